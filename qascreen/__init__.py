@@ -1,0 +1,66 @@
+"""Quantile-adaptive, model-free variable screening (He, Wang and Hong, 2013).
+
+Examples
+--------
+>>> import qascreen as qa
+>>> fit = qa.screen("Surv(time, status) ~ .", qa.datasets.load_dlbcl("train"), tau=0.4)
+>>> fit.predict_set(size=3)
+['gene_1825', 'gene_1000', 'gene_6145']
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import ScreenError, ScreenWarning
+
+if TYPE_CHECKING:
+    from . import datasets, simulate
+    from .api import screen, screen_iterative, screen_matrix
+    from .models.portnoy import CrqResult, crq
+    from .models.refined import RefinedModel
+    from .response import Surv
+    from .results.result import ScreenResult
+    from .selector import QuantileScreener
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CrqResult",
+    "QuantileScreener",
+    "RefinedModel",
+    "ScreenError",
+    "ScreenResult",
+    "ScreenWarning",
+    "Surv",
+    "crq",
+    "datasets",
+    "screen",
+    "screen_iterative",
+    "screen_matrix",
+    "simulate",
+]
+
+# Each name is imported on first use: numba, scikit-learn and the rest take seconds together.
+_HOMES = {
+    "CrqResult": ".models.portnoy",
+    "QuantileScreener": ".selector",
+    "RefinedModel": ".models.refined",
+    "ScreenResult": ".results.result",
+    "Surv": ".response",
+    "crq": ".models.portnoy",
+    "screen": ".api",
+    "screen_iterative": ".api",
+    "screen_matrix": ".api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name], __name__), name)
+    if name in __all__:
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module 'qascreen' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,50 @@
+"""The one error and the one warning that users meet, and help in wording them."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class ScreenError(ValueError):
+    """A mistake in the formula, the data or the arguments. The message names the fix."""
+
+    __module__ = "qascreen"
+
+
+class ScreenWarning(UserWarning):
+    """A notice about the data or the fit, given once for each kind and call."""
+
+    __module__ = "qascreen"
+
+
+def users_frame() -> tuple[FrameType, int]:
+    """Find the nearest frame outside this package, and how many calls up it is."""
+    frame, depth = sys._getframe(), 0
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "qascreen":
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    """Issue a `ScreenWarning` that points at the user's own line."""
+    warnings.warn(message, ScreenWarning, stacklevel=users_frame()[1])
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Quote the first few items and count the rest."""
+    items = list(items)
+    shown = ", ".join(quoted(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def quoted(value: object) -> str:
+    """Show a value as the user would type it, without numpy's wrapping."""
+    plain = value.item() if hasattr(value, "item") and not getattr(value, "shape", ()) else value
+    text = repr(plain)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def counted(count: int, noun: str) -> str:
+    """Write "1 row" or "2 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
