@@ -1,0 +1,53 @@
+"""How functions are compiled: cached, free of the GIL, and with a notice the first time."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
+_REORDER_SUMS = {"reassoc", "contract", "nsz"}
+
+# Kernels work in arrays that their caller provides. Turning numba's allocator off enforces that,
+# and spares every inner call the reference counts.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. Its arithmetic is done as written."""
+    try:
+        return numba.njit(cache=True, fastmath=False, **_OPTIONS)(function)
+    except RuntimeError:  # neither the package nor the user's cache folder can be written
+        return numba.njit(fastmath=False, **_OPTIONS)(function)
+
+
+def routine(function: Function) -> Function:
+    """Compile a function that only compiled code calls. It is cached inside its callers."""
+    return numba.njit(no_cpython_wrapper=True, fastmath=False, **_OPTIONS)(function)
+
+
+def vector_routine(function: Function) -> Function:
+    """Compile a `routine` whose sums may be taken in any order."""
+    return numba.njit(no_cpython_wrapper=True, fastmath=_REORDER_SUMS, **_OPTIONS)(function)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause when a kernel is not in the cache."""
+
+    given = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("qascreen.") and not self.given:
+            self.given = True
+            print("qascreen: compiling for this machine; later runs reuse it.", file=sys.stderr)
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,155 @@
+"""Cox regression with Efron's ties, by Newton's method. Rows are in order of time.
+
+The partial likelihood has no maximum when some score puts every event at the top of its risk
+set. Its supremum is finite, so the iterations climb towards that and the fit is flagged.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Flags, Floats
+from ..compiled import kernel, routine
+from .moments import standardise
+
+MAX_STEPS = 60
+GAIN_TOLERANCE = 1e-11
+
+
+def cox_gains(x: Floats, time: Floats, event: Flags) -> tuple[Floats, Flags]:
+    """Return each row's gain in log partial likelihood, and whether it has no maximum."""
+    gains, unbounded = np.zeros(len(x)), np.zeros(len(x), bool)
+    _cox_gains(x, time, event, np.zeros((3, len(time))), gains, unbounded)
+    return gains, unbounded
+
+
+@kernel
+def _cox_gains(
+    x: Floats, time: Floats, event: Flags, scratch: Floats, gains: Floats, unbounded: Flags
+) -> None:
+    z, when, died = scratch[0], scratch[1], scratch[2]
+    for f in range(len(x)):
+        n = 0
+        for i in range(len(time)):
+            if not np.isnan(x[f, i]):
+                z[n], when[n], died[n] = x[f, i], time[i], event[i]
+                n += 1
+        standardise(z, n)
+        unbounded[f] = _separates(z, when, died, n)
+        beta = 0.0
+        start, slope, information = _likelihood(z, when, died, n, beta)
+        best, step = start, slope / information
+        for _ in range(MAX_STEPS):
+            if not information > 0.0 or not abs(slope * step) > GAIN_TOLERANCE:
+                break
+            height, new_slope, new_information = _likelihood(z, when, died, n, beta + step)
+            if height >= best:
+                beta, best, slope, information = beta + step, height, new_slope, new_information
+                step = slope / information
+            else:
+                step /= 2.0
+        remaining = 0.5 * slope * step if information > 0.0 and not unbounded[f] else 0.0
+        gains[f] = best - start + remaining
+
+
+@routine
+def _likelihood(
+    z: Floats, time: Floats, died: Floats, n: int, beta: float
+) -> tuple[float, float, float]:
+    """Return the log partial likelihood at `beta`, its slope, and minus its curvature."""
+    height = slope = information = 0.0
+    risk0 = risk1 = risk2 = tied0 = tied1 = tied2 = deaths = 0.0
+    top, product = beta * z[n - 1], 1.0
+    for i in range(n - 1, -1, -1):
+        score = beta * z[i]
+        if score > top:  # sums are kept relative to the largest risk in them, so none overflows
+            shrink, top = np.exp(top - score), score
+            risk0, risk1, risk2 = risk0 * shrink, risk1 * shrink, risk2 * shrink
+            tied0, tied1, tied2 = tied0 * shrink, tied1 * shrink, tied2 * shrink
+        risk = np.exp(score - top) if beta != 0.0 else 1.0
+        risk0, risk1, risk2 = risk0 + risk, risk1 + risk * z[i], risk2 + risk * z[i] * z[i]
+        if died[i]:
+            tied0, tied1, tied2 = tied0 + risk, tied1 + risk * z[i], tied2 + risk * z[i] * z[i]
+            deaths, height, slope = deaths + 1.0, height + score, slope + z[i]
+        if deaths and (i == 0 or time[i - 1] < time[i]):
+            for gone in range(int(deaths)):
+                share = gone / deaths
+                total = risk0 - share * tied0
+                mean = (risk1 - share * tied1) / total
+                height, slope = height - top, slope - mean
+                information += (risk2 - share * tied2) / total - mean * mean
+                product *= total  # one logarithm serves many terms
+                if not 1e-200 < product < 1e200:
+                    height, product = height - np.log(product), 1.0
+            tied0 = tied1 = tied2 = deaths = 0.0
+    return height - np.log(product), slope, information
+
+
+@routine
+def _separates(z: Floats, time: Floats, died: Floats, n: int) -> bool:
+    """Tell whether every event has the highest z of its risk set, or every one the lowest."""
+    highest = lowest = True
+    most = highest_death = -np.inf
+    least = lowest_death = np.inf
+    for i in range(n - 1, -1, -1):
+        most, least = max(most, z[i]), min(least, z[i])
+        if died[i]:
+            highest_death, lowest_death = max(highest_death, z[i]), min(lowest_death, z[i])
+        if i == 0 or time[i - 1] < time[i]:
+            highest &= lowest_death >= most
+            lowest &= highest_death <= least
+            highest_death, lowest_death = -np.inf, np.inf
+            if not (highest or lowest):
+                return False
+    return highest != lowest  # both: the likelihood is flat
+
+
+class CoxFit(NamedTuple):
+    """A Cox model with any number of coefficients."""
+
+    coefficients: Floats
+    gain: float
+    unbounded: bool
+
+
+def fit_cox(design: Floats, time: Floats, event: Flags) -> CoxFit:
+    """Fit the rows of `design`, which should be of a moderate scale, all together."""
+    deaths = np.flatnonzero(event)
+    first = np.searchsorted(time, time[deaths])  # where each death's risk set begins
+    _, group, sizes = np.unique(first, return_inverse=True, return_counts=True)
+    share = (np.arange(len(deaths)) - (np.cumsum(sizes) - sizes)[group]) / sizes[group]
+
+    def over_risk_sets(terms: Floats) -> Floats:
+        tied = np.add.reduceat(terms[..., deaths], np.cumsum(sizes) - sizes, axis=-1)
+        return (
+            np.cumsum(terms[..., ::-1], axis=-1)[..., ::-1][..., first] - share * tied[..., group]
+        )
+
+    def likelihood(beta: Floats) -> tuple[float, Floats, Floats]:
+        score = beta @ design
+        score -= score.max()
+        risk = np.exp(score)
+        totals = over_risk_sets(risk)
+        means = over_risk_sets(risk * design) / totals
+        exposure = np.cumsum(np.bincount(first, 1 / totals, len(time)))
+        exposure[deaths] -= np.bincount(group, share / totals)[group]
+        information = (design * risk * exposure) @ design.T - means @ means.T
+        height = score[deaths].sum() - np.log(totals).sum()
+        return height, design[:, deaths].sum(axis=1) - means.sum(axis=1), information
+
+    beta = step = np.zeros(len(design))
+    start, slope, information = likelihood(beta)
+    best, damping = start, 1.0
+    for _ in range(MAX_STEPS):
+        step = np.linalg.lstsq(information, slope, rcond=1e-14)[0]
+        if damping * (slope @ step) <= 1e-9:
+            break
+        with np.errstate(all="ignore"):
+            trial = likelihood(beta + damping * step)
+        if np.isfinite(trial[2]).all() and trial[0] >= best:
+            beta, damping = beta + damping * step, 1.0
+            best, slope, information = trial
+        else:
+            damping /= 2
+    # At a maximum the steps vanish with the gain. With none, the gain vanishes alone.
+    return CoxFit(beta, best - start, bool(np.ptp(step @ design) > 0.01))

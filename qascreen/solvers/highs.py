@@ -1,0 +1,44 @@
+"""Quantile regression as a linear program for HiGHS: the safety net, and the penalised fits."""
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import ScreenError
+from .simplex import local_spread
+
+
+def solve_lp(
+    design: Floats, y: Floats, w: Floats, tau: float, penalties: Floats | None = None
+) -> Floats:
+    """Minimise the weighted check loss plus ``sum(penalties * abs(coefficients))``."""
+    from scipy.optimize import linprog
+
+    spread = local_spread(y, w)
+    used = w > 0
+    design, y, w = design[:, used], y[used] / spread, w[used]
+    room = np.zeros(len(design)) if penalties is None else penalties
+    # The dual has one constraint for each coefficient, whose multiplier is that coefficient.
+    constraints = np.hstack([design, np.eye(len(design))])
+    bounds = np.column_stack([np.r_[(tau - 1) * w, -room], np.r_[tau * w, room]])
+
+    # Only its side of the fit matters for a far response, so pull it in to a size that HiGHS's
+    # tolerances can bear, and let it out again if the fit comes near.
+    for reach in (1e5, 1e9, 1e13, 1e17):
+        near = np.clip(y, -reach, reach)
+        unit = reach / 1e5
+        answer = linprog(
+            np.r_[-near / unit, np.zeros(len(design))],
+            A_eq=constraints,
+            b_eq=np.zeros(len(design)),
+            bounds=bounds,
+            method="highs-ds",
+            options={"presolve": False, "dual_feasibility_tolerance": 1e-9},
+        )
+        if answer.status == 0:
+            coefficients = -answer.eqlin.marginals * unit
+            if (np.sign(y) * (coefficients @ design) < reach / 2)[near != y].all():
+                return coefficients * spread
+    raise ScreenError(
+        "A quantile fit could not be solved: the response spans too many orders of magnitude. "
+        "Screen its logarithm, or use scale='rank'."
+    )

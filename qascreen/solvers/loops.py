@@ -1,0 +1,50 @@
+"""The small vectorised loops that the kernels are made of."""
+
+from ..arrays import Floats
+from ..compiled import routine, vector_routine
+
+
+@routine
+def fill(out: Floats, value: float) -> None:
+    """Set every entry of `out` to `value`."""
+    for i in range(len(out)):
+        out[i] = value
+
+
+@vector_routine
+def dot(a: Floats, b: Floats, length: int) -> float:
+    """Sum ``a * b`` over the first `length` entries."""
+    total = 0.0
+    for i in range(length):
+        total += a[i] * b[i]
+    return total
+
+
+@vector_routine
+def weighted_square(values: Floats, weights: Floats, length: int) -> float:
+    """Sum ``weights * values**2`` over the first `length` entries."""
+    total = 0.0
+    for i in range(length):
+        total += weights[i] * values[i] * values[i]
+    return total
+
+
+@vector_routine
+def add_multiple(out: Floats, factor: float, values: Floats, length: int) -> None:
+    """Add ``factor * values`` to the first `length` entries of `out`."""
+    for i in range(length):
+        out[i] += factor * values[i]
+
+
+@vector_routine
+def combine(design: Floats, coefficients: Floats, width: int, out: Floats) -> None:
+    """Set `out` to ``coefficients @ design``, over the first `width` rows of the design."""
+    fill(out, 0.0)
+    # Four rows a pass, to read and write `out` a quarter as often.
+    for j in range(0, width - 3, 4):
+        a, b, c, d = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
+        first, second, third, fourth = design[j], design[j + 1], design[j + 2], design[j + 3]
+        for i in range(len(out)):
+            out[i] += a * first[i] + b * second[i] + c * third[i] + d * fourth[i]
+    for j in range(width - width % 4, width):
+        add_multiple(out, coefficients[j], design[j], len(out))

@@ -1,0 +1,173 @@
+"""Fit every feature of a block on its own, at every quantile level."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Ints
+from ..compiled import kernel, routine, vector_routine
+from .loops import fill
+from .simplex import LOOSE, REDUNDANT, Workspace, aligned_zeros, solve, workspace
+from .splines import Layout, level_numbers, spline_design
+
+SMALLEST_LEVEL = 5  # a level with fewer rows of positive weight is fitted at the centre
+QUANTILE_SLACK = 1e-12  # lets a sum of weights reach tau in spite of rounding
+
+NORM, LOSS, DROP, BASE_LOSS = range(4)  # the last axis of a block's measures
+
+
+class Targets(NamedTuple):
+    """What the features are fitted to, at each of t levels."""
+
+    taus: Floats  # (t,)
+    y: Floats  # (t, n) the response, less its centre
+    ascending: Ints  # (t, n) the rows in order of y
+    middles: Ints  # (t,) the place in that order at which y reaches 0
+    spreads: Floats  # (t,) see `simplex.local_spread`
+
+
+class Weights(NamedTuple):
+    """Row weights for a block. Features that need none of their own share set 0."""
+
+    sets: Ints  # (b,) the set that each feature uses
+    values: Floats  # (s, t, n) 0 where the feature is missing
+    centres: Floats  # (s, t) the centre of the set's rows, on the scale of `Targets.y`
+
+
+def fit_block(
+    x: Floats, layout: Layout, usable: Flags, degree: int, targets: Targets, weights: Weights
+) -> Floats:
+    """Return the (b, t, 4) measures of the usable features: NaN where no fit was proven."""
+    n, room = x.shape[1], layout.points.shape[1]
+    measures = np.full((len(x), len(targets.taus), 4), np.nan)
+    splines = np.flatnonzero(usable & ~layout.discrete)
+    if len(splines):
+        width = int(layout.counts[splines].max()) + degree - 1
+        design, work = aligned_zeros(width + 1, n), workspace(width, n)
+        _fit_splines(x, splines, layout, degree, targets, weights, design, work, measures)
+    discrete = np.flatnonzero(usable & layout.discrete)
+    if len(discrete):
+        scratch = np.zeros(n, np.int64), np.zeros((3, room)), np.zeros((2, n))
+        _fit_levels(x, discrete, layout, targets, weights, *scratch, measures)
+    return measures
+
+
+@kernel
+def _fit_splines(
+    x: Floats,
+    features: Ints,
+    layout: Layout,
+    degree: int,
+    targets: Targets,
+    weights: Weights,
+    design: Floats,
+    work: Workspace,
+    measures: Floats,
+) -> None:
+    base = design[len(design) - 1]
+    for f in features:
+        points, count = layout.points[f], layout.counts[f]
+        width = spline_design(x[f], layout.origins[f], points, count, degree, design)
+        for t in range(len(targets.taus)):
+            y, w, tau = targets.y[t], weights.values[weights.sets[f], t], targets.taus[t]
+            for j in range(width):
+                work.anchors[j] = _nearest_to_centre(
+                    design[j], 1.0 / (degree + 1), w, targets.ascending[t], targets.middles[t]
+                )
+            proven = solve(design, width, y, w, tau, targets.spreads[t], work)
+            for j in range(width):
+                proven &= work.anchors[j] != REDUNDANT
+            if proven:
+                fill(base, weights.centres[weights.sets[f], t])
+                measure(x[f], y, w, tau, base, work.fitted, measures[f, t])
+
+
+@routine
+def _nearest_to_centre(spline: Floats, height: float, w: Floats, order: Ints, middle: int) -> int:
+    """Among the rows where a spline stands at least `height` high, find the most central in y."""
+    for distance in range(len(order)):
+        for place in (middle + distance, middle - distance - 1):
+            if 0 <= place < len(order):
+                row = order[place]
+                if spline[row] >= height and w[row] > 0.0:
+                    return row
+    return LOOSE
+
+
+@kernel
+def _fit_levels(
+    x: Floats,
+    features: Ints,
+    layout: Layout,
+    targets: Targets,
+    weights: Weights,
+    numbers: Ints,
+    by_level: Floats,
+    by_row: Floats,
+    measures: Floats,
+) -> None:
+    base, fitted = by_row[0], by_row[1]
+    for f in features:
+        level_numbers(x[f], layout.points[f], layout.counts[f], numbers)
+        for t in range(len(targets.taus)):
+            y, w, tau = targets.y[t], weights.values[weights.sets[f], t], targets.taus[t]
+            centre = weights.centres[weights.sets[f], t]
+            level_quantiles(numbers, y, w, targets.ascending[t], tau, centre, by_level)
+            for i in range(len(y)):
+                fitted[i] = by_level[0, np.uint64(numbers[i])]
+            fill(base, centre)
+            measure(x[f], y, w, tau, base, fitted, measures[f, t])
+
+
+@kernel
+def level_quantiles(
+    numbers: Ints, y: Floats, w: Floats, order: Ints, tau: float, centre: float, by_level: Floats
+) -> None:
+    """Put each level's lower weighted quantile in the first of the three rows of `by_level`."""
+    quantiles, wanted, sizes = by_level[0], by_level[1], by_level[2]
+    fill(quantiles, centre)
+    fill(wanted, 0.0)
+    fill(sizes, 0.0)
+    for i in range(len(y)):
+        level = np.uint64(numbers[i])
+        wanted[level] += w[i]
+        sizes[level] += w[i] > 0.0
+    unfinished = 0
+    for j in range(len(wanted)):
+        wanted[j] *= tau * (1.0 - QUANTILE_SLACK) if sizes[j] >= SMALLEST_LEVEL else 0.0
+        unfinished += wanted[j] > 0.0
+    for row in order:
+        level = np.uint64(numbers[row])
+        if wanted[level] > 0.0:
+            wanted[level] -= w[row]
+            quantiles[level] = y[row]
+            unfinished -= wanted[level] <= 0.0
+            if unfinished == 0:
+                return
+
+
+@kernel
+def measure(
+    x: Floats, y: Floats, w: Floats, tau: float, base: Floats, fitted: Floats, out: Floats
+) -> None:
+    """Compare a fit with the `base` fit that ignores `x`, on the rows where `x` is present."""
+    out[NORM], out[LOSS], out[DROP], out[BASE_LOSS] = _sums(x, y, w, tau, base, fitted)
+
+
+@vector_routine
+def _sums(
+    x: Floats, y: Floats, w: Floats, tau: float, base: Floats, fitted: Floats
+) -> tuple[float, float, float, float]:
+    present = squares = loss = drop = base_loss = 0.0
+    for i in range(len(y)):
+        before, after, shift = y[i] - base[i], y[i] - fitted[i], fitted[i] - base[i]
+        here = 0.0 if np.isnan(x[i]) else 1.0
+        present += here
+        squares += here * shift * shift
+        loss += w[i] * max(tau * after, (tau - 1.0) * after)
+        base_loss += w[i] * max(tau * before, (tau - 1.0) * before)
+        # The row's own fall in loss, from terms no larger than the shift: a response of 1e17
+        # would swallow it in a difference of losses.
+        down, up = min(shift, 0.0), max(shift, 0.0)
+        drop += w[i] * ((tau - 1.0) * up + tau * down + abs(min(max(before, down), up)))
+    return squares / present, loss, max(drop, 0.0), base_loss

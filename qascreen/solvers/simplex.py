@@ -1,0 +1,360 @@
+"""An exact simplex for weighted quantile regression, built for very many small problems.
+
+It minimises ``sum_i w_i rho_tau(y_i - b_i . beta)``. Some minimiser is a *vertex*: a fit that
+passes through as many observations as it has coefficients, its *anchors*. Letting go of one anchor
+while holding the rest moves the fit along an *edge*. Each pivot takes the steepest edge downhill,
+follows it past as many observations as pays, and anchors the fit at the one where it stops.
+
+Ties would let pivots stall or cycle, so they run on a slightly jittered response. The answer is
+then recomputed from the true response and must pass the optimality conditions there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..compiled import kernel, routine, vector_routine
+from .loops import add_multiple, combine, dot, fill, weighted_square
+
+# Anchors that are not observations: a coefficient still held at 0, and one left at 0 for good
+# because its basis function is a combination of the others.
+LOOSE, REDUNDANT = -1, -2
+
+# Where several fits have the least loss, aiming just under tau picks the lowest of them.
+TILT = 1e-10
+JITTERS = (1e-9, 1e-12, 1e-14)
+SLOPE_TOLERANCE = 1e-13
+RESIDUAL_TOLERANCE = 1e-12
+RANK_TOLERANCE = 1e-20
+
+
+class Workspace(NamedTuple):
+    """Every array that `solve` writes, so that one allocation serves any number of fits."""
+
+    anchors: Ints  # (k,) in: observations to start from, or LOOSE. Out: those of the answer
+    coefficients: Floats  # (k,) out
+    fitted: Floats  # (n,) out
+    edges: Floats  # (k, k) row m moves the fit by 1 at anchor m and by 0 at the other anchors
+    gradient: Floats  # (k,) how fast the loss of the other observations falls in each coefficient
+    mass: Floats  # (k,) the weighted square of each basis function: the scale of its coefficient
+    column: Floats  # (k,) scratch
+    pulls: Floats  # (k,) scratch
+    suggested: Ints  # (k,) scratch
+    residual: Floats  # (n,)
+    side: Floats  # (n,) 1 above the fit, -1 below it, 0 for anchors and weightless observations
+    motion: Floats  # (n,) how fast the fit moves at each observation along the current edge
+    noise: Floats  # (n,) the pattern of the jitter
+    crossers: Ints  # (n + 1,) observations that the fit meets along the current edge
+    distances: Floats  # (n,) how far along the edge each of them is met
+    brakes: Floats  # (n,) how much each of them adds to the slope of the loss
+
+
+def workspace(width: int, n: int) -> Workspace:
+    """Allocate for fits of up to `width` coefficients to `n` observations."""
+    coefficients, gradient, mass, column, pulls = np.zeros((5, width))
+    fitted, residual, side, motion, noise, distances, brakes = aligned_zeros(7, n)
+    noise[:] = np.sin(np.arange(1.0, n + 1) ** 2)  # unrelated to any smooth function of the row
+    anchors, suggested = np.full((2, width), LOOSE)
+    edges, crossers = np.zeros((width, width)), np.zeros(n + 1, np.int64)
+    return Workspace(
+        anchors, coefficients, fitted, edges, gradient, mass, column, pulls, suggested,
+        residual, side, motion, noise, crossers, distances, brakes,
+    )  # fmt: skip
+
+
+def aligned_zeros(rows: int, n: int) -> Floats:
+    """Make a zero matrix that starts on a cache line, where vector loads are fastest."""
+    padded = np.zeros(rows * n + 8)
+    start = -padded.ctypes.data % 64 // 8
+    return padded[start : start + rows * n].reshape(rows, n)
+
+
+def local_spread(residuals: Floats, weights: Floats, offset: float = 0.0) -> float:
+    """Estimate 1 / density of the residuals at 0: the scale that `solve` measures against.
+
+    Only the nearest tenth count, so outliers of any size have no say. Nor have ties, or
+    differences that are mere rounding in a response from which `offset` was subtracted.
+    """
+    sizes = np.abs(residuals[weights > 0])
+    sizes = np.sort(sizes[sizes > 1e-12 * abs(offset)])
+    return 20.0 * float(sizes[len(sizes) // 10]) if len(sizes) else 1.0
+
+
+@kernel
+def solve(
+    design: Floats, width: int, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
+) -> bool:
+    """Fit the first `width` rows of `design`, and tell whether the answer is proven optimal."""
+    for j in range(width):
+        work.mass[j] = weighted_square(design[j], w, len(w))
+    tau -= TILT * tau * (1.0 - tau)
+    for jitter in JITTERS:
+        _anchor_suggestions(design, width, w, work)
+        _take_sides(design, width, y, w, jitter, spread, work)
+        _sum_gradient(design, width, w, tau, work)
+        _descend(design, width, w, tau, spread, work)
+        if _is_optimal(design, width, y, w, tau, spread, work):
+            return True
+    return False
+
+
+@routine
+def _anchor_suggestions(design: Floats, width: int, w: Floats, work: Workspace) -> None:
+    """Build the edges afresh, from those suggested anchors that are independent."""
+    for m in range(width):
+        work.suggested[m], work.anchors[m] = work.anchors[m], LOOSE
+        for j in range(width):
+            work.edges[m, j] = 0.0
+        work.edges[m, m] = 1.0 / np.sqrt(work.mass[m]) if work.mass[m] > 0.0 else 1.0
+    for s in range(width):
+        row = work.suggested[s]
+        if row < 0 or w[row] == 0.0:
+            continue
+        _motions_at(design, width, row, work)
+        best, largest = -1, 1e-7 / np.sqrt(w[row])
+        for m in range(width):
+            if work.anchors[m] == LOOSE and abs(work.pulls[m]) > largest:
+                best, largest = m, abs(work.pulls[m])
+        if best >= 0:
+            _replace_anchor(width, best, row, work)
+
+
+@routine
+def _motions_at(design: Floats, width: int, row: int, work: Workspace) -> None:
+    """Put in `work.pulls` how fast each edge moves the fit at one observation."""
+    for j in range(width):
+        work.column[j] = design[j, row]
+    for m in range(width):
+        work.pulls[m] = dot(work.edges[m], work.column, width)
+
+
+@routine
+def _replace_anchor(width: int, leaving: int, row: int, work: Workspace) -> None:
+    """Update the edges by one Gauss-Jordan step, given `_motions_at` the new anchor."""
+    edge, inverse = work.edges[leaving], 1.0 / work.pulls[leaving]
+    for j in range(width):
+        edge[j] *= inverse
+    for m in range(width):
+        if m != leaving:
+            add_multiple(work.edges[m], -work.pulls[m], edge, width)
+    work.anchors[leaving] = row
+
+
+@routine
+def _interpolate(design: Floats, width: int, y: Floats, work: Workspace) -> None:
+    """Pass the fit through `y` at the anchors."""
+    fill(work.coefficients, 0.0)
+    # The second round stops a huge response from leaking rounding into small coefficients.
+    for _ in range(2):
+        for m in range(width):
+            row = work.anchors[m]
+            work.pulls[m] = 0.0
+            if row >= 0:
+                work.pulls[m] = y[row]
+                for j in range(width):
+                    work.pulls[m] -= design[j, row] * work.coefficients[j]
+        for m in range(width):
+            add_multiple(work.coefficients, work.pulls[m], work.edges[m], width)
+    combine(design, work.coefficients, width, work.fitted)
+
+
+@routine
+def _take_sides(
+    design: Floats, width: int, y: Floats, w: Floats, jitter: float, spread: float, work: Workspace
+) -> None:
+    """Find the residuals of the jittered response at the current vertex, and their signs."""
+    residual, side = work.residual, work.side
+    for i in range(len(y)):
+        residual[i] = y[i] + jitter * work.noise[i] * (abs(y[i]) + spread)
+    _interpolate(design, width, residual, work)
+    for i in range(len(y)):
+        residual[i] -= work.fitted[i]
+        sign = -1.0 if residual[i] < 0.0 else 1.0
+        side[i] = sign if w[i] > 0.0 else 0.0
+    for m in range(width):
+        if work.anchors[m] >= 0:
+            side[work.anchors[m]] = 0.0
+
+
+@routine
+def _score(side: float, tau: float) -> float:
+    """The derivative of the check function: tau above the fit, tau - 1 below, 0 at an anchor."""
+    return 0.5 * side + (tau - 0.5) * abs(side)
+
+
+@routine
+def _sum_gradient(design: Floats, width: int, w: Floats, tau: float, work: Workspace) -> None:
+    for i in range(len(w)):
+        work.motion[i] = w[i] * _score(work.side[i], tau)
+    for j in range(width):
+        work.gradient[j] = dot(design[j], work.motion, len(w))
+
+
+@routine
+def _move_to_side(
+    design: Floats, width: int, w: Floats, tau: float, row: int, side: float, work: Workspace
+) -> None:
+    change = w[row] * (_score(side, tau) - _score(work.side[row], tau))
+    for j in range(width):
+        work.gradient[j] += change * design[j, row]
+    work.side[row] = side
+
+
+@routine
+def _steepest_edge(
+    width: int, w: Floats, tau: float, slack: float, work: Workspace
+) -> tuple[int, float, float]:
+    """Choose the anchor to let go of (-1: none), the direction, and how fast the loss falls."""
+    best, best_direction, best_fall, best_merit = -1, 0.0, 0.0, 0.0
+    for m in range(width):
+        row = work.anchors[m]
+        if row == REDUNDANT:
+            continue
+        pull = dot(work.edges[m], work.gradient, width)
+        direction = 1.0 if pull > 0.0 else -1.0
+        if row == LOOSE:
+            return m, direction, abs(pull)
+        fall = abs(pull) - w[row] * (1.0 - tau if pull > 0.0 else tau)
+        if fall > 0.0:
+            merit = fall * fall / weighted_square(work.edges[m], work.mass, width)
+            if merit > best_merit and merit > slack * slack * len(w):
+                best, best_direction, best_fall, best_merit = m, direction, fall, merit
+    return best, best_direction, best_fall
+
+
+@routine
+def _descend(
+    design: Floats, width: int, w: Floats, tau: float, spread: float, work: Workspace
+) -> None:
+    """Pivot until no edge leads downhill, or until it is time to start afresh."""
+    n = len(w)
+    for _ in range(100 + 40 * width):
+        leaving, direction, fall = _steepest_edge(width, w, tau, SLOPE_TOLERANCE, work)
+        if leaving < 0:
+            return
+        edge = work.edges[leaving]
+        for j in range(width):
+            work.column[j] = direction * edge[j]
+        combine(design, work.column, width, work.motion)
+        curvature = weighted_square(work.motion, w, n)
+        released = work.anchors[leaving]
+        if released == LOOSE:
+            if curvature <= RANK_TOLERANCE * weighted_square(edge, work.mass, width):
+                work.anchors[leaving] = REDUNDANT
+                continue
+            fall = max(fall, 1e-8 * np.sqrt(curvature))  # never stop at a barely moved row
+
+        # A smooth loss would level out after `spread * fall / curvature`: look a little further.
+        reach = spread * (1.5 * fall + 3.0 * np.sqrt(curvature / n)) / curvature
+        stop = _line_search(w, fall, reach, work)
+        if stop < 0:
+            return
+        entering = work.crossers[stop]
+        add_multiple(work.residual, -work.distances[stop], work.motion, n)
+        for c in range(stop):
+            row = work.crossers[c]
+            _move_to_side(design, width, w, tau, row, -work.side[row], work)
+        _move_to_side(design, width, w, tau, entering, 0.0, work)
+        if released >= 0:
+            _move_to_side(design, width, w, tau, released, -direction, work)
+        _motions_at(design, width, entering, work)
+        _replace_anchor(width, leaving, entering, work)
+
+
+@routine
+def _line_search(w: Floats, fall: float, reach: float, work: Workspace) -> int:
+    """Find the crosser at which the loss stops falling, with the nearer ones listed before it.
+
+    Only the few observations within `reach` are examined, unless they prove too few.
+    """
+    residual, side, motion, crossers = work.residual, work.side, work.motion, work.crossers
+    for widening in (1.0, 4.0, 32.0, 1e150):
+        limit = reach * widening
+        count = 0
+        for i in range(len(w)):
+            crossers[np.uint64(count)] = i
+            count += side[i] * (residual[i] - limit * motion[i]) < 0.0
+        kept, total = 0, 0.0
+        for c in range(count):
+            row = crossers[c]
+            crossers[kept] = row
+            work.distances[kept] = max(residual[row] / motion[row], 0.0)
+            work.brakes[kept] = w[row] * side[row] * motion[row]
+            total += max(work.brakes[kept], 0.0)
+            kept += work.brakes[kept] > 0.0  # rounding can list one that the fit moves away from
+        if total >= fall:
+            return _weighted_select(work.distances, work.brakes, crossers, kept, fall)
+    return -1
+
+
+@routine
+def _weighted_select(keys: Floats, weights: Floats, rows: Ints, count: int, target: float) -> int:
+    """Quickselect the entry at which the weights, in order of key, first add up to `target`."""
+    low, high = 0, count - 1
+    while low < high:
+        _swap(keys, weights, rows, (low + high) // 2, high)
+        pivot, split, below = keys[high], low, 0.0
+        # Swapping every entry costs less than a branch that cannot be predicted.
+        for i in range(low, high):
+            smaller = keys[i] < pivot
+            below += weights[i] * smaller
+            _swap(keys, weights, rows, i, split)
+            split += smaller
+        _swap(keys, weights, rows, split, high)
+        if below >= target:
+            high = split - 1
+        elif below + weights[split] >= target or split == high:
+            return split
+        else:
+            target -= below + weights[split]
+            low = split + 1
+    return low
+
+
+@routine
+def _swap(keys: Floats, weights: Floats, rows: Ints, first: int, second: int) -> None:
+    a, b = np.uint64(first), np.uint64(second)  # unsigned indices need no test for wrapping
+    keys[a], keys[b] = keys[b], keys[a]
+    weights[a], weights[b] = weights[b], weights[a]
+    rows[a], rows[b] = rows[b], rows[a]
+
+
+@routine
+def _is_optimal(
+    design: Floats, width: int, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
+) -> bool:
+    """Check the vertex against the true response, trusting nothing that pivots accumulated.
+
+    It is optimal if every observation lies on its recorded side, and weights in
+    ``[tau - 1, tau] * w`` at the anchors can balance the gradient of the rest.
+    """
+    _interpolate(design, width, y, work)
+    if _count_misplaced(y, work.fitted, work.side, spread) > 0:
+        return False
+    _sum_gradient(design, width, w, tau, work)
+    if _steepest_edge(width, w, tau, 100.0 * SLOPE_TOLERANCE, work)[0] >= 0:
+        return False
+    for m in range(width):
+        work.pulls[m] = dot(work.edges[m], work.gradient, width)
+    for m in range(width):
+        row = work.anchors[m]
+        if row >= 0:
+            size = abs(y[row]) + spread
+            for j in range(width):
+                work.gradient[j] -= work.pulls[m] * design[j, row]
+                size += abs(work.coefficients[j] * design[j, row])
+            if not abs(y[row] - work.fitted[row]) <= RESIDUAL_TOLERANCE * size:
+                return False
+    unbalanced = 0
+    for j in range(width):
+        unbalanced += not work.gradient[j] ** 2 <= 1e-18 * len(w) * work.mass[j]
+    return unbalanced == 0
+
+
+@vector_routine
+def _count_misplaced(y: Floats, fitted: Floats, side: Floats, spread: float) -> int:
+    count = 0
+    for i in range(len(y)):
+        count += side[i] * (fitted[i] - y[i]) > RESIDUAL_TOLERANCE * (abs(y[i]) + spread)
+    return count
