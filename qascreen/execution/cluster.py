@@ -1,0 +1,58 @@
+"""Run a task on the chunks of a Dask array, where they live."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from ..features import dense
+from .blocks import Answer, Task, join
+from .progress import Progress
+
+CHUNK_CELLS = 8_000_000  # the most that gathering the rows of some columns may put on one worker
+
+
+def run_chunks(task: Task, array: Any, bar: Progress) -> list[Answer]:
+    """Use the active ``dask.distributed`` client or, with none, Dask's own threads."""
+    import dask
+
+    if array.numblocks[0] > 1:  # a fit needs all the rows of its column
+        width = max(1, min(array.chunksize[1], CHUNK_CELLS // array.shape[0]))
+        array = array.rechunk((-1, width), method="tasks")
+    shared = dask.delayed(task, traverse=False)
+    jobs = [dask.delayed(_run_chunk)(shared, chunk) for chunk in array.to_delayed().ravel()]
+    client = _active_client()
+    if client is None:
+        from dask.callbacks import Callback
+
+        widths = {job.key: width for job, width in zip(jobs, array.chunks[1], strict=True)}
+        counter = Callback(posttask=lambda key, *_: bar.advance(widths.get(key, 0)))
+        return list(dask.compute(*jobs, callbacks=[counter._callback]))
+
+    from distributed import as_completed
+
+    futures = client.compute(jobs)
+    try:
+        answers = {}
+        for future in as_completed(futures):
+            answers[future.key] = census, _ = future.result()
+            bar.advance(len(census[0]))
+        return [answers[future.key] for future in futures]
+    finally:
+        client.cancel(futures)
+
+
+def _active_client() -> Any:
+    distributed = sys.modules.get("distributed")
+    try:
+        return distributed and distributed.get_client()
+    except ValueError:
+        return None
+
+
+def _run_chunk(task: Task, chunk: Any) -> Answer:
+    answers = []
+    for start in range(0, max(chunk.shape[1], 1), task.block_size):
+        values = dense(chunk[:, start : start + task.block_size])
+        answers.append(task(values.T, np.zeros(values.shape[1], bool)))
+    return join(answers)

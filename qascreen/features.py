@@ -1,0 +1,101 @@
+"""Where features come from, and the blocks of them that fitters are handed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .arrays import Flags, Floats, Ints
+from .compiled import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """What is known of the p features before their values are read."""
+
+    names: pd.Index
+    levels: Mapping[int, pd.Index]  # a categorical feature's values are positions in its levels
+    unusable: Mapping[int, str]  # why; such a feature reads as all missing
+
+    def categorical(self, positions: Ints) -> Flags:
+        """Flag the categorical features among `positions`."""
+        if not self.levels:
+            return np.zeros(len(positions), bool)
+        return np.array([position in self.levels for position in positions.tolist()], bool)
+
+
+class Source(Protocol):
+    """Gives the values of features a few at a time, so that the data is never copied whole."""
+
+    @property
+    def n_rows(self) -> int: ...
+
+    def read(self, positions: Ints) -> Any:
+        """Return a numeric array with a row for each feature. It may be a view of the data."""
+
+
+class Block(NamedTuple):
+    """Some features, on the rows of the response and in their order."""
+
+    x: Floats  # (b, n) NaN marks a gap
+    categorical: Flags  # (b,)
+    present: Ints  # (b,) values that are not gaps
+
+    def take_rows(self, rows: Ints) -> "Block":
+        """Reorder the observations, or keep some of them."""
+        x = np.take(self.x, rows, axis=1)
+        whole = (self.present == self.x.shape[1]).all()
+        present = np.full(len(x), len(rows)) if whole else np.count_nonzero(x == x, axis=1)
+        return Block(x, self.categorical, present)
+
+    def feature(self, f: int) -> "Block":
+        """Make a block of one of the features."""
+        return Block(self.x[f : f + 1], self.categorical[f : f + 1], self.present[f : f + 1])
+
+
+class Census(NamedTuple):
+    """What reading found in each feature."""
+
+    present: Ints
+    infinite: Ints
+    fingerprints: Ints  # show later whether the data has been edited
+
+
+def load_block(values: Any, rows: Ints, categorical: Flags) -> tuple[Block, Census]:
+    """Copy the `rows` in use out of what a source gave. An infinite value becomes a gap."""
+    x = np.ascontiguousarray(np.take(values, rows, axis=1), dtype=np.float64)
+    present, infinite, fingerprints = np.zeros((3, len(x)), np.int64)
+    _take_census(x, x.view(np.int64), present, infinite, fingerprints)
+    return Block(x, categorical, present), Census(present, infinite, fingerprints)
+
+
+@kernel
+def _take_census(x: Floats, bits: Ints, present: Ints, infinite: Ints, fingerprints: Ints) -> None:
+    for f in range(len(x)):
+        values, patterns = x[f], bits[f]
+        finite = endless = fingerprint = 0
+        for i in range(len(values)):
+            finite += abs(values[i]) < np.inf
+            endless += abs(values[i]) == np.inf
+            pattern = patterns[i] if abs(values[i]) < np.inf else -1
+            fingerprint += (pattern ^ (pattern >> 32)) * (2 * i + 1)
+        present[f], infinite[f], fingerprints[f] = finite, endless, fingerprint
+        for i in range(len(values) if endless else 0):
+            if abs(values[i]) == np.inf:
+                values[i] = np.nan
+
+
+def as_index(positions: Ints) -> slice | Ints:
+    """Turn a run of consecutive positions into a slice, which reads without copying."""
+    if len(positions) and (np.diff(positions) == 1).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions
+
+
+def dense(values: Any) -> Any:
+    """Make a plain array of a few columns that are sparse, or masked where they have gaps."""
+    if np.ma.isMaskedArray(values):
+        return values.astype(float).filled(np.nan)
+    return values.toarray() if hasattr(values, "toarray") else values
