@@ -1,0 +1,277 @@
+"""Read the two sides of a formula, and expand the right one into terms."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ..errors import ScreenError
+from ..response import check_surv_form
+from .expressions import Expression, is_numeral, required_column
+from .tables import Table
+from .tokens import Formula
+
+MAX_COMPUTED_TERMS = 50_000  # expressions and interactions, each of which is held in memory
+MAX_WORK = 5_000_000  # terms handled while expanding, beyond a few passes over the columns
+
+Factor = int | Expression  # a column's position, or an expression
+Term = Factor | frozenset[Factor]  # a factor, or the interaction of several
+Terms = dict[Term, None]  # an ordered set
+
+
+class Sides(NamedTuple):
+    """A parsed formula."""
+
+    time: Factor
+    event: Factor | None
+    survival: bool
+    terms: list[Term]
+    factors: list[Factor]  # in order of first mention, which orders an interaction's label
+
+
+class Parser:
+    """Recursive descent over R's operators: ``+ -``, then ``*``, then ``:``, then ``**``."""
+
+    def __init__(self, text: str, table: Table, scope: Mapping[str, Any]) -> None:
+        self.formula, self.table, self.scope = Formula(text), table, scope
+        self.tokens = self.formula.tokens
+        self.place = 0
+        self.in_response: set[int] = set()
+        self.factors: dict[Factor, Factor] = {}
+        self.work_left = MAX_WORK + 10 * len(table.labels)
+        self.products_left = 4 * MAX_COMPUTED_TERMS
+
+    def parse(self, may_be_empty: bool = False) -> Sides:
+        """Read the whole formula."""
+        formula, tildes = self.formula, self.formula.tildes
+        if not tildes or tildes[0] == 0:
+            raise formula.error(
+                "The formula needs a response, a ~ and features, as in 'y ~ .' or "
+                "'Surv(time, status) ~ .'.",
+                0,
+            )
+        if len(tildes) > 1:
+            raise formula.error("A formula has one ~. Remove this one.", tildes[1])
+        self._refuse_unquoted_names()
+        time, event, survival = self._response(tildes[0])
+        for factor in (time, event):
+            if isinstance(factor, Expression):
+                self.in_response.update(self.table.find(c) or 0 for c in factor.columns.values())
+            elif factor is not None:
+                self.in_response.add(factor)
+        self.place = tildes[0] + 1
+        terms = self._sum(len(self.tokens) - 1)
+        for position in self.in_response.intersection(terms):
+            raise ScreenError(
+                f"Column {self.table.labels[position]!r} is part of the response, so it cannot be "
+                "a feature too. Take it off the right of the ~."
+            )
+        if not terms and not may_be_empty:
+            raise formula.error(
+                "The formula leaves no features to screen.", tildes[0] + 1, self.place
+            )
+        return Sides(time, event, survival, list(terms), list(self.factors))
+
+    def whole_factor(self) -> Factor:
+        """Read text that is one column or one expression."""
+        return self._factor(0, len(self.tokens) - 1)
+
+    def _refuse_unquoted_names(self) -> None:
+        """Stop at text such as NKX2-1 that is both a column's name and formula syntax."""
+        tokens = self.tokens
+        for place in range(len(tokens) - 3):
+            if tokens[place + 1].text in ("-", ":", "/") and tokens[place].kind == "word":
+                for stop in range(place + 3, min(place + 12, len(tokens)), 2):
+                    name = self.formula.excerpt(place, stop)
+                    if self.table.find(name) is not None:
+                        message = f"A column is named {name!r}. Write it in backticks: `{name}`."
+                        raise self.formula.error(message, place, stop)
+
+    def _response(self, stop: int) -> tuple[Factor, Factor | None, bool]:
+        first = self.tokens[0]
+        is_surv = first.kind == "word" and first.text.rpartition(".")[2] == "Surv"
+        if not (is_surv and self.formula.closing.get(1) == stop - 1):
+            for place in self._outside_brackets(0, stop):
+                # R would add the columns up; patsy would make two responses.
+                if self.tokens[place].text in ("+", ","):
+                    raise self.formula.error(
+                        "There can be one response only. Write I(a + b) for a sum, or "
+                        "Surv(time, status) for a censored time.",
+                        place,
+                    )
+            return self._factor(0, stop), None, False
+
+        spans: list[tuple[int, int]] = []
+        named: dict[str, tuple[int, int]] = {}
+        commas = [at for at in self._outside_brackets(2, stop - 1) if self.tokens[at].text == ","]
+        for before, end in zip([1, *commas], [*commas, stop - 1], strict=True):
+            if end - before > 2 and self.tokens[before + 2].text == "=":
+                if named.setdefault(self.tokens[before + 1].text, (before + 3, end))[1] != end:
+                    raise self.formula.error("This argument is given twice.", before + 1)
+            elif end - before > 1:
+                spans.append((before + 1, end))
+        keywords = {key: self.formula.excerpt(*span).strip("'\"") for key, span in named.items()}
+        try:
+            check_surv_form(len(spans) + len({"time", "event"} & set(named)), keywords)
+        except ScreenError as error:
+            raise self.formula.error(str(error), 0, stop) from None
+        named |= zip([key for key in ("time", "event") if key not in named], spans, strict=False)
+        if "time" not in named:
+            raise self.formula.error("Surv needs a time. Write Surv(time, status).", 0, stop)
+        time = self._factor(*named["time"])
+        return time, self._factor(*named["event"]) if "event" in named else None, True
+
+    def _outside_brackets(self, place: int, stop: int) -> list[int]:
+        places = []
+        while place < stop:
+            places.append(place)
+            place = self.formula.closing.get(place, place) + 1
+        return places
+
+    def _factor(self, first: int, stop: int) -> Factor:
+        if stop <= first:
+            raise self.formula.error("A value is missing here.", first)
+        if stop - first == 1:
+            kind, text, _ = self.tokens[first]
+            if kind == "name":
+                return required_column(self.formula, first, self.table)
+            if kind == "string" or is_numeral(text):
+                name = text.strip("'\"")
+                raise self.formula.error(
+                    f"This is a constant. For a column of that name, write `{name}`.", first
+                )
+            if (position := self.table.find(text)) is not None:
+                return position
+            if not text.replace(".", "_").isidentifier() or text.startswith("."):
+                raise self.formula.error(self.table.no_such_column(text), first)
+        return Expression(self.formula, first, stop, self.table, self.scope)
+
+    def _next_is(self, *symbols: str) -> bool:
+        return self.tokens[self.place].text in symbols
+
+    def _sum(self, stop: int) -> Terms:
+        terms: Terms = {}
+        while True:
+            removing = self._next_is("-")
+            self.place += self._next_is("+", "-")
+            first = self.place
+            if self._is_intercept():
+                if removing == (self.tokens[first].text == "1"):
+                    raise self.formula.error(
+                        "Every fit has an intercept, which cannot be removed. Leave this out.",
+                        first,
+                    )
+                self.place += 1
+            elif removing:
+                for term in self._product():
+                    if isinstance(term, Expression) and term not in terms:
+                        raise self.formula.error(self.table.no_such_column(term.text), first)
+                    terms.pop(term, None)
+            else:
+                terms.update(self._product())
+            if self.place == stop:
+                return terms
+            if not self._next_is("+", "-"):
+                raise self._unexpected()
+
+    def _is_intercept(self) -> bool:
+        text = self.tokens[self.place].text
+        return text in ("0", "1") and self.table.find(text) is None
+
+    def _unexpected(self) -> ScreenError:
+        if self.tokens[self.place].kind == "symbol" and not self._next_is(",", "("):
+            message = "Formulas know + - * : and **. For arithmetic or a comparison, use I(...)."
+        else:
+            message = "Join terms with +. A name with spaces in it needs backticks."
+        return self.formula.error(message, self.place)
+
+    def _product(self) -> Terms:
+        first, terms = self.place, self._interaction()
+        while self._next_is("*"):
+            self.place += 1
+            right = self._interaction()
+            terms = terms | right | self._cross(terms, right, first)
+        return terms
+
+    def _interaction(self) -> Terms:
+        first, terms = self.place, self._power()
+        while self._next_is(":"):
+            self.place += 1
+            terms = self._cross(terms, self._power(), first)
+        return terms
+
+    def _power(self) -> Terms:
+        first, base = self.place, self._atom()
+        if not self._next_is("**", "^"):
+            return base
+        exponent = self.tokens[self.place + 1].text
+        if len(base) == 1:
+            raise self.formula.error(
+                "In a formula, ** crosses the terms of a sum. For a power, write I(x**2).",
+                self.place,
+            )
+        if not (exponent.isascii() and exponent.isdigit() and 0 < float(exponent) < 1e9):
+            raise self.formula.error("** takes a whole number, as in (a + b + c)**2.", self.place)
+        self.place += 2
+        order = min(int(float(exponent)), len(base))
+        if sum(math.comb(len(base), k) for k in range(2, min(order, 20) + 1)) > MAX_COMPUTED_TERMS:
+            raise self._too_many(first)
+        terms = newest = base
+        for _ in range(order - 1):
+            newest = {t: None for t in self._cross(newest, base, first) if t not in terms}
+            terms = terms | newest
+        return terms
+
+    def _cross(self, left: Terms, right: Terms, first: int) -> Terms:
+        self.products_left -= len(left) * len(right)
+        if self.products_left < 0:
+            raise self._too_many(first)
+        products = (_factors_of(a) | _factors_of(b) for a in left for b in right)
+        crossed: Terms = {}
+        for product in products:
+            crossed[product if len(product) > 1 else next(iter(product))] = None
+            self._spend(len(product), first)
+        return crossed
+
+    def _spend(self, work: int, first: int) -> None:
+        self.work_left -= work
+        if self.work_left < 0:
+            raise self._too_many(first)
+
+    def _too_many(self, first: int) -> ScreenError:
+        return self.formula.error(
+            f"This expands to too many terms: the limit is {MAX_COMPUTED_TERMS:,} besides plain "
+            "columns. Screen the columns first, then the interactions of those kept.",
+            first,
+            self.place,
+        )
+
+    def _atom(self) -> Terms:
+        first, closing = self.place, self.formula.closing
+        token = self.tokens[first]
+        self.place += 1
+        if token.text == "(":
+            terms = self._sum(closing[first])
+            self.place += 1
+        elif token.text == ".":
+            terms = dict.fromkeys(range(len(self.table.labels)))
+            for position in self.in_response:
+                del terms[position]
+        elif token.kind in ("symbol", "end"):
+            raise self.formula.error(
+                "A term is missing here. Write a column's name, or '.'.", first
+            )
+        else:
+            while self._next_is("(", "[") or self._is_attribute():
+                self.place = closing.get(self.place, self.place) + 1
+            factor = self._factor(first, self.place)
+            return {self.factors.setdefault(factor, factor): None}
+        self._spend(len(terms), first)
+        return terms
+
+    def _is_attribute(self) -> bool:
+        token, before = self.tokens[self.place], self.tokens[self.place - 1]
+        return token.kind == "word" and token.text.startswith(".") and token.start == before.stop
+
+
+def _factors_of(term: Term) -> frozenset[Factor]:
+    return term if isinstance(term, frozenset) else frozenset([term])
