@@ -1,0 +1,69 @@
+"""What all figures share: colours, panels, and names that stay plain text."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .errors import ScreenError
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+BLUE, VERMILION, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#8C8C8C"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def short(name: Any, most: int = 28) -> str:
+    """Cut the middle out of a long name: both ends tend to tell names apart."""
+    text = " ".join(str(name).split())
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def one_panel(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    """Use the axes given, or make a figure."""
+    if ax is None:
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    if not isinstance(ax, Axes):
+        raise ScreenError("ax must be one matplotlib Axes, such as plt.subplots()[1].")
+    return ax
+
+
+def panels(ax: Any, count: int) -> Any:
+    """Use the axes given, or make a figure of `count` panels. Returns a flat array."""
+    if ax is not None:
+        return np.array([one_panel(each) for each in np.ravel(ax)])
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    size = (0.6 + 2.9 * max(columns, 1.5), 0.5 + 2.5 * rows)
+    _, grid = plt.subplots(
+        rows, columns, figsize=size, layout="constrained", sharey=True, squeeze=False
+    )
+    for each in grid.flat:
+        each.spines[["top", "right"]].set_visible(False)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return grid.flat[:count]
+
+
+def draw_curve(ax: Axes, x: Any, discrete: bool, curve: Callable[[Any], Any], **style: Any) -> None:
+    """Draw a function across the range of `x`, or as a dash at each value if it is discrete."""
+    if discrete:
+        values = np.unique(x[x == x])
+        ax.plot(values, curve(values), "_", markersize=18, markeredgewidth=2.5, **style)
+    else:
+        grid = np.linspace(np.nanmin(x), np.nanmax(x), 300)
+        ax.plot(grid, curve(grid), linewidth=2, **style)
+
+
+def label_feature(ax: Axes, name: Any, levels: pd.Index | None) -> None:
+    """Label the x axis with a feature's name, and its ticks with any levels."""
+    ax.set_xlabel(short(name), **PLAIN)
+    if levels is not None:
+        crowded = sum(len(str(level)) for level in levels) > 24
+        labels = [short(level, 12) for level in levels]
+        ax.set_xticks(range(len(levels)), labels, rotation=90 * crowded, fontsize="small", **PLAIN)
+        ax.set_xlim(-0.5, len(levels) - 0.5)

@@ -1,0 +1,70 @@
+"""One printer for every summary, so that its text and its HTML say the same."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_CELL = "padding:0.15em 0.9em 0.15em 0;border:none;vertical-align:top;overflow-wrap:anywhere"
+_RULE = ";border-bottom:1px solid #8888"  # grey on light and dark pages alike
+_TABLE = '<table style="border-collapse:collapse;margin:0.5em 0;table-layout:auto">'
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """A title, some facts and a table. It prints as text, and shows as HTML in a notebook."""
+
+    title: str
+    facts: Sequence[tuple[str, str]]
+    table: pd.DataFrame
+    note: str = ""
+
+    def __repr__(self) -> str:
+        margin = max(len(label) for label, _ in self.facts) + 2
+        lines = [self.title, "", *(f"{label + ':':<{margin}}{text}" for label, text in self.facts)]
+        if len(self.table):
+            padded = [
+                [(str.rjust if right else str.ljust)(cell, max(map(len, cells))) for cell in cells]
+                for cells, right in self._columns()
+            ]
+            lines += ["", *("  ".join(row).rstrip() for row in zip(*padded, strict=True))]
+        return "\n".join(lines + ["", self.note] * bool(self.note))
+
+    def _repr_html_(self) -> str:
+        def cell(tag: str, text: str, right: bool = False, extra: str = "") -> str:
+            align = "right" if right else "left"
+            return f'<{tag} style="{_CELL};text-align:{align}{extra}">{escape(text)}</{tag}>'
+
+        def table(rows: Sequence[Sequence[str]]) -> str:
+            body = "".join(f'<tr style="background:none">{"".join(row)}</tr>' for row in rows)
+            return f"{_TABLE}{body}</table>"
+
+        whole = ";white-space:nowrap"
+        parts = [f"<strong>{escape(self.title)}</strong>"]
+        parts.append(table([(cell("th", k, extra=whole), cell("td", v)) for k, v in self.facts]))
+        if len(self.table):
+            columns = [
+                [cell("th", cells[0], right, _RULE), *(cell("td", c, right) for c in cells[1:])]
+                for cells, right in self._columns()
+            ]
+            parts.append(table(list(zip(*columns, strict=True))))
+        if self.note:
+            parts.append(f"<div>{escape(self.note)}</div>")
+        # These classes stop Jupyter from reading the $ in a name as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def _columns(self) -> list[tuple[list[str], bool]]:
+        """Format each column, heading first, and say whether it aligns to the right."""
+        return [
+            ([str(name), *map(_formatted, values)], values.dtype.kind in "iuf")
+            for name, values in self.table.items()
+        ]
+
+
+def _formatted(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:#.4g}".rstrip(".")
+    return str(value)

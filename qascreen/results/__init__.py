@@ -1,0 +1,1 @@
+"""The result of a screen: its tables, summary, plots and resampling checks."""

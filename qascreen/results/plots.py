@@ -1,0 +1,228 @@
+"""The four figures of a screen. Each takes the store, axes, features and a level number."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
+
+from ..arrays import Floats, Ints
+from ..censoring.kaplan_meier import kaplan_meier
+from ..drawing import (
+    BLUE,
+    GREEN,
+    GREY,
+    PLAIN,
+    VERMILION,
+    draw_curve,
+    label_feature,
+    one_panel,
+    panels,
+    short,
+)
+from ..errors import ScreenError
+from ..fitters.conditional import ConditionalFitter
+from ..fitters.quantile import QuantileFitter
+from ..solvers.basis import LevelBasis
+from .marginal import fitted_curve, quantile_fitter
+from .store import ColumnStore
+
+_WHOLE_NUMBERS = "{x:,.0f}"
+
+
+def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, level: int | None) -> Axes:
+    """Draw utility against rank, with the cut-off and the top names."""
+    screening, ax = store.screening, one_panel(ax)
+    order, kept = screening.order(level), screening.kept(level=level)
+    values = screening.merit(level)[np.searchsorted(screening.scored, order)]
+    ranks, is_kept = np.arange(1, len(order) + 1), np.isin(order, kept)
+    # On a log axis the far ranks overlap, so a few thousand points draw them all.
+    drawn = np.unique(np.geomspace(1, len(order), 3000).round().astype(int) - 1)
+    for chosen, colour, size, label in (
+        (drawn[is_kept[drawn]], BLUE, 4.5, f"kept ({len(kept):,})"),
+        (drawn[~is_kept[drawn]], GREY, 2.5, f"not kept ({len(order) - len(kept):,})"),
+    ):
+        ax.plot(ranks[chosen], values[chosen], "o", color=colour, markersize=size, label=label)
+    if 0 < len(kept) < len(order) and is_kept[: len(kept)].all():
+        ax.axvline(len(kept) + 0.5, color=VERMILION, linestyle="--", linewidth=1, label="cut-off")
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter(StrMethodFormatter(_WHOLE_NUMBERS))
+    few = len(order) < 10
+    ax.xaxis.set_minor_formatter(StrMethodFormatter(_WHOLE_NUMBERS) if few else NullFormatter())
+    ax.set_xlim(0.85, 1.2 * max(len(order), 2))
+    if values.max() > 1e4 * np.median(values) > 0:
+        ax.set_yscale("log")
+    taus = screening.options.tau
+    if level is None and len(taus) > 1:
+        name = f"combined utility over {len(taus)} levels"
+    elif screening.options.method == "qasis":
+        name = f"utility ({screening.utility_name}) at tau = {taus[level or 0]:g}"
+    else:
+        name = screening.utility_name
+    ax.set(xlabel="rank", ylabel=name)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.2)
+
+    named = order[:8] if features is None else features
+    places = np.flatnonzero(np.isin(order, named))
+    names = screening.catalogue.names[order[places]]
+    for row, (place, feature) in enumerate(zip(places, names, strict=True)):
+        ax.annotate(
+            short(feature),
+            (ranks[place], values[place]),
+            (0.66, 0.96 - row * min(0.062, 0.9 / len(places))),
+            textcoords="axes fraction",
+            fontsize="small",
+            va="center",
+            bbox={"facecolor": ax.get_facecolor(), "edgecolor": "none", "alpha": 0.85, "pad": 1},
+            arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0, 0.5)},
+            **PLAIN,
+        )
+    return ax
+
+
+def plot_curves(store: ColumnStore, ax: Any, features: Ints | None, level: int | None) -> Any:
+    """Draw the top features' fitted quantiles over their data."""
+    screening = store.screening
+    if features is None:
+        features = screening.order(level)[: 6 if ax is None else np.size(ax)]
+    if not len(features) or (ax is not None and np.size(ax) < len(features)):
+        raise ScreenError("Curves need at least one feature, and an Axes for each.")
+    quantile_fitter(store, int(features[0]))
+    axes = panels(ax, len(features))
+    levels = list(range(len(screening.options.tau))) if level is None else [level]
+    for panel, position in zip(axes, features.tolist(), strict=False):
+        _draw_feature(panel, store, position, levels)
+    for panel in axes:
+        spec = panel.get_subplotspec()
+        if ax is None and spec is not None and not spec.is_first_col():
+            panel.set_ylabel("")
+    if ax is None:
+        handles = axes[0].get_legend_handles_labels()
+        columns = 5 if len(axes) > 2 and len(axes) != 4 else 3
+        axes[0].figure.legend(*handles, loc="outside upper center", ncols=columns, frameon=False)
+    else:
+        axes[0].legend(fontsize="x-small")
+    return axes if ax is None else ax
+
+
+def _draw_feature(ax: Axes, store: ColumnStore, position: int, levels: list[int]) -> None:
+    screening, fitter = store.screening, quantile_fitter(store, position)
+    response, weighting = screening.response, fitter.weighting
+    x = store.block(np.array([position])).x[0]
+    curves = [fitted_curve(store, position, level) for level in levels]
+    discrete = isinstance(curves[0].basis, LevelBasis)
+
+    # With given features, their part of the fit is held at its mean and taken off the points.
+    given_means, y, label = np.zeros(len(levels)), response.time, response.label
+    if isinstance(fitter, ConditionalFitter):
+        parts = np.array([curve.given_coefficients @ fitter.given_design for curve in curves])
+        given_means, middle = parts.mean(axis=1), parts[len(parts) // 2]
+        y, label = y - middle + middle.mean(), f"{short(label, 16)}, adjusted"
+
+    spread_x = x
+    if discrete:
+        gap = np.diff(np.unique(x[x == x])).min()
+        spread_x = x + 0.2 * gap * np.sin(np.arange(len(x)) ** 2.0)
+    points: dict[str, Any] = {"markersize": 3, "alpha": 0.6, "rasterized": len(x) > 5000}
+    seen = response.event
+    name = "event" if response.survival else "observed"
+    ax.plot(spread_x[seen], y[seen], "o", color="0.35", markeredgewidth=0, label=name, **points)
+    if not seen.all():
+        marks = points | {"markersize": 4, "markerfacecolor": "none", "markeredgewidth": 0.7}
+        ax.plot(spread_x[~seen], y[~seen], "^", color=GREEN, label="censored", **marks)
+
+    taus = weighting.taus[levels]
+    shades = colormaps["plasma"](0.8 * np.argsort(np.argsort(taus)) / max(len(taus) - 1, 1))
+    for curve, mean, tau, shade in zip(curves, given_means, taus, shades, strict=True):
+        colour = BLUE if len(levels) == 1 else shade
+        shifted = replace(curve, centre=curve.centre + mean)
+        draw_curve(ax, x, discrete, shifted.predict, color=colour, label=f"tau = {tau:g}")
+    _mark_levels(ax.axhline, fitter, levels)
+    _leave_out_far_points(ax, y, weighting.centres[levels])
+    ax.set_ylabel(short(label), **PLAIN)
+    label_feature(ax, screening.catalogue.names[position], screening.catalogue.levels.get(position))
+
+
+def _mark_levels(line: Any, fitter: QuantileFitter, levels: list[int]) -> None:
+    """Draw the centre and any horizon of each level, naming each kind once."""
+    weighting = fitter.weighting
+    for values, name, colour, style in (
+        (weighting.centres[levels], "centre", GREY, ":"),
+        (weighting.horizons[levels], "horizon", VERMILION, "--"),
+    ):
+        for number, value in enumerate(values[np.isfinite(values)]):
+            line(value, color=colour, linestyle=style, linewidth=1.1, label="_" * number + name)
+
+
+def _leave_out_far_points(ax: Axes, y: Floats, centres: Floats) -> None:
+    """Keep a heavy tail from flattening the curves, and say how many points that hides."""
+    lower, upper = np.quantile(np.r_[y, centres], [0.1, 0.9])
+    reach = 4 * (upper - lower)
+    inside = (y >= min(lower, centres.min()) - reach) & (y <= max(upper, centres.max()) + reach)
+    if reach > 0 and not inside.all():
+        ax.set_ylim(y[inside].min() - reach / 20, y[inside].max() + reach / 20)
+        ax.set_title(
+            f"{np.count_nonzero(~inside)} beyond the axis", loc="right", fontsize="x-small"
+        )
+
+
+def plot_quantiles(store: ColumnStore, ax: Any, features: Ints | None, level: int | None) -> Axes:
+    """Map the top features' ranks at each level."""
+    screening = store.screening
+    features = screening.order(level)[:20] if features is None else features
+    quantile_fitter(store, int(screening.scored[0]))
+    taus = np.array(screening.options.tau)
+    levels = np.argsort(taus).tolist()
+    ranks = np.column_stack([screening.ranks(each)[features] for each in levels])
+    ax = one_panel(ax, (3.6 + 0.6 * len(taus), 1.3 + 0.24 * max(len(features), 6)))
+    scale = LogNorm(1, max(len(screening.scored), 10))
+    image = ax.imshow(ranks, cmap="cividis_r", norm=scale, aspect="auto")
+    for (row, column), rank in np.ndenumerate(ranks):
+        colour = "black" if scale(rank) < 0.5 else "white"
+        ax.text(column, row, f"{rank:,}", ha="center", va="center", color=colour, fontsize="small")
+    ax.set_xticks(range(len(taus)), [f"{tau:g}" for tau in taus[levels]])
+    names = [short(name) for name in screening.catalogue.names[features]]
+    ax.set_yticks(range(len(features)), names, fontsize="small", **PLAIN)
+    ax.set(xlabel="quantile level, tau", ylabel="feature")
+    ax.figure.colorbar(image, ax=ax, label="rank at that level", format=_WHOLE_NUMBERS)
+    return ax
+
+
+def plot_censoring(store: ColumnStore, ax: Any, features: Ints | None, level: int | None) -> Axes:
+    """Draw the survival and censoring curves, and the weights that follow from them."""
+    screening, level = store.screening, level or 0
+    response, fitter = screening.response, screening.fitter
+    if not response.survival or features is not None:
+        raise ScreenError("kind='censoring' needs a Surv(time, status) response, and no features.")
+    ax = one_panel(ax)
+    times = np.unique(response.time)
+    steps = np.r_[min(times[0], 0), times]
+    for of_censoring, colour, name in ((False, BLUE, "survival, S"), (True, GREEN, "followed, G")):
+        curve = np.r_[1, kaplan_meier(response, of_censoring)]
+        ax.step(steps, curve, where="post", color=colour, linewidth=1.8, label=name)
+    ax.set_xlabel(short(response.label), **PLAIN)
+    ax.set(ylabel="probability", ylim=(0, 1.03))
+    handles = ax.get_legend_handles_labels()[0]
+    if isinstance(fitter, QuantileFitter) and screening.censor != "none":
+        _mark_levels(ax.axvline, fitter, [level])
+        y, w = fitter.weighting.y[level], fitter.weighting.weights[level]
+        right = ax.twinx()
+        dots = right.plot(y[w > 0], w[w > 0], "o", color="0.2", markersize=3, label="weight")
+        name = f"Kaplan-Meier weight at tau = {fitter.weighting.taus[level]:g}"
+        right.set(ylabel=name, ylim=(0, 1.3 * w.max()))
+        right.spines["top"].set_visible(False)
+        handles = [*ax.get_legend_handles_labels()[0], *dots]
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    ax.legend(handles=handles, ncols=5, frameon=False, fontsize="small", columnspacing=1, **place)
+    return ax
+
+
+PLOTS = {
+    "utility": plot_utility,
+    "curves": plot_curves,
+    "quantiles": plot_quantiles,
+    "censoring": plot_censoring,
+}

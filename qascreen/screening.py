@@ -1,0 +1,188 @@
+"""Run a marginal screen, and keep the record that a result is made from."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .arrays import Floats, Ints
+from .errors import ScreenError, counted, listing, quoted
+from .execution.blocks import Task, run_blocks
+from .features import Block, Catalogue, Census, load_block
+from .fitters import make_fitter
+from .fitters.protocol import EMPTY, SCORED, SKIP_REASONS, Fitter, Scores
+from .formula.dataset import Dataset, Reader
+from .options import Options
+from .response import Response
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """Everything a screen found. Features are known by their positions in the catalogue."""
+
+    options: Options
+    description: str
+    response: Response
+    catalogue: Catalogue
+    reader: Reader
+    given: Ints
+    given_block: Block | None
+    fitter: Fitter
+    census: Census
+    scores: Scores
+    procedure: Callable[[Dataset, Options], "Screening"]  # what made this, to repeat on subsamples
+    taken: Mapping[int, int] = field(default_factory=dict)  # in order, with their knots
+    path: pd.DataFrame | None = None  # of an iterative screen
+
+    @property
+    def censor(self) -> str:
+        """The weights that were used."""
+        return self.options.censoring(self.response.survival)
+
+    @property
+    def utility_name(self) -> str:
+        """What the features are ranked by at each level."""
+        return self.fitter.utility_name if self.path is None else "penalised gain"
+
+    @cached_property
+    def scored(self) -> Ints:
+        """The candidates that have a score, in column order."""
+        is_scored = self.scores.skip == SCORED
+        is_scored[self.given] = False
+        return np.flatnonzero(is_scored)
+
+    @cached_property
+    def skipped(self) -> dict[int, str]:
+        """Why each of the other candidates has none."""
+        skip, unusable = self.scores.skip, self.catalogue.unusable
+        positions = np.setdiff1d(np.flatnonzero(skip != SCORED), self.given).tolist()
+        return {at: unusable.get(at) or SKIP_REASONS[skip[at]] for at in positions}
+
+    def merit(self, level: int | None = None) -> Floats:
+        """What the scored features are ordered by, at a level number or over all levels."""
+        utility = self.scores.utility[self.scored]
+        if level is not None or utility.shape[1] == 1:
+            return utility[:, level or 0]
+        if self.path is not None:
+            return utility.max(axis=1)
+        r1 = self.scores.r1[self.scored]
+        return (r1 / typical(r1)).sum(axis=1)
+
+    def order(self, level: int | None = None) -> Ints:
+        """The scored features, best first. Ties keep column order."""
+        if level not in self._orders:
+            order = self.scored[np.argsort(-self.merit(level), kind="stable")]
+            if self.taken:
+                order = np.r_[list(self.taken), order[~np.isin(order, list(self.taken))]]
+            self._orders[level] = order
+        return self._orders[level]
+
+    @cached_property
+    def _orders(self) -> dict[int | None, Ints]:
+        return {}
+
+    def ranks(self, level: int | None = None) -> Ints:
+        """The rank of every feature in the catalogue, from 1; 0 for one with no score."""
+        ranks = np.zeros(len(self.catalogue.names), np.int64)
+        ranks[self.order(level)] = np.arange(1, len(self.scored) + 1)
+        return ranks
+
+    def kept(
+        self, size: int | None = None, threshold: float | None = None, level: int | None = None
+    ) -> Ints:
+        """The top features, by this cut-off or else by that of the call."""
+        if size is None and threshold is None:
+            size, threshold = self.options.size, self.options.threshold
+        order = self.order(level)
+        if threshold is None:
+            n = len(self.response)
+            return order[: size or int(n / math.log(n))]
+        utility = self.scores.utility[order]
+        return order[(utility.max(axis=1) if level is None else utility[:, level]) >= threshold]
+
+    def fitter_for(self, position: int) -> Fitter:
+        """The fitter of one feature: one that an iterative screen took in has its own knots."""
+        if position not in self.taken:
+            return self.fitter
+        options = replace(self.options, knots=self.taken[position])
+        return make_fitter(self.response, options, self.given_block)
+
+
+def typical(values: Floats) -> Floats:
+    """The median of each column, to divide by. Ties can make it 0; then the mean stands in."""
+    median, mean = np.median(values, axis=0), values.mean(axis=0)
+    return np.where(median > 0, median, np.where(mean > 0, mean, 1.0))
+
+
+def screen_marginally(dataset: Dataset, options: Options) -> Screening:
+    """Score every feature with the method that the options ask for."""
+    dataset, given = prepare(dataset, options)
+    fitter = make_fitter(dataset.response, options, given)
+    task = Task(fitter.score, dataset.response.rows, fitter.cost)
+    census, arrays = run_blocks(
+        task, dataset.source, dataset.catalogue, options.n_jobs, options.progress
+    )
+    return record(dataset, options, given, fitter, census, Scores(*arrays), screen_marginally)
+
+
+def record(
+    dataset: Dataset,
+    options: Options,
+    given: Block | None,
+    fitter: Fitter,
+    census: Census,
+    scores: Scores,
+    procedure: Callable[[Dataset, Options], Screening],
+) -> Screening:
+    """Make the record of a screen, in which some feature must have a score."""
+    response, catalogue, _, reader, positions, description = dataset
+    screening = Screening(
+        options, description, response, catalogue, reader, positions, given, fitter, census, scores,
+        procedure,
+    )  # fmt: skip
+    if not len(screening.scored):
+        why = describe_skipped(screening) if screening.skipped else "every feature is given"
+        raise ScreenError(
+            f"No feature can be screened on these {counted(len(response), 'row')} "
+            f"({why}). Add features that vary, or rows, or lower knots."
+        )
+    return screening
+
+
+def describe_skipped(screening: Screening) -> str:
+    """List the skipped columns by reason."""
+    by_reason: dict[str, list[int]] = {}
+    for position, reason in screening.skipped.items():
+        by_reason.setdefault(reason.partition(":")[0], []).append(position)
+    names = screening.catalogue.names
+    return "; ".join(f"{reason}: {listing(names[at], most=3)}" for reason, at in by_reason.items())
+
+
+def read_features(dataset: Dataset, positions: Ints) -> Block:
+    """Load a few features on the rows of the response."""
+    values, categorical = dataset.source.read(positions), dataset.catalogue.categorical(positions)
+    return load_block(values, dataset.response.rows, categorical)[0]
+
+
+def prepare(dataset: Dataset, options: Options) -> tuple[Dataset, Block | None]:
+    """Check the options against the data, and keep the rows where all given features are known."""
+    response, names = dataset.response, dataset.catalogue.names
+    options.censoring(response.survival)
+    if len(response) < 3:
+        raise ScreenError(f"The response has only {counted(len(response), 'value')}. Add rows.")
+    if not len(dataset.given):
+        return dataset, None
+    if len(set(dataset.given)) < len(dataset.given):
+        raise ScreenError("given names a feature twice. Name each once.")
+    given = read_features(dataset, dataset.given)
+    for position in dataset.given[given.present == 0]:
+        reason = dataset.catalogue.unusable.get(position, SKIP_REASONS[EMPTY])
+        raise ScreenError(f"{quoted(names[position])} cannot be given ({reason}). Leave it out.")
+    known = np.flatnonzero(~np.isnan(given.x).any(axis=0))
+    if not response.event[known].any():
+        raise ScreenError("No uncensored row has all the given features. Give fewer.")
+    response = replace(response.subset(known), dropped_for_given=len(response) - len(known))
+    return dataset._replace(response=response), given.take_rows(known)
