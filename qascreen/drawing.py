@@ -32,21 +32,24 @@ def one_panel(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
     return ax
 
 
-def panels(ax: Any, count: int) -> Any:
-    """Use the axes given, or make a figure of `count` panels. Returns a flat array."""
+def panels(ax: Any, count: int, y_label: str) -> Any:
+    """Use the axes given, or make `count` panels that share a y axis. Returns a flat array."""
     if ax is not None:
-        return np.array([one_panel(each) for each in np.ravel(ax)])
-    columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    size = (0.6 + 2.9 * max(columns, 1.5), 0.5 + 2.5 * rows)
-    _, grid = plt.subplots(
-        rows, columns, figsize=size, layout="constrained", sharey=True, squeeze=False
-    )
-    for each in grid.flat:
-        each.spines[["top", "right"]].set_visible(False)
-    for spare in grid.flat[count:]:
-        spare.remove()
-    return grid.flat[:count]
+        axes = labelled = np.array([one_panel(each) for each in np.ravel(ax)])
+    else:
+        columns = 2 if count == 4 else min(count, 3)
+        rows = math.ceil(count / columns)
+        size = (0.6 + 2.9 * max(columns, 1.5), 0.5 + 2.5 * rows)
+        figure = plt.figure(figsize=size, layout="constrained")
+        grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
+        axes, labelled = grid.flat[:count], grid[:, 0]
+        for each in axes:
+            each.spines[["top", "right"]].set_visible(False)
+        for spare in grid.flat[count:]:
+            spare.remove()
+    for each in labelled:
+        each.set_ylabel(y_label, **PLAIN)
+    return axes
 
 
 def draw_curve(ax: Axes, x: Any, discrete: bool, curve: Callable[[Any], Any], **style: Any) -> None:

@@ -2,8 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class ScreenError(ValueError):
@@ -28,7 +32,22 @@ def users_frame() -> tuple[FrameType, int]:
 
 def warn(message: str) -> None:
     """Issue a `ScreenWarning` that points at the user's own line."""
-    warnings.warn(message, ScreenWarning, stacklevel=users_frame()[1])
+    held = _held_warnings.get()
+    if held is None:
+        warnings.warn(message, ScreenWarning, stacklevel=users_frame()[1])
+    else:
+        held.append(message)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings in place of issuing them, for a call that repeats screens."""
+    held: list[str] = []
+    token = _held_warnings.set(held)
+    try:
+        yield held
+    finally:
+        _held_warnings.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

@@ -50,6 +50,10 @@ class Block(NamedTuple):
         present = np.full(len(x), len(rows)) if whole else np.count_nonzero(x == x, axis=1)
         return Block(x, self.categorical, present)
 
+    def joined(self, other: "Block") -> "Block":
+        """Append the features of another block."""
+        return Block(*map(np.concatenate, zip(self, other, strict=True)))
+
     def feature(self, f: int) -> "Block":
         """Make a block of one of the features."""
         return Block(self.x[f : f + 1], self.categorical[f : f + 1], self.present[f : f + 1])

@@ -105,7 +105,7 @@ class Model:
 
     def add(self, feature: Block, knots: int) -> None:
         """Take a feature in."""
-        self.block = Block(*map(np.concatenate, zip(self.block, feature, strict=True)))
+        self.block = self.block.joined(feature)
         self.knots.append(knots)
 
     def retune(self, places: range, ladder: Sequence[int]) -> None:

@@ -1,12 +1,15 @@
 """One printer for every summary, so that its text and its HTML say the same."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .errors import counted
+from .response import Response
 
 _CELL = "padding:0.15em 0.9em 0.15em 0;border:none;vertical-align:top;overflow-wrap:anywhere"
 _RULE = ";border-bottom:1px solid #8888"  # grey on light and dark pages alike
@@ -62,6 +65,23 @@ class Summary:
             ([str(name), *map(_formatted, values)], values.dtype.kind in "iuf")
             for name, values in self.table.items()
         ]
+
+
+def response_facts(response: Response) -> Iterable[tuple[str, str]]:
+    """Count the rows and the events, and say how the status was read."""
+    rows = f"n = {len(response):,}"
+    if response.dropped:
+        rows += f"; {counted(response.dropped, 'row')} with no response dropped"
+    if response.dropped_for_given:
+        rows += f"; {counted(response.dropped_for_given, 'row')} with a gap in a covariate dropped"
+    yield "Rows", rows
+    if response.survival:
+        code, events = response.event_code, int(response.event.sum())
+        yield (
+            "Events",
+            f"{events:,} ({1 - events / len(response):.0%} censored); status read as "
+            f"{code - 1}/{code}: {code - 1} = censored, {code} = event",
+        )
 
 
 def _formatted(value: Any) -> str:

@@ -91,14 +91,11 @@ def plot_curves(store: ColumnStore, ax: Any, features: Ints | None, level: int |
     if not len(features) or (ax is not None and np.size(ax) < len(features)):
         raise ScreenError("Curves need at least one feature, and an Axes for each.")
     quantile_fitter(store, int(features[0]))
-    axes = panels(ax, len(features))
+    adjusted = ", adjusted" if len(screening.given) else ""
+    axes = panels(ax, len(features), short(screening.response.label) + adjusted)
     levels = list(range(len(screening.options.tau))) if level is None else [level]
     for panel, position in zip(axes, features.tolist(), strict=False):
         _draw_feature(panel, store, position, levels)
-    for panel in axes:
-        spec = panel.get_subplotspec()
-        if ax is None and spec is not None and not spec.is_first_col():
-            panel.set_ylabel("")
     if ax is None:
         handles = axes[0].get_legend_handles_labels()
         columns = 5 if len(axes) > 2 and len(axes) != 4 else 3
@@ -116,11 +113,11 @@ def _draw_feature(ax: Axes, store: ColumnStore, position: int, levels: list[int]
     discrete = isinstance(curves[0].basis, LevelBasis)
 
     # With given features, their part of the fit is held at its mean and taken off the points.
-    given_means, y, label = np.zeros(len(levels)), response.time, response.label
+    given_means, y = np.zeros(len(levels)), response.time
     if isinstance(fitter, ConditionalFitter):
         parts = np.array([curve.given_coefficients @ fitter.given_design for curve in curves])
         given_means, middle = parts.mean(axis=1), parts[len(parts) // 2]
-        y, label = y - middle + middle.mean(), f"{short(label, 16)}, adjusted"
+        y = y - middle + middle.mean()
 
     spread_x = x
     if discrete:
@@ -142,7 +139,6 @@ def _draw_feature(ax: Axes, store: ColumnStore, position: int, levels: list[int]
         draw_curve(ax, x, discrete, shifted.predict, color=colour, label=f"tau = {tau:g}")
     _mark_levels(ax.axhline, fitter, levels)
     _leave_out_far_points(ax, y, weighting.centres[levels])
-    ax.set_ylabel(short(label), **PLAIN)
     label_feature(ax, screening.catalogue.names[position], screening.catalogue.levels.get(position))
 
 

@@ -51,6 +51,11 @@ class ScreenResult:
         return options.tau[0] if len(options.tau) == 1 else options.tau
 
     @property
+    def given(self) -> list[Hashable]:
+        """The features that were held fixed. They are not ranked."""
+        return self._names(self._screening.given).tolist()
+
+    @property
     def ranking(self) -> list[Hashable]:
         """The names of the features, best first. With several levels, their combined order."""
         return self._names(self._screening.order()).tolist()
@@ -63,6 +68,12 @@ class ScreenResult:
         if values.shape[1] == 1:
             return pd.Series(values[:, 0], names, name="utility")
         return pd.DataFrame(values, names, pd.Index(screening.options.tau, name="tau"))
+
+    @property
+    def combined_utility(self) -> pd.Series:
+        """What `ranking` orders by: over several levels, the sum of r1 over its median."""
+        screening = self._screening
+        return pd.Series(screening.merit(), self._names(screening.scored), name="combined")
 
     @property
     def skipped(self) -> pd.Series:
@@ -387,6 +398,15 @@ class ScreenResult:
         store = replace(self._store, reference=self._screening.reader.source(data))
         store.verify()
         return ScreenResult(self._screening, store)
+
+    def without_data(self) -> "ScreenResult":
+        """Drop the link to the training data, so that its memory can be freed.
+
+        Returns
+        -------
+        ScreenResult
+        """
+        return ScreenResult(self._screening, replace(self._store, reference=None))
 
     def _names(self, positions: Ints) -> pd.Index:
         return self._screening.catalogue.names[positions].rename("feature")

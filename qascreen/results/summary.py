@@ -8,8 +8,7 @@ import pandas as pd
 from ..arrays import Ints
 from ..errors import counted, listing
 from ..fitters.quantile import QuantileFitter
-from ..report import Summary
-from ..response import Response
+from ..report import Summary, response_facts
 from ..screening import Screening, describe_skipped
 
 _TITLES = {
@@ -41,23 +40,6 @@ def summarise(screening: Screening, top: int) -> Summary:
         table["kept"] = np.where(np.isin(order, kept), "yes", "no")
     title = _TITLES[screening.options.method] + ("" if screening.path is None else ", iterative")
     return Summary(title, list(_facts(screening, len(kept))), table, note)
-
-
-def response_facts(response: Response) -> Iterable[tuple[str, str]]:
-    """Count the rows and the events, and say how the status was read."""
-    rows = f"n = {len(response):,}"
-    if response.dropped:
-        rows += f"; {counted(response.dropped, 'row')} with no response dropped"
-    if response.dropped_for_given:
-        rows += f"; {counted(response.dropped_for_given, 'row')} with a gap in a covariate dropped"
-    yield "Rows", rows
-    if response.survival:
-        code, events = response.event_code, int(response.event.sum())
-        yield (
-            "Events",
-            f"{events:,} ({1 - events / len(response):.0%} censored); status read as "
-            f"{code - 1}/{code}: {code - 1} = censored, {code} = event",
-        )
 
 
 def _facts(screening: Screening, kept: int) -> Iterable[tuple[str, str]]:

@@ -79,6 +79,23 @@ class SplineBasis:
         return len(design) - int(np.linalg.matrix_rank(scaled, tol=1e-10))
 
 
+@dataclass(frozen=True)
+class LinearBasis:
+    """The standardised feature itself."""
+
+    mean: float
+    deviation: float
+
+    @classmethod
+    def trained(cls, x: Floats) -> "LinearBasis":
+        """Standardise as for `x`, which must vary."""
+        return cls(float(np.nanmean(x)), float(np.nanstd(x)))
+
+    def contrasts(self, x: Floats) -> Floats:
+        """Evaluate for a model that has its own intercept. Gaps give 0."""
+        return np.nan_to_num((x - self.mean) / self.deviation)[None]
+
+
 FeatureBasis = LevelBasis | SplineBasis
 
 
@@ -118,7 +135,7 @@ class AdditiveBasis:
     feature costs the others any rows.
     """
 
-    bases: Sequence[FeatureBasis]
+    bases: Sequence[FeatureBasis | LinearBasis]
     has_gaps: Sequence[bool]
 
     @classmethod
@@ -131,6 +148,12 @@ class AdditiveBasis:
             for values, flag, spec in zip(x, categorical, specs, strict=True)
         ]
         return cls(bases, [bool(np.isnan(values[w > 0]).any()) for values in x])
+
+    def subset(self, features: Ints) -> "AdditiveBasis":
+        """Keep some of the features."""
+        return AdditiveBasis(
+            [self.bases[f] for f in features], [self.has_gaps[f] for f in features]
+        )
 
     def term(self, feature: int, x: Floats) -> Floats:
         """Evaluate one feature's functions. A gap gives NaN if training had none."""

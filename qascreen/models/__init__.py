@@ -1,0 +1,1 @@
+"""Models of a few features: the second stage, and Portnoy's censored quantile regression."""

@@ -1,0 +1,119 @@
+"""Screening as a step of a scikit-learn pipeline, so that it happens inside each fold."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .api import screen_matrix
+from .arrays import Flags
+from .errors import ScreenError
+from .formula.tables import Table, is_table
+
+
+class QuantileScreener(SelectorMixin, BaseEstimator):
+    """Select features by quantile-adaptive screening.
+
+    Parameters
+    ----------
+    tau, censor, size, threshold, method, utility, degree, knots, scale, horizon, bandwidth, \
+given, adjust, solver, n_jobs
+        As in `screen`. Given features are passed on beside the kept ones. The columns of an array
+        are named ``x0``, ``x1``, ..., as elsewhere in scikit-learn.
+
+    Attributes
+    ----------
+    result_ : ScreenResult
+        The screen, without its link to the training data.
+    scores_ : ndarray of shape (p,)
+        What each feature is ranked by; NaN for one that was skipped or given.
+    support_ : ndarray of shape (p,)
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> from sksurv.util import Surv
+    >>> data = qa.datasets.load_dlbcl("train")
+    >>> X, y = data.iloc[:, 2:], Surv.from_arrays(data["status"], data["time"])
+    >>> qa.QuantileScreener(tau=0.4, size=2).fit(X, y).get_feature_names_out().tolist()
+    ['gene_1000', 'gene_1825']
+    """
+
+    def __init__(
+        self,
+        tau: float | Sequence[float] = 0.5,
+        censor: str = "auto",
+        *,
+        size: int | None = None,
+        threshold: float | None = None,
+        method: str = "qasis",
+        utility: str = "norm",
+        degree: int = 1,
+        knots: int = 2,
+        scale: str = "raw",
+        horizon: float | str | None = "auto",
+        bandwidth: float | None = None,
+        given: Hashable | Sequence[Hashable] | None = None,
+        adjust: str = "joint",
+        solver: str = "simplex",
+        n_jobs: int = -1,
+    ) -> None:
+        self.tau = tau
+        self.censor = censor
+        self.size = size
+        self.threshold = threshold
+        self.method = method
+        self.utility = utility
+        self.degree = degree
+        self.knots = knots
+        self.scale = scale
+        self.horizon = horizon
+        self.bandwidth = bandwidth
+        self.given = given
+        self.adjust = adjust
+        self.solver = solver
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any) -> "QuantileScreener":
+        """Screen the columns of X.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n, p)
+        y : array-like of shape (n,), Surv or scikit-survival's structured array
+
+        Returns
+        -------
+        self
+        """
+        if y is None:
+            raise ScreenError("QuantileScreener requires y to be passed, but the target y is None.")
+        if is_table(X):
+            validate_data(self, X, skip_check_array=True)
+            names = Table(X).labels
+        else:
+            X = validate_data(
+                self, X, accept_sparse=["csc", "csr"], ensure_all_finite=False, ensure_min_samples=3
+            )
+            names = pd.Index([f"x{number}" for number in range(X.shape[1])])
+        fit = screen_matrix(X, y, names=names, progress=False, **self.get_params())
+        self.result_ = fit.without_data()
+        self.scores_ = fit.combined_utility.reindex(names).to_numpy()
+        self.support_ = names.isin([*fit.given, *fit.predict_set()])
+        return self
+
+    def _get_support_mask(self) -> Flags:
+        check_is_fitted(self)
+        return self.support_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
