@@ -1,0 +1,1 @@
+"""Benchmarks of speed and memory. Run them from the checkout with ``python -m benchmarks``."""

@@ -1,0 +1,90 @@
+"""The whole warm `screen` call beside other ways to do the same fits."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+import qascreen as qa
+
+from .harness import N, P, features, frame, print_table, seconds
+
+STATSMODELS_FEATURES = 500  # all 5000 would take minutes
+
+Timed = tuple[float, np.ndarray]  # seconds, and the loss of each feature that was fitted
+
+
+def tents(x: np.ndarray) -> np.ndarray:
+    """Build the default basis without qascreen."""
+    knots = np.quantile(x, [0, 1 / 3, 2 / 3, 1])
+    return np.asfortranarray(np.column_stack([np.interp(x, knots, unit) for unit in np.eye(4)]))
+
+
+def r_loop(x: np.ndarray, y: np.ndarray) -> Timed:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "data.bin")
+        np.vstack([y, x.T]).tofile(path)
+        command = ["Rscript", str(Path(__file__).with_suffix(".R")), str(path), str(len(y))]
+        printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    elapsed, *losses = map(float, printed.split())
+    return elapsed, np.array(losses)
+
+
+def fortran_loop(x: np.ndarray, y: np.ndarray) -> Timed:
+    """Only the solver is timed: its bases and work arrays are made beforehand."""
+    from pinball._native import rqbr
+    from pinball.linear.solvers.br import _derive_br_params
+
+    problems = [_derive_br_params(tents(column), y, 0.5) for column in x.T]
+    elapsed = seconds({"all": lambda: [rqbr(**problem) for problem in problems]}, rounds=3)["all"]
+    return elapsed, np.array([np.abs(rqbr(**problem)[2]).sum() / 2 for problem in problems])
+
+
+def statsmodels_loop(x: np.ndarray, y: np.ndarray) -> Timed:
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    bases = [tents(column) for column in x.T[:STATSMODELS_FEATURES]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = time.perf_counter()
+        residuals = [QuantReg(y, basis).fit(q=0.5).resid for basis in bases]
+    return time.perf_counter() - start, np.abs(residuals).sum(axis=1) / 2
+
+
+def measure() -> None:
+    """Print the ratios, having checked that every peer reaches the same losses."""
+    x = features()
+    data = frame(x)
+    y = data["y"].to_numpy()
+    losses = qa.screen("y ~ .", data).to_frame().set_index("feature")["loss"][data.columns[:P]]
+    calls = {
+        "one": lambda: qa.screen("y ~ .", data, n_jobs=1),
+        "two": lambda: qa.screen("y ~ .", data, n_jobs=2),
+    }
+    ours = {name: elapsed / P for name, elapsed in seconds(calls, rounds=60).items()}
+    rows = [
+        ("qascreen, two threads", f"{ours['two'] * 1e6:.1f}", "", "", ""),
+        ("qascreen, one thread", f"{ours['one'] * 1e6:.1f}", "", "", ""),
+    ]
+    for name, loop, installed, tolerance in (
+        ("R, a loop of `rq(y ~ bs(x))`", r_loop, shutil.which("Rscript"), 1e-10),
+        ("Barrodale-Roberts Fortran (`pinball-qr`)", fortran_loop, find_spec("pinball"), 1e-10),
+        ("statsmodels, a loop of `QuantReg`", statsmodels_loop, True, 1e-4),
+    ):
+        if not installed:
+            rows.append((name, "not installed", "", "", ""))
+            continue
+        elapsed, theirs = loop(x, y)
+        gap = np.abs(theirs / losses.to_numpy()[: len(theirs)] - 1).max()
+        if not gap <= tolerance:
+            raise SystemExit(f"{name}: a loss differs from qascreen's by {gap:.1e} of itself")
+        each = elapsed / len(theirs)
+        ratios = (f"{each / ours[threads]:,.0f}x" for threads in ("two", "one"))
+        rows.append((name, f"{each * 1e6:,.0f}", *ratios, f"{gap:.0e}"))
+    header = "µs a feature", "ratio, two threads", "ratio, one thread", "largest gap in loss"
+    print_table([f"n = {N}, p = {P}", *header], rows)
