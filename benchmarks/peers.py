@@ -5,6 +5,8 @@ import subprocess
 import tempfile
 import time
 import warnings
+from collections import defaultdict
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,7 +16,8 @@ import qascreen as qa
 
 from .harness import N, P, features, frame, print_table, seconds
 
-STATSMODELS_FEATURES = 500  # all 5000 would take minutes
+TURNS = 10  # each peer fits a tenth of the features a turn, so drift falls on all alike
+STATSMODELS_FEATURES = 50  # of each turn's 500: all would take minutes
 
 Timed = tuple[float, np.ndarray]  # seconds, and the loss of each feature that was fitted
 
@@ -40,7 +43,8 @@ def fortran_loop(x: np.ndarray, y: np.ndarray) -> Timed:
     from pinball._native import rqbr
     from pinball.linear.solvers.br import _derive_br_params
 
-    problems = [_derive_br_params(tents(column), y, 0.5) for column in x.T]
+    shared = _derive_br_params(tents(x[:, 0]), y, 0.5)
+    problems = [shared | {"a": tents(column)} for column in x.T]
     elapsed = seconds({"all": lambda: [rqbr(**problem) for problem in problems]}, rounds=3)["all"]
     return elapsed, np.array([np.abs(rqbr(**problem)[2]).sum() / 2 for problem in problems])
 
@@ -56,35 +60,41 @@ def statsmodels_loop(x: np.ndarray, y: np.ndarray) -> Timed:
     return time.perf_counter() - start, np.abs(residuals).sum(axis=1) / 2
 
 
+PEERS = {  # the loop, whether it is installed, and how near its losses must come
+    "R, a loop of `rq(y ~ bs(x))`": (r_loop, shutil.which("Rscript"), 1e-10),
+    "Barrodale-Roberts Fortran (`pinball-qr`)": (fortran_loop, find_spec("pinball"), 1e-10),
+    "statsmodels, a loop of `QuantReg`": (statsmodels_loop, True, 1e-4),
+}
+
+
 def measure() -> None:
     """Print the ratios, having checked that every peer reaches the same losses."""
     x = features()
     data = frame(x)
-    y = data["y"].to_numpy()
-    losses = qa.screen("y ~ .", data).to_frame().set_index("feature")["loss"][data.columns[:P]]
-    calls = {
-        "one": lambda: qa.screen("y ~ .", data, n_jobs=1),
-        "two": lambda: qa.screen("y ~ .", data, n_jobs=2),
-    }
-    ours = {name: elapsed / P for name, elapsed in seconds(calls, rounds=60).items()}
-    rows = [
-        ("qascreen, two threads", f"{ours['two'] * 1e6:.1f}", "", "", ""),
-        ("qascreen, one thread", f"{ours['one'] * 1e6:.1f}", "", "", ""),
-    ]
-    for name, loop, installed, tolerance in (
-        ("R, a loop of `rq(y ~ bs(x))`", r_loop, shutil.which("Rscript"), 1e-10),
-        ("Barrodale-Roberts Fortran (`pinball-qr`)", fortran_loop, find_spec("pinball"), 1e-10),
-        ("statsmodels, a loop of `QuantReg`", statsmodels_loop, True, 1e-4),
-    ):
-        if not installed:
+    call = partial(qa.screen, "y ~ .", data, progress=False)
+    losses = call().to_frame().set_index("feature")["loss"][data.columns[:P]].to_numpy()
+    ours = {"qascreen, two threads": partial(call, n_jobs=2)}
+    ours["qascreen, one thread"] = partial(call, n_jobs=1)
+    times, gaps = defaultdict(list), defaultdict(float)
+    for part in np.array_split(np.arange(P), TURNS):
+        for name, elapsed in seconds(ours, rounds=7).items():
+            times[name].append(elapsed / P)
+        for name, (loop, installed, tolerance) in PEERS.items():
+            if installed:
+                elapsed, theirs = loop(x[:, part], data["y"].to_numpy())
+                times[name].append(elapsed / len(theirs))
+                gap = np.abs(theirs / losses[part[: len(theirs)]] - 1).max()
+                if not gap <= tolerance:
+                    raise SystemExit(f"{name}: a loss is {gap:.1e} of itself from qascreen's")
+                gaps[name] = max(gaps[name], gap)
+
+    each = {name: np.median(values) * 1e6 for name, values in times.items()}
+    rows = [(name, f"{each[name]:.1f}", "", "", "") for name in ours]
+    for name in PEERS:
+        if name not in each:
             rows.append((name, "not installed", "", "", ""))
             continue
-        elapsed, theirs = loop(x, y)
-        gap = np.abs(theirs / losses.to_numpy()[: len(theirs)] - 1).max()
-        if not gap <= tolerance:
-            raise SystemExit(f"{name}: a loss differs from qascreen's by {gap:.1e} of itself")
-        each = elapsed / len(theirs)
-        ratios = (f"{each / ours[threads]:,.0f}x" for threads in ("two", "one"))
-        rows.append((name, f"{each * 1e6:,.0f}", *ratios, f"{gap:.0e}"))
+        ratios = (f"{each[name] / each[own]:,.1f}x" for own in ours)
+        rows.append((name, f"{each[name]:,.0f}", *ratios, f"{gaps[name]:.0e}"))
     header = "µs a feature", "ratio, two threads", "ratio, one thread", "largest gap in loss"
     print_table([f"n = {N}, p = {P}", *header], rows)

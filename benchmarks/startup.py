@@ -30,7 +30,9 @@ def measure() -> None:
     }
     with tempfile.TemporaryDirectory() as cache:
         for name, runs in (("first screen ever", 1), ("first screen of a later process", 3)):
-            times[name] = median("qa.screen('y ~ .', data)", LOAD, runs, NUMBA_CACHE_DIR=cache)
+            times[name] = median(
+                "qa.screen('y ~ .', data, progress=False)", LOAD, runs, NUMBA_CACHE_DIR=cache
+            )
     print_table(
         ["step", "seconds", "over `import pandas`"],
         [(k, f"{v:.3f}", f"{v / times['`import pandas`']:.2f}x") for k, v in times.items()],

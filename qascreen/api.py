@@ -200,7 +200,8 @@ def screen_iterative(
         checks.whole_number("steps", steps, 1)
     ladder = None
     if knots is not None:
-        rungs = (list(knots) if isinstance(knots, Iterable) else [knots]) or [knots]
+        rungs: list[Any] = list(knots) if isinstance(knots, Iterable) else []
+        rungs = rungs or [knots]
         ladder = sorted({checks.whole_number("knots", rung, 0, MAX_KNOTS) for rung in rungs})
     dataset = dataset_from_formula(formula, data, callers_scope(), checked.given)
     return _result(screen_stepwise(dataset, checked, ladder, steps), dataset.source)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -14,25 +14,34 @@ _REORDER_SUMS = {"reassoc", "contract", "nsz"}
 
 # Kernels work in arrays that their caller provides. Turning numba's allocator off enforces that,
 # and spares every inner call the reference counts.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    return cast(Function, numba.njit(**(_OPTIONS | options))(function))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. Its arithmetic is done as written."""
     try:
-        return numba.njit(cache=True, fastmath=False, **_OPTIONS)(function)
+        return _compile(function, cache=True, fastmath=False)
     except RuntimeError:  # neither the package nor the user's cache folder can be written
-        return numba.njit(fastmath=False, **_OPTIONS)(function)
+        return _compile(function, fastmath=False)
 
 
 def routine(function: Function) -> Function:
     """Compile a function that only compiled code calls. It is cached inside its callers."""
-    return numba.njit(no_cpython_wrapper=True, fastmath=False, **_OPTIONS)(function)
+    return _compile(function, no_cpython_wrapper=True, fastmath=False)
 
 
 def vector_routine(function: Function) -> Function:
     """Compile a `routine` whose sums may be taken in any order."""
-    return numba.njit(no_cpython_wrapper=True, fastmath=_REORDER_SUMS, **_OPTIONS)(function)
+    return _compile(function, no_cpython_wrapper=True, fastmath=_REORDER_SUMS)
 
 
 class _CompileNotice(event.Listener):

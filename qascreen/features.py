@@ -52,7 +52,7 @@ class Block(NamedTuple):
 
     def joined(self, other: "Block") -> "Block":
         """Append the features of another block."""
-        return Block(*map(np.concatenate, zip(self, other, strict=True)))
+        return Block._make(map(np.concatenate, zip(self, other, strict=True)))
 
     def feature(self, f: int) -> "Block":
         """Make a block of one of the features."""
@@ -69,16 +69,28 @@ class Census(NamedTuple):
 
 def load_block(values: Any, rows: Ints, categorical: Flags) -> tuple[Block, Census]:
     """Copy the `rows` in use out of what a source gave. An infinite value becomes a gap."""
-    x = np.ascontiguousarray(np.take(values, rows, axis=1), dtype=np.float64)
+    stored = np.ascontiguousarray(values, dtype=np.float64).view()
+    stored.flags.writeable = False  # numba would compile apart for arrays that are and are not
+    x = np.empty((len(stored), len(rows)))
     present, infinite, fingerprints = np.zeros((3, len(x)), np.int64)
-    _take_census(x, x.view(np.int64), present, infinite, fingerprints)
+    _load(stored, rows.astype(np.uint64), x, x.view(np.int64), present, infinite, fingerprints)
     return Block(x, categorical, present), Census(present, infinite, fingerprints)
 
 
 @kernel
-def _take_census(x: Floats, bits: Ints, present: Ints, infinite: Ints, fingerprints: Ints) -> None:
+def _load(
+    stored: Floats,
+    rows: Ints,
+    x: Floats,
+    bits: Ints,
+    present: Ints,
+    infinite: Ints,
+    fingerprints: Ints,
+) -> None:
     for f in range(len(x)):
-        values, patterns = x[f], bits[f]
+        source, values, patterns = stored[f], x[f], bits[f]
+        for i in range(len(rows)):
+            values[i] = source[rows[i]]
         finite = endless = fingerprint = 0
         for i in range(len(values)):
             finite += abs(values[i]) < np.inf
@@ -101,5 +113,5 @@ def as_index(positions: Ints) -> slice | Ints:
 def dense(values: Any) -> Any:
     """Make a plain array of a few columns that are sparse, or masked where they have gaps."""
     if np.ma.isMaskedArray(values):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     return values.toarray() if hasattr(values, "toarray") else values

@@ -100,7 +100,7 @@ class Model:
 
     def has_room(self, rung: int) -> bool:
         """Tell whether one more feature would leave two uncensored rows for each coefficient."""
-        rows = np.count_nonzero(self.weighting.weights.min(axis=0))
+        rows = int(np.count_nonzero(self.weighting.weights.min(axis=0)))
         return 2 * (len(self.fitter(0).given_design) + self.options.degree + rung) <= rows
 
     def add(self, feature: Block, knots: int) -> None:
@@ -146,7 +146,7 @@ def screen_stepwise(
     if not model.has_room(min(ladder)):
         raise ScreenError("There are too few uncensored rows to take a feature in. Lower knots.")
     at_entry: dict[int, Arrays] = {}
-    path = []
+    path: list[tuple[object, ...]] = []
     while True:
         roomy = [rung for rung in ladder if model.has_room(rung)]
         step = Step([model.fitter(rung) for rung in roomy or [min(ladder)]], penalties)

@@ -11,7 +11,7 @@ from ..features import Block, Catalogue, Census, Source, load_block
 from .progress import Progress
 from .threads import map_threads, thread_count
 
-BLOCK_CELLS = 100_000  # a block and its sorted copy stay in the processor's cache
+BLOCK_CELLS = 250_000  # enough to hide Python's cost, and few enough to stay in the outer cache
 BLOCK_MICROSECONDS = 200_000  # and are done soon enough for a bar to move or an interrupt to land
 
 Arrays = tuple[Any, ...]

@@ -1,5 +1,7 @@
 """Screening methods. Each is a `Fitter`: it holds the response, and scores blocks of features."""
 
+from collections.abc import Callable
+
 from ..censoring.weighting import BeranWeighting, Weighting
 from ..features import Block
 from ..options import Options
@@ -11,7 +13,7 @@ from .moments import DistanceCorrelationFitter, LeastSquaresFitter, SirsFitter
 from .protocol import Fitter
 from .quantile import QuantileFitter
 
-COMPARISON_METHODS = {
+COMPARISON_METHODS: dict[str, Callable[[Response, BasisSpec], Fitter]] = {
     "nis": LeastSquaresFitter,
     "sirs": SirsFitter,
     "dcsis": DistanceCorrelationFitter,

@@ -1,6 +1,6 @@
 """Quantile-adaptive screening: a weighted spline quantile regression on each feature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class Curve:
     centre: float
     weights: Floats  # those it was fitted with
     given_basis: AdditiveBasis | None = None
-    given_coefficients: Floats | None = None
+    given_coefficients: Floats = field(default_factory=lambda: np.empty(0))
     joint: bool = False
 
     def design(self, x: Floats) -> Floats:
@@ -115,7 +115,7 @@ class QuantileFitter:
         weighting = self.weighting
         spreads = list(map(local_spread, y, weighting.weights, weighting.centres))
         ascending = np.argsort(y, axis=1, kind="stable")
-        return Targets(weighting.taus, y, ascending, (y < 0).sum(axis=1), np.array(spreads))
+        return Targets(weighting.taus, y, ascending, np.array(spreads))
 
     def _weigh(self, block: Block, layout: Layout) -> Weights:
         sets, values, centres = self.weighting.for_block(block, layout.discrete)

@@ -39,13 +39,24 @@ class FrameSource:
     def read(self, positions: Ints) -> Floats:
         columns = self.columns[positions]
         direct = columns >= 0
-        part = self.frame.iloc[:, as_index(columns[direct])].to_numpy(float, na_value=np.nan).T
+        part = self._numbers(columns[direct])
         if direct.all():
             return part
         values = np.empty((len(positions), self.n_rows))
         values[direct] = part
         values[~direct] = [self.converted[position] for position in positions[~direct].tolist()]
         return values
+
+    def _numbers(self, columns: Ints) -> Floats:
+        # read_csv stores each column apart, and slicing such a frame takes longer than screening
+        # it. pandas has a quick way in but no public one, so it is used only where it exists.
+        frame = self.frame
+        pieces = getattr(getattr(frame, "_mgr", None), "nblocks", 0)
+        if pieces > frame.shape[1] / 10 and hasattr(frame, "_get_column_array"):
+            arrays = [frame._get_column_array(column) for column in columns.tolist()]
+            if all(type(array) is np.ndarray for array in arrays):
+                return np.array(arrays, float).reshape(len(columns), len(frame))
+        return frame.iloc[:, as_index(columns)].to_numpy(float, na_value=np.nan).T
 
 
 @dataclass(eq=False)
@@ -158,7 +169,7 @@ def dataset_from_formula(
             f"{MAX_COMPUTED_TERMS:,}. Screen the columns first, then terms of those kept."
         )
 
-    catalogue, source = _read_features(table, np.array(terms, int), computed, undefined)
+    catalogue, source = _read_features(table, np.fromiter(terms, int), computed, undefined)
     if undefined:
         warn(
             f"{listing(undefined)} could not be computed for some rows (the logarithm of a "
@@ -229,7 +240,7 @@ def _read_features(
         unique_positions(labels, "term or column")
         names = pd.Index(labels, dtype=object, tupleize_cols=False)
     else:
-        names = table.labels[as_index(columns)].copy(deep=True)
+        names = table.labels.take(columns)
     direct = _where_numeric(table, columns)
     converted, levels, unusable = {}, {}, {}
     for at in np.flatnonzero(direct < 0).tolist():

@@ -33,7 +33,7 @@ def read_response(
             f"{counted(int(np.isinf(times).sum()), 'row')}. Correct or drop those rows. "
             "The logarithm of a time of 0 is one cause: use log1p, or the time itself."
         )
-    events = np.ones(len(times))
+    events: Floats = np.ones(len(times))
     if status is not None:
         events, event_code = _read_status(status, times, time_name, status_name, event_code)
     rows = np.flatnonzero(~np.isnan(times + events))
@@ -52,7 +52,7 @@ def read_response(
 
 
 def response_from_arrays(y: Any, rows: pd.Index | int, event_code: int = 1) -> Response:
-    """Read a vector, a `Surv`, or scikit-survival's structured array, for so many or such `rows`."""
+    """Read a vector, a `Surv`, or scikit-survival's structured array, for these `rows`."""
     if y is None:
         raise ScreenError("There is no formula to find the response by, so pass it as y.")
     fields = getattr(getattr(y, "dtype", None), "names", None)

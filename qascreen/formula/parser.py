@@ -60,7 +60,7 @@ class Parser:
                 self.in_response.add(factor)
         self.place = tildes[0] + 1
         terms = self._sum(len(self.tokens) - 1)
-        for position in self.in_response.intersection(terms):
+        for position in self.in_response & terms.keys():
             raise ScreenError(
                 f"Column {self.table.labels[position]!r} is part of the response, so it cannot be "
                 "a feature too. Take it off the right of the ~."
@@ -166,8 +166,10 @@ class Parser:
                     if isinstance(term, Expression) and term not in terms:
                         raise self.formula.error(self.table.no_such_column(term.text), first)
                     terms.pop(term, None)
-            else:
+            elif terms:
                 terms.update(self._product())
+            else:
+                terms = self._product()
             if self.place == stop:
                 return terms
             if not self._next_is("+", "-"):

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,15 +31,28 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self.frame = _as_frame(data)
-        self.labels = self.frame.columns.to_flat_index()
-        self._positions = unique_positions(self.labels.tolist(), "column")
+        # The caller's own index may have its look-up table built already.
+        labelled = data if isinstance(data, pd.DataFrame) else self.frame
+        self.labels = labelled.columns.to_flat_index()
+        self.frame.columns = pd.RangeIndex(len(self.labels))  # labels would slow every slice
+        if not self.labels.is_unique:
+            unique_positions(self.labels.tolist(), "column")
         self._by_text: dict[str, int] | None = None
+        self._searches = 0
+
+    @cached_property
+    def _positions(self) -> dict[Any, int]:
+        return unique_positions(self.labels.tolist(), "column")
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def find(self, label: Any) -> int | None:
         """Return a column's position. Text also finds a label, such as 7, that prints as it."""
+        self._searches += 1
+        if self._searches < 50 and isinstance(label, str) and self.labels.inferred_type == "string":
+            # A short formula is not worth a dict of every label.
+            return self.labels.get_loc(label) if label in self.labels else None
         position = self._positions.get(label)
         if position is None and isinstance(label, str):
             if self._by_text is None:

@@ -32,7 +32,8 @@ class _Grouped:
         return np.where(self.free, for_given, by_group[np.maximum(self.owner, 0)])
 
     def _norms(self, coefficients: Floats) -> Floats:
-        return np.bincount(self.owner[~self.free], np.abs(coefficients[~self.free]), self.groups)
+        sizes = np.abs(coefficients[~self.free])
+        return np.bincount(self.owner[~self.free], sizes, self.groups).astype(float)
 
 
 class QuantileProblem(_Grouped):

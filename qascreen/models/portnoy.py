@@ -165,7 +165,7 @@ def crq(
     everything: Ints = np.arange(len(catalogue.names))
     values = dataset.source.read(everything)
     x = load_block(values, response.rows, catalogue.categorical(everything))[0].x
-    complete = ~np.isnan(x).any(axis=0)
+    complete = np.isnan(x).sum(axis=0) == 0
     if not complete.all():
         dropped = int(np.count_nonzero(~complete))
         gapped = listing(catalogue.names[np.isnan(x).any(axis=1)])
@@ -181,9 +181,8 @@ def crq(
             "Lower tau, or use fewer terms."
         )
     description = f"{dataset.description}, tau={taus[0] if len(taus) == 1 else list(taus)}"
-    return CrqResult(
-        description, response, catalogue, dataset.reader, terms, taus, estimates, errors, n_bootstrap
-    )  # fmt: skip
+    training = description, response, catalogue, dataset.reader
+    return CrqResult(*training, terms, taus, estimates, errors, n_bootstrap)
 
 
 def fit_with_errors(

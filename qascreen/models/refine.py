@@ -82,7 +82,7 @@ def _refine_quantile(
     chosen = np.flatnonzero(np.r_[np.ones(fixed, bool), selected])
     basis, x = basis.subset(chosen), block.x[chosen]
     design = np.nan_to_num(basis.design(x))
-    _refuse_too_wide(len(design), np.count_nonzero(w))
+    _refuse_too_wide(len(design), int(np.count_nonzero(w)))
     coefficients = fit_design(design, y, w, tau).coefficients
     coefficients[0] += centre
     return RefinedModel(

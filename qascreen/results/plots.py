@@ -128,8 +128,8 @@ def _draw_feature(ax: Axes, store: ColumnStore, position: int, levels: list[int]
     name = "event" if response.survival else "observed"
     ax.plot(spread_x[seen], y[seen], "o", color="0.35", markeredgewidth=0, label=name, **points)
     if not seen.all():
-        marks = points | {"markersize": 4, "markerfacecolor": "none", "markeredgewidth": 0.7}
-        ax.plot(spread_x[~seen], y[~seen], "^", color=GREEN, label="censored", **marks)
+        points.update(markersize=4, markerfacecolor="none", markeredgewidth=0.7)
+        ax.plot(spread_x[~seen], y[~seen], "^", color=GREEN, label="censored", **points)
 
     taus = weighting.taus[levels]
     shades = colormaps["plasma"](0.8 * np.argsort(np.argsort(taus)) / max(len(taus) - 1, 1))
@@ -174,10 +174,10 @@ def plot_quantiles(store: ColumnStore, ax: Any, features: Ints | None, level: in
     levels = np.argsort(taus).tolist()
     ranks = np.column_stack([screening.ranks(each)[features] for each in levels])
     ax = one_panel(ax, (3.6 + 0.6 * len(taus), 1.3 + 0.24 * max(len(features), 6)))
-    scale = LogNorm(1, max(len(screening.scored), 10))
-    image = ax.imshow(ranks, cmap="cividis_r", norm=scale, aspect="auto")
+    scale_top = max(len(screening.scored), 10)
+    image = ax.imshow(ranks, cmap="cividis_r", norm=LogNorm(1, scale_top), aspect="auto")
     for (row, column), rank in np.ndenumerate(ranks):
-        colour = "black" if scale(rank) < 0.5 else "white"
+        colour = "black" if rank**2 < scale_top else "white"
         ax.text(column, row, f"{rank:,}", ha="center", va="center", color=colour, fontsize="small")
     ax.set_xticks(range(len(taus)), [f"{tau:g}" for tau in taus[levels]])
     names = [short(name) for name in screening.catalogue.names[features]]

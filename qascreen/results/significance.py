@@ -6,6 +6,7 @@ pooled, each statistic becomes a *surprise*: minus its log tail probability unde
 fitted to the same feature's other permutations. So skewed and discrete features gain nothing.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,7 +57,7 @@ def significance(store: ColumnStore, permutations: int, rng: np.random.Generator
     fitter, rows, scored = screening.fitter, screening.response.rows, screening.scored
     n, levels = len(rows), screening.scores.utility.shape[1]
 
-    def run(orders: list[Ints], level_weights: Floats) -> Floats:
+    def run(orders: Sequence[Ints], level_weights: Floats) -> Floats:
         function = Permuted(fitter, np.array(orders), level_weights)
         return store.run(Task(function, rows, fitter.cost * len(orders), "permuting"))[0][scored]
 

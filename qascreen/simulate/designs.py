@@ -112,12 +112,12 @@ def _mixture_censored(rng: Generator, x: Floats) -> Outcome:
 def _study_end(rng: Generator, x: Floats) -> Outcome:
     noise = rng.standard_normal(x.shape[1])
     log_time = 1.2 + 0.6 * x[:3].sum(axis=0) + 0.5 * (x[3] ** 2 - 1) + 1.2 * noise
-    return _censored(np.exp(log_time), rng.uniform(2, 10, len(noise)))
+    return _censored(np.exp(log_time), rng.uniform(2, 10, x.shape[1]))
 
 
 def _hidden(rng: Generator, x: Floats) -> Outcome:
     signal = 5 * x[:3].sum(axis=0) - 15 * np.sqrt(0.5) * x[3]
-    return {"y": signal + rng.standard_normal(len(signal))}
+    return {"y": signal + rng.standard_normal(x.shape[1])}
 
 
 _CORRELATED = partial(_autoregressive, 0.8)

@@ -122,4 +122,4 @@ def _judge(drawn: Example, method: Method) -> tuple[int, int, float]:
     active, ranking = [name for name in drawn.active(fit.tau) if name not in given], fit.ranking
     size = max((ranking.index(a) + 1 if a in ranking else len(ranking) for a in active), default=0)
     kept = set(fit.predict_set())
-    return len(active), size, float(np.mean([name in kept for name in active] or [1.0]))
+    return len(active), size, float(np.mean([name in kept for name in active] or [True]))

@@ -137,7 +137,8 @@ def fit_cox(design: Floats, time: Floats, event: Flags) -> CoxFit:
         height = score[deaths].sum() - np.log(totals).sum()
         return height, design[:, deaths].sum(axis=1) - means.sum(axis=1), information
 
-    beta = step = np.zeros(len(design))
+    beta: Floats = np.zeros(len(design))
+    step = beta
     start, slope, information = likelihood(beta)
     best, damping = start, 1.0
     for _ in range(MAX_STEPS):

@@ -21,11 +21,11 @@ def dot(a: Floats, b: Floats, length: int) -> float:
 
 
 @vector_routine
-def weighted_square(values: Floats, weights: Floats, length: int) -> float:
-    """Sum ``weights * values**2`` over the first `length` entries."""
+def weighted_dot(a: Floats, b: Floats, weights: Floats, length: int) -> float:
+    """Sum ``weights * a * b`` over the first `length` entries."""
     total = 0.0
     for i in range(length):
-        total += weights[i] * values[i] * values[i]
+        total += weights[i] * a[i] * b[i]
     return total
 
 
@@ -37,14 +37,30 @@ def add_multiple(out: Floats, factor: float, values: Floats, length: int) -> Non
 
 
 @vector_routine
-def combine(design: Floats, coefficients: Floats, width: int, out: Floats) -> None:
-    """Set `out` to ``coefficients @ design``, over the first `width` rows of the design."""
-    fill(out, 0.0)
+def combine(design: Floats, coefficients: Floats, width: int, out: Floats, length: int) -> None:
+    """Set the first `length` entries of `out` to ``coefficients @ design[:width]``."""
+    if width < 4:
+        fill(out[:length], 0.0)
     # Four rows a pass, to read and write `out` a quarter as often.
     for j in range(0, width - 3, 4):
         a, b, c, d = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
         first, second, third, fourth = design[j], design[j + 1], design[j + 2], design[j + 3]
-        for i in range(len(out)):
-            out[i] += a * first[i] + b * second[i] + c * third[i] + d * fourth[i]
+        for i in range(length):
+            part = a * first[i] + b * second[i] + c * third[i] + d * fourth[i]
+            out[i] = out[i] + part if j else part
     for j in range(width - width % 4, width):
-        add_multiple(out, coefficients[j], design[j], len(out))
+        add_multiple(out, coefficients[j], design[j], length)
+
+
+@vector_routine
+def project(design: Floats, values: Floats, width: int, out: Floats, length: int) -> None:
+    """Set `out` to ``design[:width] @ values``, over the first `length` entries."""
+    for j in range(0, width - 3, 4):
+        a = b = c = d = 0.0
+        first, second, third, fourth = design[j], design[j + 1], design[j + 2], design[j + 3]
+        for i in range(length):
+            a, b = a + first[i] * values[i], b + second[i] * values[i]
+            c, d = c + third[i] * values[i], d + fourth[i] * values[i]
+        out[j], out[j + 1], out[j + 2], out[j + 3] = a, b, c, d
+    for j in range(width - width % 4, width):
+        out[j] = dot(design[j], values, length)

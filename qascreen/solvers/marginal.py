@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..compiled import kernel, routine, vector_routine
+from ..compiled import kernel, vector_routine
+from .instructions import choose, larger, smaller
 from .loops import fill
-from .simplex import LOOSE, REDUNDANT, Workspace, aligned_zeros, solve, workspace
+from .shortlist import Shortlist, shortlist, solve_on_shortlist
+from .simplex import REDUNDANT, Workspace, aligned_zeros, solve, workspace
 from .splines import Layout, level_numbers, spline_design
 
 SMALLEST_LEVEL = 5  # a level with fewer rows of positive weight is fitted at the centre
@@ -22,7 +24,6 @@ class Targets(NamedTuple):
     taus: Floats  # (t,)
     y: Floats  # (t, n) the response, less its centre
     ascending: Ints  # (t, n) the rows in order of y
-    middles: Ints  # (t,) the place in that order at which y reaches 0
     spreads: Floats  # (t,) see `simplex.local_spread`
 
 
@@ -43,8 +44,8 @@ def fit_block(
     splines = np.flatnonzero(usable & ~layout.discrete)
     if len(splines):
         width = int(layout.counts[splines].max()) + degree - 1
-        design, work = aligned_zeros(width + 1, n), workspace(width, n)
-        _fit_splines(x, splines, layout, degree, targets, weights, design, work, measures)
+        room_to_work = aligned_zeros(width + 1, n), workspace(width, n), shortlist(width, n)
+        _fit_splines(x, splines, layout, degree, targets, weights, *room_to_work, measures)
     discrete = np.flatnonzero(usable & layout.discrete)
     if len(discrete):
         scratch = np.zeros(n, np.int64), np.zeros((3, room)), np.zeros((2, n))
@@ -62,6 +63,7 @@ def _fit_splines(
     weights: Weights,
     design: Floats,
     work: Workspace,
+    near: Shortlist,
     measures: Floats,
 ) -> None:
     base = design[len(design) - 1]
@@ -70,28 +72,14 @@ def _fit_splines(
         width = spline_design(x[f], layout.origins[f], points, count, degree, design)
         for t in range(len(targets.taus)):
             y, w, tau = targets.y[t], weights.values[weights.sets[f], t], targets.taus[t]
-            for j in range(width):
-                work.anchors[j] = _nearest_to_centre(
-                    design[j], 1.0 / (degree + 1), w, targets.ascending[t], targets.middles[t]
-                )
-            proven = solve(design, width, y, w, tau, targets.spreads[t], work)
+            spread = targets.spreads[t]
+            proven = solve_on_shortlist(design, width, degree, y, w, tau, spread, work, near)
+            proven = proven or solve(design, width, y, w, tau, spread, work)
             for j in range(width):
                 proven &= work.anchors[j] != REDUNDANT
             if proven:
                 fill(base, weights.centres[weights.sets[f], t])
                 measure(x[f], y, w, tau, base, work.fitted, measures[f, t])
-
-
-@routine
-def _nearest_to_centre(spline: Floats, height: float, w: Floats, order: Ints, middle: int) -> int:
-    """Among the rows where a spline stands at least `height` high, find the most central in y."""
-    for distance in range(len(order)):
-        for place in (middle + distance, middle - distance - 1):
-            if 0 <= place < len(order):
-                row = order[place]
-                if spline[row] >= height and w[row] > 0.0:
-                    return row
-    return LOOSE
 
 
 @kernel
@@ -161,13 +149,13 @@ def _sums(
     present = squares = loss = drop = base_loss = 0.0
     for i in range(len(y)):
         before, after, shift = y[i] - base[i], y[i] - fitted[i], fitted[i] - base[i]
-        here = 0.0 if np.isnan(x[i]) else 1.0
+        here = choose(np.isnan(x[i]), 0.0, 1.0)
         present += here
         squares += here * shift * shift
-        loss += w[i] * max(tau * after, (tau - 1.0) * after)
-        base_loss += w[i] * max(tau * before, (tau - 1.0) * before)
+        loss += w[i] * larger(tau * after, (tau - 1.0) * after)
+        base_loss += w[i] * larger(tau * before, (tau - 1.0) * before)
         # The row's own fall in loss, from terms no larger than the shift: a response of 1e17
         # would swallow it in a difference of losses.
-        down, up = min(shift, 0.0), max(shift, 0.0)
-        drop += w[i] * ((tau - 1.0) * up + tau * down + abs(min(max(before, down), up)))
+        down, up = smaller(shift, 0.0), larger(shift, 0.0)
+        drop += w[i] * ((tau - 1.0) * up + tau * down + abs(smaller(larger(before, down), up)))
     return squares / present, loss, max(drop, 0.0), base_loss

@@ -15,7 +15,9 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..compiled import kernel, routine, vector_routine
-from .loops import add_multiple, combine, dot, fill, weighted_square
+from .instructions import choose, larger
+from .loops import add_multiple, combine, dot, fill, project, weighted_dot
+from .selection import list_at_most, weighted_select
 
 # Anchors that are not observations: a coefficient still held at 0, and one left at 0 for good
 # because its basis function is a combination of the others.
@@ -27,10 +29,14 @@ JITTERS = (1e-9, 1e-12, 1e-14)
 SLOPE_TOLERANCE = 1e-13
 RESIDUAL_TOLERANCE = 1e-12
 RANK_TOLERANCE = 1e-20
+LANES = 16  # a loop over a multiple of this many rows has no scalar tail
 
 
 class Workspace(NamedTuple):
-    """Every array that `solve` writes, so that one allocation serves any number of fits."""
+    """Every array that `solve` writes, so that one allocation serves any number of fits.
+
+    Those with an entry for each observation are padded to a multiple of `LANES`.
+    """
 
     anchors: Ints  # (k,) in: observations to start from, or LOOSE. Out: those of the answer
     coefficients: Floats  # (k,) out
@@ -45,18 +51,19 @@ class Workspace(NamedTuple):
     side: Floats  # (n,) 1 above the fit, -1 below it, 0 for anchors and weightless observations
     motion: Floats  # (n,) how fast the fit moves at each observation along the current edge
     noise: Floats  # (n,) the pattern of the jitter
-    crossers: Ints  # (n + 1,) observations that the fit meets along the current edge
-    distances: Floats  # (n,) how far along the edge each of them is met
-    brakes: Floats  # (n,) how much each of them adds to the slope of the loss
+    crossers: Ints  # (n,) observations that the fit passes in the current step
+    distances: Floats  # (n,) how far along the current edge each observation is met
+    brakes: Floats  # (n,) how much each then adds to the slope of the loss
 
 
 def workspace(width: int, n: int) -> Workspace:
     """Allocate for fits of up to `width` coefficients to `n` observations."""
     coefficients, gradient, mass, column, pulls = np.zeros((5, width))
-    fitted, residual, side, motion, noise, distances, brakes = aligned_zeros(7, n)
-    noise[:] = np.sin(np.arange(1.0, n + 1) ** 2)  # unrelated to any smooth function of the row
+    room = n + LANES - n % LANES
+    fitted, residual, side, motion, noise, distances, brakes = aligned_zeros(7, room)
+    noise[:] = np.sin(np.arange(1.0, room + 1) ** 2)  # unrelated to any smooth function of the row
     anchors, suggested = np.full((2, width), LOOSE)
-    edges, crossers = np.zeros((width, width)), np.zeros(n + 1, np.int64)
+    edges, crossers = np.zeros((width, width)), np.zeros(room, np.int64)
     return Workspace(
         anchors, coefficients, fitted, edges, gradient, mass, column, pulls, suggested,
         residual, side, motion, noise, crossers, distances, brakes,
@@ -86,17 +93,31 @@ def solve(
     design: Floats, width: int, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
 ) -> bool:
     """Fit the first `width` rows of `design`, and tell whether the answer is proven optimal."""
+    n, tau = len(y), tilted(tau)
     for j in range(width):
-        work.mass[j] = weighted_square(design[j], w, len(w))
-    tau -= TILT * tau * (1.0 - tau)
+        work.mass[j] = weighted_dot(design[j], design[j], w, n)
     for jitter in JITTERS:
         _anchor_suggestions(design, width, w, work)
-        _take_sides(design, width, y, w, jitter, spread, work)
-        _sum_gradient(design, width, w, tau, work)
-        _descend(design, width, w, tau, spread, work)
-        if _is_optimal(design, width, y, w, tau, spread, work):
+        for i in range(n):
+            work.residual[i] = y[i] + jitter * work.noise[i] * (abs(y[i]) + spread)
+        _interpolate(design, width, work.residual[:n], work)
+        for i in range(n):
+            work.residual[i] -= work.fitted[i]
+            work.side[i] = side_of(work.residual[i], w[i])
+        for m in range(width):
+            if work.anchors[m] >= 0:
+                work.side[work.anchors[m]] = 0.0
+        sum_gradient(design, width, w, tau, work)
+        descend(design, width, w, work.residual, work.side, tau, spread, work)
+        if is_optimal(design, width, y, w, tau, spread, work):
             return True
     return False
+
+
+@routine
+def tilted(tau: float) -> float:
+    """The level to aim at in place of `tau`."""
+    return tau - TILT * tau * (1.0 - tau)
 
 
 @routine
@@ -156,25 +177,13 @@ def _interpolate(design: Floats, width: int, y: Floats, work: Workspace) -> None
                     work.pulls[m] -= design[j, row] * work.coefficients[j]
         for m in range(width):
             add_multiple(work.coefficients, work.pulls[m], work.edges[m], width)
-    combine(design, work.coefficients, width, work.fitted)
+    combine(design, work.coefficients, width, work.fitted, len(y))
 
 
 @routine
-def _take_sides(
-    design: Floats, width: int, y: Floats, w: Floats, jitter: float, spread: float, work: Workspace
-) -> None:
-    """Find the residuals of the jittered response at the current vertex, and their signs."""
-    residual, side = work.residual, work.side
-    for i in range(len(y)):
-        residual[i] = y[i] + jitter * work.noise[i] * (abs(y[i]) + spread)
-    _interpolate(design, width, residual, work)
-    for i in range(len(y)):
-        residual[i] -= work.fitted[i]
-        sign = -1.0 if residual[i] < 0.0 else 1.0
-        side[i] = sign if w[i] > 0.0 else 0.0
-    for m in range(width):
-        if work.anchors[m] >= 0:
-            side[work.anchors[m]] = 0.0
+def side_of(residual: float, weight: float) -> float:
+    """The sign of a residual that has weight, and 0 for one that has none."""
+    return choose(weight > 0.0, choose(residual < 0.0, -1.0, 1.0), 0.0)
 
 
 @routine
@@ -184,21 +193,11 @@ def _score(side: float, tau: float) -> float:
 
 
 @routine
-def _sum_gradient(design: Floats, width: int, w: Floats, tau: float, work: Workspace) -> None:
+def sum_gradient(design: Floats, width: int, w: Floats, tau: float, work: Workspace) -> None:
+    """Compute `work.gradient` afresh from the sides."""
     for i in range(len(w)):
         work.motion[i] = w[i] * _score(work.side[i], tau)
-    for j in range(width):
-        work.gradient[j] = dot(design[j], work.motion, len(w))
-
-
-@routine
-def _move_to_side(
-    design: Floats, width: int, w: Floats, tau: float, row: int, side: float, work: Workspace
-) -> None:
-    change = w[row] * (_score(side, tau) - _score(work.side[row], tau))
-    for j in range(width):
-        work.gradient[j] += change * design[j, row]
-    work.side[row] = side
+    project(design, work.motion, width, work.gradient, len(w))
 
 
 @routine
@@ -217,111 +216,93 @@ def _steepest_edge(
             return m, direction, abs(pull)
         fall = abs(pull) - w[row] * (1.0 - tau if pull > 0.0 else tau)
         if fall > 0.0:
-            merit = fall * fall / weighted_square(work.edges[m], work.mass, width)
+            merit = fall * fall / weighted_dot(work.edges[m], work.edges[m], work.mass, width)
             if merit > best_merit and merit > slack * slack * len(w):
                 best, best_direction, best_fall, best_merit = m, direction, fall, merit
     return best, best_direction, best_fall
 
 
 @routine
-def _descend(
-    design: Floats, width: int, w: Floats, tau: float, spread: float, work: Workspace
+def descend(
+    design: Floats,
+    width: int,
+    w: Floats,
+    residual: Floats,
+    side: Floats,
+    tau: float,
+    spread: float,
+    work: Workspace,
 ) -> None:
-    """Pivot until no edge leads downhill, or until it is time to start afresh."""
+    """Pivot among the rows of `w` until no edge leads downhill, or it is time to start afresh."""
     n = len(w)
     for _ in range(100 + 40 * width):
         leaving, direction, fall = _steepest_edge(width, w, tau, SLOPE_TOLERANCE, work)
         if leaving < 0:
             return
-        edge = work.edges[leaving]
+        edge, released = work.edges[leaving], work.anchors[leaving]
         for j in range(width):
             work.column[j] = direction * edge[j]
-        combine(design, work.column, width, work.motion)
-        curvature = weighted_square(work.motion, w, n)
-        released = work.anchors[leaving]
+        combine(design, work.column, width, work.motion, n)
+        curvature = _meet_rows(w, residual, side, work.motion, work.distances, work.brakes)
         if released == LOOSE:
-            if curvature <= RANK_TOLERANCE * weighted_square(edge, work.mass, width):
+            if curvature <= RANK_TOLERANCE * weighted_dot(edge, edge, work.mass, width):
                 work.anchors[leaving] = REDUNDANT
                 continue
             fall = max(fall, 1e-8 * np.sqrt(curvature))  # never stop at a barely moved row
 
-        # A smooth loss would level out after `spread * fall / curvature`: look a little further.
-        reach = spread * (1.5 * fall + 3.0 * np.sqrt(curvature / n)) / curvature
-        stop = _line_search(w, fall, reach, work)
-        if stop < 0:
+        braking = curvature / spread  # how fast a smooth loss would level out
+        step = weighted_select(work.distances, work.brakes, n, fall, fall / braking, braking)
+        if not 0.0 <= step < np.inf:
             return
-        entering = work.crossers[stop]
-        add_multiple(work.residual, -work.distances[stop], work.motion, n)
-        for c in range(stop):
+        entering, hardest = -1, -1.0
+        for c in range(list_at_most(work.distances, n, step, work.crossers)):
             row = work.crossers[c]
-            _move_to_side(design, width, w, tau, row, -work.side[row], work)
-        _move_to_side(design, width, w, tau, entering, 0.0, work)
+            if work.distances[row] < step:
+                _move_to_side(design, width, w, tau, row, -side[row], side, work.gradient)
+            elif work.brakes[row] > hardest:
+                entering, hardest = row, work.brakes[row]
+        add_multiple(residual, -step, work.motion, n)
+        _move_to_side(design, width, w, tau, entering, 0.0, side, work.gradient)
         if released >= 0:
-            _move_to_side(design, width, w, tau, released, -direction, work)
+            _move_to_side(design, width, w, tau, released, -direction, side, work.gradient)
         _motions_at(design, width, entering, work)
         _replace_anchor(width, leaving, entering, work)
 
 
-@routine
-def _line_search(w: Floats, fall: float, reach: float, work: Workspace) -> int:
-    """Find the crosser at which the loss stops falling, with the nearer ones listed before it.
-
-    Only the few observations within `reach` are examined, unless they prove too few.
-    """
-    residual, side, motion, crossers = work.residual, work.side, work.motion, work.crossers
-    for widening in (1.0, 4.0, 32.0, 1e150):
-        limit = reach * widening
-        count = 0
-        for i in range(len(w)):
-            crossers[np.uint64(count)] = i
-            count += side[i] * (residual[i] - limit * motion[i]) < 0.0
-        kept, total = 0, 0.0
-        for c in range(count):
-            row = crossers[c]
-            crossers[kept] = row
-            work.distances[kept] = max(residual[row] / motion[row], 0.0)
-            work.brakes[kept] = w[row] * side[row] * motion[row]
-            total += max(work.brakes[kept], 0.0)
-            kept += work.brakes[kept] > 0.0  # rounding can list one that the fit moves away from
-        if total >= fall:
-            return _weighted_select(work.distances, work.brakes, crossers, kept, fall)
-    return -1
+@vector_routine
+def _meet_rows(
+    w: Floats, residual: Floats, side: Floats, motion: Floats, distances: Floats, brakes: Floats
+) -> float:
+    """Find where the moving fit meets each row, and return the weighted square of its motion."""
+    curvature = 0.0
+    for i in range(len(w)):
+        pushed, distance = w[i] * motion[i], residual[i] / motion[i]
+        curvature += pushed * motion[i]
+        brake = pushed * side[i]
+        brakes[i] = larger(brake, 0.0)
+        distances[i] = choose(brake > 0.0, choose(distance > 0.0, distance, 0.0), np.inf)
+    return curvature
 
 
 @routine
-def _weighted_select(keys: Floats, weights: Floats, rows: Ints, count: int, target: float) -> int:
-    """Quickselect the entry at which the weights, in order of key, first add up to `target`."""
-    low, high = 0, count - 1
-    while low < high:
-        _swap(keys, weights, rows, (low + high) // 2, high)
-        pivot, split, below = keys[high], low, 0.0
-        # Swapping every entry costs less than a branch that cannot be predicted.
-        for i in range(low, high):
-            smaller = keys[i] < pivot
-            below += weights[i] * smaller
-            _swap(keys, weights, rows, i, split)
-            split += smaller
-        _swap(keys, weights, rows, split, high)
-        if below >= target:
-            high = split - 1
-        elif below + weights[split] >= target or split == high:
-            return split
-        else:
-            target -= below + weights[split]
-            low = split + 1
-    return low
+def _move_to_side(
+    design: Floats,
+    width: int,
+    w: Floats,
+    tau: float,
+    row: int,
+    new_side: float,
+    side: Floats,
+    gradient: Floats,
+) -> None:
+    change = w[row] * (_score(new_side, tau) - _score(side[row], tau))
+    for j in range(width):
+        gradient[j] += change * design[j, row]
+    side[row] = new_side
 
 
 @routine
-def _swap(keys: Floats, weights: Floats, rows: Ints, first: int, second: int) -> None:
-    a, b = np.uint64(first), np.uint64(second)  # unsigned indices need no test for wrapping
-    keys[a], keys[b] = keys[b], keys[a]
-    weights[a], weights[b] = weights[b], weights[a]
-    rows[a], rows[b] = rows[b], rows[a]
-
-
-@routine
-def _is_optimal(
+def is_optimal(
     design: Floats, width: int, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
 ) -> bool:
     """Check the vertex against the true response, trusting nothing that pivots accumulated.
@@ -332,7 +313,7 @@ def _is_optimal(
     _interpolate(design, width, y, work)
     if _count_misplaced(y, work.fitted, work.side, spread) > 0:
         return False
-    _sum_gradient(design, width, w, tau, work)
+    sum_gradient(design, width, w, tau, work)
     if _steepest_edge(width, w, tau, 100.0 * SLOPE_TOLERANCE, work)[0] >= 0:
         return False
     for m in range(width):

@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..compiled import kernel, routine
+from ..compiled import kernel, routine, vector_routine
+from .instructions import choose, larger, smaller
 from .loops import fill
+from .selection import sharpen, survey, weighted_select
 
 
 class Layout(NamedTuple):
     """The bases of a block of features."""
 
     discrete: Flags  # (b,) fitted level by level
-    origins: Floats  # (b,) a middle value, taken off a spline's x so that no offset costs digits
+    origins: Floats  # (b,) a value by the first inner knot, taken off x so no offset costs digits
     points: Floats  # (b, room) the levels, or the boundary and inner knots less the origin
     counts: Ints  # (b,) how many points are in use; below 2 the feature is constant or empty
 
@@ -28,40 +30,91 @@ def lay_out(x: Floats, present: Ints, categorical: Flags, degree: int, knots: in
         room = max(room, int(np.fmax.reduce(x[categorical], axis=None, initial=0)) + 2)
     b = len(x)
     layout = Layout(np.zeros(b, bool), np.zeros(b), np.zeros((b, room)), np.zeros(b, np.int64))
-    _place_points(np.sort(x, axis=1), present, categorical, degree, knots, layout)
+    _place_points(x, present, categorical, degree, knots, np.ones((2, x.shape[1])), layout)
     return layout
 
 
 @kernel
 def _place_points(
-    ordered: Floats, present: Ints, categorical: Flags, degree: int, knots: int, layout: Layout
+    x: Floats,
+    present: Ints,
+    categorical: Flags,
+    degree: int,
+    knots: int,
+    scratch: Floats,
+    layout: Layout,
 ) -> None:
-    for f in range(len(ordered)):
-        values, points, n = ordered[f], layout.points[f], present[f]
+    keys, ones = scratch[0], scratch[1]
+    for f in range(len(x)):
+        values, points = x[f], layout.points[f]
+        for i in range(len(keys)):
+            keys[i] = choose(np.isnan(values[i]), np.inf, values[i])
         most_levels = len(points) - 1 if categorical[f] else degree + knots + 1
-        count = 0
-        for i in range(n):
-            if i == 0 or values[i] != values[i - 1]:
-                points[count] = values[i]
-                count += 1
-                if count > most_levels:
-                    break
+        count = most_levels + 1
+        if not _starts_distinct(keys, count):
+            count = _list_levels(keys, ones, most_levels, points)
         layout.discrete[f] = count <= most_levels
         if count > most_levels:
-            origin = layout.origins[f] = values[n // 2]
-            points[0], last = values[0] - origin, values[n - 1] - origin
-            count = 1
-            for k in range(1, knots + 1):
-                # R's quantile type 7, in whole numbers so that a knot on a value is exactly on it.
-                below, rest = divmod((n - 1) * k, knots + 1)
-                step = values[below + 1] - values[below]
-                knot = (values[below] - origin) + step * rest / (knots + 1)
-                if points[count - 1] < knot < last:
-                    points[count] = knot
-                    count += 1
-            points[count] = last
-            count += 1
+            layout.origins[f], count = _place_knots(keys, ones, present[f], knots, points)
         layout.counts[f] = count
+
+
+@routine
+def _starts_distinct(keys: Floats, count: int) -> bool:
+    """Tell whether the first `count` keys are present and differ, as a continuous feature's do."""
+    distinct = count <= len(keys)
+    for i in range(count if distinct else 0):
+        distinct &= keys[i] < np.inf
+        for j in range(i):
+            distinct &= keys[i] != keys[j]
+    return distinct
+
+
+@routine
+def _list_levels(keys: Floats, ones: Floats, most: int, points: Floats) -> int:
+    """List the distinct values from the lowest, stopping at one more than `most`."""
+    value = -np.inf
+    for count in range(most + 1):
+        points[count] = value = survey(keys, ones, len(keys), value, np.inf)[2]
+        if value == np.inf:
+            return count
+    return most + 1
+
+
+@routine
+def _place_knots(
+    keys: Floats, ones: Floats, present: int, knots: int, points: Floats
+) -> tuple[float, int]:
+    """Put knots at the range and at equally spaced quantiles. Return the origin and their count."""
+    n, origin, count = len(keys), 0.0, 1
+    lowest, highest = _range(keys, np.inf)
+    density = 2.2 * present / (highest - lowest)  # about right for the middle of a bell
+    value, rank = (lowest + highest) / 2, present / 2
+    for k in range(1, knots + 1):
+        # R's quantile type 7, in whole numbers so that a knot on a value is exactly on it.
+        below, rest = divmod((present - 1) * k, knots + 1)
+        guess = sharpen(keys, n, below + 1, value + (below + 1.0 - rank) / density, density)
+        rank, value, following = survey(keys, ones, n, guess, np.inf)
+        if rank != below + 1:
+            value = weighted_select(keys, ones, n, below + 1.0, guess, density)
+            rank, _, following = survey(keys, ones, n, value, np.inf)
+        step = following - value if rank == below + 1 else 0.0
+        origin = value if k == 1 else origin
+        knot = (value - origin) + step * rest / (knots + 1)
+        if (points[count - 1] if count > 1 else lowest - origin) < knot < highest - origin:
+            points[count] = knot
+            count += 1
+    points[0], points[count] = lowest - origin, highest - origin
+    return origin, count + 1
+
+
+@vector_routine
+def _range(keys: Floats, far: float) -> tuple[float, float]:
+    lowest, highest = far, -far
+    for i in range(len(keys)):
+        lowest = smaller(lowest, keys[i])
+        highest = larger(highest, choose(keys[i] < far, keys[i], -far))
+    return lowest, highest
 
 
 @kernel
@@ -76,7 +129,7 @@ def spline_design(
     lowest, highest = points[0], points[last]
     for i in range(n):
         shifted = x[i] - origin
-        at[i] = min(shifted, highest) if shifted > lowest else lowest
+        at[i] = smaller(choose(shifted > lowest, shifted, lowest), highest)
 
     # Degree 1: a tent on each knot. The two outer tents have one slope each.
     for j in range(count):
@@ -85,7 +138,8 @@ def spline_design(
         drop, hold = (1.0 / (right - points[j]), 0.0) if j < last else (0.0, 1.0)
         tent = design[j]
         for i in range(n):
-            tent[i] = max(min((at[i] - left) * rise + lift, (right - at[i]) * drop + hold), 0.0)
+            height = smaller((at[i] - left) * rise + lift, (right - at[i]) * drop + hold)
+            tent[i] = larger(height, 0.0)
 
     # Cox-de Boor: each spline hands a share of itself to the next, and the rest stays.
     for power in range(2, degree + 1):

@@ -1,0 +1,43 @@
+"""Single instructions, for compiled loops that Python's own forms would leave scalar."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import boolean, float64, int64
+from numba.extending import intrinsic
+
+
+def _instruction(signature: Any, build: Callable[..., Any]) -> Any:
+    def emit(context: Any, builder: Any, typed: Any, arguments: Any) -> Any:
+        return build(builder, *arguments)
+
+    by_arity: dict[int, Any] = {
+        1: lambda context, a: (signature, emit),
+        2: lambda context, a, b: (signature, emit),
+        3: lambda context, a, b, c: (signature, emit),
+    }
+    return intrinsic(by_arity[len(signature.args)])
+
+
+def _extreme(name: str) -> Callable[[float, float], float]:
+    def build(builder: Any, a: Any, b: Any) -> Any:
+        shape = ir.FunctionType(a.type, [a.type, a.type])
+        function = builder.module.declare_intrinsic(name, [a.type], shape)
+        return builder.call(function, [a, b], fastmath=("nnan", "nsz"))
+
+    return _instruction(float64(float64, float64), build)
+
+
+# `max` and `min` of numbers that are not NaN.
+larger, smaller = _extreme("llvm.maxnum"), _extreme("llvm.minnum")
+
+# choose(condition, a, b) is ``a if condition else b``, with no branch to mispredict.
+choose: Callable[[Any, float, float], float] = _instruction(
+    float64(boolean, float64, float64), lambda builder, *arguments: builder.select(*arguments)
+)
+
+# The place of the lowest bit that is set.
+lowest_bit: Callable[[int], int] = _instruction(
+    int64(int64), lambda builder, bits: builder.cttz(bits, ir.Constant(ir.IntType(1), 0))
+)
