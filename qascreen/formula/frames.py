@@ -78,7 +78,7 @@ class FrameReader:
         self.computed, self.outcome = cloudpickle.loads(state["terms"])
 
     def features(self, newdata: Any, positions: Ints) -> tuple[Floats, pd.Index]:
-        table, names, levels = Table(newdata), self.catalogue.names, self.catalogue.levels
+        table, names, levels = self._table(newdata), self.catalogue.names, self.catalogue.levels
         values = np.empty((len(positions), len(table)))
         for row, at in zip(values, positions.tolist(), strict=True):
             row[:] = reread_column(self._series(table, at), names[at], levels.get(at))
@@ -91,19 +91,19 @@ class FrameReader:
         return infinities_as_gaps(values, names[positions]), table.frame.index
 
     def select(self, newdata: Any, positions: Ints) -> pd.DataFrame:
-        table = Table(newdata)
+        table = self._table(newdata)
         columns = {at: self._series(table, at).array for at in positions.tolist()}
         kept = pd.DataFrame(columns, index=table.frame.index, copy=True)
         return kept.set_axis(self.catalogue.names[positions], axis=1)
 
     def response(self, newdata: Any, y: Any) -> Response:
-        table, training = Table(newdata), self.training
+        table, training = self._table(newdata), self.training
         if self.outcome is None or y is not None:
             return response_from_arrays(y, table.frame.index, training.event_code)
         return _evaluate_response(table, *self.outcome, training.survival, [], training.event_code)
 
     def source(self, data: Any) -> FrameSource:
-        table, catalogue = Table(data), self.catalogue
+        table, catalogue = self._table(data), self.catalogue
         found = (
             None if at in self.computed else table.find(n) for at, n in enumerate(catalogue.names)
         )
@@ -115,6 +115,13 @@ class FrameReader:
                 series, name = self._series(table, at), catalogue.names[at]
                 converted[at] = reread_column(series, name, catalogue.levels.get(at))
         return FrameSource(table.frame, columns, converted)
+
+    def _table(self, data: Any) -> Table:
+        """Where there was no formula, an array of all the columns is read by position."""
+        names = self.catalogue.names
+        if self.outcome is None and isinstance(data, np.ndarray) and data.shape[1:] == names.shape:
+            data = pd.DataFrame(data, columns=names, copy=False)
+        return Table(data)
 
     def _series(self, table: Table, position: int) -> pd.Series:
         if position in self.computed:

@@ -19,7 +19,8 @@ def library_of(data: Any) -> str:
 def is_table(data: Any) -> bool:
     """Tell whether `data` has named columns."""
     return (
-        isinstance(data, pd.DataFrame | Mapping)
+        isinstance(data, pd.DataFrame)
+        or (isinstance(data, Mapping) and not hasattr(data, "tocsc"))  # scipy's DOK is a dict
         or (library_of(data) == "polars" and hasattr(data, "columns"))
         or (library_of(data) == "pyarrow" and hasattr(data, "column_names"))
         or (isinstance(data, np.ndarray) and data.dtype.names is not None)

@@ -59,7 +59,8 @@ def quantreg_results(store: ColumnStore, position: int, level: int) -> tuple[Any
             ]
         else:
             y = fitter.targets.y[level]
-    results, converged = fit_quantreg(design, y, w, fitter.targets.taus[level], names)
+    # Ties slow the iterations, and one fit can afford more of them than a screen.
+    results, converged = fit_quantreg(design, y, w, fitter.targets.taus[level], names, 20_000)
     if store.screening.censor != "none":
         # QuantReg's covariance treats the weights as known and the rows as unweighted.
         results._results.normalized_cov_params = np.full((len(design), len(design)), np.nan)

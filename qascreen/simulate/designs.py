@@ -112,7 +112,7 @@ def _mixture_censored(rng: Generator, x: Floats) -> Outcome:
 def _study_end(rng: Generator, x: Floats) -> Outcome:
     noise = rng.standard_normal(x.shape[1])
     log_time = 1.2 + 0.6 * x[:3].sum(axis=0) + 0.5 * (x[3] ** 2 - 1) + 1.2 * noise
-    return _censored(np.exp(log_time), rng.uniform(2, 10, x.shape[1]))
+    return _censored(np.exp(log_time), rng.uniform(2, 10, size=(len(log_time),)))
 
 
 def _hidden(rng: Generator, x: Floats) -> Outcome:

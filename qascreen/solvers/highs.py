@@ -23,7 +23,11 @@ def solve_lp(
 
     # Only its side of the fit matters for a far response, so pull it in to a size that HiGHS's
     # tolerances can bear, and let it out again if the fit comes near.
-    for reach in (1e5, 1e9, 1e13, 1e17):
+    farthest = float(np.abs(y).max())
+    for reach in [
+        *(each for each in (1e5, 1e9, 1e13, 1e17) if each < farthest),
+        max(farthest, 1e5),
+    ]:
         near = np.clip(y, -reach, reach)
         unit = reach / 1e5
         answer = linprog(

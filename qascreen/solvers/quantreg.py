@@ -25,7 +25,12 @@ if hasattr(os, "register_at_fork"):
 
 
 def fit_quantreg(
-    design: Floats, y: Floats, w: Floats, tau: float, names: Sequence[str] | None = None
+    design: Floats,
+    y: Floats,
+    w: Floats,
+    tau: float,
+    names: Sequence[str] | None = None,
+    max_iter: int = 1000,
 ) -> tuple[Any, bool]:
     """Return the ``QuantReg`` results, and whether its iterations converged.
 
@@ -41,6 +46,6 @@ def fit_quantreg(
     )
     with _filters, warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always")
-        results = model.fit(q=tau)
+        results = model.fit(q=tau, max_iter=max_iter)
     stalled = (ConvergenceWarning, IterationLimitWarning)
     return results, not any(issubclass(warning.category, stalled) for warning in caught)

@@ -1,0 +1,59 @@
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import qascreen as qa
+
+from .oracle import SURV
+
+KINDS = ["utility", "curves", "quantiles", "censoring"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("options", [{}, {"tau": [0.25, 0.5], "given": "x2"}], ids=str)
+def test_plots_draw_labelled_axes_and_leave_settings_alone(censored, kind, options, monkeypatch):
+    monkeypatch.setattr(plt, "show", None)
+    data = censored.rename(columns={"x1": r"$\broken{$"}).assign(arm=["$a", "_b$"] * 75 + [None])
+    settings = dict(matplotlib.rcParams)
+    ax = np.ravel(qa.screen(SURV, data, **options).plot(kind))[0]
+    ax.figure.canvas.draw()  # a name read as mathematics would fail here
+    assert ax.get_xlabel()
+    assert ax.get_ylabel()
+    assert dict(matplotlib.rcParams) == settings
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_plots_use_the_axes_given(censored, kind):
+    ax = plt.subplots()[1]
+    assert qa.screen(SURV, censored).plot(kind, ax) is ax
+    assert len(plt.get_fignums()) == 1
+
+
+def lines(ax):
+    return {line.get_label(): line for line in ax.lines}
+
+
+def test_what_the_plots_show(dlbcl_fit):
+    fit, train = dlbcl_fit, qa.datasets.load_dlbcl("train")
+    ax = fit.plot()
+    np.testing.assert_array_equal(lines(ax)["kept (31)"].get_ydata(), fit.utility.nlargest(31))
+    assert [text.get_text() for text in ax.texts] == fit.ranking[:8]
+
+    drawn = lines(fit.plot("curves")[0])
+    x, curve = drawn["tau = 0.4"].get_data()
+    np.testing.assert_allclose(curve, fit.predict({"gene_1825": x}, "gene_1825").iloc[:, 0])
+    assert len(drawn["censored"].get_xdata()) == (train.status == 0).sum()
+    assert drawn["centre"].get_ydata()[0] == fit.centre
+    assert drawn["horizon"].get_ydata()[0] == fit.horizon
+
+    times, survival = lines(fit.plot("censoring"))["survival, S"].get_data()
+    assert times[np.argmax(survival <= 0.6)] == fit.centre
+
+
+def test_plots_that_cannot_be_drawn(small):
+    fit = qa.screen("y ~ .", small)
+    with pytest.raises(qa.ScreenError, match="needs a Surv"):
+        fit.plot("censoring")
+    with pytest.raises(qa.ScreenError, match="'utility', 'curves'"):
+        fit.plot("volcano")
