@@ -1,10 +1,15 @@
-"""The data, the clock and the table that the benchmarks share."""
+"""The data, the clock and the printing that the benchmarks share."""
 
+import argparse
+import os
+import platform
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
+from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -50,4 +55,32 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None
     """Print a Markdown table."""
     header = list(header)
     for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def hardware() -> str:
+    """Name the processor and the versions that the figures depend on."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "pandas"))
+    return (
+        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; "
+        f"Python {platform.python_version()}, {libraries}"
+    )
+
+
+def run_sections(
+    module: str, description: str, sections: Mapping[str, Callable[[], None]], usual: list[str]
+) -> None:
+    """Run the sections that the command line names."""
+    parser = argparse.ArgumentParser(prog=f"python -m {module}", description=description)
+    parser.add_argument("sections", nargs="*", help=f"of {list(sections)}; by default {usual}")
+    chosen = parser.parse_args().sections or usual
+    if unknown := set(chosen) - set(sections):
+        parser.error(f"{sorted(unknown)} is not among {list(sections)}")
+    print(hardware(), end="\n\n")
+    for name in chosen:
+        print(f"## {name}\n", flush=True)
+        sections[name]()

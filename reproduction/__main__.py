@@ -1,0 +1,20 @@
+"""Print our results beside the paper's, as Markdown tables. Every seed is 0."""
+
+import time
+
+from benchmarks.harness import run_sections
+
+from . import error_rates, extensions, lymphoma, tables
+
+SECTIONS = {
+    "tables": tables.run,
+    "lymphoma": lymphoma.run,
+    "levels": extensions.run_levels,
+    "iterative": extensions.run_iterative,
+    "error-rates": error_rates.run,
+}
+
+if __name__ == "__main__":
+    start = time.perf_counter()
+    run_sections("reproduction", __doc__, SECTIONS, usual=["tables"])
+    print(f"\nThis took {(time.perf_counter() - start) / 60:.1f} minutes.")

@@ -1,0 +1,48 @@
+"""Several levels together and iterative screening, beside the best entries of the paper."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import qascreen as qa
+from benchmarks.harness import print_table
+
+from .tables import HEADER, TABLE_1, TABLE_2, study_rows
+
+RUNS = 100
+TOGETHER = {"tau": [0.1, 0.25, 0.5, 0.75, 0.9], "scale": "rank"}
+BEST = {design: min(TABLE_1[design]) for design in ("1a", "1b")} | {"4": TABLE_2["QaSIS 0.5"][1]}
+iterative = partial(qa.screen_iterative, progress=False)
+
+
+def run_levels() -> None:
+    """The paper's best leaves out its median, which is judged on fewer active features."""
+    rows = []
+    for design in ("2", "3a", "3b"):
+        rows += study_rows(design, {"five levels": TOGETHER}, 5 * RUNS, [min(TABLE_1[design][1:])])
+    print_table(HEADER, rows)
+
+
+def run_iterative() -> None:
+    """Use the defaults on every design, then on pure noise."""
+    methods = {
+        "iterative": lambda drawn: iterative(drawn.formula, drawn.data, n_jobs=1),
+        "marginal": {},
+    }
+    rows = []
+    for design in ("1a", "1b", "4", "hidden"):
+        rows += study_rows(design, methods, RUNS, [BEST.get(design), None])
+    print_table(HEADER, rows)
+
+    rng, rows = np.random.default_rng(0), []
+    for censored in (False, True):
+        empty = 0
+        for _ in range(RUNS):
+            life, end = rng.exponential(1, 400), rng.exponential(2, 400)
+            outcome = {"time": np.minimum(life, end), "status": life <= end}
+            outcome = outcome if censored else {"time": life, "status": True}
+            data = pd.DataFrame(rng.standard_normal((400, 1000))).assign(**outcome)
+            empty += iterative("Surv(time, status) ~ .", data).path.empty
+        rows.append(("a third censored" if censored else "complete", f"{empty} of {RUNS}"))
+    print_table(["pure noise, n = 400, p = 1000", "runs that take nothing in"], rows)
