@@ -57,6 +57,9 @@ def draw_curve(ax: Axes, x: Any, discrete: bool, curve: Callable[[Any], Any], **
     if discrete:
         values = np.unique(x[x == x])
         ax.plot(values, curve(values), "_", markersize=18, markeredgewidth=2.5, **style)
+        if len(values) < 8:
+            ax.set_xticks(values)
+            ax.margins(x=0.15)
     else:
         grid = np.linspace(np.nanmin(x), np.nanmax(x), 300)
         ax.plot(grid, curve(grid), linewidth=2, **style)

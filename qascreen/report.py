@@ -11,9 +11,9 @@ import pandas as pd
 from .errors import counted
 from .response import Response
 
-_CELL = "padding:0.15em 0.9em 0.15em 0;border:none;vertical-align:top;overflow-wrap:anywhere"
+_CELL = "padding:0.15em 0.9em 0.15em 0;border:none;vertical-align:top"
 _RULE = ";border-bottom:1px solid #8888"  # grey on light and dark pages alike
-_TABLE = '<table style="border-collapse:collapse;margin:0.5em 0;table-layout:auto">'
+_TABLE = '<table style="border-collapse:collapse;margin:0.5em 0;table-layout:auto;color:inherit">'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,15 +39,16 @@ class Summary:
     def _repr_html_(self) -> str:
         def cell(tag: str, text: str, right: bool = False, extra: str = "") -> str:
             align = "right" if right else "left"
-            return f'<{tag} style="{_CELL};text-align:{align}{extra}">{escape(text)}</{tag}>'
+            # A long name may break anywhere; a number or a heading may not.
+            wrap = "white-space:nowrap" if right or tag == "th" else "overflow-wrap:anywhere"
+            return f'<{tag} style="{_CELL};text-align:{align};{wrap}{extra}">{escape(text)}</{tag}>'
 
         def table(rows: Sequence[Sequence[str]]) -> str:
             body = "".join(f'<tr style="background:none">{"".join(row)}</tr>' for row in rows)
             return f"{_TABLE}{body}</table>"
 
-        whole = ";white-space:nowrap"
         parts = [f"<strong>{escape(self.title)}</strong>"]
-        parts.append(table([(cell("th", k, extra=whole), cell("td", v)) for k, v in self.facts]))
+        parts.append(table([(cell("th", k), cell("td", v)) for k, v in self.facts]))
         if len(self.table):
             columns = [
                 [cell("th", cells[0], right, _RULE), *(cell("td", c, right) for c in cells[1:])]
@@ -86,5 +87,5 @@ def response_facts(response: Response) -> Iterable[tuple[str, str]]:
 
 def _formatted(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:#.4g}".rstrip(".")
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:#.4g}".rstrip(".")
     return str(value)

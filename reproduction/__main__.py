@@ -9,6 +9,7 @@ from . import error_rates, extensions, lymphoma, tables
 SECTIONS = {
     "tables": tables.run,
     "lymphoma": lymphoma.run,
+    "choices": extensions.run_choices,
     "levels": extensions.run_levels,
     "iterative": extensions.run_iterative,
     "error-rates": error_rates.run,

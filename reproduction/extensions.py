@@ -1,4 +1,4 @@
-"""Several levels together and iterative screening, beside the best entries of the paper."""
+"""Other bases, several levels together and iterative screening, on the paper's designs."""
 
 from functools import partial
 
@@ -14,6 +14,25 @@ RUNS = 100
 TOGETHER = {"tau": [0.1, 0.25, 0.5, 0.75, 0.9], "scale": "rank"}
 BEST = {design: min(TABLE_1[design]) for design in ("1a", "1b")} | {"4": TABLE_2["QaSIS 0.5"][1]}
 iterative = partial(qa.screen_iterative, progress=False)
+
+
+def run_choices() -> None:
+    """Print the median R and mean S of each choice of basis and utility."""
+    choices = {
+        "the default": {},
+        '`utility="r1"`': {"utility": "r1"},
+        '`scale="rank"`': {"scale": "rank"},
+        "`knots=0`": {"knots": 0},
+        "`knots=6`": {"knots": 6},
+        "`degree=3, knots=3`": {"degree": 3, "knots": 3},
+        '`degree=3, knots=3, utility="r1"`': {"degree": 3, "knots": 3, "utility": "r1"},
+    }
+    columns = {}
+    for design, tau in (("2", 0.5), ("2", 0.75), ("3a", 0.5), ("study_end", 0.4)):
+        methods = {label: {"tau": tau, **options} for label, options in choices.items()}
+        results = qa.simulate.study(design, methods, RUNS).itertuples()
+        columns[f"{design} at {tau}"] = [f"{row.R_median:g}, {row.S_mean:.2f}" for row in results]
+    print_table(["R, S", *columns], zip(choices, *columns.values(), strict=True))
 
 
 def run_levels() -> None:

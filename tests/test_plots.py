@@ -57,3 +57,15 @@ def test_plots_that_cannot_be_drawn(small):
         fit.plot("censoring")
     with pytest.raises(qa.ScreenError, match="'utility', 'curves'"):
         fit.plot("volcano")
+
+
+def test_a_wild_curve_does_not_stretch_the_axis(dlbcl_fit):
+    ax = dlbcl_fit.plot("curves", features="gene_6145")[0]
+    longest = qa.datasets.load_dlbcl("train")["time"].max()
+    assert longest < ax.get_ylim()[1] < 1.1 * longest
+
+
+def test_a_far_feature_is_named_with_its_rank(dlbcl_fit):
+    far = dlbcl_fit.ranking[4999]
+    ax = dlbcl_fit.plot(features=["gene_1825", far])
+    assert [text.get_text() for text in ax.texts] == ["gene_1825", f"{far}, rank 5,000"]

@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -165,3 +166,8 @@ def test_a_pickle_holds_no_copy_of_the_data(dlbcl_fit):
     assert fit.with_data(train).predict(train, last).equals(dlbcl_fit.predict(train, last))
     with pytest.raises(qa.ScreenError, match="have changed"):
         fit.with_data(train[::-1])
+
+
+def test_numbers_in_the_html_summary_do_not_wrap(dlbcl_fit):
+    cells = re.findall(r'<td style="([^"]*)">[\d.,]+</td>', dlbcl_fit.summary()._repr_html_())
+    assert sum("white-space:nowrap" in style for style in cells) == 30

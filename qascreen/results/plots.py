@@ -31,6 +31,8 @@ from .marginal import fitted_curve, quantile_fitter
 from .store import ColumnStore
 
 _WHOLE_NUMBERS = "{x:,.0f}"
+_NAMED = 8
+_NAMES_AT = 0.66  # of the width of the axes
 
 
 def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, level: int | None) -> Axes:
@@ -45,14 +47,18 @@ def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, level: int 
         (drawn[is_kept[drawn]], BLUE, 4.5, f"kept ({len(kept):,})"),
         (drawn[~is_kept[drawn]], GREY, 2.5, f"not kept ({len(order) - len(kept):,})"),
     ):
-        ax.plot(ranks[chosen], values[chosen], "o", color=colour, markersize=size, label=label)
+        if len(chosen):
+            ax.plot(ranks[chosen], values[chosen], "o", color=colour, markersize=size, label=label)
     if 0 < len(kept) < len(order) and is_kept[: len(kept)].all():
         ax.axvline(len(kept) + 0.5, color=VERMILION, linestyle="--", linewidth=1, label="cut-off")
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter(StrMethodFormatter(_WHOLE_NUMBERS))
-    few = len(order) < 10
-    ax.xaxis.set_minor_formatter(StrMethodFormatter(_WHOLE_NUMBERS) if few else NullFormatter())
-    ax.set_xlim(0.85, 1.2 * max(len(order), 2))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    if len(order) < 30:
+        ax.set_xticks([rank for rank in (1, 2, 3, 5, 10, 20) if rank <= len(order)])
+        ax.set_xticks(ranks, minor=True)
+    room_for_names = 1.4 * min(len(order), _NAMED) ** (1 / _NAMES_AT)
+    ax.set_xlim(0.85, max(1.2 * len(order), room_for_names))
     if values.max() > 1e4 * np.median(values) > 0:
         ax.set_yscale("log")
     taus = screening.options.tau
@@ -65,22 +71,32 @@ def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, level: int 
     ax.set(xlabel="rank", ylabel=name)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.2)
 
-    named = order[:8] if features is None else features
+    named = order[:_NAMED] if features is None else features
     places = np.flatnonzero(np.isin(order, named))
-    names = screening.catalogue.names[order[places]]
-    for row, (place, feature) in enumerate(zip(places, names, strict=True)):
+    places = places[np.argsort(-values[places], kind="stable")]
+    _name_points(ax, screening.catalogue.names[order[places]], ranks[places], values[places])
+    return ax
+
+
+def _name_points(ax: Axes, names: Any, ranks: Ints, values: Floats) -> None:
+    """List names down the right-hand side, with a line to each point that lies to their left."""
+    left, right = ax.get_xlim()
+    leader = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0, 0.5)}
+    for row, (name, rank, value) in enumerate(zip(names, ranks, values, strict=True)):
+        clear = rank < left * (right / left) ** _NAMES_AT
+        if not clear:  # its line would run through the other names
+            ax.plot(rank, value, "o", color="0.2", markerfacecolor="none", markersize=8)
         ax.annotate(
-            short(feature),
-            (ranks[place], values[place]),
-            (0.66, 0.96 - row * min(0.062, 0.9 / len(places))),
+            short(name) if clear else f"{short(name, 18)}, rank {rank:,}",
+            (rank, value),
+            (_NAMES_AT, 0.96 - row * min(0.062, 0.9 / len(names))),
             textcoords="axes fraction",
             fontsize="small",
             va="center",
             bbox={"facecolor": ax.get_facecolor(), "edgecolor": "none", "alpha": 0.85, "pad": 1},
-            arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0, 0.5)},
+            arrowprops=leader if clear else None,
             **PLAIN,
         )
-    return ax
 
 
 def plot_curves(store: ColumnStore, ax: Any, features: Ints | None, level: int | None) -> Any:
@@ -98,8 +114,8 @@ def plot_curves(store: ColumnStore, ax: Any, features: Ints | None, level: int |
         _draw_feature(panel, store, position, levels)
     if ax is None:
         handles = axes[0].get_legend_handles_labels()
-        columns = 5 if len(axes) > 2 and len(axes) != 4 else 3
-        axes[0].figure.legend(*handles, loc="outside upper center", ncols=columns, frameon=False)
+        style = {"ncols": min(3 * len(axes), 5), "fontsize": "small", "frameon": False}
+        axes[0].figure.legend(*handles, loc="outside upper center", **style)
     else:
         axes[0].legend(fontsize="x-small")
     return axes if ax is None else ax
@@ -138,7 +154,7 @@ def _draw_feature(ax: Axes, store: ColumnStore, position: int, levels: list[int]
         shifted = replace(curve, centre=curve.centre + mean)
         draw_curve(ax, x, discrete, shifted.predict, color=colour, label=f"tau = {tau:g}")
     _mark_levels(ax.axhline, fitter, levels)
-    _leave_out_far_points(ax, y, weighting.centres[levels])
+    _frame_the_data(ax, y, weighting.centres[levels])
     label_feature(ax, screening.catalogue.names[position], screening.catalogue.levels.get(position))
 
 
@@ -153,13 +169,17 @@ def _mark_levels(line: Any, fitter: QuantileFitter, levels: list[int]) -> None:
             line(value, color=colour, linestyle=style, linewidth=1.1, label="_" * number + name)
 
 
-def _leave_out_far_points(ax: Axes, y: Floats, centres: Floats) -> None:
-    """Keep a heavy tail from flattening the curves, and say how many points that hides."""
-    lower, upper = np.quantile(np.r_[y, centres], [0.1, 0.9])
-    reach = 4 * (upper - lower)
+def _frame_the_data(ax: Axes, y: Floats, centres: Floats) -> None:
+    """Keep a heavy tail or a wild curve from flattening the rest. Count any points that hides."""
+    lower, upper = np.quantile(np.r_[y, centres], [0.25, 0.75])
+    reach = 10 * (upper - lower)
     inside = (y >= min(lower, centres.min()) - reach) & (y <= max(upper, centres.max()) + reach)
-    if reach > 0 and not inside.all():
-        ax.set_ylim(y[inside].min() - reach / 20, y[inside].max() + reach / 20)
+    if not reach > 0:
+        return
+    shown = np.r_[y[inside], centres]
+    margin = np.ptp(shown) / 20
+    ax.set_ylim(shown.min() - margin, shown.max() + margin)
+    if not inside.all():
         ax.set_title(
             f"{np.count_nonzero(~inside)} beyond the axis", loc="right", fontsize="x-small"
         )
@@ -196,9 +216,12 @@ def plot_censoring(store: ColumnStore, ax: Any, features: Ints | None, level: in
     ax = one_panel(ax)
     times = np.unique(response.time)
     steps = np.r_[min(times[0], 0), times]
-    for of_censoring, colour, name in ((False, BLUE, "survival, S"), (True, GREEN, "followed, G")):
+    for of_censoring, colour, width, name in (
+        (False, BLUE, 2.4, "survival, S"),
+        (True, GREEN, 1.2, "followed, G"),
+    ):
         curve = np.r_[1, kaplan_meier(response, of_censoring)]
-        ax.step(steps, curve, where="post", color=colour, linewidth=1.8, label=name)
+        ax.step(steps, curve, where="post", color=colour, linewidth=width, label=name)
     ax.set_xlabel(short(response.label), **PLAIN)
     ax.set(ylabel="probability", ylim=(0, 1.03))
     handles = ax.get_legend_handles_labels()[0]
