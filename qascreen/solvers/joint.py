@@ -6,6 +6,7 @@ from ..arrays import Flags, Floats, Ints
 from ..compiled import kernel, routine
 from .loops import dot, fill
 from .marginal import SMALLEST_LEVEL, Targets, Weights, measure
+from .references import by_reference
 from .simplex import LOOSE, Workspace, aligned_zeros, solve, workspace
 from .splines import Layout, spline_design
 
@@ -47,10 +48,10 @@ def _fit_jointly(
     weights: Weights,
     given_anchors: Ints,
     design: Floats,
-    work: Workspace,
+    arrays: Workspace,
     measures: Floats,
 ) -> None:
-    q = given_anchors.shape[1]
+    q, work = given_anchors.shape[1], by_reference(arrays)
     own, base = design[q:], design[len(design) - 1]
     for f in features:
         points, count = layout.points[f], layout.counts[f]

@@ -8,6 +8,7 @@ from ..arrays import Flags, Floats, Ints
 from ..compiled import kernel, vector_routine
 from .instructions import choose, larger, smaller
 from .loops import fill
+from .references import by_reference
 from .shortlist import Shortlist, shortlist, solve_on_shortlist
 from .simplex import REDUNDANT, Workspace, aligned_zeros, solve, workspace
 from .splines import Layout, level_numbers, spline_design
@@ -62,11 +63,11 @@ def _fit_splines(
     targets: Targets,
     weights: Weights,
     design: Floats,
-    work: Workspace,
+    arrays: Workspace,
     near: Shortlist,
     measures: Floats,
 ) -> None:
-    base = design[len(design) - 1]
+    base, work = design[len(design) - 1], by_reference(arrays)
     for f in features:
         points, count = layout.points[f], layout.counts[f]
         width = spline_design(x[f], layout.origins[f], points, count, degree, design)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints
 from ..compiled import kernel
+from .references import by_reference
 from .simplex import LOOSE, Workspace, local_spread, solve, workspace
 
 GRID_STEP = 0.002
@@ -53,10 +54,11 @@ def _climb(
     spread: float,
     w: Floats,
     crossed_at: Floats,
-    work: Workspace,
+    arrays: Workspace,
     path: Floats,
 ) -> None:
     n, width, previous = len(counts), len(design), 0.0
+    work = by_reference(arrays)
     for step in range(len(grid)):
         tau = grid[step]
         for c in range(len(censored)):

@@ -73,25 +73,26 @@ def solve_on_shortlist(
 
     padded = count + -count % LANES
     weights, residual, side = near.values[0], near.values[1], near.values[2]
+    rows, guess, all_sides, noise = near.rows, work.fitted, work.side, work.noise
     for c in range(count):
-        row = np.uint64(near.rows[c])
-        weights[c], side[c] = w[row], work.side[row]
-        jitter = JITTERS[0] * abs(work.noise[c]) * (abs(y[row]) + spread)
-        residual[c] = y[row] - work.fitted[row] + side[c] * jitter
+        row = np.uint64(rows[c])
+        weights[c], side[c] = w[row], all_sides[row]
+        jitter = JITTERS[0] * abs(noise[c]) * (abs(y[row]) + spread)
+        residual[c] = y[row] - guess[row] + side[c] * jitter
     for c in range(count, padded):
         weights[c] = side[c] = 0.0
     for j in range(width):
         function, copy = design[j], near.design[j]
         for c in range(count):
-            copy[c] = function[np.uint64(near.rows[c])]
+            copy[c] = function[np.uint64(rows[c])]
     descend(near.design, width, weights[:padded], residual, side, tau, spread * count / n, work)
 
     for c in range(count):
-        work.side[np.uint64(near.rows[c])] = side[c]
+        all_sides[np.uint64(rows[c])] = side[c]
     anchored = True
     for m in range(width):
         anchored &= work.anchors[m] >= 0
-        work.anchors[m] = near.rows[work.anchors[m]] if work.anchors[m] >= 0 else LOOSE
+        work.anchors[m] = rows[work.anchors[m]] if work.anchors[m] >= 0 else LOOSE
     return anchored and is_optimal(design, width, y, w, tau, spread, work)
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..compiled import kernel, routine, vector_routine
+from ..compiled import routine, vector_routine
 from .instructions import choose, larger
 from .loops import add_multiple, combine, dot, fill, project, weighted_dot
 from .selection import list_at_most, weighted_select
@@ -88,27 +88,28 @@ def local_spread(residuals: Floats, weights: Floats, offset: float = 0.0) -> flo
     return 20.0 * float(sizes[len(sizes) // 10]) if len(sizes) else 1.0
 
 
-@kernel
+@routine
 def solve(
     design: Floats, width: int, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
 ) -> bool:
     """Fit the first `width` rows of `design`, and tell whether the answer is proven optimal."""
     n, tau = len(y), tilted(tau)
+    residual, side, noise, fitted = work.residual, work.side, work.noise, work.fitted
     for j in range(width):
         work.mass[j] = weighted_dot(design[j], design[j], w, n)
     for jitter in JITTERS:
         _anchor_suggestions(design, width, w, work)
         for i in range(n):
-            work.residual[i] = y[i] + jitter * work.noise[i] * (abs(y[i]) + spread)
-        _interpolate(design, width, work.residual[:n], work)
+            residual[i] = y[i] + jitter * noise[i] * (abs(y[i]) + spread)
+        _interpolate(design, width, residual[:n], work)
         for i in range(n):
-            work.residual[i] -= work.fitted[i]
-            work.side[i] = side_of(work.residual[i], w[i])
+            residual[i] -= fitted[i]
+            side[i] = side_of(residual[i], w[i])
         for m in range(width):
             if work.anchors[m] >= 0:
-                work.side[work.anchors[m]] = 0.0
+                side[work.anchors[m]] = 0.0
         sum_gradient(design, width, w, tau, work)
-        descend(design, width, w, work.residual, work.side, tau, spread, work)
+        descend(design, width, w, residual, side, tau, spread, work)
         if is_optimal(design, width, y, w, tau, spread, work):
             return True
     return False
@@ -195,9 +196,10 @@ def _score(side: float, tau: float) -> float:
 @routine
 def sum_gradient(design: Floats, width: int, w: Floats, tau: float, work: Workspace) -> None:
     """Compute `work.gradient` afresh from the sides."""
+    pull, side = work.motion, work.side
     for i in range(len(w)):
-        work.motion[i] = w[i] * _score(work.side[i], tau)
-    project(design, work.motion, width, work.gradient, len(w))
+        pull[i] = w[i] * _score(side[i], tau)
+    project(design, pull, width, work.gradient, len(w))
 
 
 @routine

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..compiled import kernel
 from .highs import solve_lp
 from .quantreg import fit_quantreg
-from .simplex import LOOSE, local_spread, solve, workspace
+from .references import by_reference
+from .simplex import LOOSE, Workspace, local_spread, solve, workspace
 
 
 class Solution(NamedTuple):
@@ -29,9 +31,16 @@ def fit_design(
         results, converged = fit_quantreg(design, y / unit, w, tau)
         return Solution(results.params * unit, no_anchors, converged=converged)
     work = workspace(*design.shape)
-    if solve(np.array(design, order="C"), len(design), y.copy(), w.copy(), tau, spread, work):
+    if _solve(np.array(design, order="C"), y.copy(), w.copy(), tau, spread, work):
         return Solution(work.coefficients.copy(), work.anchors.copy())
     return Solution(solve_lp(design, y, w, tau), no_anchors, fell_back=True)
+
+
+@kernel
+def _solve(
+    design: Floats, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
+) -> bool:
+    return solve(design, len(design), y, w, tau, spread, by_reference(work))
 
 
 def check_loss(residuals: Floats, w: Floats, tau: float) -> float:
