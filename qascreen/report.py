@@ -87,5 +87,5 @@ def response_facts(response: Response) -> Iterable[tuple[str, str]]:
 
 def _formatted(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:#.4g}".rstrip(".")
+        return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e9 else f"{value:#.4g}".rstrip(".")
     return str(value)

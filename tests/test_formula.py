@@ -122,6 +122,9 @@ def test_the_dot_leaves_out_all_that_the_response_uses(small):
         "Surv(time, event=status == 1)",
         "qa.Surv(time, status)",
         "Surv(time, status, type='right')",
+        "Surv(time, ~(status == 0))",
+        "Surv(+time, -(-status))",
+        "Surv(censored.time, censored['status'])",
     ],
 )
 def test_ways_to_write_surv(censored, left):
@@ -155,6 +158,11 @@ def test_a_term_that_is_undefined_on_some_rows_says_so(small):
         ("y ~ a / b", r"use I\(\.\.\.\)"),
         ("y ~ a**2", r"I\(x\*\*2\)"),
         ("y ~ I(a^2)", r"written \*\*"),
+        ("Surv(y, !a) ~ b", "status == 0"),
+        ("log(df$y) ~ b", "column alone"),
+        ("y ~ I(a %in% c(1, 2))", "isin"),
+        ("surv(y, a) ~ b", "capital"),
+        ("y ~ b + strata(a)", "given="),
         ("y ~ . - 1", "intercept"),
         ("y ~ y + a", "part of the response"),
         ("y + a ~ b", "one response"),

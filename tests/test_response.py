@@ -101,3 +101,8 @@ def test_a_y_that_does_not_line_up_is_refused(small):
     ):
         with pytest.raises(qa.ScreenError, match=message):
             qa.screen_matrix(x, y)
+
+
+def test_a_pair_of_vectors_is_told_to_be_a_surv(censored):
+    with pytest.raises(qa.ScreenError, match=r"Surv\(time, status\)"):
+        qa.screen_matrix(censored[["x1"]], (censored["time"], censored["status"]))

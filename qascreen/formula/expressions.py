@@ -2,7 +2,7 @@
 
 import ast
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from ..arrays import Flags
 from ..errors import ScreenError
 from .columns import distinct_values, is_categorical, numbers_in
 from .scope import MISSING, kept_copy, look_up
-from .tables import Table, as_series, check_alignment
+from .tables import Table, as_series, check_alignment, is_table
 from .tokens import Formula
 
 MAX_TOKENS = 1000  # in one expression
@@ -23,6 +23,17 @@ _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for"}
 _GAP_AWARE = {
     *("isna", "isnull", "isnan", "notna", "notnull", "isfinite"),
     *("fillna", "nan_to_num", "combine_first", "fmin", "fmax"),
+}
+_R_HABITS = {
+    "^": "In an expression a power is written **, as in I(x**2).",
+    "!": "Python has no !. Write a comparison, as in status == 0.",
+    "$": "Name the column alone: time, not df$time. A name with $ in it needs backticks.",
+    "%in%": "Python has no %in%. Write stage.isin(['III', 'IV']).",
+}
+_R_FUNCTIONS = {
+    "surv": "Write Surv, with a capital.",
+    "strata": "To adjust for a column, pass given=.",
+    "c": "Write a list, as in [1, 2].",
 }
 
 
@@ -65,6 +76,8 @@ class Expression:
         pieces = [self._rewrite(formula, place, table, scope) for place in range(first, stop)]
         tree = self._parse(" ".join(pieces))
         self.variables = self._resolve(tree, formula, range(first, stop), table, scope)
+        found = map(table.find, self._labels_used(tree))
+        self.positions = {position for position in found if position is not None}
         self.gap_aware = any(
             getattr(node, "attr", getattr(node, "id", None)) in _GAP_AWARE
             for node in ast.walk(tree)
@@ -113,8 +126,8 @@ class Expression:
         following = formula.tokens[place + 1].text
         if kind == "name":
             return self._placeholder(required_column(formula, place, table), table)
-        if text == "^":
-            raise formula.error("In an expression a power is written **, as in I(x**2).", place)
+        if habit := _R_HABITS.get("%in%" if (text, following) == ("%", "in") else text):
+            raise formula.error(habit, place)
         if kind != "word" or following == "=" or text in _OPERATOR_WORDS or is_numeral(text):
             return text
         parts = text.split(".")
@@ -175,9 +188,21 @@ class Expression:
                 )
                 word = formula.tokens[at].text
                 if formula.tokens[at + 1].text == "(" and not suggests_spaces(word, table):
-                    raise formula.error(f"No function {word!r} is defined. Import it first.", at)
+                    fix = _R_FUNCTIONS.get(word, "Import it first.")
+                    raise formula.error(f"No function {word!r} is defined. {fix}", at)
                 raise formula.error(table.no_such_column(word), at)
         return variables
+
+    def _labels_used(self, tree: ast.AST) -> Iterator[Any]:
+        """List the columns named outright, or through a frame as in ``df["time"]``."""
+        yield from self.columns.values()
+        for node in ast.walk(tree):
+            owner = getattr(getattr(node, "value", None), "id", "")
+            if is_table(self.variables.get(owner)):
+                if isinstance(node, ast.Attribute):
+                    yield node.attr
+                elif isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Constant):
+                    yield node.slice.value
 
     def _prepare(self, series: pd.Series) -> pd.Series:
         """Copy a column for the user's code: numbers as floats, which cannot wrap around."""
@@ -199,7 +224,7 @@ class Expression:
 
         state: dict[str, Any] = {}
         try:
-            factor = patsy.EvalFactor(self.code)
+            factor = patsy.EvalFactor(f"({self.code})")  # bare, it would indent a leading ~
             passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([self.variables]))
             with np.errstate(all="ignore"):
                 if self.transforms is None:

@@ -64,7 +64,8 @@ def response_from_arrays(y: Any, rows: pd.Index | int, event_code: int = 1) -> R
                 "Or pass y=Surv(time, status)."
             )
         y = Surv(y[fields[1 - fields.index(flags[0])]], y[flags[0]])
-    if getattr(y, "shape", ())[1:] == (2,):
+    pair = isinstance(y, tuple | list) and len(y) == 2 and pd.api.types.is_list_like(y[0])
+    if pair or getattr(y, "shape", ())[1:] == (2,):
         raise ScreenError("y has two columns. For a censored time, pass y=Surv(time, status).")
 
     def column(values: Any, name: str) -> pd.Series:

@@ -55,7 +55,7 @@ class Parser:
         time, event, survival = self._response(tildes[0])
         for factor in (time, event):
             if isinstance(factor, Expression):
-                self.in_response.update(self.table.find(c) or 0 for c in factor.columns.values())
+                self.in_response |= factor.positions
             elif factor is not None:
                 self.in_response.add(factor)
         self.place = tildes[0] + 1

@@ -149,6 +149,8 @@ def _as_frame(data: Any) -> pd.DataFrame:
         return data.copy(deep=False)
     if library_of(data) == "polars" and hasattr(data, "collect"):
         raise ScreenError("The data is a lazy frame. Pass data.collect().")
+    if isinstance(data, pd.Series):
+        raise ScreenError("The data must be a frame, not a Series. For one row, use df.iloc[[i]].")
     if not is_table(data):
         raise ScreenError(
             f"The data must be a pandas or Polars frame, a pyarrow table or a dict of arrays, "

@@ -5,7 +5,7 @@ and to run. A reference has the same fields. It lasts only as long as the kernel
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from numba import types
 from numba.core import cgutils
@@ -31,7 +31,7 @@ class _Pointer(models.PrimitiveModel):
 class _FieldTypes(AttributeTemplate):
     key = Reference
 
-    def generic_resolve(self, kind: Reference, name: str) -> Any:
+    def generic_resolve(self, kind: Reference, name: str) -> Any:  # type: ignore[override]
         return dict(zip(kind.target.fields, kind.target, strict=True)).get(name)
 
 
@@ -48,4 +48,4 @@ def _store(context: Any, record: Any) -> Any:
 
 
 # A loop vectorises only if the arrays that it uses are taken from the reference beforehand.
-by_reference: Callable[[Any], Any] = intrinsic(_store)
+by_reference = cast(Callable[[Any], Any], intrinsic(_store))
