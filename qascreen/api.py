@@ -162,7 +162,8 @@ def screen_iterative(
     """Take features in one by one, to find those that a marginal screen misses.
 
     Each step fits every remaining feature jointly with those already taken, at several numbers
-    of knots, and takes in the best if its drop in loss beats a penalty for the search.
+    of knots, and takes in the best if its drop in loss beats a penalty for the search. A near miss
+    is taken in too, if the next steps make up for it.
 
     Parameters
     ----------

@@ -2,7 +2,8 @@
 
 A drop in check loss, over the scale from `chance_scale`, is about chi-squared if the feature adds
 nothing. The penalty is the value that chance would pass, for any feature and number of knots, in
-one step out of twenty.
+one step out of twenty. Features that mask one another may each fall just short of it, so a near
+miss is taken on credit, and given back unless the next steps repay it.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ from .solvers.single import check_loss
 LADDER = (0, 2, 6, 14)
 ROWS_PER_COEFFICIENT = 10  # that a default rung needs
 FALSE_STEP_RATE = 0.05
+CREDIT = -2 * np.log(FALSE_STEP_RATE)  # takes a penalty down to about what chance usually reaches
 PATH_COLUMNS = ["feature", "knots", "tau", "r1", "statistic", "penalty"]
 
 
@@ -147,6 +149,7 @@ def screen_stepwise(
         raise ScreenError("There are too few uncensored rows to take a feature in. Lower knots.")
     at_entry: dict[int, Arrays] = {}
     path: list[tuple[object, ...]] = []
+    debt = 0.0
     while True:
         roomy = [rung for rung in ladder if model.has_room(rung)]
         step = Step([model.fitter(rung) for rung in roomy or [min(ladder)]], penalties)
@@ -159,7 +162,10 @@ def screen_stepwise(
         gains = np.where((scores.skip == SCORED)[:, None], scores.utility, -np.inf)
         gains[[*dataset.given, *at_entry]] = -np.inf
         best, level = divmod(int(np.argmax(gains)), gains.shape[1])
-        if gains[best, level] <= 0 or len(path) == steps or not roomy:
+        if debt == 0:
+            paid_for = scores, model.knots[len(dataset.given) :]
+        debt = max(debt - gains[best, level], 0.0)
+        if debt >= CREDIT or len(path) == steps or not roomy:
             break
         at_entry[best] = tuple(array[best].copy() for array in scores)
         statistic, r1 = gains[best, level] + penalty[best], scores.r1[best, level]
@@ -168,12 +174,15 @@ def screen_stepwise(
         model.add(read_features(dataset, np.array([best])), int(knots[best]))
         model.retune(range(len(dataset.given), len(model.knots)), ladder)
 
-    for position, row in at_entry.items():
-        for array, value in zip(scores, row, strict=True):
+    scores, final_knots = paid_for
+    taken = dict(zip(at_entry, final_knots, strict=False))
+    for position in taken:
+        for array, value in zip(scores, at_entry[position], strict=True):
             array[position] = value
     fitter = make_fitter(response, options, given)
+    numbers = pd.RangeIndex(1, len(taken) + 1, name="step")
     return replace(
         record(dataset, options, given, fitter, census, scores, procedure),
-        taken=dict(zip(at_entry, model.knots[len(dataset.given) :], strict=True)),
-        path=pd.DataFrame(path, pd.RangeIndex(1, len(path) + 1, name="step"), PATH_COLUMNS),
+        taken=taken,
+        path=pd.DataFrame(path[: len(taken)], numbers, PATH_COLUMNS),
     )

@@ -101,3 +101,15 @@ def test_the_iterative_result():
     assert set(fit.path["feature"]) <= set(fit.refine(size=3).features)
     with pytest.raises(qa.ScreenError, match="would ignore method"):
         qa.screen_iterative("y ~ .", data, method="nis")
+
+
+def test_a_near_miss_is_kept_only_if_later_steps_repay_it():
+    data = qa.simulate.example("hidden", seed=1003).data
+    path = qa.screen_iterative("y ~ .", data).path
+    gains = (path["statistic"] - path["penalty"]).tolist()
+    assert gains[2] < 0 < gains[2] + gains[3]
+    assert {"x1", "x2", "x3", "x4"} <= set(path["feature"])
+
+    cut_short, two_steps = (qa.screen_iterative("y ~ .", data, steps=steps) for steps in (3, 2))
+    assert len(cut_short.path) == 2
+    pd.testing.assert_frame_equal(cut_short.to_frame(), two_steps.to_frame())

@@ -120,7 +120,7 @@ class ScreenResult:
         """For `screen_iterative`, a row for each step; None otherwise.
 
         It gives the ``feature`` taken in, its ``knots`` and best ``tau`` at that step, the relative
-        drop in loss ``r1``, and the ``statistic`` that beat the ``penalty``.
+        drop in loss ``r1``, and the ``statistic`` with the ``penalty`` that it is set against.
         """
         return None if self._screening.path is None else self._screening.path.copy()
 
