@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
@@ -43,6 +44,20 @@ def seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str,
             call()
             times[name].append(time.perf_counter() - start)
     return {name: statistics.median(each[1:]) for name, each in times.items()}
+
+
+def worth_of_two_threads() -> float:
+    """Time plain arithmetic on two threads against one. Shared cores give well under 2."""
+    values = np.ones(20_000)
+
+    def work(_: object) -> None:
+        for _ in range(500):
+            np.einsum("i,i,i", values, values, values)
+
+    with ThreadPoolExecutor(2) as pool:
+        calls = {"one": lambda: [*map(work, "ab")], "two": lambda: [*pool.map(work, "ab")]}
+        times = seconds(calls, rounds=3)
+    return times["one"] / times["two"]
 
 
 def in_new_process(code: str, env: Mapping[str, str] | None = None) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 
 import qascreen as qa
 
-from .harness import N, P, features, frame, print_table, seconds
+from .harness import N, P, features, frame, print_table, seconds, worth_of_two_threads
 
 TURNS = 10  # each peer fits a tenth of the features a turn, so drift falls on all alike
 STATSMODELS_FEATURES = 50  # of each turn's 500: all would take minutes
@@ -76,9 +76,11 @@ def measure() -> None:
     ours = {"qascreen, two threads": partial(call, n_jobs=2)}
     ours["qascreen, one thread"] = partial(call, n_jobs=1)
     times, gaps = defaultdict(list), defaultdict(float)
+    controls = []
     for part in np.array_split(np.arange(P), TURNS):
         for name, elapsed in seconds(ours, rounds=7).items():
             times[name].append(elapsed / P)
+        controls.append(worth_of_two_threads())
         for name, (loop, installed, tolerance) in PEERS.items():
             if installed:
                 elapsed, theirs = loop(x[:, part], data["y"].to_numpy())
@@ -98,3 +100,4 @@ def measure() -> None:
         rows.append((name, f"{each[name]:,.0f}", *ratios, f"{gaps[name]:.0e}"))
     header = "µs a feature", "ratio, two threads", "ratio, one thread", "largest gap in loss"
     print_table([f"n = {N}, p = {P}", *header], rows)
+    print(f"Two threads did plain arithmetic {np.median(controls):.1f}x as fast as one.\n")
