@@ -6,6 +6,8 @@ import operator
 import pkgutil
 import re
 import runpy
+import shutil
+import subprocess
 from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
@@ -66,6 +68,22 @@ def test_the_method_that_the_architecture_page_adds_works(monkeypatch, small):
     fit = qa.screen("y ~ .", small, method="correlation")
     np.testing.assert_allclose(fit.utility, small.corr()["y"].drop("y") ** 2)
     assert fit.significance(50).index[0] == "a"
+
+
+def r_has_quantreg():
+    command = ["Rscript", "-e", "library(quantreg)"]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+
+
+def test_the_r_loop_equals_the_call_beside_it(tmp_path):
+    if not r_has_quantreg():
+        pytest.skip("needs R and its quantreg package")
+    page = ROOT / "docs/from-r.md"
+    scope = run_page(page)
+    scope["df"].to_csv(tmp_path / "df.csv", index=False)
+    script = f"df <- read.csv('df.csv')\n{blocks(page, 'r')[0]}write(utility, 'utility.txt', 1)"
+    subprocess.run(["Rscript", "-"], input=script, text=True, cwd=tmp_path, check=True)
+    np.testing.assert_allclose(scope["utility"], np.loadtxt(tmp_path / "utility.txt"), rtol=1e-6)
 
 
 def test_docstring_examples():

@@ -106,3 +106,8 @@ def test_a_y_that_does_not_line_up_is_refused(small):
 def test_a_pair_of_vectors_is_told_to_be_a_surv(censored):
     with pytest.raises(qa.ScreenError, match=r"Surv\(time, status\)"):
         qa.screen_matrix(censored[["x1"]], (censored["time"], censored["status"]))
+
+
+def test_a_utility_that_overflows_says_so(small):
+    with pytest.warns(qa.ScreenWarning, match="too large to hold"):
+        qa.screen("I(y * 1e200) ~ .", small)

@@ -43,6 +43,12 @@ def give_notices(screening: Screening) -> None:
                 f"The censoring weights add up to only {share:.0%} of n, as follow-up ends before "
                 "survival does. The fits then aim below tau. Use horizon='auto'."
             )
+    overflowed = np.isinf(scores.utility).any(axis=1)
+    if overflowed.any():
+        warn(
+            f"The utility of {listing(names[overflowed])} is too large to hold, so their order "
+            "means nothing. Divide the response by a constant, or take its logarithm."
+        )
     flat = ~np.any(scores.utility[screening.scored] != 0, axis=0)
     if flat.any():
         taus = np.array(screening.options.tau)[flat]

@@ -429,8 +429,9 @@ class ScreenResult:
             )
         if checks.is_number(tau) and (near := np.isclose(taus, tau or 0, rtol=1e-9, atol=0)).any():
             return int(np.argmax(near))
+        ending = ". Say which, with tau=." if tau is None else f", not {quoted(tau)}."
         raise ScreenError(
-            f"tau must be one of the screened levels, {listing(taus, most=20)}, not {quoted(tau)}."
+            f"tau must be one of the screened levels, {listing(taus, most=20)}{ending}"
         )
 
     def _chosen(self, features: Any, level: int | None) -> Ints:
