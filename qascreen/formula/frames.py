@@ -56,7 +56,7 @@ class FrameSource:
             arrays = [frame._get_column_array(column) for column in columns.tolist()]
             if all(type(array) is np.ndarray for array in arrays):
                 return np.array(arrays, float).reshape(len(columns), len(frame))
-        return frame.iloc[:, as_index(columns)].to_numpy(float, na_value=np.nan).T
+        return frame.iloc(axis=1)[as_index(columns)].to_numpy(float, na_value=np.nan).T
 
 
 @dataclass(eq=False)
