@@ -47,6 +47,17 @@ def test_a_joint_fit_with_gaps_compares_like_with_like(complete):
     assert qa.screen("y ~ .", data, given="x1").utility["x3"] == pytest.approx(1 - loss / base)
 
 
+@pytest.mark.parametrize("censor", ["km", "beran"])
+def test_a_joint_fit_owes_nothing_to_the_one_before(censored, censor):
+    data = censored.assign(x2=censored.x2.mask(censored.index < 30), x3=censored.index % 3)
+    together = qa.screen(SURV, data, [0.25, 0.5], censor, given="x1", n_jobs=1)
+    for name in together.ranking:
+        for tau in (0.25, 0.5):
+            alone = qa.screen(f"Surv(time, status) ~ {name}", data, tau, censor, given="x1")
+            assert together.utility.loc[name, tau] == pytest.approx(alone.utility[name], abs=1e-12)
+    assert together.n_fallbacks == 0
+
+
 def test_a_copy_of_a_given_feature_adds_nothing(complete):
     fit = qa.screen("y ~ .", complete.assign(copy=2 * complete.x1), given="x1")
     assert fit.utility["copy"] == pytest.approx(0, abs=1e-10)

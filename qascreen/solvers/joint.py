@@ -4,10 +4,10 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints
 from ..compiled import kernel, routine
-from .loops import dot, fill
+from .loops import add_multiple, dot, fill, weighted_dot
 from .marginal import SMALLEST_LEVEL, Targets, Weights, measure
 from .references import by_reference
-from .simplex import LOOSE, Workspace, aligned_zeros, solve, workspace
+from .simplex import JITTERS, LOOSE, Workspace, aligned_zeros, solve, solve_from_edges, workspace
 from .splines import Layout, spline_design
 
 
@@ -32,8 +32,9 @@ def fit_block_jointly(
     design[:q] = given
     measures = np.full((len(x), len(targets.taus), 4), np.nan)
     features = np.flatnonzero(usable)
+    room_to_work = design, work, workspace(q, 0)  # the last holds just the starting vertex
     _fit_jointly(
-        x, features, layout, degree, targets, weights, given_anchors, design, work, measures
+        x, features, layout, degree, targets, weights, given_anchors, *room_to_work, measures
     )
     return measures
 
@@ -49,15 +50,20 @@ def _fit_jointly(
     given_anchors: Ints,
     design: Floats,
     arrays: Workspace,
+    spare: Workspace,
     measures: Floats,
 ) -> None:
-    q, work = given_anchors.shape[1], by_reference(arrays)
+    q, work, start = given_anchors.shape[1], by_reference(arrays), by_reference(spare)
     own, base = design[q:], design[len(design) - 1]
-    for f in features:
-        points, count = layout.points[f], layout.counts[f]
-        for t in range(len(targets.taus)):
-            y, w = targets.y[t], weights.values[weights.sets[f], t]
-            tau, spread = targets.taus[t], targets.spreads[t]
+    for t in range(len(targets.taus)):
+        y, tau, spread = targets.y[t], targets.taus[t], targets.spreads[t]
+        for m in range(q):
+            work.anchors[m] = given_anchors[t, m]
+        solve(design, q, y, weights.values[0, t], tau, spread, work)
+        _copy_vertex(work, start, q)
+        for f in features:
+            points, count = layout.points[f], layout.counts[f]
+            w = weights.values[weights.sets[f], t]
             if layout.discrete[f]:
                 added = _level_contrasts(x[f], points, count, w, own)
             else:  # the given functions span the constant, so the last spline is not needed
@@ -66,16 +72,42 @@ def _fit_jointly(
             for j in range(added):
                 _centre(own[j], w, base)
 
-            for j in range(q + added):
-                work.anchors[j] = given_anchors[t, j] if j < q else LOOSE
+            _copy_vertex(start, work, q)
             fill(base, 0.0)
             if weights.sets[f] > 0:  # other weights, so another fit to compare with
                 if not solve(design, q, y, w, tau, spread, work):
                     continue
                 for i in range(len(y)):
                     base[i] = work.fitted[i]
-            if solve(design, q + added, y, w, tau, spread, work):
+            width = q + added
+            _widen_vertex(design, q, width, w, work)
+            proven = solve_from_edges(design, width, y, w, tau, spread, JITTERS[0], work)
+            if proven or solve(design, width, y, w, tau, spread, work):
                 measure(x[f], y, w, tau, base, work.fitted, measures[f, t])
+
+
+@routine
+def _copy_vertex(source: Workspace, target: Workspace, width: int) -> None:
+    """Copy what `solve_from_edges` starts from, which is cheaper than building it again."""
+    for m in range(width):
+        target.anchors[m], target.mass[m] = source.anchors[m], source.mass[m]
+        edge, copy = source.edges[m], target.edges[m]
+        for j in range(width):
+            copy[j] = edge[j]
+
+
+@routine
+def _widen_vertex(design: Floats, q: int, width: int, w: Floats, work: Workspace) -> None:
+    """Give each function past the first `q` a loose edge that holds the fit at their anchors."""
+    for j in range(q, width):
+        edge = work.edges[j]
+        work.anchors[j], work.mass[j] = LOOSE, weighted_dot(design[j], design[j], w, len(w))
+        fill(edge, 0.0)
+        edge[j] = 1.0
+        for m in range(q):
+            work.edges[m, j] = 0.0
+            if work.anchors[m] >= 0:
+                add_multiple(edge, -design[j, work.anchors[m]], work.edges[m], q)
 
 
 @routine

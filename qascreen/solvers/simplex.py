@@ -93,26 +93,41 @@ def solve(
     design: Floats, width: int, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
 ) -> bool:
     """Fit the first `width` rows of `design`, and tell whether the answer is proven optimal."""
-    n, tau = len(y), tilted(tau)
-    residual, side, noise, fitted = work.residual, work.side, work.noise, work.fitted
     for j in range(width):
-        work.mass[j] = weighted_dot(design[j], design[j], w, n)
+        work.mass[j] = weighted_dot(design[j], design[j], w, len(w))
     for jitter in JITTERS:
         _anchor_suggestions(design, width, w, work)
-        for i in range(n):
-            residual[i] = y[i] + jitter * noise[i] * (abs(y[i]) + spread)
-        _interpolate(design, width, residual[:n], work)
-        for i in range(n):
-            residual[i] -= fitted[i]
-            side[i] = side_of(residual[i], w[i])
-        for m in range(width):
-            if work.anchors[m] >= 0:
-                side[work.anchors[m]] = 0.0
-        sum_gradient(design, width, w, tau, work)
-        descend(design, width, w, residual, side, tau, spread, work)
-        if is_optimal(design, width, y, w, tau, spread, work):
+        if solve_from_edges(design, width, y, w, tau, spread, jitter, work):
             return True
     return False
+
+
+@routine
+def solve_from_edges(
+    design: Floats,
+    width: int,
+    y: Floats,
+    w: Floats,
+    tau: float,
+    spread: float,
+    jitter: float,
+    work: Workspace,
+) -> bool:
+    """Make one attempt at `solve`, from the anchors, edges and masses that `work` holds."""
+    n, tau = len(y), tilted(tau)
+    residual, side, noise, fitted = work.residual, work.side, work.noise, work.fitted
+    for i in range(n):
+        residual[i] = y[i] + jitter * noise[i] * (abs(y[i]) + spread)
+    _interpolate(design, width, residual[:n], work)
+    for i in range(n):
+        residual[i] -= fitted[i]
+        side[i] = side_of(residual[i], w[i])
+    for m in range(width):
+        if work.anchors[m] >= 0:
+            side[work.anchors[m]] = 0.0
+    sum_gradient(design, width, w, tau, work)
+    descend(design, width, w, residual, side, tau, spread, work)
+    return is_optimal(design, width, y, w, tau, spread, work)
 
 
 @routine
