@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from .errors import ScreenError
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-BLUE, VERMILION, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#8C8C8C"
+BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8C8C8C"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
