@@ -1,0 +1,69 @@
+"""The program written against commit df6a4a8 keeps working, and what it stored keeps opening."""
+
+import gzip
+import json
+import pickle
+import re
+
+import pytest
+
+from .released import program, program_2
+from .test_promises import flat
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::qascreen.ScreenWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
+)
+
+RECORDED = json.loads(gzip.decompress((program.HERE / "answers-2.json.gz").read_bytes()))
+
+# The figures that a fix has moved, as "<object>/<figure>", and the fix. No other may move.
+MOVED = {}
+
+
+@pytest.fixture(scope="module")
+def made_today():
+    return program_2.build()
+
+
+@pytest.fixture(scope="module")
+def format_2():
+    return pickle.loads(gzip.decompress((program.HERE / "format-2.pickle.gz").read_bytes()))
+
+
+def differences(answers, name, tolerance):
+    """List the recorded figures that some answers do not give."""
+    ours = flat(program.plain(answers), name)
+    theirs = flat({key: RECORDED[name][key] for key in answers}, name)
+    return {
+        path: (ours.get(path), theirs.get(path))
+        for path in ours | theirs
+        if ours.get(path, "absent") != pytest.approx(theirs.get(path), *tolerance, nan_ok=True)
+    }
+
+
+def unexplained(found):
+    return {path: pair for path, pair in found.items() if not any(re.match(m, path) for m in MOVED)}
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_stored_objects_give_their_stored_figures(format_2, name):
+    thing, form = format_2[name]
+    for each in (thing, pickle.loads(pickle.dumps(thing))):
+        assert not differences(program_2.stored_figures(each, form), name, (1e-10, 1e-300))
+    computed = program_2.computed_figures(thing, form, name)
+    assert not unexplained(differences(computed, name, (1e-6, 1e-9)))
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_new_runs_move_only_where_a_fix_requires(made_today, name):
+    answers = program_2.answers(*made_today[name], name)
+    assert not unexplained(differences(answers, name, (1e-6, 1e-9)))
+
+
+def test_each_listed_fix_moves_something(made_today):
+    moved = [
+        path
+        for name in RECORDED
+        for path in differences(program_2.answers(*made_today[name], name), name, (1e-6, 1e-9))
+    ]
+    assert [m for m in MOVED if not any(re.match(m, path) for path in moved)] == []
