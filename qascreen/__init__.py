@@ -12,14 +12,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .errors import ScreenError, ScreenWarning
+from .stored.homes import answer_to_former_names
 
 if TYPE_CHECKING:
     from . import datasets, simulate
     from .api import screen, screen_iterative, screen_matrix
-    from .formula.surv import Surv
-    from .models.portnoy import CrqResult, crq
-    from .models.refined import RefinedModel
-    from .models.signature import Signature
+    from .models.crq import CrqResult, crq
+    from .models.second_stage.model import RefinedModel
+    from .models.signature.model import Signature
+    from .outcome.surv import Surv
     from .results.result import ScreenResult
     from .selector import QuantileScreener
 
@@ -44,17 +45,20 @@ __all__ = [
 
 # Each name is imported on first use: numba, scikit-learn and the rest take seconds together.
 _HOMES = {
-    "CrqResult": ".models.portnoy",
+    "CrqResult": ".models.crq",
     "QuantileScreener": ".selector",
-    "RefinedModel": ".models.refined",
+    "RefinedModel": ".models.second_stage.model",
     "ScreenResult": ".results.result",
-    "Signature": ".models.signature",
-    "Surv": ".formula.surv",
-    "crq": ".models.portnoy",
+    "Signature": ".models.signature.model",
+    "Surv": ".outcome.surv",
+    "crq": ".models.crq",
     "screen": ".api",
     "screen_iterative": ".api",
     "screen_matrix": ".api",
 }
+
+
+answer_to_former_names()
 
 
 def __getattr__(name: str) -> Any:

@@ -9,17 +9,18 @@ import numpy as np
 
 from . import checks
 from .errors import ScreenError, held_warnings, warn
-from .formula.dataset import Dataset, Extras
-from .formula.frames import dataset_from_formula
-from .formula.joined import as_covariates, is_covariates
-from .formula.matrices import dataset_from_matrix
+from .fitters.options import MAX_KNOTS
 from .formula.scope import callers_scope
-from .methods import checked_options
-from .options import MAX_KNOTS
+from .inputs.dataset import Dataset, Extras
+from .inputs.from_matrix import dataset_from_matrix
+from .inputs.from_table import dataset_from_formula
 from .results.notices import notices
 from .results.result import ScreenResult
 from .results.store import ColumnStore
-from .screening import Screening, screen_marginally
+from .screening.marginal import screen_marginally
+from .screening.methods import checked_options
+from .screening.record import Screening
+from .tables.joined import as_covariates, is_covariates
 
 
 def screen(
@@ -223,7 +224,7 @@ def screen_iterative(
     >>> sorted(qa.screen_iterative(hidden.formula, hidden.data).path["feature"])
     ['x1', 'x2', 'x3', 'x4']
     """
-    from .iterative import screen_stepwise
+    from .screening.iterative import screen_stepwise
 
     extras = Extras(options.pop("weights", None), None, options.pop("layer", None))
     checked = checked_options(tau, censor=censor, **options)

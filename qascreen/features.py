@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Flags, Floats, Ints
-from .compiled import kernel
+from .jit.compiled import kernel
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .api import screen_matrix
 from .arrays import Flags
 from .errors import ScreenError
-from .formula.joined import is_annotated, open_table
-from .formula.matrix_sources import MatrixSource
-from .formula.tables import Table, is_table, library_of
 from .stored import Stored
+from .tables.joined import is_annotated, open_table
+from .tables.matrix import MatrixSource
+from .tables.table import Table, is_table, library_of
 
 
 class QuantileScreener(Stored, SelectorMixin, BaseEstimator):

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import qascreen as qa
-from qascreen.fitters.quantile import Curve
+from qascreen.fitters.qasis.fitter import Curve
 
 from .oracle import reference
 

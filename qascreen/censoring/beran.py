@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Flags, Floats
-from ..compiled import kernel, vector_routine
+from ..jit.compiled import kernel, vector_routine
 
 
 def beran_weights(

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import Flags, Floats
 from ..errors import ScreenError
-from ..response import Response
-from ..solvers.marginal import QUANTILE_SLACK
+from ..outcome.response import Response
+from ..solvers.quantile.marginal import QUANTILE_SLACK
 from .kaplan_meier import censoring_survival
 
 ROUND_LEVELS = (0.75, 0.7, 0.6, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05, 0.02, 0.01)

@@ -9,9 +9,10 @@ import math
 import numpy as np
 
 from ..arrays import Flags, Floats
-from ..compiled import kernel
 from ..errors import ScreenError
-from ..solvers.marginal import QUANTILE_SLACK, SMALLEST_LEVEL
+from ..jit.compiled import kernel
+from ..solvers.bases.splines import SMALLEST_LEVEL
+from ..solvers.quantile.marginal import QUANTILE_SLACK
 from .kaplan_meier import Stays
 
 PLACES = 25  # along a feature's ranks, at which its follow-up is examined

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..arrays import Floats, Ints
-from ..response import Response
-from ..risk_sets import RiskSets, ordinary_sets
+from ..arrays import Floats
+from ..outcome.response import Response
+from ..outcome.risk_sets import RiskSets, ordinary_sets
 
 TOLERANCE = 1.5e-8  # within which a curve is at a level
 
@@ -55,44 +55,62 @@ def incidence(response: Response) -> Incidence:
     if response.competing is None and not np.ptp(w):
         error = np.sqrt(np.cumsum(hazard / staying))  # Greenwood's
     else:
-        gain = before / at_risk
-        steps = gain * own + estimate * hazard / staying, hazard / staying
-        leaving = np.c_[np.zeros(3), [gain, estimate / staying, 1 / staying]][:, sets.stop]
-        jumps = (
-            response.event * leaving[0] + response.ended * leaving[1],
-            response.ended * leaving[2],
-        )
-        error = np.sqrt(_jackknife(sets, estimate, np.array(steps), np.array(jumps))) / free
+        influence = _influence(response, sets, estimate, before / at_risk, own, hazard, staying)
+        error = np.sqrt(_jackknife(sets, estimate, influence)) / free
     with np.errstate(over="ignore"):
         margin = np.exp(ndtri(0.975) * error)
     lower, upper = 1 - np.minimum(free * margin, 1.0), 1 - free / margin
     return Incidence(sets.times, estimate, lower, upper, float(response.time[-1]))
 
 
-def _jackknife(sets: RiskSets, estimate: Floats, steps: Floats, jumps: Floats) -> Floats:
-    """Sum the rows' squared influences at every time, in one pass.
+class Influence(NamedTuple):
+    """A row's influence on the curve is ``P - estimate * Q``. Each array holds P, then Q."""
 
-    A row's influence is ``P - estimate * Q``. P and Q each fall by (2, s) `steps` while the row is
-    at risk, and rise by its (2, n) `jumps` as it leaves.
-    """
-    fallen = np.cumsum(np.c_[np.zeros(2), steps], axis=1)
-    start, squares = fallen[:, sets.first], sets.weights**2
-    final = start - fallen[:, sets.stop] + jumps
-    left = np.maximum(sets.stop - 1, sets.first)
+    falls: Floats  # (2, s) at each slot, while the row is at risk
+    jumps: Floats  # (2, n) as the row leaves
 
-    def total(parts: Floats, drift: Floats | float, first: Ints, stop: Ints) -> Floats:
-        p, q = parts
-        moments = squares * np.array([p * p, p * q, q * q, p, q, np.ones(len(p))])
-        pp, pq, qq, p, q, count = sets._replace(first=first, stop=stop).at_risk(moments)
-        return (
-            pp
-            - 2 * estimate * pq
-            + estimate**2 * qq
-            - 2 * drift * (p - estimate * q)
-            + drift**2 * count
-        )
 
+def _influence(
+    response: Response,
+    sets: RiskSets,
+    estimate: Floats,
+    gain: Floats,
+    own_hazard: Floats,
+    hazard: Floats,
+    staying: Floats,
+) -> Influence:
+    """`gain` is what one event adds to the curve, and `staying` the weight that outlasts a slot."""
+
+    def on_leaving(by_slot: Floats) -> Floats:
+        return np.r_[0.0, by_slot][sets.stop]
+
+    falls = [gain * own_hazard + estimate * hazard / staying, hazard / staying]
+    jumps = [
+        response.event * on_leaving(gain) + response.ended * on_leaving(estimate / staying),
+        response.ended * on_leaving(1 / staying),
+    ]
+    return Influence(np.array(falls), np.array(jumps))
+
+
+def _jackknife(sets: RiskSets, estimate: Floats, influence: Influence) -> Floats:
+    """Sum the rows' squared influences at every time, in one pass."""
+    fallen = np.cumsum(np.c_[np.zeros(2), influence.falls], axis=1)
+    at_entry = fallen[:, sets.first]
+    at_exit = at_entry - fallen[:, sets.stop] + influence.jumps
+    last_slot = np.maximum(sets.stop - 1, sets.first)
+    # Rows still at risk all drift alike. One that has left keeps its P and Q.
     drift = fallen[0, 1:] - estimate * fallen[1, 1:]
-    return np.maximum(
-        total(start, drift, sets.first, left) + total(final, 0.0, left, sets.end), 0.0
-    )
+    at_risk = _squares(sets._replace(stop=last_slot), at_entry, estimate, drift)
+    gone = _squares(sets._replace(first=last_slot, stop=sets.end), at_exit, estimate, 0.0)
+    return np.maximum(at_risk + gone, 0.0)
+
+
+def _squares(runs: RiskSets, parts: Floats, estimate: Floats, drift: Floats | float) -> Floats:
+    """Sum ``(weight * (P - estimate * Q - drift)) ** 2`` over the rows in each slot's run."""
+    p, q = parts
+
+    def total(values: Floats | float) -> Floats:
+        return runs.at_risk(runs.weights**2 * values)
+
+    square = total(p * p) - 2 * estimate * total(p * q) + estimate**2 * total(q * q)
+    return square - 2 * drift * (total(p) - estimate * total(q)) + drift**2 * total(1.0)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..compiled import kernel
-from ..response import Response
-from ..risk_sets import ordinary_sets
+from ..jit.compiled import kernel
+from ..outcome.response import Response
+from ..outcome.risk_sets import ordinary_sets
 
 
 class Stays(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..compiled import kernel
 from ..features import Block
-from ..response import Response
-from ..solvers.marginal import QUANTILE_SLACK
-from ..solvers.splines import unit_ranks
+from ..jit.compiled import kernel
+from ..outcome.response import Response
+from ..solvers.bases.splines import unit_ranks
+from ..solvers.quantile.marginal import QUANTILE_SLACK
 from .beran import beran_weights
 from .follow_up import FollowUp
 from .horizon import choose_horizon, own_horizons

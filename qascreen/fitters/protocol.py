@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints
 from ..features import Block, Catalogue
-from ..options import Options
-from ..response import Response
+from ..outcome.response import Response
+from .options import Options
 
 SCORED, EMPTY, CONSTANT, TOO_FEW, EXPLAINED = range(5)
 SKIP_REASONS = {

@@ -1,1 +1,1 @@
-"""From what the user gave (a formula and a frame, or a matrix) to a response and features."""
+"""The formula language alone: tokens, the parser, and the expressions that terms are made of."""

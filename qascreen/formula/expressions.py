@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ScreenError, quoted, warn
-from .columns import distinct_values, is_categorical, numbers_in
+from ..tables.columns import distinct_values, is_categorical, numbers_in
+from ..tables.table import Table, as_series, check_alignment
 from .evaluation import Evaluation, Memory, parse, steps
 from .gaps import Rows
 from .names import resolve, rewrite
 from .reuse import Sample, mentioned_columns, row_vectors
 from .scope import MISSING, kept_copy
-from .tables import Table, as_series, check_alignment
 from .tokens import Formula
 
 MAX_TOKENS = 1000  # in one expression

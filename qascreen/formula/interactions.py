@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ScreenError, quoted
-from .columns import UNSEEN, read_column, reread_column
+from ..tables.columns import UNSEEN, read_column, reread_column
+from ..tables.table import Table
 from .expressions import ColumnName, Evaluated, Expression
-from .tables import Table
 
 
 class Interaction:

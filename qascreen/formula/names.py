@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from ..tables.table import Table
 from .scope import MISSING, look_up
-from .tables import Table
 from .tokens import Formula
 
 STRATA_ALONE = "strata() names columns, and is a term of its own: . + strata(site, sex)."

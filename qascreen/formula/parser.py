@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from ..errors import ScreenError
+from ..outcome.surv import PARTS, check_surv_type
+from ..tables.table import Table
 from .expressions import Expression
 from .names import STRATA_ALONE, is_numeral, required_column
-from .surv import PARTS, check_surv_type
-from .tables import Table
 from .tokens import Formula
 
 MAX_COMPUTED_TERMS = 50_000  # expressions and interactions, each of which is held in memory

@@ -14,8 +14,8 @@ import pandas as pd
 
 from ..arrays import Ints
 from ..errors import ScreenError
+from ..tables.table import Table, as_series, check_alignment, is_table
 from .evaluation import steps
-from .tables import Table, as_series, check_alignment, is_table
 
 Compute = Callable[[Mapping[str, pd.Series], pd.Index], pd.Series]
 SPREAD_OUT = 6

@@ -67,7 +67,8 @@ class Formula:
         begin, end = self.tokens[first].start, self.tokens[max(first, (stop or 0) - 1)].stop
         end = min(max(end, begin + 1), begin + 60)
         left = max(begin - 40, 0)
-        lead, tail = "..." * (left > 0), "..." * (end + 40 < len(self.text))
+        lead = "..." if left > 0 else ""
+        tail = "..." if end + 40 < len(self.text) else ""
         line = re.sub(r"\s", " ", self.text[left : end + 40])
         carets = " " * (len(lead) + begin - left) + "^" * (end - begin)
         return ScreenError(f"{message}\n    {lead}{line}{tail}\n    {carets}")

@@ -1,1 +1,1 @@
-"""Models of a few features: the second stage, and Portnoy's censored quantile regression."""
+"""Models of a few features, and how they are judged on new rows."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..response import Response
-from ..risk_sets import risk_sets
-from ..solvers.cox_model import fit_cox
+from ..outcome.response import Response
+from ..outcome.risk_sets import risk_sets
+from ..solvers.cox.model import fit_cox
 
 LEAST_SLOPE = 1e-3  # for one standard deviation: all but constant, and still in the index's order
 RIDGE = 0.05  # keeps the slope finite for an index that orders the events perfectly

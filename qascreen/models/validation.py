@@ -13,11 +13,11 @@ from ..censoring.horizon import choose_horizon
 from ..censoring.kaplan_meier import Stays, capped_weights
 from ..censoring.weighting import Weighting
 from ..errors import ScreenError, counted, warn
-from ..response import DESIGN, Response
-from ..risk_sets import risk_sets
-from ..screening import Screening
-from ..solvers.single import check_loss
-from .portnoy import fit_with_errors, p_values
+from ..outcome.response import DESIGN, Response
+from ..outcome.risk_sets import risk_sets
+from ..screening.record import Screening
+from ..solvers.quantile.single import check_loss
+from .crq import fit_with_errors, p_values
 
 LEAST_FOLLOWED = 0.95  # the share of the new rows' mass that must be seen by the horizon
 PAIRS_AT_ONCE = 2_000_000

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 
 from ..arrays import Floats, Ints
 from ..errors import ScreenError
-from ..fitters.quantile import Curve
-from ..response import Response
+from ..fitters.qasis.fitter import Curve
+from ..outcome.response import Response
 from ..results.curves import Curves
 from ..results.store import ColumnStore
-from ..solvers.basis import LevelBasis
+from ..solvers.bases.basis import LevelBasis
 from .drawing import (
     BLUE,
     GREEN,
@@ -95,7 +95,8 @@ def _draw_rows(ax: Axes, x: Floats, y: Floats, response: Response, weights: Floa
                 markerfacecolor="none", markeredgewidth=0.6, zorder=1, **style,
             )  # fmt: skip
     seen, name = response.event, "event" if response.survival else "observed"
-    name += " (area: weight)" * bool(np.ptp(weights[seen & (x == x)]) > 1e-9)
+    if np.ptp(weights[seen & (x == x)]) > 1e-9:
+        name += " (area: weight)"
     areas = 10 * crowding**2 * np.clip(weights[seen], 0.3, 30)
     ax.scatter(x[seen], y[seen], areas, "0.25", linewidths=0, label=name, zorder=1.5, **style)
 

@@ -83,7 +83,9 @@ def label_feature(ax: Axes, name: Any, levels: pd.Index | None) -> None:
     if levels is not None:
         crowded = sum(len(str(level)) for level in levels) > 24
         labels = [short(level, 12) for level in levels]
-        ax.set_xticks(range(len(levels)), labels, rotation=90 * crowded, fontsize="small", **PLAIN)
+        ax.set_xticks(
+            range(len(levels)), labels, rotation=90 if crowded else 0, fontsize="small", **PLAIN
+        )
         ax.set_xlim(-0.5, len(levels) - 0.5)
 
 
@@ -115,4 +117,5 @@ def mark_levels(line: Any, weighting: Any, levels: list[int]) -> None:
         (weighting.horizons[levels], "horizon", VERMILION, "--"),
     ):
         for number, value in enumerate(values[np.isfinite(values)]):
-            line(value, color=colour, linestyle=style, linewidth=1.1, label="_" * number + name)
+            label = None if number else name
+            line(value, color=colour, linestyle=style, linewidth=1.1, label=label)

@@ -10,7 +10,7 @@ from ..arrays import Flags, Floats, Ints
 from ..results.lookup import ranking_level
 from ..results.store import ColumnStore
 from ..results.summary import FALSE_DISCOVERY
-from ..screening import Screening
+from ..screening.record import Screening
 from .drawing import BLUE, GREY, NAMED, VERMILION, legend_above, name_points, one_panel
 
 CELLS = 500  # along each axis; one point stands for all that share a cell

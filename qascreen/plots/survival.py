@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..arrays import Ints
 from ..errors import ScreenError
-from ..response import Response
+from ..outcome.response import Response
 from ..results.groups import Group, split_features
 from ..results.store import ColumnStore
 from .drawing import BLUE, GREEN, PLAIN, VERMILION, one_panel, panel_grid, short
@@ -76,7 +76,9 @@ def draw_groups(ax: Axes, groups: list[Group], response: Response, title: str) -
     ax.set_xlim(start - 0.06 * (end - start), end + 0.02 * (end - start))
     ax.set_xlabel(short(response.label), **PLAIN)
     ax.set_title(
-        title + ", strata balanced" * (response.strata is not None), fontsize="medium", **PLAIN
+        title if response.strata is None else f"{title}, strata balanced",
+        fontsize="medium",
+        **PLAIN,
     )
     if len(groups) <= 4:  # more would cover the curves, and the table's colours are a key too
         labels = [short(group.label, 24) for group in groups]
@@ -92,7 +94,7 @@ def _tabulate(ax: Axes, groups: list[Group], colours: Any, ticks: list[float]) -
             "xycoords": (frame, "axes fraction"),
             "textcoords": "offset points",
         }
-        shift = (-10 * (style["ha"] == "right"), -34 - LINE * row)
+        shift = (-10 if style["ha"] == "right" else 0, -34 - LINE * row)
         ax.annotate(text, (x, 0), shift, va="top", fontsize="small", **place, **style, **PLAIN)
 
     write("Number at risk", 0, "axes fraction", 0, ha="left", fontweight="bold")

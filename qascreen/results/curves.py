@@ -11,7 +11,7 @@ from .. import checks
 from ..arrays import Floats, Ints
 from ..errors import ScreenError, quoted
 from ..features import Block
-from ..fitters.quantile import Curve
+from ..fitters.qasis.fitter import Curve
 from .lookup import level_number
 from .store import ColumnStore
 

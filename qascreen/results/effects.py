@@ -9,9 +9,9 @@ from scipy.special import ndtri
 from .. import checks
 from ..arrays import Floats, Ints
 from ..censoring.follow_up import ROUND_LEVELS
-from ..fitters.cox import linear_terms
-from ..risk_sets import RiskSets, risk_sets
-from ..solvers.cox_model import covariance, fit_cox
+from ..fitters.comparison.cox import linear_terms
+from ..outcome.risk_sets import RiskSets, risk_sets
+from ..solvers.cox.model import covariance, fit_cox
 from .groups import Group, split_features
 from .store import ColumnStore
 

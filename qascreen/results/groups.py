@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..censoring.incidence import Incidence, incidence
-from ..response import Response
+from ..outcome.response import Response
 from .store import ColumnStore
 
 MOST_VALUES = 4  # a number with no more values than this is split by them

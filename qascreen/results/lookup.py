@@ -8,8 +8,8 @@ import pandas as pd
 from .. import checks
 from ..arrays import Ints
 from ..errors import ScreenError, listing, quoted
-from ..formula.tables import suggestion
-from ..screening import Screening
+from ..screening.record import Screening
+from ..tables.table import suggestion
 
 
 def level_number(screening: Screening, tau: Any) -> int:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import ScreenError, quoted, warn
-from ..solvers.basis import LevelBasis
-from ..solvers.quantreg import fit_in_own_units
+from ..solvers.bases.basis import LevelBasis
+from ..solvers.quantile.quantreg import fit_in_own_units
 from .curves import Curves
 
 

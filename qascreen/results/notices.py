@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import counted, listing
+from ..fitters.options import EVERY_LEVEL, Options
 from ..fitters.score import ScoreFitter
-from ..formula.dataset import infinities_notice
-from ..options import EVERY_LEVEL, Options
-from ..response import Response
-from ..screening import describe_skipped
+from ..inputs.dataset import infinities_notice
+from ..outcome.response import Response
+from ..screening.record import describe_skipped
 from .store import ColumnStore
 
 FALSE_ALARMS = 0.005  # the chance that sound data names any feature as predicting follow-up
@@ -88,7 +88,7 @@ def _follow_up_notices(store: ColumnStore) -> Iterable[str]:
     horizon = store.weighting.horizons.max()
     lost = ~response.ended & (response.time < horizon)
     watched = replace(response, competing=None)
-    trials = [replace(watched, event=lost)] * bool(lost.sum() >= FEWEST_LOST)
+    trials = [replace(watched, event=lost)] if lost.sum() >= FEWEST_LOST else []
     if response.entry is not None and np.ptp(response.entry):
         # With time reversed, an entry is an event that is seen only from the exit on.
         every = np.ones(len(response), bool)
@@ -102,7 +102,7 @@ def _follow_up_notices(store: ColumnStore) -> Iterable[str]:
     # A chance link to follow-up helps a feature to be kept, so all that were scored count as tests.
     named = kept[utility > -np.log10(min(FALSE_ALARMS / len(screening.scored), LARGEST_P))]
     if len(named):
-        beran = "censor='beran', or " * (response.entry is None)
+        beran = "censor='beran', or " if response.entry is None else ""
         yield (
             f"Follow-up depends on {listing(screening.catalogue.names[named], most=10)}, among the "
             "kept features. Kaplan-Meier weights promote such a feature even if it has no effect "

@@ -9,19 +9,19 @@ import pandas as pd
 
 from .. import checks
 from ..errors import counted, listing
-from ..options import EVERY_LEVEL
-from ..report import Summary
-from ..screening import Screening
+from ..fitters.options import EVERY_LEVEL
+from ..screening.record import Screening
 from ..stored import Stored
 from .curves import Curves
 from .lookup import positions_of, ranking_level
+from .report import Summary
 from .store import ColumnStore
 from .summary import summarise
 from .table import score_table
 
 if TYPE_CHECKING:
-    from ..models.refined import RefinedModel
-    from ..models.signature import Signature
+    from ..models.second_stage.model import RefinedModel
+    from ..models.signature.model import Signature
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -344,7 +344,7 @@ class ScreenResult(Stored):
         -------
         Signature
         """
-        from ..models.tuning import build_signature
+        from ..models.signature.tuning import build_signature
 
         return build_signature(
             self._store, checks.whole_number("folds", folds, 3), checks.generator(seed)
@@ -373,7 +373,7 @@ class ScreenResult(Stored):
         -------
         RefinedModel
         """
-        from ..models.refine import refine
+        from ..models.second_stage.selection import refine
 
         return refine(self._store, tau, size, penalty)
 

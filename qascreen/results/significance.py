@@ -18,8 +18,8 @@ from ..errors import ScreenError
 from ..execution.task import Task
 from ..features import Block
 from ..fitters.protocol import Fitter, Scores
-from ..fitters.quantile import typical
-from ..screening import benjamini_hochberg
+from ..fitters.qasis.fitter import typical
+from ..screening.record import benjamini_hochberg
 from .family_wise import family_wise
 from .store import ColumnStore
 

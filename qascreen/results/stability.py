@@ -8,7 +8,7 @@ import pandas as pd
 from ..arrays import Ints
 from ..errors import ScreenError, warn
 from ..execution.progress import Progress
-from ..response import Response
+from ..outcome.response import Response
 from .store import ColumnStore
 
 

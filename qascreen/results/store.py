@@ -13,7 +13,7 @@ from ..execution.blocks import run_blocks
 from ..execution.task import Arrays, Task
 from ..features import Block, Source, load_block
 from ..fitters.protocol import Findings
-from ..screening import Screening
+from ..screening.record import Screening
 
 FEWEST_COPIED = 50  # at each level, however few are kept
 MOST_CELLS = 2_000_000

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..errors import ScreenError, counted, listing, numbers
-from ..report import Summary, formatted, response_facts
-from ..screening import Screening, describe_skipped
+from ..screening.record import Screening, describe_skipped
 from .curves import Curves, direction
+from .report import Summary, formatted, response_facts
 from .store import ColumnStore
 
 FALSE_DISCOVERY = 0.1
@@ -59,7 +59,7 @@ def _facts(
     if screening.skipped:
         yield "Skipped", f"{len(screening.skipped):,} ({describe_skipped(screening)})"
     if len(screening.given):
-        how = f" ({options.adjust} fit)" * ("adjust" in screening.method.options)
+        how = f" ({options.adjust} fit)" if "adjust" in screening.method.options else ""
         yield "Given", listing(names[screening.given], most=10) + how
     if screening.taken or fitter.call:
         yield "Taken in", listing(names[list(screening.taken)], most=10) or "nothing"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..screening import Screening
+from ..screening.record import Screening
 
 
 def score_table(screening: Screening) -> pd.DataFrame:

@@ -11,8 +11,8 @@ from ..api import screen
 from ..errors import ScreenError, held_warnings, warn
 from ..execution.progress import Progress
 from ..execution.threads import map_threads, thread_count
-from ..methods import checked_options
 from ..results.result import ScreenResult
+from ..screening.methods import checked_options
 from .designs import Example, example
 
 Method = Mapping[str, Any] | Callable[[Example], ScreenResult]

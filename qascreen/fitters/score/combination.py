@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats
-from ...compiled import kernel, routine
+from ...jit.compiled import kernel, routine
 from .response_scores import FIRST_LEVEL, FRACTIONS, LOCATION, SPREAD
 from .shapes import BEND, TREND
 from .statistics import Statistics

@@ -12,10 +12,10 @@ from ...arrays import Floats, Ints
 from ...censoring.follow_up import FollowUp
 from ...errors import listing
 from ...features import Block
-from ...options import EVERY_LEVEL, Options
-from ...response import DESIGN, Response
+from ...outcome.response import DESIGN, Response
+from ..options import EVERY_LEVEL, Options
 from ..protocol import EXPLAINED, SCORED, Findings, Fitter, Method, Scores, fewest_rows, skip_codes
-from ..qasis import quantile_fitter
+from ..qasis.method import quantile_fitter
 from .combination import at_named_levels, over_all_levels
 from .null_model import given_basis
 from .patterns import overall_patterns, shape_patterns, words
@@ -104,7 +104,9 @@ class ScoreFitter(Fitter):
         return self.columns(scores, features, None)
 
     def facts(self, findings: Findings) -> Iterable[tuple[str, str]]:
-        levels = "every quantile" + " that follow-up reaches" * self.response.survival
+        levels = "every quantile"
+        if self.response.survival:
+            levels += " that follow-up reaches"
         if self.taus:
             levels = f"tau = {listing(self.taus, most=20)}"
         yield "Test", f"trends and curves in each feature's ranks, at {levels}"

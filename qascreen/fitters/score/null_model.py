@@ -6,11 +6,10 @@ from scipy.special import ndtri
 from ...arrays import Flags, Floats
 from ...errors import ScreenError
 from ...features import Block
-from ...response import Response
-from ...risk_sets import RiskSets
-from ...solvers.basis import orthonormal
-from ...solvers.cox_model import fit_cox
-from ..comparison import indicators
+from ...outcome.response import Response
+from ...outcome.risk_sets import RiskSets
+from ...solvers.bases.basis import indicators, orthonormal
+from ...solvers.cox.model import fit_cox
 
 # Keeps the fit finite when a level has no events. It is a small part of one event's information.
 RIDGE = 1e-3

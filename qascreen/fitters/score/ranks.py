@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...arrays import Floats, Ints
-from ...compiled import kernel
+from ...jit.compiled import kernel
 
 _LARGEST = np.iinfo(np.int64).max
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...arrays import Floats, Ints
-from ...response import Response
-from ...risk_sets import risk_sets
+from ...outcome.response import Response
+from ...outcome.risk_sets import risk_sets
 from .null_model import fitted, relative_risks, residual_ranks
 
 LOCATION, SPREAD, FIRST_LEVEL = range(3)  # the scores of a screen over all levels

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...compiled import routine, vector_routine
-from ...solvers.loops import add_multiple, dot
+from ...jit.compiled import routine, vector_routine
+from ...jit.loops import add_multiple, dot
 
 TREND, BEND, WAVE = range(3)
 VANISHED = 1e-10  # the share of its square below which a vector counts as explained

@@ -9,7 +9,7 @@ follow-up depends on the feature.
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...compiled import kernel, routine
+from ...jit.compiled import kernel, routine
 from .response_scores import COUNTS, NORMAL, ResponseScores
 
 SPARSE = 0.8  # the share of rows at one value, from which a feature counts as sparse

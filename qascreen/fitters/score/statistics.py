@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Flags, Floats, Ints
-from ...compiled import kernel, routine, vector_routine
+from ...arrays import Flags, Floats, Ints, aligned_zeros
 from ...features import Block
-from ...solvers.loops import add_multiple, dot, weighted_dot
-from ...solvers.references import by_reference
-from ...solvers.simplex import aligned_zeros
+from ...jit.compiled import kernel, routine, vector_routine
+from ...jit.loops import add_multiple, dot, weighted_dot
+from ...jit.references import by_reference
 from .ranks import normal_scores, place_mask, sorted_keys
 from .response_scores import LOCATION, SPREAD, ResponseScores
 from .shapes import BEND, TREND, WAVE, Space, curved_shapes, level_shapes, make_unit, rank_shapes

@@ -1,0 +1,1 @@
+"""The paper's method: a spline quantile regression on each feature, at named levels."""

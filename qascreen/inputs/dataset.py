@@ -1,0 +1,80 @@
+"""What the rest of the package knows of the user's data, whatever form it came in."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..errors import ScreenError, listing, quoted, warn
+from ..features import Catalogue, Source
+from ..outcome.response import Response
+
+
+class Reader(Protocol):
+    """Reads new data as the training data was read. It pickles, and holds no feature's values."""
+
+    def features(self, newdata: Any, positions: Ints) -> tuple[Floats, Any]:
+        """Return a row of values for each of some features, and the index of the new rows."""
+
+    def select(self, newdata: Any, positions: Ints) -> Any:
+        """Return some features as the user would want them back."""
+
+    def response(self, newdata: Any, y: Any) -> Response:
+        """Return the response of the new rows. `y` gives it where no formula does."""
+
+    def source(self, data: Any) -> Source:
+        """Open the training data again."""
+
+
+class Dataset(NamedTuple):
+    """A response and its candidate features."""
+
+    response: Response
+    catalogue: Catalogue
+    source: Source
+    reader: Reader
+    given: Ints  # the positions of the given features, which are no candidates
+    description: str  # the first arguments of the call, for summaries
+
+
+class Extras(NamedTuple):
+    """The arguments of a screen that hold data, or say where it lies."""
+
+    weights: Any = None  # each of these two is a column's name or a vector
+    strata: Any = None
+    layer: Any = None
+
+    @staticmethod
+    def is_name(value: Any) -> bool:
+        """Tell a column's name from a vector."""
+        return value is not None and pd.api.types.is_scalar(value)
+
+    @property
+    def names_columns(self) -> bool:
+        """Whether the design is to be found among the columns."""
+        return self.is_name(self.weights) or self.is_name(self.strata)
+
+    @property
+    def shown(self) -> str:
+        """How they read in a call."""
+        given = {name: value for name, value in self._asdict().items() if value is not None}
+        return "".join(f", {k}={quoted(v) if self.is_name(v) else '...'}" for k, v in given.items())
+
+    def check_layer(self, annotated: bool) -> None:
+        """Refuse a layer of data that has none."""
+        if self.layer is not None and not annotated:
+            raise ScreenError("layer would be ignored: only an AnnData has layers. Leave it out.")
+
+
+def infinities_as_gaps(values: Floats, names: pd.Index) -> Floats:
+    """Treat new data's infinite values as training data's are."""
+    infinite = np.isinf(values)
+    if infinite.any():
+        warn(infinities_notice(names[infinite.any(axis=1)]))
+    return np.where(infinite, np.nan, values)
+
+
+def infinities_notice(names: pd.Index) -> str:
+    """Name the features that held infinite values."""
+    return f"Infinite values in {listing(names)} were treated as gaps."

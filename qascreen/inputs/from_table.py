@@ -1,0 +1,207 @@
+"""Datasets from a table, with a formula or with a separate response."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Ints
+from ..checks import GIVEN_TAKES
+from ..errors import ScreenError, counted, listing, quoted, warn
+from ..features import Catalogue
+from ..formula.expressions import ColumnName, Expression
+from ..formula.interactions import Interaction
+from ..formula.parser import MAX_COMPUTED_TERMS, Factor, Parser, Sides, Term
+from ..outcome.reading import Outcome, Part, read_response, response_from_arrays
+from ..outcome.response import Response
+from ..tables.columns import StrayText, read_column
+from ..tables.joined import is_annotated, open_table
+from ..tables.table import Table, aligned_columns, unique_positions
+from .dataset import Dataset, Extras
+from .readers import Computed, FrameReader, Simple, TableSource, part_of
+
+
+class Reading(NamedTuple):
+    """A formula whose response has been read."""
+
+    table: Table
+    sides: Sides
+    response: Response
+    outcome: tuple[Simple, Simple | None]
+    given: list[Term]
+    undefined: list[str]  # the terms that gave NaN where their columns were present
+    description: str
+
+    def simple(self, factor: Factor) -> Simple:
+        """Turn a factor into something that can be evaluated on any table."""
+        return _simple(factor, self.table)
+
+    def factors_of(self, term: Term) -> list[Simple]:
+        """List a term's factors in order of first mention; those from "." in the frame's."""
+        factors = list(term) if isinstance(term, frozenset) else [term]
+        mention = self.sides.factors
+        factors.sort(key=lambda factor: (mention.get(factor, -1), hash(factor)))
+        return [self.simple(factor) for factor in factors]
+
+    def finish(self) -> None:
+        """Give the warning about undefined terms, and stop sharing variables with the caller."""
+        if self.undefined:
+            warn(
+                f"{listing(dict.fromkeys(self.undefined))} could not be computed for some rows "
+                "(the logarithm of a negative number, say). Those rows count as missing."
+            )
+        for factor in (*self.outcome, *self.sides.factors, *self.given):
+            if isinstance(factor, Expression):
+                factor.detach()
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    scope: Mapping[str, Any],
+    given: Sequence[Any],
+    extras: Extras,
+    may_be_empty: bool = False,
+) -> Reading:
+    """Parse a formula, and read the response and the design."""
+    if isinstance(data, str) and not isinstance(formula, str):
+        raise ScreenError("The formula comes first, then the data: screen('y ~ .', data).")
+    extras.check_layer(is_annotated(data))
+    table = open_table(data, extras.layer)
+    with table.refusing_ambiguity():
+        weights, spent = _column_or_vector(extras.weights, "weights", table)
+        parser = Parser(formula, table, scope)
+        sides = parser.parse(may_be_empty, spent)
+        given_terms = [_given_term(name, given, table, scope) for name in given]
+    for name, term in zip(given, given_terms, strict=True):
+        if term in parser.in_response:
+            raise ScreenError(f"given names {quoted(name)}, which is part of the response.")
+
+    undefined: list[str] = []
+    simple = {name: _simple(factor, table) for name, factor in sides.response.items()}
+    parts: dict[str, Any] = {name: part_of(each, table, undefined) for name, each in simple.items()}
+    strata = [part_of(_simple(factor, table), table, undefined) for factor in sides.strata]
+    if weights is not None:
+        values = aligned_columns({"weights": weights}, table.frame.index)["weights"]
+        parts["weights"] = Part(values, str(extras.weights) if spent else "weights")
+    response = read_response(Outcome(**parts, survival=sides.survival, strata=strata))
+    shown = formula if len(formula) <= 200 else formula[:197] + "..."
+    outcome = simple["time"], simple.get("event")
+    return Reading(
+        table, sides, response, outcome, given_terms, undefined, f"{shown!r}, data{extras.shown}"
+    )
+
+
+def dataset_from_formula(
+    formula: str, data: Any, scope: Mapping[str, Any], given: Sequence[Any], extras: Extras
+) -> Dataset:
+    """Evaluate a formula on a table."""
+    reading = read_formula(formula, data, scope, given, extras)
+    terms = reading.sides.terms
+    terms += [term for term in dict.fromkeys(reading.given) if term not in terms]
+    positions = np.array([terms.index(term) for term in reading.given], int)
+
+    computed: dict[int, Computed] = {}
+    if set(map(type, terms)) != {int}:
+        for at, term in enumerate(terms):
+            if isinstance(term, frozenset):
+                computed[at] = Interaction(reading.factors_of(term))
+            elif isinstance(term, Expression):
+                computed[at] = term
+        terms = [-1 if at in computed else term for at, term in enumerate(terms)]
+    if len(computed) > MAX_COMPUTED_TERMS:
+        raise ScreenError(
+            f"The formula expands to {len(computed):,} terms besides plain columns; the limit is "
+            f"{MAX_COMPUTED_TERMS:,}. Screen the columns first, then terms of those kept."
+        )
+    columns = np.fromiter(terms, int)
+    catalogue, source = _read_features(reading.table, columns, computed, reading.undefined)
+    reading.finish()
+    reader = FrameReader(catalogue, computed, reading.outcome, reading.response, extras.layer)
+    return Dataset(reading.response, catalogue, source, reader, positions, reading.description)
+
+
+def dataset_from_table(
+    table: Table,
+    y: Any,
+    given: Sequence[Any],
+    extras: Extras,
+    matrix_names: pd.Index | None,
+    covariates: pd.DataFrame | None = None,
+) -> Dataset:
+    """Take every column of a table as a feature, but for those that the design names."""
+    with table.refusing_ambiguity():
+        weights, spent = _column_or_vector(extras.weights, "weights", table)
+        strata, also_spent = _column_or_vector(extras.strata, "strata", table)
+        held = np.array([_given_term(name, given, table, None) for name in given], int)
+    response = response_from_arrays(y, table.frame.index, 1, weights, strata)
+    columns = np.union1d(np.setdiff1d(table.dotted, [*spent, *also_spent]), held)
+    catalogue, source = _read_features(table, columns, {}, [])
+    reader = FrameReader(catalogue, {}, None, response, extras.layer, matrix_names, covariates)
+    return Dataset(response, catalogue, source, reader, np.searchsorted(columns, held), "X, y")
+
+
+def _simple(factor: Factor, table: Table) -> Simple:
+    return ColumnName(table.labels[factor]) if isinstance(factor, int) else factor
+
+
+def _column_or_vector(value: Any, what: str, table: Table) -> tuple[Any, list[int]]:
+    """Return the values of an argument that may name a column, and that column's position."""
+    if not Extras.is_name(value):
+        return value, []
+    position = table.find(value)
+    if position is None:
+        raise ScreenError(
+            f"{what} takes a column's name or a vector. {table.no_such_column(value)}"
+        )
+    return table.at(position), [position]
+
+
+def _given_term(
+    name: Any, given: Sequence[Any], table: Table, scope: Mapping[str, Any] | None
+) -> Term:
+    """Read an entry of `given`: a column's label or, beside a formula, a term such as C(stage)."""
+    position = table.find(name)
+    if position is not None:
+        return position
+    if len(given) == len(table):
+        raise ScreenError(GIVEN_TAKES)
+    if scope is None or not isinstance(name, str) or not name.endswith((")", "`")):
+        raise ScreenError(f"given: {table.no_such_column(name)}")
+    return Parser(name, table, scope).whole_factor()
+
+
+def _read_features(
+    table: Table, columns: Ints, computed: Mapping[int, Computed], undefined: list[str]
+) -> tuple[Catalogue, TableSource]:
+    """Catalogue the features. `columns` holds -1 for those that are `computed`."""
+    if computed:
+        plain = table.labels.tolist()
+        labels = [computed[at].text if c < 0 else plain[c] for at, c in enumerate(columns.tolist())]
+        unique_positions(labels, "term or column")
+        names = pd.Index(labels, dtype=object, tupleize_cols=False)
+    else:
+        names = table.labels.take(columns)
+    direct = table.where_numeric(columns)
+    converted, levels, unusable, strays = {}, {}, {}, {}
+    for at in np.flatnonzero(direct < 0).tolist():
+        series, has_undefined = computed.get(at, ColumnName(names[at])).evaluate(table)
+        if has_undefined:
+            undefined.append(names[at])
+        declared = at in computed and isinstance(series.dtype, pd.CategoricalDtype)
+        try:
+            column = read_column(series, names[at], any_number_of_levels=declared)
+        except StrayText as error:
+            strays[names[at]] = error
+            continue
+        converted[at] = column.values.copy()
+        if column.levels is not None:
+            levels[at] = column.levels
+        if column.unusable:
+            unusable[at] = column.unusable
+    if strays:
+        first, *others = strays
+        also = f" So it is with {counted(len(others), 'other column')}: {listing(others, most=50)}."
+        raise ScreenError(f"{strays[first]}{also if others else ''}")
+    return Catalogue(names, levels, unusable), TableSource(table, direct, converted)

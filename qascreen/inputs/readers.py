@@ -1,0 +1,150 @@
+"""Read the features of a table: in training, and again in new data as they were in training."""
+
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..errors import listing, warn
+from ..features import Catalogue
+from ..formula.expressions import ColumnName, Expression
+from ..formula.interactions import Interaction
+from ..outcome.reading import Outcome, Part, read_response, response_from_arrays
+from ..outcome.response import Response
+from ..tables.columns import UNSEEN, reread_column
+from ..tables.joined import JoinedTable, is_annotated, open_table
+from ..tables.table import Table, is_table
+from .dataset import infinities_as_gaps
+
+Simple = ColumnName | Expression
+Computed = Expression | Interaction
+
+
+@dataclass(frozen=True, eq=False)
+class TableSource:
+    """Reads numeric columns from the table when asked. The rest were converted once."""
+
+    table: Table
+    columns: Ints  # each feature's position in the table, or -1
+    converted: Mapping[int, Floats]
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.table)
+
+    @property
+    def dask_array(self) -> Any:
+        return self.table.dask_array(self.columns)
+
+    def read(self, positions: Ints) -> Floats:
+        columns = self.columns[positions]
+        direct = columns >= 0
+        part = self.table.numbers(columns[direct])
+        if direct.all():
+            return part
+        values = np.empty((len(positions), self.n_rows))
+        values[direct] = part
+        values[~direct] = [self.converted[position] for position in positions[~direct].tolist()]
+        return values
+
+
+@dataclass(eq=False)
+class FrameReader:
+    """Finds features in new tables by name, and computes terms as they were in training."""
+
+    catalogue: Catalogue
+    computed: Mapping[int, Computed]
+    outcome: tuple[Simple, Simple | None] | None  # None if there was no formula
+    training: Response
+    layer: str | None = None
+    matrix_names: pd.Index | None = None  # if the features came as a matrix
+    covariates: pd.DataFrame | None = None  # those of training, if they came apart
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "terms" in state:  # formats 1 and 2 packed these apart
+            state["computed"], state["outcome"] = pickle.loads(state.pop("terms"))
+        vars(self).update(state)
+
+    def features(self, newdata: Any, positions: Ints) -> tuple[Floats, pd.Index]:
+        table, names = self._table(newdata), self.catalogue.names
+        values = self._source(table, positions).read(positions)
+        values = np.array(values, float).reshape(len(positions), len(table))
+        unseen = (values == UNSEEN).any(axis=1) & self.catalogue.categorical(positions)
+        if unseen.any():
+            warn(
+                f"The new data has levels of {listing(names[positions[unseen]])} that training "
+                "did not. They are treated like a level with too few rows to fit."
+            )
+        return infinities_as_gaps(values, names[positions]), table.frame.index
+
+    def select(self, newdata: Any, positions: Ints) -> Any:
+        table, names = self._table(newdata), self.catalogue.names
+        features = newdata[0] if isinstance(newdata, tuple) else newdata
+        if isinstance(table, JoinedTable) and not is_annotated(features):
+            return table.source.select(
+                np.array([table.require(name) for name in names[positions]], int)
+            )
+        columns = {at: self._series(table, at).array for at in positions.tolist()}
+        kept = pd.DataFrame(columns, index=table.frame.index, copy=True)
+        return kept.set_axis(names[positions], axis=1)
+
+    def response(self, newdata: Any, y: Any) -> Response:
+        table, training = self._table(newdata), self.training
+        if self.outcome is None or y is not None:
+            return response_from_arrays(y, table.frame.index, training.event_code)
+        time, event = self.outcome
+        outcome = Outcome(
+            part_of(time, table, []), None if event is None else part_of(event, table, [])
+        )
+        return read_response(outcome._replace(survival=training.survival), training.event_code)
+
+    def source(self, data: Any) -> TableSource:
+        if self.covariates is not None and not isinstance(data, tuple):
+            has_them = is_table(data) and Table(data).find(self.covariates.columns[0]) is not None
+            data = data if has_them else (data, self.covariates)
+        table = self._table(data)
+        table.is_training = True  # which the caller goes on to check, value by value
+        return self._source(table, np.arange(len(self.catalogue.names)))
+
+    def _source(self, table: Table, positions: Ints) -> TableSource:
+        """Open some of the features."""
+        catalogue, converted = self.catalogue, {}
+        columns = np.full(len(catalogue.names), -1)
+        for at, name in zip(positions.tolist(), catalogue.names[positions], strict=True):
+            if not (at in self.computed or at in catalogue.levels or at in catalogue.unusable):
+                columns[at] = table.require(name)
+        columns = table.where_numeric(columns)
+        for at in positions[columns[positions] < 0].tolist():
+            converted[at] = np.full(len(table), np.nan)
+            if at not in catalogue.unusable:
+                series, name = self._series(table, at), catalogue.names[at]
+                converted[at] = reread_column(series, name, catalogue.levels.get(at))
+        return TableSource(table, columns, converted)
+
+    def _table(self, data: Any) -> Table:
+        """Where there was no formula, an array of all the columns is read by position."""
+        names = self.catalogue.names
+        whole = isinstance(data, np.ndarray) and data.shape[1:] == names.shape
+        if self.outcome is None and self.matrix_names is None and whole:
+            data = pd.DataFrame(data, columns=names, copy=False)
+        return open_table(data, self.layer, self.matrix_names)
+
+    def _series(self, table: Table, position: int) -> pd.Series:
+        if position in self.computed:
+            return self.computed[position].evaluate(table).values
+        return table.column(self.catalogue.names[position])
+
+
+def part_of(term: Simple, table: Table, undefined: list[str]) -> Part:
+    """Evaluate a part of the response, adding its name to `undefined` if it gave new gaps."""
+    values, has_undefined = term.evaluate(table)
+    if has_undefined:
+        undefined.append(term.text)
+    if isinstance(term, ColumnName) or len(term.columns) != 1:
+        return Part(values, term.text)
+    (label,) = term.columns.values()
+    return Part(values, term.text, Part(table.column(label), str(label)), term.constants)

@@ -1,0 +1,1 @@
+"""The signature: a shrunken risk index of a screen's top features."""

@@ -1,0 +1,132 @@
+"""Build a signature: repeat the screen in folds, choose a recipe, and calibrate its quantiles."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Floats, Ints
+from ...censoring.follow_up import FollowUp
+from ...errors import ScreenError
+from ...execution.blas import one_blas_thread
+from ...execution.progress import Progress
+from ...outcome.response import Response
+from ...results.store import ColumnStore
+from ...screening.record import Screening
+from ..calibration import Calibration
+from ..validation import concordant_pairs, mean_loss, training_weighting
+from .index import Ingredients, Recipe
+from .model import Signature
+
+MOST_FEATURES = 800
+FEW = (1, 2, 3, 4, 6, 10, 20)
+# Out-of-fold likelihoods are noisy, and many weak effects are the rule in real cohorts. So another
+# recipe must beat the first by this much in log partial likelihood.
+MARGIN = 10.0
+
+
+def recipes(n: int, p: int) -> list[Recipe]:
+    """List what is tried. The first is wide and much shrunk."""
+    kept = max(int(n / math.log(n)), 1)
+    wide, sure = min(16 * kept, MOST_FEATURES, p), 0.05 / p
+    tried = [Recipe(wide, share * wide, sure) for share in (2.0, 0.125)]
+    tried += [Recipe(min(kept, wide), min(kept, wide), sure)]
+    tried += [
+        Recipe(size, ridge, 0.01)
+        for size in np.minimum(FEW, p).tolist()
+        for ridge in (0.3, 3.0 * size)
+    ]
+    return list(dict.fromkeys(tried))
+
+
+@one_blas_thread()
+def build_signature(store: ColumnStore, folds: int, rng: np.random.Generator) -> Signature:
+    """Do the work of `ScreenResult.signature`."""
+    screening, response = store.screening, store.screening.response
+    response.refuse("signature", ["strata"], "Hold the strata fixed with given= instead.")
+    if response.event.sum() < max(folds, 10):
+        raise ScreenError(
+            f"A signature needs at least 10 events, and one for each fold; there are "
+            f"{response.event.sum()}. Use effects() to describe the features."
+        )
+    store.verify()
+    tried = recipes(len(response), len(screening.scored))
+    fold_of = _deal(response, folds, rng)
+    unseen = np.empty((len(tried), len(response)))  # each row's index, from the folds without it
+    options = replace(screening.options, progress=False)
+    with Progress(folds, screening.options.progress, "cross-validating", "folds") as bar:
+        for fold in range(folds):
+            rows, held_out = np.flatnonzero(fold_of != fold), fold_of == fold
+            try:
+                again = screening.procedure(screening.dataset(store.source, rows), options)
+            except ScreenError as error:
+                raise ScreenError(
+                    f"The screen cannot be repeated without one fold: {error}"
+                ) from None
+            ingredients, x = _ingredients(store, again, rows, tried)
+            for scores, recipe in zip(unseen, tried, strict=True):
+                scores[held_out] = ingredients.fit(recipe)(x[:, held_out])
+            bar.advance(1)
+
+    best, calibration = _choose(response, unseen)
+    ingredients, x = _ingredients(store, screening, np.arange(len(response)), tried)
+    index = ingredients.fit(tried[best])
+    effects = np.array([index.part(f, x[f]).std() for f in range(len(index.terms))])
+    levels = FollowUp(response).describing_levels()
+    taus = screening.fitter.taus or [max([tau for tau in levels if tau <= 0.5] or levels)]
+    tau = min(taus, key=lambda level: abs(level - 0.5))
+    figures = _cross_validate(screening, unseen, fold_of, tau)
+    return Signature(
+        screening, index, effects, tried[best], calibration, unseen[best], folds, tau, figures
+    )
+
+
+def _deal(response: Response, folds: int, rng: np.random.Generator) -> Ints:
+    """Give each fold its share of the events."""
+    fold_of = np.empty(len(response), np.int64)
+    fold_of[np.lexsort((rng.random(len(response)), ~response.event))] = (
+        np.arange(len(response)) % folds
+    )
+    return fold_of
+
+
+def _ingredients(
+    store: ColumnStore, screening: Screening, rows: Ints, tried: list[Recipe]
+) -> tuple[Ingredients, Floats]:
+    """Load what a screen of some rows found. The values of all rows come too."""
+    top = screening.order()[: max(recipe.size for recipe in tried)]
+    positions = np.r_[screening.given, top]
+    block = store.block(positions)
+    return Ingredients(
+        screening.response, positions, block.take_rows(rows), len(screening.given)
+    ), block.x
+
+
+def _choose(response: Response, unseen: Floats) -> tuple[int, Calibration]:
+    fits = [Calibration.fitted(response, index) for index in unseen]
+    best = int(np.argmax([fit.gain + MARGIN * (number == 0) for number, fit in enumerate(fits)]))
+    return best, fits[best]
+
+
+def _cross_validate(screening: Screening, unseen: Floats, fold_of: Ints, tau: float) -> pd.Series:
+    """Judge each fold by a recipe and a calibration that the other folds chose."""
+    response, weighting = screening.response, training_weighting(screening, tau)
+    quantile, constant, pairs = np.empty(len(response)), np.empty(len(response)), np.zeros(2)
+    for fold in range(fold_of.max() + 1):
+        held_out = fold_of == fold
+        others = response.subset(~held_out)
+        best, calibration = _choose(others, unseen[:, ~held_out])
+        quantile[held_out] = calibration.quantile(unseen[best, held_out], tau)
+        constant[held_out] = Calibration.fitted(others, np.zeros(len(others))).quantile(
+            np.zeros(1), tau
+        )
+        pairs += concordant_pairs(response.subset(held_out), unseen[best, held_out])
+    figures = {
+        "concordance": pairs[0] / pairs[1] if pairs[1] else np.nan,
+        "loss": mean_loss(response, quantile, tau, weighting.horizons[0]),
+        "constant_loss": mean_loss(response, constant, tau, weighting.horizons[0]),
+        "tau": tau,
+        "n": len(response),
+    }
+    return pd.Series(figures, dtype=float, name="cross_validated")

@@ -1,0 +1,89 @@
+"""The outcome as fitters take it, with the design of the study that observed it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Ints
+from ..errors import ScreenError
+
+# The parts of a design, as errors name them.
+DESIGN = {
+    "strata": "strata",
+    "entry": "delayed entry",
+    "weights": "case weights",
+    "competing": "competing risks",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The rows in use, by rising time. At a tie events come first, and censorings last."""
+
+    time: Floats
+    event: Flags  # all True if the response is complete
+    rows: Ints  # where each came from in the data
+    label: str  # of the time
+    survival: bool
+    event_code: int = 1  # 2 for R's 1/2 coding
+    dropped: int = 0  # rows with no response
+    dropped_for_given: int = 0
+    strata: Ints | None = None  # positions in `stratum_names`
+    entry: Floats | None = None  # a row is at risk after its entry, up to and at its time
+    weights: Floats | None = None  # all positive
+    competing: Flags | None = None
+    stratum_names: tuple[str, ...] = ()
+    dropped_for_design: int = 0  # rows with no stratum, no weight or a weight of 0
+    status_reading: str = ""  # which labels were read as what
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def subset(self, keep: Ints | Flags) -> "Response":
+        """Keep some rows, which must stay in order."""
+        by_row = ["time", "event", "rows", *self.design]
+        return replace(self, **{name: getattr(self, name)[keep] for name in by_row})
+
+    @property
+    def design(self) -> list[str]:
+        """The parts of `DESIGN` that this study has."""
+        return [part for part in DESIGN if getattr(self, part) is not None]
+
+    def refuse(self, who: str, parts: Any, fix: str) -> None:
+        """Stop if the study has any of `parts`, for which `who` cannot allow."""
+        found = [DESIGN[part] for part in self.design if part in parts]
+        if found:
+            raise ScreenError(f"{who} cannot allow for {' or '.join(found)}. {fix}")
+
+    @property
+    def rows_read(self) -> int:
+        """How many rows the data had."""
+        return len(self) + self.dropped + self.dropped_for_given + self.dropped_for_design
+
+    @property
+    def ended(self) -> Flags:
+        """The rows with an event of either kind."""
+        return self.event if self.competing is None else self.event | self.competing
+
+    @property
+    def shares(self) -> Floats:
+        """The case weights, scaled to a mean of 1."""
+        return np.ones(len(self)) if self.weights is None else self.weights / self.weights.mean()
+
+    @property
+    def groups(self) -> Ints:
+        """Each row's stratum, numbered from 0 with none empty."""
+        if self.strata is None:
+            return np.zeros(len(self), np.int64)
+        return np.unique(self.strata, return_inverse=True)[1]
+
+    @property
+    def floor(self) -> float:
+        """What no quantile can lie below: 0 for survival times that never do."""
+        return 0.0 if self.survival and self.time[0] >= 0 else -np.inf
+
+    @property
+    def dense_ranks(self) -> Ints:
+        """Number the distinct times from 1, for libraries that refuse times below 0."""
+        return np.cumsum(np.r_[True, self.time[1:] != self.time[:-1]])

@@ -1,0 +1,121 @@
+"""One printer for every summary, so that its text and its HTML say the same."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import counted
+from ..outcome.response import Response
+
+_CELL = "padding:0.15em 0.9em 0.15em 0;border:none;vertical-align:top"
+_RULE = ";border-bottom:1px solid #8888"  # grey on light and dark pages alike
+_TABLE = '<table style="border-collapse:collapse;margin:0.5em 0;table-layout:auto;color:inherit">'
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """A title, some facts and a table. It prints as text, and shows as HTML in a notebook."""
+
+    title: str
+    facts: Sequence[tuple[str, str]]
+    table: pd.DataFrame
+    note: str = ""
+
+    def __repr__(self) -> str:
+        margin = max(len(label) for label, _ in self.facts) + 2
+        lines = [self.title, "", *(f"{label + ':':<{margin}}{text}" for label, text in self.facts)]
+        if len(self.table):
+            padded = [
+                [(str.rjust if right else str.ljust)(cell, max(map(len, cells))) for cell in cells]
+                for cells, right in self._columns()
+            ]
+            lines += ["", *("  ".join(row).rstrip() for row in zip(*padded, strict=True))]
+        if self.note:
+            lines += ["", self.note]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        def cell(tag: str, text: str, right: bool = False, extra: str = "") -> str:
+            align = "right" if right else "left"
+            # A long name may break anywhere; a number or a heading may not.
+            wrap = "white-space:nowrap" if right or tag == "th" else "overflow-wrap:anywhere"
+            return f'<{tag} style="{_CELL};text-align:{align};{wrap}{extra}">{escape(text)}</{tag}>'
+
+        def table(rows: Sequence[Sequence[str]]) -> str:
+            body = "".join(f'<tr style="background:none">{"".join(row)}</tr>' for row in rows)
+            return f"{_TABLE}{body}</table>"
+
+        parts = [f"<strong>{escape(self.title)}</strong>"]
+        parts.append(table([(cell("th", k), cell("td", v)) for k, v in self.facts]))
+        if len(self.table):
+            columns = [
+                [cell("th", cells[0], right, _RULE), *(cell("td", c, right) for c in cells[1:])]
+                for cells, right in self._columns()
+            ]
+            parts.append(table(list(zip(*columns, strict=True))))
+        if self.note:
+            parts.append(f"<div>{escape(self.note)}</div>")
+        # These classes stop Jupyter from reading the $ in a name as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def _columns(self) -> list[tuple[list[str], bool]]:
+        """Format each column, heading first, and say whether it aligns to the right."""
+        return [
+            ([str(name), *map(formatted, values)], values.dtype.kind in "iuf")
+            for name, values in self.table.items()
+        ]
+
+
+def response_facts(response: Response) -> Iterable[tuple[str, str]]:
+    """Count the rows and the events, and say how the status was read."""
+    rows = f"n = {len(response):,}"
+    if response.dropped:
+        rows += f"; {counted(response.dropped, 'row')} with no response dropped"
+    if response.dropped_for_given:
+        rows += f"; {counted(response.dropped_for_given, 'row')} with a gap in a covariate dropped"
+    if dropped := response.dropped_for_design:
+        rows += f"; {counted(dropped, 'row')} with no entry, stratum or weight dropped"
+    yield "Rows", rows
+    if response.survival:
+        code, events = response.event_code, int(response.event.sum())
+        plain = f"{code - 1}/{code}: {code - 1} = censored, {code} = event"
+        reading = response.status_reading or f"{plain} ({len(response) - events:,} and {events:,})"
+        yield (
+            "Events",
+            f"{events:,} ({1 - response.ended.mean():.0%} censored); status read as {reading}",
+        )
+    yield from _design_facts(response)
+
+
+def _design_facts(response: Response) -> Iterable[tuple[str, str]]:
+    def span(values: Any) -> str:
+        return f"from {values.min():.5g} to {values.max():.5g}"
+
+    if response.competing is not None:
+        count = counted(int(response.competing.sum()), "competing event")
+        yield "Competing", f"{count}; quantiles are of the cumulative incidence"
+    if (entry := response.entry) is not None:
+        late = counted(int(np.count_nonzero(entry > entry.min())), "row")
+        yield "Entry", f"{span(entry)}; delayed in {late}"
+    if response.strata is not None:
+        codes, sizes = np.unique(response.strata, return_counts=True)
+        shown = [f"{response.stratum_names[c]} ({n:,})" for c, n in zip(codes, sizes, strict=True)]
+        shown = [*shown[:6], "..."] if len(shown) > 6 else shown
+        yield "Strata", f"{len(codes):,}: {'; '.join(shown)}"
+    if (weights := response.weights) is not None:
+        yield "Case weights", f"{span(weights)}, with a sum of {weights.sum():.5g}"
+
+
+def formatted(value: Any) -> str:
+    """Show a number to about four figures."""
+    if isinstance(value, float | np.floating):
+        if np.isnan(value) or value == 0:
+            return "0" if value == 0 else "-"
+        if abs(float(value)) < 1e-3:
+            return f"{value:.1e}"
+        return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e9 else f"{value:#.4g}".rstrip(".")
+    return str(value)

@@ -1,0 +1,1 @@
+"""The functions in which a feature enters a fit: splines, levels and lines."""

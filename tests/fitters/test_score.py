@@ -1,0 +1,286 @@
+"""The screen over all quantiles."""
+
+import pickle
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import qascreen as qa
+from qascreen.execution import blocks
+
+from ..oracle import SURV, scores
+
+
+def by_the_definition(x, time, status):
+    """Compute a continuous feature's p-value and z from the manual alone."""
+    n, slots = len(x), np.unique(time[status])
+    at_risk, died = time[:, None] >= slots, (time[:, None] == slots) & status[:, None]
+    deaths = died.sum(axis=0)
+    hazard, before = deaths / at_risk.sum(axis=0), (np.cumsum(deaths) - deaths) / deaths.sum()
+    surviving = np.cumprod(np.r_[1, 1 - hazard])[:-1]
+    weights = [1 + 0 * before, before + deaths / deaths.sum() / 2 - 0.5]
+    weights += [(before < f - 1e-9) / surviving for f in (0.1, 0.25, 0.5, 0.75, 0.9)]
+    m = (died - at_risk * hazard) @ np.transpose(weights)
+    m[:, 1] -= m[:, 0] * (m[:, 0] @ m[:, 1]) / (m[:, 0] @ m[:, 0])
+    m /= np.linalg.norm(m, axis=0)
+    u = (stats.rankdata(x) - 0.5) / n
+    b, r = np.linalg.qr(np.c_[np.ones(n), stats.norm.ppf(u), (u - 0.5) ** 2, (u - 0.5) ** 3])
+    b = (b * np.sign(np.diag(r)))[:, 1:]
+    z = -b.T @ m / np.sqrt(np.maximum(1 / n, b.T**2 @ m**2 - 2 * (b.T @ m) ** 2 / n) * n / (n - 1))
+    tests = [(z[0, 0], 0.36), (z[:, 0], 0.1), (z[1, 0], 0.12), (z[0, 1], 0.06)]
+    tests += [(z[0, :2], 0.1), (z[:, :2], 0.06)]
+    tests += [each for k in range(2, 7) for each in ((z[0, k], 0.025), (z[:, k], 0.015))]
+    p = np.minimum([stats.chi2.sf(np.sum(part**2), np.size(part)) for part, _ in tests], 0.9)
+    return stats.cauchy.sf(np.dot(stats.cauchy.isf(p), [w for _, w in tests])), z[0, 0]
+
+
+def survival(rng, n, hazard=1.0, follow_up=2.0):
+    life, end = rng.exponential(1 / hazard, n), rng.exponential(follow_up, n)
+    return qa.Surv(np.minimum(life, end), life <= end)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 999), st.integers(40, 150), st.sampled_from([1, 6]))
+def test_the_definition(seed, n, digits):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 3)).round(digits)
+    y = survival(rng, n, np.exp(x[:, 0]))
+    time, status = (
+        y.time.round(digits),
+        y.event & (y.time.round(digits) < y.time.max().round(digits)),
+    )
+    table = scores(qa.screen_matrix(x, qa.Surv(time, status), "all")).sort_index()
+    expected = [by_the_definition(column, time, status) for column in x.T]
+    np.testing.assert_allclose(table[["p_value", "z"]], expected, rtol=1e-7)
+    np.testing.assert_allclose(table.q_value, stats.false_discovery_control(table.p_value))
+
+
+def test_only_ranks_matter_however_close_the_values(rng):
+    x = rng.normal(size=300)
+    close = 1 + np.spacing(1.0) * stats.rankdata(x)
+    fit = qa.screen_matrix(
+        np.c_[x, np.exp(5 * x), close, -x], survival(rng, 300, np.exp(x / 4)), "all"
+    )
+    np.testing.assert_allclose(fit.utility, fit.utility["x1"], rtol=1e-9)
+    assert scores(fit).z["x4"] == pytest.approx(-scores(fit).z["x1"])
+
+
+def test_a_complete_response_is_treated_alike_at_both_ends(small):
+    up, down = (scores(qa.screen(f"{y} ~ a + b + c", small, "all")) for y in ("y", "I(-y)"))
+    np.testing.assert_allclose(up.utility, down.utility)
+    np.testing.assert_allclose(up.z, -down.z)
+
+
+def test_strong_features_do_not_tie(rng):
+    y = rng.normal(size=20_000)
+    x = y[:, None] + rng.normal(size=(20_000, 3)) * [1.2, 0.8, 1]
+    table = qa.screen_matrix(x, y, "all").to_frame()
+    assert table.feature.tolist() == ["x2", "x3", "x1"]
+    assert (table.p_value == 0).all()
+    assert (np.diff(table.utility) < -10).all()
+
+
+@pytest.mark.parametrize(
+    ("hazard", "word"),
+    [
+        (lambda x: -x, "rising"),
+        (lambda x: x, "falling"),
+        (lambda x: x**2 / 2, "hump"),
+        (lambda x: -(x**2) / 2, "U"),
+    ],
+)
+def test_patterns_describe_the_response(rng, hazard, word):
+    x = rng.normal(size=600)
+    fit = qa.screen_matrix(x[:, None], survival(rng, 600, np.exp(hazard(x)), 9), "all")
+    assert fit.to_frame().pattern.item() == word
+
+
+@pytest.mark.parametrize(("design", "word"), [("crossing", "spread"), ("early", "early")])
+def test_patterns_in_time(design, word):
+    drawn = qa.simulate.example(design, n=4000, p=4, seed=0)
+    assert set(qa.screen(drawn.formula, drawn.data, "all").to_frame().pattern) == {word}
+
+
+@pytest.mark.parametrize("kind", ["normal", "counts", "carriers", "follow-up", "given", "factor"])
+def test_false_positives_are_in_bounds(rng, kind):
+    found = []
+    for _ in range(30):
+        s, x, options = rng.normal(size=150), rng.normal(size=(150, 300)), {}
+        y = survival(rng, 150, follow_up=np.exp(s) if kind == "follow-up" else 0.5)
+        if kind == "given":
+            y, options = (
+                qa.Surv(rng.exponential(size=150) ** np.exp(s / 2)),
+                {"given": pd.Series(s)},
+            )
+        x += s[:, None] * (kind in ("follow-up", "given"))
+        x = {
+            "counts": np.floor(np.exp(x) / 2),
+            "carriers": (x > 2) | np.eye(150, 300, dtype=bool) | np.eye(150, 300, 150, bool),
+        }.get(kind, x)
+        if kind == "factor":
+            x = pd.DataFrame(np.digitize(x[:, :60], [-1, 0, 0.5, 1.5])).astype("category")
+        found += qa.screen_matrix(x, y, "all", **options).to_frame().p_value.tolist()
+    assert 0.01 < np.mean(np.array(found) < 0.05) < 0.065
+    assert np.mean(np.array(found) < 0.001) < 0.002
+
+
+def test_eight_carriers_are_enough(rng):
+    carriers = np.arange(250) < 8
+    fits = [
+        qa.screen_matrix(carriers[:, None], survival(rng, 250, 1 + 24 * carriers), "all")
+        for _ in range(20)
+    ]
+    assert max(fit.to_frame().p_value.item() for fit in fits) < 1e-4
+
+
+def test_given_removes_a_stand_in_and_reveals_a_hidden_feature(rng):
+    age, own = rng.normal(size=(2, 500))
+    data = pd.DataFrame(
+        {"age": age, "proxy": age + own / 2, "copy": np.exp(age), "hidden": rng.normal(size=500)}
+    )
+    y = survival(rng, 500, np.exp(age + 0.3 * data.hidden))
+    with pytest.warns(qa.ScreenWarning, match="fixed by the given features or strata: 'copy'"):
+        fit = qa.screen_matrix(data, y, "all", given="age", fdr=0.01)
+    assert fit.predict_set() == ["hidden"]
+    table = fit.significance(99)
+    assert table.p_fwer["hidden"] == 0.01
+    assert table.p_fwer["proxy"] > 0.05
+    assert "proxy" in qa.screen_matrix(data, y, "all").predict_set(fdr=1e-6)
+
+
+def test_the_family_wise_rate_under_given(rng):
+    errors = 0
+    for seed in range(100):
+        s = rng.normal(size=80)
+        x, y = rng.normal(size=(80, 20)) + 2 * s[:, None], survival(rng, 80, np.exp(s))
+        fit = qa.screen_matrix(x, y, "all", given=pd.Series(s), n_jobs=1)
+        errors += (fit.significance(19, seed).p_fwer <= 0.1).any()
+    assert 2 <= errors <= stats.binom.ppf(0.999, 100, 0.1)
+
+
+def test_named_levels(rng):
+    x = rng.normal(size=(800, 20))
+    fit = qa.screen_matrix(
+        x, np.exp(x[:, 0] / 2) * rng.normal(size=800), [0.1, 0.5, 0.9], utility="score"
+    )
+    own = fit.to_frame().query("feature == 'x1'").set_index("tau")
+    assert own.z[0.1] < -5 < 5 < own.z[0.9]
+    assert own.p_value[0.5] > 0.01
+    assert own.pattern[[0.1, 0.9]].tolist() == ["falling", "rising"]
+    assert fit.predict_set(fdr=0.001) == fit.predict_set(tau=0.9, fdr=0.001) == ["x1"]
+    assert fit.predict(x, "x1").shape == (800, 3)
+
+
+def test_a_level_score_is_the_quantile_rank_score(rng):
+    x, y = rng.normal(size=(2, 400))
+    z = qa.screen_matrix(x[:, None], qa.Surv(y), 0.3, utility="score").to_frame().z.item()
+    complete = qa.screen_matrix(x[:, None], y, 0.3, utility="score").to_frame().z.item()
+    r = np.corrcoef(stats.norm.ppf((stats.rankdata(x) - 0.5) / 400), y > np.quantile(y, 0.3))[0, 1]
+    assert z == pytest.approx(complete, rel=1e-3)
+    assert 0.9 < z / (r * np.sqrt(399)) <= 1 + 1e-9
+
+
+def test_a_gap_costs_only_those_rows(rng):
+    x = rng.normal(size=2000)
+    y, here = survival(rng, 2000, np.exp(x / 5)), rng.random(2000) < 0.6
+    gapped = qa.screen_matrix(np.where(here, x, np.nan)[:, None], y, "all").to_frame()
+    assert gapped.n.item() == here.sum()
+    assert gapped.z.item() == pytest.approx(
+        qa.screen_matrix(x[here, None], y[here], "all").to_frame().z.item(), rel=0.03
+    )
+
+
+def test_a_factors_level_names_do_not_matter(censored):
+    level = pd.qcut(censored.x1, 4, labels=False)
+    data = censored.assign(
+        one=level.map(dict(enumerate("abcd"))), other=level.map(dict(enumerate("cadb")))
+    )
+    table = scores(qa.screen("Surv(time, status) ~ one + other", data, "all"))
+    assert table.utility["one"] == table.utility["other"] > 3
+    assert table.z.isna().all()
+
+
+def test_kinds_of_matrix_blocks_and_threads_change_no_bit(rng, monkeypatch):
+    x = rng.normal(size=(90, 60)) * (rng.random((90, 60)) < rng.random(60) + 0.1)
+    x[:, ::7][rng.random((90, 9)) < 0.1] = np.nan
+    y = survival(rng, 90)
+    expected = qa.screen_matrix(x, y, "all", given="x2", n_jobs=1).to_frame()
+    monkeypatch.setattr(blocks, "BLOCK_CELLS", 500)
+    for matrix in (x, scipy.sparse.csr_array(x), da.from_array(x, (40, 11))):
+        table = qa.screen_matrix(matrix, y, "all", given="x2", n_jobs=2).to_frame()
+        pd.testing.assert_frame_equal(table, expected, check_exact=True)
+
+
+def test_the_papers_fits_describe_what_is_kept(censored):
+    fit = pickle.loads(pickle.dumps(qa.screen(SURV, censored, "all", size=3)))
+    assert fit.tau == "all"
+    assert list(fit.to_frame()) == [
+        "feature",
+        "rank",
+        "selected",
+        "utility",
+        "p_value",
+        "q_value",
+        "z",
+        "pattern",
+        "n",
+    ]
+    paper = qa.screen(SURV, censored, 0.3, scale="rank", utility="r1")
+    pd.testing.assert_frame_equal(
+        fit.predict(censored, tau=0.3), paper.predict(censored, fit.predict_set())
+    )
+    assert fit.predict(censored, "x1").columns.tolist() == [("x1", tau) for tau in fit.centre.index]
+    pd.testing.assert_series_equal(fit.marginal("x1", 0.3).params, paper.marginal("x1").params)
+    assert fit.refine(1).features == ["x1"]
+    assert fit.with_data(censored).stability(5).frequency["x1"] == 1
+    selector = qa.QuantileScreener("all", fdr=0.001).fit(
+        censored.iloc[:, 2:], qa.Surv(censored.time, censored.status)
+    )
+    assert set(selector.get_feature_names_out()) == set(fit.predict_set(fdr=0.001))
+
+
+def test_it_finds_what_cox_does_and_what_cox_misses():
+    methods = {"all": {"tau": "all"}, "Cox": {"method": "cox"}}
+    hazards, crossing = (
+        qa.simulate.study(name, methods, 10, p=500).R_median for name in ("hazards", "crossing")
+    )
+    assert hazards["all"] <= 1.25 * hazards["Cox"] + 1
+    assert crossing["all"] < crossing["Cox"] / 5
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"knots": 3},
+        {"scale": "rank"},
+        {"censor": "beran"},
+        {"censor": "none"},
+        {"horizon": 3},
+        {"utility": "r1"},
+        {"solver": "statsmodels"},
+        {"method": "cox"},
+        {"given": "x1", "adjust": "residual"},
+    ],
+    ids=str,
+)
+def test_an_option_that_it_would_ignore_is_an_error(censored, option):
+    with pytest.raises(qa.ScreenError, match="would ignore"):
+        qa.screen(SURV, censored, "all", **option)
+
+
+def test_fdr_needs_p_values_and_excludes_other_cut_offs(censored):
+    for call, message in (
+        (lambda: qa.screen(SURV, censored, fdr=0.1), 'would ignore fdr.*tau="all"'),
+        (lambda: qa.screen(SURV, censored).predict_set(fdr=0.1), "needs p-values"),
+        (lambda: qa.screen(SURV, censored, "all", fdr=0.1, size=3), "Give only one"),
+        (lambda: qa.screen(SURV, censored, "all", fdr=10), "between 0 and 1"),
+        (lambda: qa.screen_iterative(SURV, censored, "all"), "numeric tau"),
+    ):
+        with pytest.raises(qa.ScreenError, match=message):
+            call()

@@ -1,0 +1,63 @@
+"""Each private part of a library that qascreen leans on. A failure here names what changed."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import pandas as pd
+import pytest
+from numba.core.compiler import CompileResult
+
+from qascreen.jit import cache, compiled
+from qascreen.jit.references import by_reference
+
+
+def test_numba_asks_the_dispatchers_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folders", lambda: [tmp_path])
+
+    def double(x):
+        return 2 * x
+
+    for name in ("_reduce", "_rebuild"):
+        assert hasattr(CompileResult, name), f"cache.py needs CompileResult.{name}"
+    first, second = compiled.kernel(double), compiled.kernel(double)
+    assert first(2) == second(2) == 4
+    assert len(list(tmp_path.iterdir())) == 1, "numba no longer saves through Dispatcher._cache"
+    assert second.stats.cache_hits, "numba no longer loads through Dispatcher._cache"
+
+
+@pytest.mark.parametrize("name", cache.SETTINGS)
+def test_numba_has_the_settings_that_the_cache_is_keyed_on(name):
+    assert hasattr(numba.config, name), f"take {name} out of cache.SETTINGS"
+
+
+def test_numbas_allocator_can_be_turned_off():
+    def allocating():
+        return np.zeros(3).sum()
+
+    assert numba.njit(allocating)() == 0
+    with pytest.raises(numba.TypingError):
+        compiled.kernel(allocating)()
+        pytest.fail("numba no longer honours _nrt=False, which compiled.py passes")
+
+
+class Pair(NamedTuple):
+    left: np.ndarray
+    right: np.ndarray
+
+
+def test_a_reference_reaches_a_routine_that_has_no_wrappers():
+    @compiled.routine
+    def second(pair):
+        return pair.right[1]
+
+    value = numba.njit(lambda pair: second(by_reference(pair)))(Pair(np.zeros(2), np.arange(2.0)))
+    assert value == 1, "references.py relies on numba's cgutils and AttributeTemplate"
+
+
+def test_pandas_has_a_quick_way_to_columns_stored_apart():
+    frame = pd.DataFrame({"a": np.zeros(2), "b": np.ones(2)}, copy=False)
+    message = "tables.py has lost its quick way to read such frames: it is now only slower"
+    assert getattr(getattr(frame, "_mgr", None), "nblocks", 0) == 2, message
+    assert hasattr(frame, "_get_column_array"), message
+    assert frame._get_column_array(1).tolist() == [1, 1]
