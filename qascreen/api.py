@@ -42,6 +42,7 @@ def screen(
     given: Hashable | Sequence[Hashable] | None = None,
     adjust: str = "joint",
     weights: Any = None,
+    interaction: Any = None,
     layer: str | None = None,
     solver: str = "simplex",
     n_jobs: int | None = -1,
@@ -53,9 +54,9 @@ def screen(
     ----------
     formula : str
         Such as ``"y ~ ."`` or ``"Surv(time, status) ~ . - id"``. It may hold ``strata(site)``,
-        ``Surv(entry, time, status)`` and ``Surv(time, status == 1, competing=status == 2)``. A
-        formula is Python code, run with your variables in scope: do not take one from someone you
-        do not trust.
+        ``cluster(patient)``, ``Surv(entry, time, status)`` and
+        ``Surv(time, status == 1, competing=status == 2)``. A formula is Python code, run with your
+        variables in scope: do not take one from someone you do not trust.
     data : DataFrame, Polars frame, pyarrow table, dict of arrays or AnnData
         A row for each subject. It is never modified. In an AnnData, ``.`` is the variables, and
         other names are found in ``obs`` too.
@@ -93,6 +94,9 @@ def screen(
         Fit each feature together with the given ones, or to the residuals of their fit.
     weights : name or array-like of shape (n,), optional
         Sampling weights: how many subjects each row stands for.
+    interaction : name or array-like of shape (n,), optional
+        A treatment or any exposure: arms, or a numeric dose. The screen is then for features that
+        change its effect, and one that is only prognostic is null.
     layer : str, optional
         The layer of an AnnData to screen, in place of ``X``.
     solver : {"simplex", "statsmodels"}, default "simplex"
@@ -127,7 +131,7 @@ def screen(
         utility=utility, degree=degree, knots=knots, scale=scale, horizon=horizon,
         bandwidth=bandwidth, adjust=adjust, solver=solver, n_jobs=n_jobs, progress=progress,
     )  # fmt: skip
-    extras = Extras(weights, None, layer)
+    extras = Extras(weights, layer=layer, interaction=interaction)
     read = partial(dataset_from_formula, formula, data, callers_scope(), options.given, extras)
     return _result(read, partial(screen_marginally, options=options))
 
@@ -140,6 +144,7 @@ def screen_matrix(
     *,
     names: Sequence[Hashable] | None = None,
     strata: Any = None,
+    cluster: Any = None,
     **options: Any,
 ) -> ScreenResult:
     """Screen the columns of a matrix, reading it a block at a time.
@@ -156,8 +161,8 @@ def screen_matrix(
         As in `screen`.
     names : sequence, optional
         The features' names. By default a frame's columns, or ``x1``, ``x2``, ...
-    strata : name or array-like of shape (n,), optional
-        What ``strata()`` is in a formula.
+    strata, cluster : name or array-like of shape (n,), optional
+        What ``strata()`` and ``cluster()`` are in a formula.
     **options
         Any other option of `screen`. `given` may also be a frame of covariates; new data for
         `predict` is then the pair ``(X, covariates)``.
@@ -173,7 +178,7 @@ def screen_matrix(
     >>> qa.screen_matrix(X, X[:, 41] ** 2).ranking[0]
     'x42'
     """
-    extras = Extras(options.pop("weights", None), strata, options.pop("layer", None))
+    extras = Extras.taken_from(options, strata=strata, cluster=cluster)
     covariates = options.get("given")
     if is_covariates(covariates) and not _lists_names(covariates, y):
         options["given"] = as_covariates(covariates).columns
@@ -226,7 +231,7 @@ def screen_iterative(
     """
     from .screening.iterative import screen_stepwise
 
-    extras = Extras(options.pop("weights", None), None, options.pop("layer", None))
+    extras = Extras.taken_from(options)
     checked = checked_options(tau, censor=censor, **options)
     if not checked.tau:
         raise ScreenError('screen_iterative fits curves, so it needs a numeric tau, not "all".')

@@ -62,6 +62,10 @@ class Block(NamedTuple):
         """Make a block of one of the features."""
         return Block(self.x[f : f + 1], self.categorical[f : f + 1], self.present[f : f + 1])
 
+    def take(self, features: Ints) -> "Block":
+        """Make a block of some of the features."""
+        return Block._make(part[as_index(features)] for part in self)
+
 
 class Census(NamedTuple):
     """What reading found in each feature."""

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..outcome.response import Response
 from ..outcome.risk_sets import RiskSets, ordinary_sets
 
 TOLERANCE = 1.5e-8  # within which a curve is at a level
+CLUSTERED_TIMES = 400  # at which a variance over clusters is worked out, and between interpolated
 
 
 class Incidence(NamedTuple):
@@ -52,11 +53,11 @@ def incidence(response: Response) -> Incidence:
     estimate = np.minimum(np.cumsum(before * own), 1.0)
     free = np.where(estimate < 1 - 1e-12, 1 - estimate, np.nan)
     staying = np.where(hazard < 1, at_risk - ended, np.inf)
-    if response.competing is None and not np.ptp(w):
+    if response.competing is None and response.cluster is None and not np.ptp(w):
         error = np.sqrt(np.cumsum(hazard / staying))  # Greenwood's
     else:
         influence = _influence(response, sets, estimate, before / at_risk, own, hazard, staying)
-        error = np.sqrt(_jackknife(sets, estimate, influence)) / free
+        error = np.sqrt(_jackknife(sets, estimate, influence, response.cluster)) / free
     with np.errstate(over="ignore"):
         margin = np.exp(ndtri(0.975) * error)
     lower, upper = 1 - np.minimum(free * margin, 1.0), 1 - free / margin
@@ -92,14 +93,24 @@ def _influence(
     return Influence(np.array(falls), np.array(jumps))
 
 
-def _jackknife(sets: RiskSets, estimate: Floats, influence: Influence) -> Floats:
-    """Sum the rows' squared influences at every time, in one pass."""
+def _jackknife(
+    sets: RiskSets, estimate: Floats, influence: Influence, clusters: Ints | None
+) -> Floats:
+    """Sum the squared influences of the rows, or of the clusters, at every time."""
     fallen = np.cumsum(np.c_[np.zeros(2), influence.falls], axis=1)
     at_entry = fallen[:, sets.first]
     at_exit = at_entry - fallen[:, sets.stop] + influence.jumps
     last_slot = np.maximum(sets.stop - 1, sets.first)
     # Rows still at risk all drift alike. One that has left keeps its P and Q.
     drift = fallen[0, 1:] - estimate * fallen[1, 1:]
+    if clusters is not None and len(estimate):
+        slots = np.unique(np.linspace(0, len(estimate) - 1, CLUSTERED_TIMES).round().astype(int))
+        variances = []
+        for slot in slots:
+            p, q = np.where(slot < last_slot, at_entry, at_exit)
+            own = (p - estimate[slot] * q - drift[slot] * (slot < last_slot)) * (sets.first <= slot)
+            variances.append(np.sum(np.bincount(clusters, sets.weights * own) ** 2))
+        return np.interp(np.arange(len(estimate)), slots, variances)
     at_risk = _squares(sets._replace(stop=last_slot), at_entry, estimate, drift)
     gone = _squares(sets._replace(first=last_slot, stop=sets.end), at_exit, estimate, 0.0)
     return np.maximum(at_risk + gone, 0.0)

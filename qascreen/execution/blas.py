@@ -7,10 +7,17 @@ call. The limit belongs to the whole process, so of overlapping calls the last t
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _lock, _limit, _holders = threading.Lock(), ExitStack(), 0
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Look for them once, which takes as long as a small screen. numpy's is loaded by now."""
+    return ThreadpoolController()
 
 
 @contextmanager
@@ -19,7 +26,7 @@ def one_blas_thread() -> Iterator[None]:
     global _holders
     with _lock:
         if not _holders:
-            _limit.enter_context(threadpool_limits(1, "blas"))
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
         _holders += 1
     try:
         yield

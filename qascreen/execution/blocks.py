@@ -1,8 +1,11 @@
 """Cut the features into blocks, run a task on each, and join the answers."""
 
+from contextlib import ExitStack
+
 import numpy as np
 
 from ..features import Catalogue, Census, Source
+from .blas import one_blas_thread
 from .cluster import run_chunks
 from .progress import Progress
 from .task import Answer, Arrays, Task, join
@@ -10,15 +13,21 @@ from .threads import map_threads, thread_count
 
 BLOCK_CELLS = 250_000  # enough to hide Python's cost, and few enough to stay in the outer cache
 BLOCK_MICROSECONDS = 200_000  # and are done soon enough for a bar to move or an interrupt to land
+LARGEST_BLOCK = 1_000_000  # cells, however many features a task asks for
 
 
 def run_blocks(
-    task: Task, source: Source, catalogue: Catalogue, n_jobs: int, progress: bool | str
+    task: Task, source: Source, catalogue: Catalogue, n_jobs: int, progress: bool | str | Progress
 ) -> tuple[Census, Arrays]:
-    """Run `task` over all the features of `source`, wherever they live."""
+    """Run `task` over all the features of `source`, wherever they live. A bar may be open."""
     p, remote = len(catalogue.names), source.dask_array
-    size = max(1, min(BLOCK_CELLS // len(task.rows), int(BLOCK_MICROSECONDS / task.cost)))
-    with Progress(p, progress, task.label) as bar:
+    size = min(BLOCK_CELLS // len(task.rows), int(BLOCK_MICROSECONDS / task.cost))
+    size = max(size, min(task.least_block, LARGEST_BLOCK // len(task.rows)), 1)
+    with ExitStack() as held:
+        bar = progress if isinstance(progress, Progress) else Progress(p, progress, task.label)
+        held.enter_context(bar)
+        if task.least_block > 1:  # the threads are ours
+            held.enter_context(one_blas_thread())
         answers: list[Answer] = [] if remote is None else run_chunks(task, remote, size, bar)
         local = np.arange(0 if remote is None else remote.shape[1], p)
         if len(local):

@@ -1,7 +1,10 @@
 """A progress bar for terminals and notebooks, which costs a short run nothing."""
 
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -20,6 +23,7 @@ class Progress:
         self._due = time.monotonic() + wait
         self._transient = mode == "auto"
         self._bar: Any = None
+        self._lock = threading.Lock()
 
     def __enter__(self) -> "Progress":
         self.advance(0)
@@ -29,8 +33,29 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
+    @contextmanager
+    def setting_up(self) -> Iterator[None]:
+        """Cover work that reports no steps. A timer shows the bar, once it is due."""
+        label, self._label = self._label, "setting up"
+        timer = threading.Timer(min(self._due - time.monotonic(), 1e6), self.advance, [0])
+        timer.daemon = True
+        timer.start()
+        self.advance(0)
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
+            self._label = label
+            if self._bar is not None:
+                self._bar.set_description_str(label)
+
     def advance(self, count: int) -> None:
         """Record more finished work."""
+        with self._lock:
+            self._advance(count)
+
+    def _advance(self, count: int) -> None:
         self._done += count
         if self._bar is not None:
             self._bar.update(count)

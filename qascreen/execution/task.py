@@ -21,6 +21,7 @@ class Task:
     rows: Ints  # of the data, in the order of the response
     cost: float  # rough microseconds for each feature
     label: str = "screening"
+    least_block: int = 1  # features; more for work that multiplies matrices
 
     def __call__(self, values: Any, categorical: Flags) -> Answer:
         block, census = load_block(values, self.rows, categorical)

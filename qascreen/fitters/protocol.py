@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints
 from ..features import Block, Catalogue
-from ..outcome.response import Response
+from ..outcome.response import DESIGN, Response
 from .options import Options
 
 SCORED, EMPTY, CONSTANT, TOO_FEW, EXPLAINED = range(5)
@@ -84,6 +84,11 @@ class Fitter(ABC):
     def cost(self) -> float:
         """Roughly the microseconds that one feature takes, which sets the size of blocks."""
 
+    @property
+    def least_block(self) -> int:
+        """The features that a block needs to repay its matrix products; 1 if it has none."""
+        return 1
+
     @abstractmethod
     def score(self, block: Block) -> Scores:
         """Score each feature. No score may depend on the rest of the block."""
@@ -99,6 +104,10 @@ class Fitter(ABC):
 
     def p_values(self, scores: Scores, level: int | None) -> Floats | None:
         """Return every feature's p-value, at a level number or over all, if there are any."""
+        return None
+
+    def trends(self, scores: Scores) -> Floats | None:
+        """Return the z of every feature's trend, positive for a longer life, if there are any."""
         return None
 
     def noise(self, p_values: Floats) -> Floats | None:
@@ -135,11 +144,14 @@ class Fitter(ABC):
     def why_not_permuted(self, options: Options, response: Response) -> str | None:
         """Say why permuting the response would not give this screen's null, if it would not."""
         if options.given or response.design:
-            return "given=, strata, delayed entry, case weights or competing risks"
+            return " or ".join(["given=", *(DESIGN[part] for part in response.design)])
         return None
 
-    def reshuffled(self, rng: np.random.Generator) -> "Fitter":
-        """For a method that ranks by p-value, return the fitter of a permuted response."""
+    def best_under_noise(self, draws: int, rng: np.random.Generator) -> tuple[Any, float]:
+        """For a method that ranks by p-value, return a task's function, and its cost.
+
+        The function gives one row for a block: its best merit in each draw of noise.
+        """
         raise NotImplementedError
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import ScreenError, quoted, warn
+from ..errors import ScreenError, listing, quoted, warn
 from ..tables.columns import distinct_values, is_categorical, numbers_in
 from ..tables.table import Table, as_series, check_alignment
 from .evaluation import Evaluation, Memory, parse, steps
@@ -166,6 +166,21 @@ class Expression:
         says_nan = None in self.constants or re.search(r"\b(nan|NA)\b", self.code)
         new_gaps = rows.gaps(values) & ~rows.gaps(*inputs.values())
         return Evaluated(values, bool(self.columns) and not says_nan and bool(new_gaps.any()))
+
+    def with_reference_first(self, values: pd.Series) -> pd.Series:
+        """Put first the level that ``C(x, Treatment(...))`` names, for a screen to compare with."""
+        reference = getattr(self.contrast, "reference", None)
+        if reference is None:
+            return values
+        levels = values.cat.categories.tolist()
+        if reference not in levels:
+            if not (isinstance(reference, int) and -len(levels) <= reference < len(levels)):
+                raise self._error(
+                    f"The reference {quoted(reference)} is not among the levels, "
+                    f"{listing(levels, 12)}."
+                )
+            reference = levels[reference]  # patsy's rule for a number that is no level
+        return values.cat.reorder_categories(sorted(levels, key=lambda level: level != reference))
 
     def detach(self) -> None:
         """Stop sharing variables with the caller."""

@@ -11,7 +11,10 @@ from ..tables.table import Table
 from .scope import MISSING, look_up
 from .tokens import Formula
 
-STRATA_ALONE = "strata() names columns, and is a term of its own: . + strata(site, sex)."
+GROUPINGS = {
+    "strata": "strata() names columns, and is a term of its own: . + strata(site, sex).",
+    "cluster": "cluster() names a column, and is a term of its own: . + cluster(patient).",
+}
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for"}
 _R_HABITS = {
     "^": "In an expression a power is written **, as in I(x**2).",
@@ -21,7 +24,8 @@ _R_HABITS = {
 }
 _R_FUNCTIONS = {
     "surv": "Write Surv, with a capital.",
-    "strata": STRATA_ALONE,
+    **GROUPINGS,
+    "offset": "A screen has no fixed coefficients. To allow for x, pass given='x'.",
     "as.factor": "Write C(x).",
     "as.numeric": "Write x.astype(float).",
     "as.integer": "Write x.astype(int).",
@@ -38,7 +42,6 @@ _R_FUNCTIONS = {
     "sd": "Write x.std().",
     "rank": "Write x.rank(), or pass scale='rank'.",
     "quantile": "Write x.quantile(q).",
-    "cluster": "Each row must be one subject: clusters are not supported.",
     "c": "Write a list, as in [1, 2].",
 }
 

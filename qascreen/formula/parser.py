@@ -8,7 +8,7 @@ from ..errors import ScreenError
 from ..outcome.surv import PARTS, check_surv_type
 from ..tables.table import Table
 from .expressions import Expression
-from .names import STRATA_ALONE, is_numeral, required_column
+from .names import GROUPINGS, is_numeral, required_column
 from .tokens import Formula
 
 MAX_COMPUTED_TERMS = 50_000  # expressions and interactions, each of which is held in memory
@@ -26,6 +26,7 @@ class Sides(NamedTuple):
     response: dict[str, Factor]  # by the names of `Surv`'s arguments
     survival: bool
     strata: list[Factor]
+    cluster: list[Factor]
     terms: list[Term]
     factors: dict[Factor, int]  # their order of first mention, which orders an interaction's label
 
@@ -39,7 +40,7 @@ class Parser:
         self.place = 0
         self.in_response: set[int] = set()
         self.factors: dict[Factor, Factor] = {}
-        self.strata: list[Factor] = []
+        self.grouping: dict[str, list[Factor]] = {name: [] for name in GROUPINGS}
         self.work_left = MAX_WORK + 10 * len(table.labels)
         self.products_left = 4 * MAX_COMPUTED_TERMS
 
@@ -64,8 +65,9 @@ class Parser:
                 self.in_response.add(factor)
         self.place = tildes[0] + 1
         terms = self._sum(len(self.tokens) - 1)
-        in_strata = (getattr(factor, "positions", [factor]) for factor in self.strata)
-        for position in set(spent).union(*in_strata) - self.factors.keys():
+        strata, cluster = (self.grouping[name] for name in GROUPINGS)
+        grouped = (getattr(factor, "positions", [factor]) for factor in strata + cluster)
+        for position in set(spent).union(*grouped) - self.factors.keys():
             terms.pop(position, None)
         for position in self.in_response & terms.keys():
             raise ScreenError(
@@ -77,7 +79,7 @@ class Parser:
                 "The formula leaves no features to screen.", tildes[0] + 1, self.place
             )
         mention = {factor: place for place, factor in enumerate(self.factors)}
-        return Sides(response, survival, self.strata, list(terms), mention)
+        return Sides(response, survival, strata, cluster, list(terms), mention)
 
     def whole_factor(self) -> Factor:
         """Read text that is one column or one expression."""
@@ -158,16 +160,19 @@ class Parser:
                 spans.append((before + 1, end))
         return spans, named
 
-    def _is_strata(self) -> bool:
-        called = self._next_is("strata") and self.tokens[self.place + 1].text == "("
-        return called and not callable(self.scope.get("strata"))
+    def _is_grouping(self) -> bool:
+        called = self._next_is(*GROUPINGS) and self.tokens[self.place + 1].text == "("
+        return called and not callable(self.scope.get(self.tokens[self.place].text))
 
-    def _read_strata(self) -> None:
-        spans, named = self._arguments(self.place + 1)
+    def _read_grouping(self) -> None:
+        name, (spans, named) = self.tokens[self.place].text, self._arguments(self.place + 1)
         first, self.place = self.place, self.formula.closing[self.place + 1] + 1
         if named or not spans or not self._next_is("+", "-", "", ")"):
-            raise self.formula.error(STRATA_ALONE, first, self.place)
-        self.strata += [self._factor(*span) for span in spans]
+            raise self.formula.error(GROUPINGS[name], first, self.place)
+        if name == "cluster" and self.grouping[name]:
+            message = "A formula has one cluster(). Name the widest unit, such as the family."
+            raise self.formula.error(message, first, self.place)
+        self.grouping[name] += [self._factor(*span) for span in spans]
 
     def _outside_brackets(self, place: int, stop: int) -> list[int]:
         places = []
@@ -210,8 +215,8 @@ class Parser:
                         first,
                     )
                 self.place += 1
-            elif self._is_strata() and not removing:
-                self._read_strata()
+            elif self._is_grouping() and not removing:
+                self._read_grouping()
             elif removing:
                 for term in self._product():
                     if isinstance(term, Expression) and term not in terms:

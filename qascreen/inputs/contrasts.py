@@ -21,8 +21,8 @@ from ..tables.columns import UNSEEN, read_column, reread_column
 from ..tables.joined import open_table
 from ..tables.table import Table
 from .dataset import infinities_as_gaps
+from .design import Simple
 from .from_table import Reading
-from .readers import Simple
 
 
 class Variable(NamedTuple):

@@ -20,8 +20,8 @@ class Reader(Protocol):
     def select(self, newdata: Any, positions: Ints) -> Any:
         """Return some features as the user would want them back."""
 
-    def response(self, newdata: Any, y: Any) -> Response:
-        """Return the response of the new rows. `y` gives it where no formula does."""
+    def response(self, newdata: Any, y: Any, **design: Any) -> Response:
+        """Return the response of the new rows. `y` and `design` give what no column does."""
 
     def source(self, data: Any) -> Source:
         """Open the training data again."""
@@ -41,9 +41,24 @@ class Dataset(NamedTuple):
 class Extras(NamedTuple):
     """The arguments of a screen that hold data, or say where it lies."""
 
-    weights: Any = None  # each of these two is a column's name or a vector
+    weights: Any = None  # each but the layer is a column's name or a vector
     strata: Any = None
     layer: Any = None
+    cluster: Any = None
+    interaction: Any = None
+
+    @classmethod
+    def taken_from(cls, options: dict[str, Any], **more: Any) -> "Extras":
+        """Take them out of a call's other options."""
+        return cls(
+            **{name: options.pop(name, None) for name in ("weights", "layer", "interaction")},
+            **more,
+        )
+
+    @property
+    def design(self) -> dict[str, Any]:
+        """Those that were given, and describe the rows."""
+        return {k: v for k, v in self._asdict().items() if v is not None and k != "layer"}
 
     @staticmethod
     def is_name(value: Any) -> bool:
@@ -53,7 +68,7 @@ class Extras(NamedTuple):
     @property
     def names_columns(self) -> bool:
         """Whether the design is to be found among the columns."""
-        return self.is_name(self.weights) or self.is_name(self.strata)
+        return any(map(self.is_name, self.design.values()))
 
     @property
     def shown(self) -> str:

@@ -17,6 +17,7 @@ from ..tables.joined import as_covariates, beside, is_annotated, open_table
 from ..tables.matrix import MatrixSource, as_matrix
 from ..tables.table import Table, is_table, suggestion, unique_positions
 from .dataset import Dataset, Extras, infinities_as_gaps
+from .design import OutcomeTerms
 from .from_table import dataset_from_table
 from .readers import FrameReader
 
@@ -42,18 +43,18 @@ class MatrixReader:
             return self._by_name.select(newdata, positions)
         return MatrixSource(self._checked(newdata)).select(positions)
 
-    def response(self, newdata: Any, y: Any) -> Response:
+    def response(self, newdata: Any, y: Any, **design: Any) -> Response:
         if _has_names(newdata):
-            return self._by_name.response(newdata, y)
+            return self._by_name.response(newdata, y, **design)
         rows = self._checked(newdata).shape[0]
-        return response_from_arrays(y, rows, self.training.event_code)
+        return response_from_arrays(y, rows, self.training.event_code, **design)
 
     def source(self, data: Any) -> Source:
         return self._by_name.source(data) if _has_names(data) else MatrixSource(self._checked(data))
 
     @property
     def _by_name(self) -> FrameReader:
-        return FrameReader(self.catalogue, {}, None, self.training)
+        return FrameReader(self.catalogue, {}, OutcomeTerms({}), self.training)
 
     def _checked(self, data: Any) -> Any:
         matrix, p = as_matrix(data), len(self.catalogue.names)
@@ -93,7 +94,7 @@ def dataset_from_matrix(
         return dataset_from_table(table, y, given, extras, labels, covariates)
     if labels is None or extras.names_columns:
         return dataset_from_table(open_table(X, extras.layer, labels), y, given, extras, labels)
-    response = response_from_arrays(y, X.shape[0], 1, extras.weights, extras.strata)
+    response = response_from_arrays(y, X.shape[0], 1, **extras.design)
     for name in given:
         if name not in labels:
             hint = f" {GIVEN_TAKES}" if len(given) == X.shape[0] else suggestion(name, labels)

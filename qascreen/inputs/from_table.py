@@ -1,6 +1,7 @@
 """Datasets from a table, with a formula or with a separate response."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,14 @@ from ..features import Catalogue
 from ..formula.expressions import ColumnName, Expression
 from ..formula.interactions import Interaction
 from ..formula.parser import MAX_COMPUTED_TERMS, Factor, Parser, Sides, Term
-from ..outcome.reading import Outcome, Part, read_response, response_from_arrays
+from ..outcome.reading import Outcome, read_response, response_from_arrays
 from ..outcome.response import Response
 from ..tables.columns import StrayText, read_column
 from ..tables.joined import is_annotated, open_table
-from ..tables.table import Table, aligned_columns, unique_positions
+from ..tables.table import Table, unique_positions
 from .dataset import Dataset, Extras
-from .readers import Computed, FrameReader, Simple, TableSource, part_of
+from .design import FIELDS, OutcomeTerms, Simple
+from .readers import Computed, FrameReader, TableSource
 
 
 class Reading(NamedTuple):
@@ -28,7 +30,7 @@ class Reading(NamedTuple):
     table: Table
     sides: Sides
     response: Response
-    outcome: tuple[Simple, Simple | None]
+    outcome: OutcomeTerms
     given: list[Term]
     undefined: list[str]  # the terms that gave NaN where their columns were present
     description: str
@@ -51,7 +53,7 @@ class Reading(NamedTuple):
                 f"{listing(dict.fromkeys(self.undefined))} could not be computed for some rows "
                 "(the logarithm of a negative number, say). Those rows count as missing."
             )
-        for factor in (*self.outcome, *self.sides.factors, *self.given):
+        for factor in (*chain(*self.outcome.terms.values()), *self.sides.factors, *self.given):
             if isinstance(factor, Expression):
                 factor.detach()
 
@@ -70,24 +72,21 @@ def read_formula(
     extras.check_layer(is_annotated(data))
     table = open_table(data, extras.layer)
     with table.refusing_ambiguity():
-        weights, spent = _column_or_vector(extras.weights, "weights", table)
+        named, vectors = _design_arguments(extras, table, scope)
         parser = Parser(formula, table, scope)
-        sides = parser.parse(may_be_empty, spent)
+        sides = parser.parse(may_be_empty, _columns_of(named))
         given_terms = [_given_term(name, given, table, scope) for name in given]
     for name, term in zip(given, given_terms, strict=True):
         if term in parser.in_response:
             raise ScreenError(f"given names {quoted(name)}, which is part of the response.")
 
     undefined: list[str] = []
-    simple = {name: _simple(factor, table) for name, factor in sides.response.items()}
-    parts: dict[str, Any] = {name: part_of(each, table, undefined) for name, each in simple.items()}
-    strata = [part_of(_simple(factor, table), table, undefined) for factor in sides.strata]
-    if weights is not None:
-        values = aligned_columns({"weights": weights}, table.frame.index)["weights"]
-        parts["weights"] = Part(values, str(extras.weights) if spent else "weights")
-    response = read_response(Outcome(**parts, survival=sides.survival, strata=strata))
+    factors = {name: [factor] for name, factor in (sides.response | named).items()}
+    factors |= {"strata": sides.strata, "cluster": sides.cluster}
+    outcome = _outcome_terms(factors, table)
+    parts = outcome.parts(table, undefined, vectors)
+    response = read_response(Outcome(**parts, survival=sides.survival))
     shown = formula if len(formula) <= 200 else formula[:197] + "..."
-    outcome = simple["time"], simple.get("event")
     return Reading(
         table, sides, response, outcome, given_terms, undefined, f"{shown!r}, data{extras.shown}"
     )
@@ -132,13 +131,13 @@ def dataset_from_table(
 ) -> Dataset:
     """Take every column of a table as a feature, but for those that the design names."""
     with table.refusing_ambiguity():
-        weights, spent = _column_or_vector(extras.weights, "weights", table)
-        strata, also_spent = _column_or_vector(extras.strata, "strata", table)
+        named, vectors = _design_arguments(extras, table, None)
         held = np.array([_given_term(name, given, table, None) for name in given], int)
-    response = response_from_arrays(y, table.frame.index, 1, weights, strata)
-    columns = np.union1d(np.setdiff1d(table.dotted, [*spent, *also_spent]), held)
+    outcome = _outcome_terms({name: [factor] for name, factor in named.items()}, table)
+    response = response_from_arrays(y, table.frame.index, 1, **vectors, **outcome.vectors(table))
+    columns = np.union1d(np.setdiff1d(table.dotted, _columns_of(named)), held)
     catalogue, source = _read_features(table, columns, {}, [])
-    reader = FrameReader(catalogue, {}, None, response, extras.layer, matrix_names, covariates)
+    reader = FrameReader(catalogue, {}, outcome, response, extras.layer, matrix_names, covariates)
     return Dataset(response, catalogue, source, reader, np.searchsorted(columns, held), "X, y")
 
 
@@ -146,16 +145,32 @@ def _simple(factor: Factor, table: Table) -> Simple:
     return ColumnName(table.labels[factor]) if isinstance(factor, int) else factor
 
 
-def _column_or_vector(value: Any, what: str, table: Table) -> tuple[Any, list[int]]:
-    """Return the values of an argument that may name a column, and that column's position."""
-    if not Extras.is_name(value):
-        return value, []
-    position = table.find(value)
-    if position is None:
-        raise ScreenError(
-            f"{what} takes a column's name or a vector. {table.no_such_column(value)}"
-        )
-    return table.at(position), [position]
+def _outcome_terms(factors: Mapping[str, list[Factor]], table: Table) -> OutcomeTerms:
+    terms = {FIELDS.get(k, k): [_simple(factor, table) for factor in v] for k, v in factors.items()}
+    return OutcomeTerms({name: own for name, own in terms.items() if own})
+
+
+def _design_arguments(
+    extras: Extras, table: Table, scope: Mapping[str, Any] | None
+) -> tuple[dict[str, Factor], dict[str, Any]]:
+    """Sort the arguments into those that name a column or a term, and those that are vectors."""
+    named: dict[str, Factor] = {}
+    for what, value in extras.design.items():
+        if not Extras.is_name(value):
+            continue
+        if (position := table.find(value)) is not None:
+            named[what] = position
+        elif scope is not None and str(value).endswith(")"):
+            named[what] = Parser(value, table, scope).whole_factor()
+        else:
+            raise ScreenError(
+                f"{what} takes a column's name or a vector. {table.no_such_column(value)}"
+            )
+    return named, {what: value for what, value in extras.design.items() if what not in named}
+
+
+def _columns_of(named: Mapping[str, Factor]) -> list[int]:
+    return [at for factor in named.values() for at in getattr(factor, "positions", [factor])]
 
 
 def _given_term(
@@ -189,6 +204,8 @@ def _read_features(
         series, has_undefined = computed.get(at, ColumnName(names[at])).evaluate(table)
         if has_undefined:
             undefined.append(names[at])
+        if isinstance(term := computed.get(at), Expression):
+            series = term.with_reference_first(series)
         declared = at in computed and isinstance(series.dtype, pd.CategoricalDtype)
         try:
             column = read_column(series, names[at], any_number_of_levels=declared)

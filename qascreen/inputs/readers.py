@@ -11,16 +11,16 @@ import pandas as pd
 from ..arrays import Floats, Ints
 from ..errors import listing, warn
 from ..features import Catalogue
-from ..formula.expressions import ColumnName, Expression
+from ..formula.expressions import Expression
 from ..formula.interactions import Interaction
-from ..outcome.reading import Outcome, Part, read_response, response_from_arrays
+from ..outcome.reading import Outcome, read_response, response_from_arrays
 from ..outcome.response import Response
 from ..tables.columns import UNSEEN, reread_column
 from ..tables.joined import JoinedTable, is_annotated, open_table
 from ..tables.table import Table, is_table
 from .dataset import infinities_as_gaps
+from .design import OutcomeTerms
 
-Simple = ColumnName | Expression
 Computed = Expression | Interaction
 
 
@@ -58,7 +58,7 @@ class FrameReader:
 
     catalogue: Catalogue
     computed: Mapping[int, Computed]
-    outcome: tuple[Simple, Simple | None] | None  # None if there was no formula
+    outcome: OutcomeTerms  # with no time, if there was no formula
     training: Response
     layer: str | None = None
     matrix_names: pd.Index | None = None  # if the features came as a matrix
@@ -67,6 +67,9 @@ class FrameReader:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "terms" in state:  # formats 1 and 2 packed these apart
             state["computed"], state["outcome"] = pickle.loads(state.pop("terms"))
+        if not isinstance(state["outcome"], OutcomeTerms):  # and kept the time and status alone
+            pairs = zip(("time", "event"), state["outcome"] or (), strict=False)
+            state["outcome"] = OutcomeTerms({k: [term] for k, term in pairs if term is not None})
         vars(self).update(state)
 
     def features(self, newdata: Any, positions: Ints) -> tuple[Floats, pd.Index]:
@@ -92,15 +95,13 @@ class FrameReader:
         kept = pd.DataFrame(columns, index=table.frame.index, copy=True)
         return kept.set_axis(names[positions], axis=1)
 
-    def response(self, newdata: Any, y: Any) -> Response:
+    def response(self, newdata: Any, y: Any, **design: Any) -> Response:
         table, training = self._table(newdata), self.training
-        if self.outcome is None or y is not None:
-            return response_from_arrays(y, table.frame.index, training.event_code)
-        time, event = self.outcome
-        outcome = Outcome(
-            part_of(time, table, []), None if event is None else part_of(event, table, [])
-        )
-        return read_response(outcome._replace(survival=training.survival), training.event_code)
+        if "time" not in self.outcome.terms or y is not None:
+            design = self.outcome.vectors(table) | design
+            return response_from_arrays(y, table.frame.index, training.event_code, **design)
+        parts = self.outcome.parts(table, [], design)
+        return read_response(Outcome(**parts, survival=training.survival), training.event_code)
 
     def source(self, data: Any) -> TableSource:
         if self.covariates is not None and not isinstance(data, tuple):
@@ -129,7 +130,7 @@ class FrameReader:
         """Where there was no formula, an array of all the columns is read by position."""
         names = self.catalogue.names
         whole = isinstance(data, np.ndarray) and data.shape[1:] == names.shape
-        if self.outcome is None and self.matrix_names is None and whole:
+        if "time" not in self.outcome.terms and self.matrix_names is None and whole:
             data = pd.DataFrame(data, columns=names, copy=False)
         return open_table(data, self.layer, self.matrix_names)
 
@@ -137,14 +138,3 @@ class FrameReader:
         if position in self.computed:
             return self.computed[position].evaluate(table).values
         return table.column(self.catalogue.names[position])
-
-
-def part_of(term: Simple, table: Table, undefined: list[str]) -> Part:
-    """Evaluate a part of the response, adding its name to `undefined` if it gave new gaps."""
-    values, has_undefined = term.evaluate(table)
-    if has_undefined:
-        undefined.append(term.text)
-    if isinstance(term, ColumnName) or len(term.columns) != 1:
-        return Part(values, term.text)
-    (label,) = term.columns.values()
-    return Part(values, term.text, Part(table.column(label), str(label)), term.constants)

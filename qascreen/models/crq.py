@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .. import checks
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from ..errors import ScreenError, counted, quoted, warn
 from ..execution.progress import Progress
 from ..execution.threads import map_threads, thread_count
@@ -21,6 +21,9 @@ from ..outcome.response import DESIGN, Response
 from ..results.report import Summary, response_facts
 from ..solvers.quantile.portnoy import portnoy
 from ..stored import Stored
+
+HEAVY_TIES = 0.1  # the chance that two events tie
+STILL = 0.15  # the share of bootstrap samples with one estimate, that shows ties at work
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -251,6 +254,7 @@ def fit_with_errors(
     # What is left of a bootstrap that does not vary is rounding, which would pass for certainty.
     sizes = np.r_[1.0, np.abs(design[1:]).max(axis=1)]
     frozen = errors * sizes <= 1e-10 * np.subtract(*np.quantile(response.time, [0.99, 0.01]))
+    frozen |= _held_by_ties(refits, response.time[response.event])[:, None]
     if frozen.any():
         errors[frozen] = 0.0
         warn(
@@ -266,6 +270,16 @@ def fit_with_errors(
             "Lower tau."
         )
     return estimates, errors
+
+
+def _held_by_ties(refits: Floats, times: Floats) -> Flags:
+    """Flag the levels at which a tied response returns many samples to the very same fit."""
+    counts = np.unique(times, return_counts=True)[1]
+    if counts @ counts < HEAVY_TIES * len(times) ** 2:
+        return np.zeros(refits.shape[1], bool)
+    ordered = np.sort(refits, axis=0)
+    span = max(int(STILL * len(refits)), 3)
+    return np.isclose(ordered[span:], ordered[:-span], rtol=1e-7, atol=1e-10).any(axis=(0, 2))
 
 
 def p_values(estimates: Floats, errors: Floats) -> Floats:

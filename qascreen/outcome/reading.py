@@ -10,6 +10,7 @@ from ..arrays import Flags, Floats, Ints
 from ..errors import ScreenError, counted, listing, quoted, warn
 from ..tables.columns import numbers_in, require_numbers
 from ..tables.table import aligned_columns
+from .arms import check_arms, read_arm
 from .response import Response
 from .status import describe_reading, labels_of, read_status
 from .surv import ONLY_RIGHT_CENSORED, PARTS, Surv
@@ -36,6 +37,8 @@ class Outcome(NamedTuple):
     survival: bool = False
     weights: Part | None = None
     strata: Sequence[Part] = ()
+    cluster: Sequence[Part] = ()
+    arm: Part | None = None
 
 
 def read_response(outcome: Outcome, event_code: int = 1) -> Response:
@@ -60,7 +63,7 @@ def read_response(outcome: Outcome, event_code: int = 1) -> Response:
             f"No row has a value for the response {quoted(time.name)}. Check the data."
         )
 
-    design, stratum_names, usable = _read_design(outcome, known)
+    design, labels, usable = _read_design(outcome, known)
     if not events[usable].any():
         raise ScreenError(
             f"There are no events: {quoted(status.name if status else time.name)} marks every row "
@@ -77,19 +80,24 @@ def read_response(outcome: Outcome, event_code: int = 1) -> Response:
     if outcome.competing is not None:
         design["competing"] = rivals[rows] == 1
     order = np.lexsort((-rivals[rows], -events[rows], times))
-    return Response(
+    response = Response(
         times[order], events[rows][order] == 1, rows[order], time.name, outcome.survival,
-        event_code, int(np.count_nonzero(~known)), stratum_names=stratum_names,
+        event_code, int(np.count_nonzero(~known)), **labels,
         dropped_for_design=int(np.count_nonzero(known & ~usable)),
         status_reading=_reading(status, usable, events, rivals),
         **{name: values[order] for name, values in design.items()},
     )  # fmt: skip
+    check_arms(response)
+    return response
 
 
 def response_from_arrays(
-    y: Any, rows: pd.Index | int, event_code: int = 1, weights: Any = None, strata: Any = None
+    y: Any, rows: pd.Index | int, event_code: int = 1, **design: Any
 ) -> Response:
-    """Read a vector, a `Surv`, or scikit-survival's structured array, for these `rows`."""
+    """Read a vector, a `Surv`, or scikit-survival's structured array, for these `rows`.
+
+    The `design` may hold vectors of weights, strata, cluster and interaction.
+    """
     if y is None:
         raise ScreenError("There is no formula to find the response by, so pass it as y.")
     if not isinstance(y, Surv) and (fields := getattr(getattr(y, "dtype", None), "names", None)):
@@ -108,8 +116,10 @@ def response_from_arrays(
     vectors = dict(
         zip(names, [getattr(y, part) for part in PARTS] if survival else [y], strict=True)
     )
-    columns = aligned_columns(vectors | {"weights": weights, "strata": strata}, rows)
+    columns = aligned_columns(vectors | design, rows)
     parts = {name: Part(values, name) for name, values in columns.items()}
+    if isinstance(label := getattr(design.get("interaction"), "name", None), str):
+        parts["interaction"] = parts["interaction"]._replace(name=label)
     outcome = Outcome(
         time=parts[names[0]],
         event=parts.get("status"),
@@ -118,6 +128,8 @@ def response_from_arrays(
         survival=survival,
         weights=parts.get("weights"),
         strata=[parts["strata"]] if "strata" in parts else [],
+        cluster=[parts["cluster"]] if "cluster" in parts else [],
+        arm=parts.get("interaction"),
     )
     return read_response(outcome, event_code)
 
@@ -186,11 +198,11 @@ def _with_competing(events: Floats, competing: Part, time_name: str) -> tuple[Fl
     return np.where(rivals == 1, 0.0, events), np.where(events == 1, 0.0, rivals)
 
 
-def _read_design(outcome: Outcome, known: Flags) -> tuple[dict[str, Any], tuple[str, ...], Flags]:
-    """Return the entries, weights and strata, the strata's names, and the rows that can be used."""
+def _read_design(outcome: Outcome, known: Flags) -> tuple[dict[str, Any], dict[str, Any], Flags]:
+    """Return the design's columns, the names that go with them, and the rows that can be used."""
     design: dict[str, Any] = {}
     gaps: dict[str, Flags] = {}
-    names: tuple[str, ...] = ()
+    labels: dict[str, Any] = {}
     if outcome.entry is not None:
         design["entry"] = _finite(outcome.entry, "The entry time")
         gaps[outcome.entry.name] = np.isnan(design["entry"])
@@ -204,8 +216,15 @@ def _read_design(outcome: Outcome, known: Flags) -> tuple[dict[str, Any], tuple[
                 f"{(weights > 0).sum():,}. A weight is how many subjects a row stands for."
             )
     if outcome.strata:
-        design["strata"], names = _cross(outcome.strata)
+        design["strata"], labels["stratum_names"] = _cross(outcome.strata)
         gaps[", ".join(part.name for part in outcome.strata)] = design["strata"] < 0
+    if outcome.cluster:
+        design["cluster"] = _cross(outcome.cluster)[0]
+        gaps[", ".join(part.name for part in outcome.cluster)] = design["cluster"] < 0
+    if outcome.arm is not None:
+        design["arm"], levels = read_arm(outcome.arm.values, outcome.arm.name)
+        labels |= {"arm_levels": levels, "arm_name": outcome.arm.name}
+        gaps[outcome.arm.name] = np.isnan(design["arm"])
     missing = known & np.any([np.zeros(len(known), bool), *gaps.values()], axis=0)
     if missing.any():
         where = listing(name for name, rows in gaps.items() if (rows & known).any())
@@ -213,7 +232,7 @@ def _read_design(outcome: Outcome, known: Flags) -> tuple[dict[str, Any], tuple[
             f"Dropped {counted(int(missing.sum()), 'row')} with a gap in {where}. "
             "Fill it in to keep them."
         )
-    return design, names, known & ~missing & (design.get("weights", 1) != 0)
+    return design, labels, known & ~missing & (design.get("weights", 1) != 0)
 
 
 def _cross(parts: Sequence[Part]) -> tuple[Ints, tuple[str, ...]]:

@@ -14,7 +14,11 @@ DESIGN = {
     "entry": "delayed entry",
     "weights": "case weights",
     "competing": "competing risks",
+    "cluster": "clusters",
+    "arm": "interaction=",
 }
+MATCHED_SET = 8  # rows, below which a typical stratum is a matched set
+LARGE_STRATUM = 30  # rows, from which a stratum ranks its features on its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,10 @@ class Response:
     stratum_names: tuple[str, ...] = ()
     dropped_for_design: int = 0  # rows with no stratum, no weight or a weight of 0
     status_reading: str = ""  # which labels were read as what
+    cluster: Ints | None = None  # rows with the same number belong to one subject
+    arm: Floats | None = None  # the exposure of `interaction`: a dose, or a place in `arm_levels`
+    arm_levels: tuple[str, ...] = ()
+    arm_name: str = ""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -44,6 +52,20 @@ class Response:
         """Keep some rows, which must stay in order."""
         by_row = ["time", "event", "rows", *self.design]
         return replace(self, **{name: getattr(self, name)[keep] for name in by_row})
+
+    def between(self, start: float, stop: float = np.inf) -> tuple["Response", Ints]:
+        """Keep the follow-up after `start` and up to `stop`, and list the rows that have some."""
+        entered = True if self.entry is None else self.entry < stop
+        rows = np.flatnonzero((self.time > start) & entered)
+        part = self.subset(rows)
+        within, entry, competing = part.time <= stop, part.entry, part.competing
+        return replace(
+            part,
+            time=np.minimum(part.time, stop),
+            event=part.event & within,
+            entry=None if entry is None else np.maximum(entry, start),
+            competing=None if competing is None else competing & within,
+        ), rows
 
     @property
     def design(self) -> list[str]:
@@ -77,6 +99,53 @@ class Response:
         if self.strata is None:
             return np.zeros(len(self), np.int64)
         return np.unique(self.strata, return_inverse=True)[1]
+
+    @property
+    def rank_pools(self) -> Ints:
+        """Number the groups within which features are ranked: large strata, and all the rest."""
+        groups = self.groups
+        if self.strata is None:
+            return groups
+        large = np.bincount(groups)[groups] >= LARGE_STRATUM
+        return np.unique(np.where(large, groups, -1), return_inverse=True)[1]
+
+    @property
+    def cluster_numbers(self) -> Ints:
+        """Each row's cluster, numbered from 0 with none empty. Without clusters, its own place."""
+        if self.cluster is None:
+            return np.arange(len(self))
+        return np.unique(self.cluster, return_inverse=True)[1]
+
+    @property
+    def subjects(self) -> int:
+        """How many independent units there are."""
+        return len(self) if self.cluster is None else len(np.unique(self.cluster))
+
+    @property
+    def units(self) -> Ints | None:
+        """Number the groups of rows that a subsample must keep whole: clusters and matched sets."""
+        groups = self.groups
+        if not (groups.any() and np.median(np.bincount(groups)) < MATCHED_SET):
+            return None if self.cluster is None else self.cluster_numbers
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        sets, size = groups.max() + 1, groups.max() + 1 + len(self)
+        links = coo_array((np.ones(len(self)), (groups, sets + self.cluster_numbers)), (size, size))
+        return connected_components(links, directed=False)[1][groups].astype(np.int64)
+
+    @property
+    def arms(self) -> Floats:
+        """The exposure; all 0 if there is none."""
+        return np.zeros(len(self)) if self.arm is None else self.arm
+
+    @property
+    def contrasts(self) -> Floats:
+        """An indicator for each arm but the first, or the standardised dose."""
+        arms = self.arms
+        if self.arm_levels:
+            return (arms == np.unique(arms)[1:, None]).astype(float)
+        return ((arms - arms.mean()) / (arms.std() or 1.0))[None]
 
     @property
     def floor(self) -> float:

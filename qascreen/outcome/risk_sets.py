@@ -32,7 +32,7 @@ class RiskSets(NamedTuple):
 
     def at_events(self, values: Floats) -> Floats:
         """Sum (..., n) values over the events of each slot."""
-        return _totals(values[..., self.event], self.stop[self.event] - 1, len(self.times))
+        return totals(values[..., self.event], self.stop[self.event] - 1, len(self.times))
 
     def at_risk(self, values: Floats) -> Floats:
         """Sum (..., n) values over the risk set of each slot."""
@@ -55,6 +55,12 @@ class RiskSets(NamedTuple):
         before = _running(increments)
         return before[..., :-1] - before[..., self.origin]
 
+    def elapsed(self, deaths: Floats) -> tuple[Floats, Floats]:
+        """Return the shares of its stratum's (..., s) deaths before each slot, and at it."""
+        whole = totals(deaths, self.origin, len(self.times))[..., self.origin]
+        whole = np.where(whole > 0, whole, np.inf)
+        return self.earlier(deaths) / whole, deaths / whole
+
     def hazard(self, risk: Floats | float = 1.0) -> Floats:
         """Return Breslow's increments for these relative risks: Nelson and Aalen's for 1."""
         return self.at_events(self.weights) / self.at_risk(self.weights * risk)
@@ -70,9 +76,9 @@ class RiskSets(NamedTuple):
 
     def _over_runs(self, values: Floats, first: Ints, stop: Ints) -> Floats:
         room = len(self.times) + 1
-        changes = _totals(values, stop, room)
+        changes = totals(values, stop, room)
         if first.any():
-            changes -= _totals(values, first, room)
+            changes -= totals(values, first, room)
         return np.cumsum(changes[..., :0:-1], axis=-1)[..., ::-1]
 
 
@@ -111,7 +117,7 @@ def ordinary_sets(response: Response, event: Flags) -> RiskSets:
     )  # fmt: skip
 
 
-def _totals(values: Floats, places: Ints, size: int) -> Floats:
+def totals(values: Floats, places: Ints, size: int) -> Floats:
     """Add up the last axis of `values` by place."""
     lines = int(np.prod(values.shape[:-1]))
     flat = (places + size * np.arange(lines)[:, None]).ravel()

@@ -30,7 +30,9 @@ def ranking_level(screening: Screening, tau: Any) -> int | None:
     return None if tau is None else level_number(screening, tau)
 
 
-def positions_of(screening: Screening, features: Any, level: int | None = None) -> Ints:
+def positions_of(
+    screening: Screening, features: Any, level: int | None = None, given_too: bool = False
+) -> Ints:
     """Find the positions of named features, or by default those of the kept set."""
     if features is None:
         return screening.kept(level=level)
@@ -40,7 +42,9 @@ def positions_of(screening: Screening, features: Any, level: int | None = None) 
     for name in features:
         if not pd.api.types.is_hashable(name) or name not in places:
             raise ScreenError(f"{quoted(name)} was not screened.{suggestion(name, places)}")
-        if places[name] not in screening.scored:
+        if places[name] not in screening.scored and not (
+            given_too and places[name] in screening.given
+        ):
             reason = screening.skipped.get(places[name], "it is given")
             raise ScreenError(f"{quoted(name)} has no fit ({reason}). Choose another feature.")
     return np.array([places[name] for name in features], int)

@@ -1,21 +1,17 @@
 """The notices that a finished screen gives: one for each kind of trouble."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from ..errors import counted, listing
-from ..fitters.options import EVERY_LEVEL, Options
-from ..fitters.score import ScoreFitter
 from ..inputs.dataset import infinities_notice
-from ..outcome.response import Response
+from ..outcome.response import MATCHED_SET, Response
 from ..screening.record import describe_skipped
+from .follow_up import follow_up_notices
 from .store import ColumnStore
 
-FALSE_ALARMS = 0.005  # the chance that sound data names any feature as predicting follow-up
-LARGEST_P = 1e-5  # a weaker link, among few features, is not worth a notice
-FEWEST_LOST = 10  # censorings that it takes to tell
+FEWEST_CLUSTERS = 30
 
 
 def notices(store: ColumnStore) -> Iterable[str]:
@@ -37,8 +33,7 @@ def notices(store: ColumnStore) -> Iterable[str]:
         )
     yield from design_notices(response)
     yield from screening.fitter.notices(store.findings)
-    if screening.fitter.promotes_follow_up:
-        yield from _follow_up_notices(store)
+    yield from follow_up_notices(store)
     overflowed = np.isinf(scores.utility).any(axis=1)
     if overflowed.any():
         yield (
@@ -57,10 +52,19 @@ def notices(store: ColumnStore) -> Iterable[str]:
 
 
 def design_notices(response: Response) -> Iterable[str]:
-    """Name the strata with no events, and a time at which no one is at risk."""
+    """Name the strata with no events, too few clusters, and a time when no one is at risk."""
+    if response.cluster is not None:
+        telling = len(np.unique(response.cluster[response.event]))
+        if telling < FEWEST_CLUSTERS:
+            yield (
+                f"Only {counted(telling, 'cluster')} have events or responses. A variance summed "
+                f"over fewer than {FEWEST_CLUSTERS} is unsteady, so p-values and intervals are "
+                "rough. If the clusters are sites or batches, use strata() in place of cluster()."
+            )
     if response.strata is not None and response.survival:
         idle = np.setdiff1d(response.strata, response.strata[response.event])
-        if len(idle):
+        # Among matched sets, one with no events is to be expected.
+        if len(idle) and np.median(np.bincount(response.groups)) >= MATCHED_SET:
             yield (
                 f"No events were seen in {'stratum' if len(idle) == 1 else 'strata'} "
                 f"{listing(response.stratum_names[at] for at in idle)}, whose rows therefore add "
@@ -79,32 +83,3 @@ def design_notices(response: Response) -> Iterable[str]:
                 "curves and quantiles cannot be carried across the gap. Start the time scale "
                 "later: drop the rows that end before then."
             )
-
-
-def _follow_up_notices(store: ColumnStore) -> Iterable[str]:
-    """Test the kept features against censoring before the horizon, and against entry."""
-    screening, response = store.screening, store.screening.response
-    kept = np.array([at for at in screening.kept().tolist() if at in store.copies], int)
-    horizon = store.weighting.horizons.max()
-    lost = ~response.ended & (response.time < horizon)
-    watched = replace(response, competing=None)
-    trials = [replace(watched, event=lost)] if lost.sum() >= FEWEST_LOST else []
-    if response.entry is not None and np.ptp(response.entry):
-        # With time reversed, an entry is an event that is seen only from the exit on.
-        every = np.ones(len(response), bool)
-        trials.append(replace(watched, time=-response.entry, entry=-response.time, event=every))
-    if not (trials and len(kept)):
-        return
-    block, utility = store.block(kept), np.zeros(len(kept))
-    for trial in trials:
-        scores = ScoreFitter(trial, Options(EVERY_LEVEL), None).score(block)
-        utility = np.fmax(utility, scores.utility[:, 0])
-    # A chance link to follow-up helps a feature to be kept, so all that were scored count as tests.
-    named = kept[utility > -np.log10(min(FALSE_ALARMS / len(screening.scored), LARGEST_P))]
-    if len(named):
-        beran = "censor='beran', or " if response.entry is None else ""
-        yield (
-            f"Follow-up depends on {listing(screening.catalogue.names[named], most=10)}, among the "
-            "kept features. Kaplan-Meier weights promote such a feature even if it has no effect "
-            f'on survival. Use {beran}tau="all".'
-        )

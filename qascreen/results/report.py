@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import counted
 from ..outcome.response import Response
 
+SMALLEST_P = 1e-300
 _CELL = "padding:0.15em 0.9em 0.15em 0;border:none;vertical-align:top"
 _RULE = ";border-bottom:1px solid #8888"  # grey on light and dark pages alike
 _TABLE = '<table style="border-collapse:collapse;margin:0.5em 0;table-layout:auto;color:inherit">'
@@ -65,20 +66,29 @@ class Summary:
     def _columns(self) -> list[tuple[list[str], bool]]:
         """Format each column, heading first, and say whether it aligns to the right."""
         return [
-            ([str(name), *map(formatted, values)], values.dtype.kind in "iuf")
+            (
+                [str(name), *map(p_text if _is_p_value(name) else formatted, values)],
+                values.dtype.kind in "iuf",
+            )
             for name, values in self.table.items()
         ]
+
+
+def _is_p_value(column: Any) -> bool:
+    return str(column).endswith(("p_value", "q_value"))
 
 
 def response_facts(response: Response) -> Iterable[tuple[str, str]]:
     """Count the rows and the events, and say how the status was read."""
     rows = f"n = {len(response):,}"
+    if response.cluster is not None:
+        rows += f", from {counted(response.subjects, 'cluster')} (subjects)"
     if response.dropped:
         rows += f"; {counted(response.dropped, 'row')} with no response dropped"
     if response.dropped_for_given:
         rows += f"; {counted(response.dropped_for_given, 'row')} with a gap in a covariate dropped"
     if dropped := response.dropped_for_design:
-        rows += f"; {counted(dropped, 'row')} with no entry, stratum or weight dropped"
+        rows += f"; {counted(dropped, 'row')} with a gap in the design, or a weight of 0, dropped"
     yield "Rows", rows
     if response.survival:
         code, events = response.event_code, int(response.event.sum())
@@ -108,6 +118,21 @@ def _design_facts(response: Response) -> Iterable[tuple[str, str]]:
         yield "Strata", f"{len(codes):,}: {'; '.join(shown)}"
     if (weights := response.weights) is not None:
         yield "Case weights", f"{span(weights)}, with a sum of {weights.sum():.5g}"
+    if response.arm is not None:
+        yield "Interaction", _interaction_fact(response)
+
+
+def _interaction_fact(response: Response) -> str:
+    name, better = response.arm_name, "a longer life" if response.survival else "a larger response"
+    tested = f"does each feature change the effect of {name}? One that is only prognostic is null"
+    if not response.arm_levels:
+        return f"{tested}. z > 0: at higher values, more {name} does more for {better}"
+    codes, sizes = np.unique(response.arms.astype(int), return_counts=True)
+    arms = [response.arm_levels[code] for code in codes]
+    tested += ". Arms: " + "; ".join(f"{arm} ({n:,})" for arm, n in zip(arms, sizes, strict=True))
+    if len(arms) > 2:
+        return f"{tested}. With over two arms there is no sign: see effects()"
+    return f"{tested}. z > 0: at higher values, {arms[1]!r} does more for {better} than {arms[0]!r}"
 
 
 def formatted(value: Any) -> str:
@@ -119,3 +144,12 @@ def formatted(value: Any) -> str:
             return f"{value:.1e}"
         return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e9 else f"{value:#.4g}".rstrip(".")
     return str(value)
+
+
+def p_text(p_value: float, equals: str = "") -> str:
+    """Show a p-value to two figures, and never as 0. `equals` goes before one that is exact."""
+    if np.isnan(p_value):
+        return "-"
+    if p_value < SMALLEST_P:
+        return f"< {SMALLEST_P:g}"
+    return equals + (f"{p_value:.1e}" if p_value < 1e-3 else f"{p_value:#.2g}")

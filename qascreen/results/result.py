@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import checks
-from ..errors import counted, listing
+from ..errors import ScreenError, counted, listing
 from ..fitters.options import EVERY_LEVEL
 from ..screening.record import Screening
 from ..stored import Stored
@@ -252,19 +252,30 @@ class ScreenResult(Stored):
         self,
         features: Hashable | Sequence[Hashable] | None = None,
         tau: float | Sequence[float] | None = None,
+        *,
+        groups: str | Sequence[float] = "thirds",
+        periods: float | Sequence[float] | None = None,
+        start: float | None = None,
     ) -> pd.DataFrame:
-        """Split the rows by each feature, into its thirds or its levels, and compare the groups.
+        """Split the rows by each feature, and compare the groups.
 
         The effects of features that were picked on these same rows are overstated, and their
-        intervals do not allow for that. Judge their size on other rows.
+        intervals do not allow for that. `estimates` does.
 
         Parameters
         ----------
         features : name or sequence of names, optional
-            By default the kept set.
+            By default the kept set. Given features may be named too.
         tau : float or sequence of float, optional
             By default the screen's own or, if it has none, the highest round level up to the
             median that the groups reach.
+        groups : {"thirds", "halves", "quarters"} or sequence of float, default "thirds"
+            Equal parts, taken within large strata, or cut points. A factor is split by its levels.
+            The best cut is not searched for, since that would flatter noise.
+        periods : float or sequence of float, optional
+            Times at which to split the follow-up, for a hazard ratio in each period.
+        start : float, optional
+            Describe only those who reach this time, as delayed entry may require.
 
         Returns
         -------
@@ -272,11 +283,14 @@ class ScreenResult(Stored):
             A row for each group: ``feature``, ``group``, ``n``, ``events``, ``tau``, and the
             Kaplan-Meier ``quantile`` with its 95% interval ``lower`` and ``upper``, NaN where not
             reached. For survival data, the ``hazard_ratio`` against the first group, adjusted for
-            `given` and strata, with ``hr_lower`` and ``hr_upper``.
+            `given` and strata, with ``hr_lower`` and ``hr_upper``. With `periods`, a row for each
+            ``period`` too. After `interaction`, a row for each ``arm`` within the group, with its
+            ratio against the first arm; a dose has its halves, and the ratio for one unit.
         """
         from .effects import effects
 
-        return effects(self._store, positions_of(self._screening, features), tau)
+        positions = positions_of(self._screening, features, given_too=True)
+        return effects(self._store, positions, tau, groups, periods, start)
 
     def summary(self, top: int = 10) -> Summary:
         """Describe the screen and list its best features.
@@ -300,14 +314,18 @@ class ScreenResult(Stored):
         *,
         features: Hashable | Sequence[Hashable] | None = None,
         tau: float | None = None,
+        groups: str | Sequence[float] | None = None,
+        start: float | None = None,
+        until: float | None = None,
     ) -> Any:
         """Draw the result. Nothing is shown until you, or the notebook, show it.
 
         Parameters
         ----------
         kind : str, default "utility"
-            "utility" ranks the utilities. "survival" gives Kaplan-Meier curves by group, and
-            "curves" the fitted quantiles over the data. "volcano" and "qq" show the p-values.
+            "utility" ranks the utilities. "forest" shows the effects as seen and as expected.
+            "survival" gives Kaplan-Meier curves by group, and "curves" the fitted quantiles over
+            the data. "volcano" and "qq" show the p-values.
             "quantiles" maps the top features at each level, and "censoring" shows the survival
             and censoring curves with the weights.
         ax : matplotlib Axes, optional
@@ -316,6 +334,10 @@ class ScreenResult(Stored):
             Which to name or draw. By default the top few.
         tau : float, optional
             One of the screened levels. By default all; for "censoring", the first.
+        groups, start : optional
+            For "survival", as in `effects`.
+        until : float, optional
+            For "survival", where the time axis and the numbers at risk end.
 
         Returns
         -------
@@ -325,8 +347,16 @@ class ScreenResult(Stored):
         from ..plots import PLOTS
 
         draw = PLOTS[checks.choice("kind", kind, PLOTS)]
-        named = None if features is None else positions_of(self._screening, features)
-        return draw(self._store, ax, named, tau)
+        options = {"groups": groups, "start": start, "until": until}
+        options = {name: value for name, value in options.items() if value is not None}
+        if options and kind != "survival":
+            raise ScreenError(
+                f"kind={kind!r} would ignore {listing(options)}. Use kind='survival'."
+            )
+        named = None
+        if features is not None:
+            named = positions_of(self._screening, features, given_too=kind == "survival")
+        return draw(self._store, ax, named, tau, **options)
 
     def signature(self, *, folds: int = 10, seed: Any = 0) -> "Signature":
         """Build a shrunken predictor from the top features.
@@ -381,7 +411,7 @@ class ScreenResult(Stored):
         """Test each feature by permuting the response, time and status together.
 
         Under ``tau="all"`` or ``utility="score"``, this adds family-wise p-values to the screen's
-        own, and allows for `given` and the design.
+        own. With `given`, weights, clusters or arms it draws multipliers in place of permutations.
 
         For other methods, the null is that the feature is independent of the observed response.
         The statistic is r1 (summed over levels), or a comparison method's utility, set against

@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints
 from ..errors import ScreenError, warn
 from ..execution.progress import Progress
-from ..outcome.response import Response
 from .store import ColumnStore
 
 
@@ -20,7 +18,7 @@ def stability(store: ColumnStore, subsamples: int, rng: np.random.Generator) -> 
     options = replace(screening.options, progress=False)
     kinds = 2 * ~response.event - (response.ended & ~response.event)
     strata = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
-    units = _small_strata(response)
+    units = response.units
     ranks, failure = [], None
     with Progress(subsamples, screening.options.progress, "subsampling", "screens") as bar:
         for _ in range(subsamples):
@@ -47,9 +45,3 @@ def stability(store: ColumnStore, subsamples: int, rng: np.random.Generator) -> 
     columns = {"rank": screening.ranks()[scored], "frequency": frequency}
     columns |= {"rank_low": low, "rank_median": median, "rank_high": high}
     return pd.DataFrame(columns, scored).iloc[np.lexsort((median, -frequency))]
-
-
-def _small_strata(response: Response) -> Ints | None:
-    """Number the strata if they are matched sets, which halving would leave with no comparison."""
-    groups = response.groups
-    return groups if groups.max() > 0 and np.median(np.bincount(groups)) < 8 else None

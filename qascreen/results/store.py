@@ -91,8 +91,11 @@ class ColumnStore:
         """Return some features as they were when screened."""
         screening, rows = self.screening, self.screening.response.rows
         categorical = screening.catalogue.categorical(positions)
-        if all(position in self.copies for position in positions.tolist()):
-            x = np.array([self.copies[at] for at in positions.tolist()]).reshape(-1, len(rows))
+        held = dict(self.copies)
+        if screening.given_block is not None:
+            held |= zip(screening.given.tolist(), screening.given_block.x, strict=True)
+        if all(position in held for position in positions.tolist()):
+            x = np.array([held[at] for at in positions.tolist()]).reshape(-1, len(rows))
             return Block(x, categorical, screening.census.present[positions])
         block, census = load_block(self.source.read(positions), rows, categorical)
         self._refuse_edits(positions, census.fingerprints)

@@ -1,18 +1,22 @@
 """Run a marginal screen: check the data against the options, then score every block."""
 
 from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Ints
 from ..errors import ScreenError, counted, quoted
+from ..execution.blas import one_blas_thread
 from ..execution.blocks import run_blocks
+from ..execution.progress import Progress
 from ..execution.task import Task
 from ..features import Block, Census, load_block
 from ..fitters.options import Options
 from ..fitters.protocol import EMPTY, SKIP_REASONS, Fitter, Scores
 from ..inputs.dataset import Dataset
+from ..outcome.arms import check_arms
 from .methods import check_response, make_fitter
 from .record import Screening, describe_skipped
 
@@ -20,11 +24,15 @@ from .record import Screening, describe_skipped
 def screen_marginally(dataset: Dataset, options: Options) -> Screening:
     """Score every feature with the method that the options ask for."""
     dataset, given = prepare(dataset, options)
-    fitter = make_fitter(dataset.response, options, given)
-    task = Task(fitter.score, dataset.response.rows, fitter.cost)
-    census, arrays = run_blocks(
-        task, dataset.source, dataset.catalogue, options.n_jobs, options.progress
-    )
+    response, bar = dataset.response, Progress(len(dataset.catalogue.names), options.progress)
+    with ExitStack() as held:
+        held.callback(bar.__exit__)
+        if given is not None:  # only a null model takes long to set up
+            held.enter_context(one_blas_thread())
+        with bar.setting_up() if given is not None else nullcontext():
+            fitter = make_fitter(response, options, given)
+            task = Task(fitter.score, response.rows, fitter.cost, least_block=fitter.least_block)
+        census, arrays = run_blocks(task, dataset.source, dataset.catalogue, options.n_jobs, bar)
     return record(dataset, options, given, fitter, census, Scores(*arrays), screen_marginally)
 
 
@@ -77,4 +85,5 @@ def prepare(dataset: Dataset, options: Options) -> tuple[Dataset, Block | None]:
         raise ScreenError("No uncensored row has all the given features. Give fewer.")
     dropped = response.dropped_for_given + len(response) - len(known)
     response = replace(response.subset(known), dropped_for_given=dropped)
+    check_arms(response)
     return dataset._replace(response=response), given.take_rows(known)

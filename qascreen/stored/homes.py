@@ -23,13 +23,12 @@ _RESIDENTS = {
     "fitters.qasis.fitter": "QuantileFitter",
     "fitters.qasis.stepwise": "StepwiseFitter",
     "fitters.score.fitter": "ScoreFitter",
-    "fitters.score.response_scores": "ResponseScores",
-    "fitters.score.statistics": "Null",
     "formula.evaluation": "Memory",
     "formula.expressions": "ColumnName Expression",
     "formula.interactions": "Interaction",
     "formula.reuse": "Sample",
     "inputs.contrasts": "ModelMatrix Variable _unpack",
+    "inputs.design": "OutcomeTerms",
     "inputs.from_matrix": "MatrixReader",
     "inputs.readers": "FrameReader",
     "models.calibration": "Calibration",
@@ -46,6 +45,7 @@ _RESIDENTS = {
     "screening.marginal": "screen_marginally",
     "screening.record": "Screening",
     "selector": "QuantileScreener",
+    "stored.homes": "Null ResponseScores",
     "solvers.bases.basis": "AdditiveBasis BasisSpec LevelBasis LinearBasis SplineBasis",
     "solvers.quantile.marginal": "Targets",
     "solvers.quantile.single": "Solution",
@@ -62,6 +62,8 @@ FORMER = {
     "fitters.moments": "fitters.comparison.complete",
     "fitters.quantile": "fitters.qasis.fitter",
     "fitters.stepwise": "fitters.qasis.stepwise",
+    "fitters.score.response_scores": "fitters.score.scores",
+    "fitters.score.statistics": "fitters.score.z_scores",
     "formula.columns": "tables.columns",
     "formula.dataset": "inputs.dataset",
     "formula.frames": "inputs.from_table",
@@ -107,6 +109,16 @@ FORMER = {
     "solvers.splines": "solvers.bases.splines",
     "solvers.weighted_results": "solvers.quantile.weighted_results",
 }
+
+
+class _Retired(tuple[Any, ...]):
+    """Stands in for a named tuple of format 2, which its owner now works out afresh."""
+
+    def __new__(cls, *fields: Any) -> "_Retired":
+        return super().__new__(cls)
+
+
+Null = ResponseScores = _Retired
 
 
 def find(name: str) -> Any:

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...jit.compiled import kernel, routine
-from .response_scores import FIRST_LEVEL, FRACTIONS, LOCATION, SPREAD
+from .scores import FRACTIONS, LAST_EVENTS, LEVELS, LOCATION, SPREAD
 from .shapes import BEND, TREND
-from .statistics import Statistics
+from .z_scores import Statistics
 
 ON_LOCATION = (0.36, 0.10)  # the weights of the trend's test, and of all shapes'
 ON_LOCATION_AND_SPREAD = (0.10, 0.06)
@@ -22,7 +22,7 @@ ON_EACH_LEVEL = (0.025, 0.015)
 ALONE = (0.12, 0.06)  # the bend on location, and the trend on spread
 ON_A_NAMED_LEVEL = (0.6, 0.4)
 
-# Case weights make the z of different shapes correlated, so each is tested alone, by these.
+# Case weights and clusters correlate the z of different shapes, so each is tested alone, by these.
 BY_SHAPE = np.array([0.75, 0.19, 0.06])
 BY_SCORE = np.array([0.62, 0.16] + [0.044] * len(FRACTIONS))
 
@@ -30,39 +30,36 @@ LARGEST_P = 0.9  # a p-value near 1 has a quantile that could cancel any evidenc
 TINY_EXPONENT = 600.0  # a tail below exp(-this) is kept as a logarithm
 
 
-def over_all_levels(found: Statistics, weighted: bool) -> Floats:
+def over_all_levels(found: Statistics, uneven: bool) -> Floats:
     """Return each feature's utility in the screen over all levels."""
-    if weighted:
-        return _combined(*_singles(found), tuple(np.outer(BY_SCORE, BY_SHAPE).ravel()))
-    every = _pairs(found, found.z[:, TREND], slice(None))
-    alone = found.z[:, [BEND, TREND], [LOCATION, SPREAD]] ** 2
-    tests, freedom = (
-        np.hstack([
-            location[:, 0],
-            single,
-            pairs[:, LOCATION] + pairs[:, SPREAD],
-            pairs[:, FIRST_LEVEL:].reshape(len(alone), -1),
-        ])
-        for location, single, pairs in zip(
-            _pairs(found, found.leading, [LOCATION]), (alone, alone > 0), every, strict=True
-        )
-    )  # fmt: skip
+    if uneven:
+        tests, freedom = (each[:, :LAST_EVENTS] for each in _singles(found))
+        return combined(tests, freedom, tuple(np.outer(BY_SCORE, BY_SHAPE).ravel()))
+    alone = found.z[:, [BEND, TREND], [LOCATION, SPREAD]] ** 2 * ~found.unordered[:, None]
+    tests, freedom = _pairs(found)
     weights = ON_LOCATION + ALONE + ON_LOCATION_AND_SPREAD + ON_EACH_LEVEL * len(FRACTIONS)
-    return _combined(tests, freedom, weights)
+    return combined(_listed(tests, alone), _listed(freedom, alone > 0), weights)
 
 
-def at_named_levels(found: Statistics, weighted: bool) -> tuple[Floats, Floats]:
+def _listed(pairs: Any, alone: Any) -> Any:
+    """List the tests, or their degrees of freedom, in the order of their weights."""
+    together = pairs[:, LOCATION] + pairs[:, SPREAD]
+    return np.hstack(
+        [pairs[:, LOCATION], alone, together, pairs[:, LEVELS].reshape(len(pairs), -1)]
+    )
+
+
+def at_named_levels(found: Statistics, levels: int, uneven: bool) -> tuple[Floats, Floats]:
     """Return the (b, t) utilities at each level, and those of the levels together."""
-    tests, freedom = _singles(found) if weighted else _pairs(found, found.leading, slice(None))
-    weights = tuple(BY_SHAPE) if weighted else ON_A_NAMED_LEVEL
-    levels = range(tests.shape[1])
-    each = [_combined(tests[:, t], freedom[:, t], weights) for t in levels]
-    return np.column_stack(each), _combined(tests, freedom, weights * len(levels))
+    tests, freedom = (each[:, :levels] for each in (_singles if uneven else _pairs)(found))
+    weights = tuple(BY_SHAPE) if uneven else ON_A_NAMED_LEVEL
+    each = [combined(tests[:, t], freedom[:, t], weights) for t in range(levels)]
+    return np.column_stack(each), combined(tests, freedom, weights * levels)
 
 
-def _pairs(found: Statistics, trend: Floats, scores: slice | list[int]) -> tuple[Floats, Floats]:
+def _pairs(found: Statistics) -> tuple[Floats, Any]:
     """Give the (b, k, 2) tests of the trend and of all shapes. A factor has the second twice."""
-    total, alive = found.total[:, scores], found.alive[:, scores]
+    total, alive, trend = found.total, found.alive, found.z[:, TREND]
     shapes, unordered = found.shapes[:, None], found.unordered[:, None]
     tests = np.stack([np.where(unordered, total, trend * trend), total], axis=2)
     return tests, np.stack([alive * np.where(unordered, shapes, 1), alive * shapes], axis=2)
@@ -77,7 +74,8 @@ def _singles(found: Statistics) -> tuple[Floats, Any]:
     return tests, freedom
 
 
-def _combined(tests: Floats, freedom: Floats, weights: tuple[float, ...]) -> Floats:
+def combined(tests: Floats, freedom: Floats | Ints, weights: tuple[float, ...]) -> Floats:
+    """Return the utility of each row of chi-squared tests. One with no freedom has no weight."""
     utility, shape = np.zeros(len(tests)), (len(tests), len(weights))
     tests, freedom = (np.ascontiguousarray(each).reshape(shape) for each in (tests, freedom))
     _cauchy_rule(tests, freedom, np.array(weights), utility)

@@ -1,14 +1,13 @@
 """Run the score screen on blocks of features, and declare it."""
 
-import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Flags, Floats, Ints
 from ...censoring.follow_up import FollowUp
 from ...errors import listing
 from ...features import Block
@@ -16,15 +15,13 @@ from ...outcome.response import DESIGN, Response
 from ..options import EVERY_LEVEL, Options
 from ..protocol import EXPLAINED, SCORED, Findings, Fitter, Method, Scores, fewest_rows, skip_codes
 from ..qasis.method import quantile_fitter
-from .combination import at_named_levels, over_all_levels
-from .null_model import given_basis
-from .patterns import overall_patterns, shape_patterns, words
-from .permutation import exchangeable_cells, shuffled
-from .ranks import normal_scores
-from .response_scores import FIRST_LEVEL, FRACTIONS, response_scores
-from .statistics import Null, Statistics, statistics
-
-UTILITY, Z, PATTERN = range(3)  # the extras. At named levels, each level's z and pattern follow
+from .interaction import Interactions
+from .main_effects import FEWEST_IN_BATCH, MainEffects
+from .patterns import BY_LEVEL, shape_patterns, words
+from .resampling import Multiplied, Permuted
+from .scores import FIRST_LEVEL, FRACTIONS, LAST_EVENTS, LEVELS
+from .verdicts import Tested, Verdict
+from .z_scores import Statistics
 
 
 class ScoreFitter(Fitter):
@@ -38,20 +35,25 @@ class ScoreFitter(Fitter):
         self.response, self.options, self.given = response, options, given
         if options.tau and response.survival:
             FollowUp(response).centre_row(max(options.tau))  # refuses a level out of reach
-        basis, groups = given_basis(given, response), response.groups
-        order = np.argsort(groups, kind="stable")
-        self.order = None if response.strata is None else order
-        self.null = Null(
-            response_scores(response, basis, options.tau).take_rows(order),
-            np.take(basis, order, axis=1),
-            np.sqrt(response.shares)[order],
-            np.r_[0, np.cumsum(np.bincount(groups))],
-            normal_scores(len(response), len(response)),
-            not options.tau,
-            bool(np.ptp(response.shares)),
-        )
-        self.layout = ["feature", *["tau"] * bool(options.tau), "rank", "selected", "utility"]
-        self.layout += ["p_value", "q_value", "z", "pattern", "n"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("response", "options", "given")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The null model is large and is fitted again if needed. Format 2 stored its own."""
+        vars(self).update({name: state[name] for name in ("response", "options", "given")})
+
+    @cached_property
+    def tests(self) -> MainEffects | Interactions:
+        """The null model and its tests, with the rows listed by stratum."""
+        kind = MainEffects if self.response.arm is None else Interactions
+        given = self.given and self.given.take_rows(self._by_stratum)
+        return kind(self.response.subset(self._by_stratum), given, self.taus)
+
+    @property
+    def layout(self) -> list[str]:  # type: ignore[override]
+        named = ["feature", "tau"] if self.taus else ["feature"]
+        return [*named, "rank", "selected", "utility", "p_value", "q_value", "z", "pattern", "n"]
 
     @property
     def censor(self) -> str:
@@ -63,42 +65,53 @@ class ScoreFitter(Fitter):
 
     @property
     def cost(self) -> float:
-        return (0.01 + 0.001 * len(self.null.basis)) * len(self.response)
+        fits = 1 if self.response.arm is None else 10
+        return fits * (0.02 + 0.0005 * self.tests.width) * len(self.response)
+
+    @property
+    def least_block(self) -> int:
+        return FEWEST_IN_BATCH if self.tests.width else 1
 
     @property
     def taus(self) -> tuple[float, ...]:
         return self.options.tau
 
+    def batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
+        """Deal out a block as `tests` takes it, with the places of each batch's features."""
+        if self.response.strata is not None or self.response.arm_levels:
+            block = block.take_rows(self._by_stratum)
+        return ((features, block.take(features)) for features in self.tests.batches(block))
+
     def statistics(self, block: Block) -> Statistics:
-        """Set each shape of each feature against each score."""
-        return statistics(block if self.order is None else block.take_rows(self.order), self.null)
+        """Set each shape of each feature against each score, whatever the arm."""
+        tests = self.tests
+        if isinstance(tests, Interactions):
+            plain = replace(self.response, arm=None)
+            return ScoreFitter(plain, self.options, self.given).statistics(block)
+        return Statistics._make(self._joined(block, lambda batch: tests.run(batch).found))
 
     def score(self, block: Block) -> Scores:
-        found, weighted = self.statistics(block), self.null.weighted
-        z = np.where(found.unordered[:, None], np.nan, found.leading)
-        if self.taus:
-            utility, overall = at_named_levels(found, weighted)
-            patterns = np.column_stack([shape_patterns(found, t)[0] for t in range(len(self.taus))])
-            best = np.arange(len(z)), utility.argmax(axis=1)
-            by_level = np.stack([z, patterns], axis=2).reshape(len(z), -1)
-            extras = np.column_stack([overall, z[best], patterns[best], by_level])
-        else:
-            utility = over_all_levels(found, weighted)
-            extras = np.column_stack([utility, z, overall_patterns(found, self.response.survival)])
-        skip = skip_codes(block.present, found.distinct < 2, self._too_few(block))
-        skip[(skip == SCORED) & (found.shapes == 0)] = EXPLAINED
-        return Scores.of_utility(utility, skip)._replace(extras=extras)
+        tested = Tested._make(self._joined(block, self.tests.test))
+        skip = skip_codes(block.present, tested.distinct < 2, self._too_few(block))
+        skip[(skip == SCORED) & (tested.shapes == 0)] = EXPLAINED
+        return Scores.of_utility(tested.utility, skip)._replace(extras=tested.extras)
 
     def merit(self, scores: Scores, features: Ints) -> Floats:
-        return scores.extras[features, UTILITY]
+        return self._verdict(scores).utility[features]
 
     def p_values(self, scores: Scores, level: int | None) -> Floats | None:
-        return 10.0 ** -(scores.extras[:, UTILITY] if level is None else scores.utility[:, level])
+        utility = self._verdict(scores).utility if level is None else scores.utility[:, level]
+        return 10.0**-utility
+
+    def trends(self, scores: Scores) -> Floats | None:
+        return self._verdict(scores).trend
 
     def columns(self, scores: Scores, features: Ints, level: int | None) -> dict[str, Any]:
-        shift = 0 if level is None or not self.taus else 2 * (level + 1)
-        z, codes = scores.extras[features, Z + shift], scores.extras[features, PATTERN + shift]
-        return {"z": z, "pattern": words(codes, self.response.survival)}
+        verdict = self._verdict(scores)
+        z, codes = verdict.z, verdict.pattern
+        if level is not None and self.taus:
+            z, codes = verdict.z_at[:, level], verdict.pattern_at[:, level]
+        return {"z": z[features], "pattern": words(codes[features], self.response.survival)}
 
     def headline(self, scores: Scores, features: Ints) -> dict[str, Any]:
         return self.columns(scores, features, None)
@@ -107,6 +120,8 @@ class ScoreFitter(Fitter):
         levels = "every quantile"
         if self.response.survival:
             levels += " that follow-up reaches"
+        if self.response.arm is not None:
+            levels = "all quantiles together"
         if self.taus:
             levels = f"tau = {listing(self.taus, most=20)}"
         yield "Test", f"trends and curves in each feature's ranks, at {levels}"
@@ -115,6 +130,7 @@ class ScoreFitter(Fitter):
         self.response.refuse(
             "A fitted quantile", ["strata"], "Hold the strata fixed with given=, or use effects()."
         )
+        self.response.refuse("A fitted quantile", ["arm"], "Use effects() or estimates().")
         taus = self.taus or ((tau,) if tau else FollowUp(self.response).describing_levels())
         options = replace(self.options, tau=taus, utility="r1", scale="rank")
         return quantile_fitter(self.response, options, self.given)
@@ -122,30 +138,48 @@ class ScoreFitter(Fitter):
     def level_profile(self, block: Block) -> tuple[list[str], Floats, Any] | None:
         if self.taus:
             return None
-        found, levels = self.statistics(block), range(FIRST_LEVEL, FIRST_LEVEL + len(FRACTIONS))
-        codes = np.column_stack([shape_patterns(found, k)[0] for k in levels])
+        self.response.refuse("kind='quantiles'", ["arm"], 'Name levels, with utility="score".')
+        found, levels = self.statistics(block), range(FIRST_LEVEL, LAST_EVENTS)
+        codes = np.column_stack([shape_patterns(found.z[:, :, k])[0] for k in levels])
+        codes[found.unordered] = BY_LEVEL
         labels = [f"{share:.0%}" for share in FRACTIONS]
-        return labels, np.sqrt(found.total[:, FIRST_LEVEL:]), words(codes, self.response.survival)
+        return labels, np.sqrt(found.total[:, LEVELS]), words(codes, self.response.survival)
 
     def why_not_permuted(self, options: Options, response: Response) -> str | None:
         return None
 
-    def reshuffled(self, rng: np.random.Generator) -> Fitter:
-        other = copy.copy(self)
-        other.null = self.null._replace(
-            scores=self.null.scores.take_rows(shuffled(self._cells, rng))
-        )
-        return other
+    def best_under_noise(self, draws: int, rng: np.random.Generator) -> tuple[Any, float]:
+        if self.given is None and not {"weights", "cluster", "arm"} & set(self.response.design):
+            # Blocks stay large, since each pays for every permutation's set-up.
+            seeds = rng.integers(2**63, size=draws).tolist()
+            return Permuted(self, seeds), self.cost * draws / 4
+        multipliers = rng.standard_normal((self.response.subjects, draws), np.float32)
+        return Multiplied(self, multipliers), self.cost * (2 + draws / 20)
 
     @cached_property
-    def _cells(self) -> Ints:
-        return exchangeable_cells(self.null)
+    def _by_stratum(self) -> Ints:
+        """List the rows by stratum and, within it, by arm."""
+        arms = self.response.arms if self.response.arm_levels else np.zeros(len(self.response))
+        return np.lexsort((arms, self.response.groups))
 
-    def _too_few(self, block: Block) -> np.ndarray:
+    def _joined(self, block: Block, work: Callable[[Block], Any]) -> Iterable[Any]:
+        """Work on each batch, and put the arrays that come back in the block's order."""
+        places, answers = zip(
+            *((at, work(batch)) for at, batch in self.batches(block)), strict=True
+        )
+        if len(answers) == 1:
+            return answers[0]
+        order = np.argsort(np.concatenate(places))
+        return (np.concatenate(parts)[order] for parts in zip(*answers, strict=True))
+
+    def _verdict(self, scores: Scores) -> Verdict:
+        return Verdict.unpacked(scores.extras, len(self.taus))
+
+    def _too_few(self, block: Block) -> Flags:
         event, gapped = self.response.event, block.present < len(self.response)
         events = np.full(len(gapped), event.sum())
         events[gapped] = np.count_nonzero(~np.isnan(block.x[gapped]) & event, axis=1)
-        spent = len(self.null.basis) + 2
+        spent = self.tests.width + 2
         return (events < fewest_rows(0, int(event.sum()))) | (block.present <= spent)
 
 

@@ -1,15 +1,20 @@
-"""What the response does under the given features and strata alone."""
+"""What the response does under the given features and strata alone.
+
+A score test is sound if either this model is right, or the functions that are taken out of the
+feature hold all of its tie to the given ones. Both err alike where the response curves along the
+model's fitted index, so functions of that index are taken out too.
+"""
 
 import numpy as np
 from scipy.special import ndtri
 
-from ...arrays import Flags, Floats
+from ...arrays import Floats, Ints
 from ...errors import ScreenError
 from ...features import Block
 from ...outcome.response import Response
-from ...outcome.risk_sets import RiskSets
-from ...solvers.bases.basis import indicators, orthonormal
-from ...solvers.cox.model import fit_cox
+from ...outcome.risk_sets import RiskSets, risk_sets, totals
+from ...solvers.bases.basis import indicators, whitened
+from ...solvers.cox.wide import fit_wide
 
 # Keeps the fit finite when a level has no events. It is a small part of one event's information.
 RIDGE = 1e-3
@@ -17,13 +22,20 @@ PERIODS = (0.05, 0.15, 0.35, 0.65)  # where they end, as shares of the events
 PERIOD_RIDGE = 5.0
 EVENTS_PER_KNOT = 40
 MOST_KNOTS = 6
+ROWS_PER_FUNCTION = 25  # of the index
 
 
 def unit_midranks(values: Floats, weights: Floats) -> Floats:
-    """Find the share of the weight below each value, plus half of that at it."""
+    """Find the share of the (..., n) weights below each value, plus half of that at it."""
     places = np.unique(values, return_inverse=True)[1]
-    mass = np.bincount(places, weights)
-    return ((np.cumsum(mass) - mass / 2) / mass.sum())[places]
+    mass = totals(weights, places, places.max() + 1)
+    whole = np.maximum(mass.sum(axis=-1, keepdims=True), 1e-300)
+    return ((np.cumsum(mass, axis=-1) - mass / 2) / whole)[..., places]
+
+
+def normal_score(values: Floats) -> Floats:
+    """Return the normal score of each value's midrank."""
+    return ndtri(unit_midranks(values, np.ones(len(values))))
 
 
 def given_basis(given: Block | None, response: Response) -> Floats:
@@ -42,10 +54,9 @@ def given_basis(given: Block | None, response: Response) -> Floats:
         if categorical or len(np.unique(x)) <= knots + 3:
             functions += [*indicators(x)[1:]]
         else:
-            score = ndtri(unit_midranks(x, np.ones(n)))
+            score = normal_score(x)
             functions += [x, score, *np.maximum(score - corners, 0.0)]
-    basis = np.reshape([f - f.mean() for f in functions if np.ptp(f) > 0], (-1, n))
-    basis = orthonormal(basis / basis.std(axis=1, keepdims=True))
+    basis = whitened(_standardised(functions, n) / np.sqrt(n)) * np.sqrt(n)
     if len(basis) + 3 >= events:
         raise ScreenError(
             f"The given features take {len(basis)} coefficients, too many for {events} "
@@ -54,22 +65,51 @@ def given_basis(given: Block | None, response: Response) -> Floats:
     return basis
 
 
-def relative_risks(basis: Floats, sets: RiskSets, elapsed: Floats) -> list[tuple[Flags, Floats]]:
-    """Fit a Cox model to the basis, and return the slots and the relative risks of each period.
+def index_functions(index: Floats, given: Block | None) -> Floats:
+    """Return a cubic spline of the index, and its product with each given feature.
 
-    `elapsed` is the share of the events before each slot. Each period has coefficients of its own,
-    drawn towards the overall ones, so hazards need not be proportional.
+    There are as many as the rows can spare, the most telling first.
     """
-    if not len(basis):
-        return [(np.ones(len(elapsed), bool), np.ones(basis.shape[1]))]
-    overall, periods = fit_cox(basis, sets, RIDGE).coefficients, []
-    numbers = np.searchsorted(PERIODS, elapsed + 1e-9)
-    for number in np.unique(numbers):
-        slots = numbers == number
-        within = sets._replace(event=sets.event & slots[sets.stop - 1])
-        own = fit_cox(basis, within, PERIOD_RIDGE, overall, overall).coefficients
-        periods.append((slots, np.exp(own @ basis)))
-    return periods
+    n = len(index)
+    if given is None or not np.ptp(index):
+        return np.empty((0, n))
+    score = normal_score(index.round(9))
+    products = []
+    for x, categorical in zip(given.x, given.categorical, strict=True):
+        if categorical:
+            codes = x.astype(int)
+            products.append(score * np.bincount(codes, score)[codes] / np.bincount(codes)[codes])
+        else:
+            products.append(score * normal_score(x))
+    hinges = np.maximum(score - np.array([0.0, 1.2, -1.2, 2.0, -2.0])[:, None], 0.0) ** 3
+    functions = [score**2, score**3, score, hinges[0], *products, *hinges[1:]]
+    return _standardised(functions[: n // ROWS_PER_FUNCTION], n)
+
+
+def _standardised(functions: list[Floats], n: int) -> Floats:
+    return np.reshape([(f - f.mean()) / f.std() for f in functions if np.ptp(f) > 0], (-1, n))
+
+
+def periods_of(sets: RiskSets, deaths: Floats) -> Ints:
+    """Number the period of each slot."""
+    return np.searchsorted(PERIODS, sets.elapsed(deaths)[0] + 1e-9)
+
+
+def relative_risks(basis: Floats, response: Response) -> tuple[Floats, Floats]:
+    """Fit a Cox model to the basis. Return its index, and the relative risks in each period.
+
+    Each period has coefficients of its own, drawn towards the overall ones, so hazards need not be
+    proportional.
+    """
+    sets = risk_sets(response)
+    overall, information = fit_wide(basis, sets, RIDGE, np.zeros(len(basis)))
+    deaths = sets.at_events(sets.weights)
+    period, coefficients = periods_of(sets, deaths), np.tile(overall, (len(PERIODS) + 1, 1))
+    for number in np.unique(period):
+        within = sets._replace(event=sets.event & (period == number)[sets.stop - 1])
+        guess = information * deaths[period == number].sum() / deaths.sum()
+        coefficients[number] = fit_wide(basis, within, PERIOD_RIDGE, overall, guess)[0]
+    return overall @ basis, np.exp(coefficients @ basis)
 
 
 def fitted(values: Floats, basis: Floats, response: Response) -> Floats:
@@ -80,15 +120,5 @@ def fitted(values: Floats, basis: Floats, response: Response) -> Floats:
         return (np.bincount(groups, w * each) / np.bincount(groups, w))[groups]
 
     within = np.reshape([each - means(each) for each in basis], basis.shape)
-    root = np.sqrt(w)
-    slopes = np.linalg.lstsq((within * root).T, (values - means(values)) * root, rcond=1e-9)[0]
-    return means(values) + slopes @ within
-
-
-def residual_ranks(basis: Floats, response: Response) -> Floats:
-    """Rank a complete response by how far it lies from what the basis and strata predict."""
-    u = unit_midranks(response.time, response.shares)
-    if not len(basis) and response.strata is None:
-        return u
-    scores = ndtri(u)
-    return unit_midranks(np.round(scores - fitted(scores, basis, response), 10), response.shares)
+    gram = (within * w) @ within.T + 1e-10 * len(w) * np.eye(len(basis))
+    return means(values) + np.linalg.solve(gram, within @ (w * values)) @ within

@@ -1,32 +1,75 @@
-"""Order each feature of a block.
+"""Order and rank each feature of a block.
 
 Sorting is most of a score screen's time, and numpy sorts integers three times as fast as it finds
 their order. So each value's place goes into the low bits of an integer that sorts as it does.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
 from ...arrays import Floats, Ints
-from ...jit.compiled import kernel
+from ...features import Block
+from ...jit.compiled import kernel, routine
 
 _LARGEST = np.iinfo(np.int64).max
+OUT_OF_ORDER = -1
 
 
-def place_mask(n: int) -> int:
-    """The low bits of a key, which hold a place among n."""
-    return (1 << n.bit_length()) - 1
+class Ranking(NamedTuple):
+    """The order of b features, and what it takes to rank them within g pools of rows."""
+
+    x: Floats  # (b, n)
+    keys: Ints  # (b, n) in order of value, with gaps last
+    mask: int  # the bits of a key that hold its row
+    present: Ints  # (b,)
+    distinct: Ints  # (b,) values
+    ties: Ints  # (b,) the rows at the commonest value
+    pools: Ints  # (n,) rows are ranked within these
+    sizes: Ints  # (b, g) the values present in each pool
+    tables: Floats  # of normal scores, by twice the midrank; one for each size, end to end
+    starts: Ints  # (b, g) where each pool's table starts
+    counts: Ints  # (2, g) scratch
 
 
-def sorted_keys(x: Floats) -> Ints:
-    """Return a row of keys for each feature, in order of value and with gaps last.
-
-    Values that differ only in the bits given up may be out of order. `shapes.py` notices that.
-    """
-    keys = np.empty(x.shape, np.int64)
-    _pack(x, x.view(np.int64), place_mask(x.shape[1]), keys)
+def ranking_of(block: Block, pools: Ints) -> Ranking:
+    """Sort a block. `pools` numbers the groups of rows within which ranks are taken."""
+    x, present = block.x, block.present
+    mask = (1 << x.shape[1].bit_length()) - 1
+    keys, (distinct, ties) = np.empty(x.shape, np.int64), np.zeros((2, len(x)), np.int64)
+    _pack(x, x.view(np.int64), mask, keys)
     keys.sort(axis=1)
-    return keys
+    features = np.arange(len(x))
+    while len(features):  # values that differ only in the bits given up are sorted again
+        _count_values(features, x, keys, mask, present, distinct, ties)
+        features = np.flatnonzero(distinct == OUT_OF_ORDER)
+        keys[features] = np.argsort(x[features], axis=1)
+
+    sizes = present[:, None].copy()
+    if pools.any():
+        sizes = np.zeros((len(x), pools.max() + 1), np.int64)
+        _count_pools(x, pools, sizes)
+    counts, which = np.unique(sizes, return_inverse=True)
+    tables = [_table(count) for count in counts.tolist()]
+    starts = np.cumsum([0, *map(len, tables)])[which].reshape(sizes.shape)
+    scratch = np.zeros((2, sizes.shape[1]), np.int64)
+    return Ranking(
+        x, keys, mask, present, distinct, ties, pools, sizes, np.concatenate([[], *tables]), starts,
+        scratch,
+    )  # fmt: skip
+
+
+def normal_scores(block: Block, pools: Ints) -> tuple[Floats, Floats]:
+    """Return each value's normal score, and its midrank in (-1/2, 1/2). A gap has 0 for both."""
+    out = np.zeros((2, *block.x.shape))
+    _rank_each(ranking_of(block, pools), out[0], out[1])
+    return out[0], out[1]
+
+
+def _table(count: int) -> Floats:
+    lower = ndtri(np.arange(1, count + 1) / (2 * max(count, 1)))
+    return np.concatenate([[0.0], lower, -lower[-2::-1]])
 
 
 @kernel
@@ -39,9 +82,93 @@ def _pack(x: Floats, bits: Ints, mask: int, keys: Ints) -> None:
             out[i] = ((key if values[i] == values[i] else _LARGEST) & ~mask) | i
 
 
-def normal_scores(count: int, room: int) -> Floats:
-    """Tabulate the normal score of each midrank among `count` values, by twice that midrank."""
-    table = np.zeros(2 * room + 1)
-    lower = ndtri(np.arange(1, count + 1) / (2 * max(count, 1)))
-    table[1 : count + 1], table[count : 2 * count] = lower, -lower[::-1]
-    return table
+@kernel
+def _count_values(
+    features: Ints, x: Floats, keys: Ints, mask: int, present: Ints, distinct: Ints, ties: Ints
+) -> None:
+    for f in features:
+        values, own, close = x[f], keys[f], 0
+        for i in range(present[f] - 1):
+            close += (own[i] ^ own[np.uint64(i + 1)]) & ~mask == 0
+        distinct[f], ties[f] = present[f], 1
+        if close == 0:  # the keys alone tell the values apart, as for most continuous features
+            continue
+        count, run, longest, value = 0, 0, 1, -np.inf
+        for i in range(present[f]):
+            following = values[np.uint64(own[i] & mask)]
+            if following < value:
+                count = OUT_OF_ORDER
+                break
+            count, run = (count + 1, 1) if following > value else (count, run + 1)
+            longest, value = run if run > longest else longest, following
+        distinct[f], ties[f] = count, longest
+
+
+@kernel
+def _count_pools(x: Floats, pools: Ints, sizes: Ints) -> None:
+    for f in range(len(x)):
+        for i in range(len(pools)):
+            sizes[f, np.uint64(pools[i])] += x[f, i] == x[f, i]
+
+
+@kernel
+def _rank_each(ranking: Ranking, scores: Floats, ranks: Floats) -> None:
+    for f in range(len(scores)):
+        rank(ranking, f, scores[f], ranks[f])
+
+
+@routine
+def run_end(values: Floats, keys: Ints, mask: int, start: int, present: int) -> int:
+    """Find the place, in a feature's order, of the first value above that at `start`."""
+    value, stop = values[np.uint64(keys[start] & mask)], start + 1
+    while stop < present and values[np.uint64(keys[np.uint64(stop)] & mask)] == value:
+        stop += 1
+    return stop
+
+
+@routine
+def rank(ranking: Ranking, f: int, scores: Floats, ranks: Floats) -> None:
+    """Do as `normal_scores` does for one feature, leaving its gaps as they are."""
+    keys, mask, present = ranking.keys[f], ranking.mask, ranking.present[f]
+    tables, starts, sizes = ranking.tables, ranking.starts[f], ranking.sizes[f]
+    if len(sizes) > 1:
+        _rank_in_pools(ranking, f, scores, ranks)
+    elif ranking.distinct[f] == present:
+        table, scale = tables[starts[0] :], 0.5 / present
+        for i in range(present):
+            row = np.uint64(keys[i] & mask)
+            scores[row], ranks[row] = table[np.uint64(2 * i + 1)], (2 * i + 1) * scale - 0.5
+    else:
+        start = np.int64(0)
+        while start < present:
+            stop = run_end(ranking.x[f], keys, mask, start, present)
+            score, middle = tables[starts[0] + start + stop], (start + stop) * 0.5 / present - 0.5
+            for i in range(start, stop):
+                row = np.uint64(keys[np.uint64(i)] & mask)
+                scores[row], ranks[row] = score, middle
+            start = stop
+
+
+@routine
+def _rank_in_pools(ranking: Ranking, f: int, scores: Floats, ranks: Floats) -> None:
+    """Walk up the feature's order, counting in each pool the rows below and through each value."""
+    keys, mask, present, pools = ranking.keys[f], ranking.mask, ranking.present[f], ranking.pools
+    tables, starts, sizes = ranking.tables, ranking.starts[f], ranking.sizes[f]
+    below, through, untied = ranking.counts[0], ranking.counts[1], ranking.distinct[f] == present
+    for pool in range(len(sizes)):
+        below[pool] = through[pool] = 0
+    start = np.int64(0)
+    while start < present:
+        stop = start + 1 if untied else run_end(ranking.x[f], keys, mask, start, present)
+        for i in range(np.uint64(start), np.uint64(stop)):
+            through[np.uint64(pools[np.uint64(keys[i] & mask)])] += 1
+        for i in range(np.uint64(start), np.uint64(stop)):
+            row = np.uint64(keys[i] & mask)
+            pool = np.uint64(pools[row])
+            twice = below[pool] + through[pool]
+            scores[row] = tables[np.uint64(starts[pool] + twice)]
+            ranks[row] = 0.5 * twice / sizes[pool] - 0.5
+        for i in range(np.uint64(start), np.uint64(stop)):
+            pool = np.uint64(pools[np.uint64(keys[i] & mask)])
+            below[pool] = through[pool]
+        start = stop

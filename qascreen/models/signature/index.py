@@ -10,7 +10,7 @@ from ...arrays import Floats, Ints
 from ...features import Block
 from ...fitters.options import EVERY_LEVEL, Options
 from ...fitters.score import ScoreFitter
-from ...fitters.score.response_scores import LOCATION
+from ...fitters.score.scores import LOCATION
 from ...fitters.score.shapes import BEND
 from ...outcome.response import Response
 from ...outcome.risk_sets import risk_sets

@@ -184,3 +184,10 @@ def indicators(codes: Floats) -> Floats:
     """Make a row for each level of a categorical feature, NaN where the feature is missing."""
     levels = np.unique(codes[codes == codes])
     return np.where(np.isnan(codes), np.nan, codes == levels[:, None])
+
+
+def whitened(functions: Floats) -> Floats:
+    """Find orthonormal vectors that span some of about unit length. It is quicker than an SVD."""
+    sizes, directions = np.linalg.eigh(functions @ functions.T)
+    kept = sizes > 1e-11
+    return (directions[:, kept] / np.sqrt(sizes[kept])).T @ functions

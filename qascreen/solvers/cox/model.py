@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ...arrays import Flags, Floats
 from ...outcome.risk_sets import RiskSets
@@ -42,9 +41,13 @@ class Likelihood:
         sums = self.sets.exposure(self._by_slot(increments))
         return sums - self.sets.event * self._by_slot(increments * self.share)[self.sets.stop - 1]
 
+    def expected(self, risk: Floats, totals: Floats) -> Floats:
+        """Return the weighted number of events that each row is expected to have."""
+        return risk * self.exposure(self.weight / totals)
+
     def derivatives(self, design: Floats, risk: Floats, totals: Floats) -> tuple[Floats, Floats]:
         """Return the slope and the information."""
-        expected = risk * self.exposure(self.weight / totals)
+        expected = self.expected(risk, totals)
         means = self.sums(risk * design) * (np.sqrt(self.weight) / totals)
         return design @ (self.died - expected), (design * expected) @ design.T - means @ means.T
 
@@ -125,18 +128,3 @@ def fit_cox(
 def needs_sandwich(sets: RiskSets) -> bool:
     """Tell whether the rows carry unequal weights, which the information takes for counts."""
     return bool(np.ptp(sets.weights[sets.weights > 0]) > 0 or sets.lingering.any())
-
-
-def covariance(fit: CoxFit, design: Floats, sets: RiskSets) -> Floats:
-    """Estimate the covariance of the coefficients."""
-    inverse = np.linalg.pinv(fit.information, rtol=1e-13, hermitian=True)
-    if not needs_sandwich(sets):
-        return inverse
-    changes = inverse @ Likelihood(sets).influences(design, fit.coefficients @ design)
-    return changes @ changes.T
-
-
-def wald_p_value(coefficients: Floats, variance: Floats) -> float:
-    """Test that all of some coefficients are 0."""
-    statistic = coefficients @ np.linalg.pinv(variance, hermitian=True) @ coefficients
-    return float(chdtrc(len(coefficients), statistic))

@@ -7,6 +7,8 @@ This is the plain study. `adjusted.py` takes a design and given features, and `m
 fits one model of any width.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...arrays import Flags, Floats
@@ -17,20 +19,31 @@ MAX_STEPS = 60
 GAIN_TOLERANCE = 1e-11
 RUNAWAY = 0.01  # a step this long, once the gain has vanished, shows that there is no maximum
 
-GAIN, COEFFICIENT, ERROR = range(3)  # the columns of a block's fits
+
+class Fits(NamedTuple):
+    """The fits of b features."""
+
+    gain: Floats
+    coefficient: Floats
+    variance: Floats  # from the information
+    sandwich: Floats  # or that again, where no sandwich is needed
+    unbounded: Flags  # there is no maximum
+
+    @classmethod
+    def blank(cls, b: int) -> "Fits":
+        """Make room."""
+        return cls(np.zeros(b), np.zeros(b), np.zeros(b), np.zeros(b), np.zeros(b, bool))
 
 
-def cox_gains(x: Floats, time: Floats, event: Flags) -> tuple[Floats, Flags]:
-    """Return the (b, 3) gains, coefficients and standard errors, and which have no maximum."""
-    fits, unbounded = np.zeros((len(x), 3)), np.zeros(len(x), bool)
-    _cox_gains(x, time, event, np.zeros((3, len(time))), fits, unbounded)
-    return fits, unbounded
+def plain_fits(x: Floats, time: Floats, event: Flags) -> Fits:
+    """Fit each feature alone."""
+    fits = Fits.blank(len(x))
+    _fit_each(x, time, event, np.zeros((3, len(time))), fits)
+    return fits
 
 
 @kernel
-def _cox_gains(
-    x: Floats, time: Floats, event: Flags, scratch: Floats, fits: Floats, unbounded: Flags
-) -> None:
+def _fit_each(x: Floats, time: Floats, event: Flags, scratch: Floats, fits: Fits) -> None:
     z, when, died = scratch[0], scratch[1], scratch[2]
     for f in range(len(x)):
         n = 0
@@ -39,7 +52,7 @@ def _cox_gains(
                 z[n], when[n], died[n] = x[f, i], time[i], event[i]
                 n += 1
         deviation = standardise(z, n)
-        unbounded[f] = _separates(z, when, died, n)
+        fits.unbounded[f] = _separates(z, when, died, n)
         beta = 0.0
         start, slope, information = _likelihood(z, when, died, n, beta)
         best, step = start, slope / information
@@ -52,10 +65,10 @@ def _cox_gains(
                 step = slope / information
             else:
                 step /= 2.0
-        remaining = 0.5 * slope * step if information > 0.0 and not unbounded[f] else 0.0
-        fits[f, GAIN] = best - start + remaining
-        fits[f, COEFFICIENT] = (beta + step) / deviation
-        fits[f, ERROR] = 1.0 / (np.sqrt(information) * deviation)
+        remaining = 0.5 * slope * step if information > 0.0 and not fits.unbounded[f] else 0.0
+        fits.gain[f] = best - start + remaining
+        fits.coefficient[f] = (beta + step) / deviation
+        fits.variance[f] = fits.sandwich[f] = 1.0 / (information * deviation * deviation)
 
 
 @routine

@@ -1,0 +1,55 @@
+"""The terms that make an outcome and its design, so that new rows are read as training's were."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ..formula.expressions import ColumnName, Expression
+from ..outcome.reading import Part
+from ..tables.table import Table, aligned_columns
+
+Simple = ColumnName | Expression
+GROUPS = ("strata", "cluster")  # each may cross several terms
+FIELDS = {"interaction": "arm"}  # where an `Outcome` names an argument otherwise
+
+
+class OutcomeTerms(NamedTuple):
+    """The terms of each field of an `Outcome`, as far as they came from columns."""
+
+    terms: Mapping[str, list[Simple]]
+
+    def parts(
+        self, table: Table, undefined: list[str], vectors: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Evaluate them, beside any parts that came as `vectors`. See `part_of` for `undefined`."""
+        parts = {
+            FIELDS.get(name, name): [Part(values, name)]
+            for name, values in aligned_columns(vectors, table.frame.index).items()
+        }
+        for name in [name for name in self.terms if name not in parts]:
+            parts[name] = [part_of(term, table, undefined) for term in self.terms[name]]
+        return {name: own if name in GROUPS else own[0] for name, own in parts.items()}
+
+    def vectors(self, table: Table) -> dict[str, Any]:
+        """Fetch the design's columns, by the names of the arguments that take them."""
+        names = {
+            "weights": "weights",
+            "strata": "strata",
+            "cluster": "cluster",
+            "arm": "interaction",
+        }
+        return {
+            argument: self.terms[field][0].evaluate(table).values.rename(self.terms[field][0].text)
+            for field, argument in names.items()
+            if field in self.terms
+        }
+
+
+def part_of(term: Simple, table: Table, undefined: list[str]) -> Part:
+    """Evaluate a part of the response, adding its name to `undefined` if it gave new gaps."""
+    values, has_undefined = term.evaluate(table)
+    if has_undefined:
+        undefined.append(term.text)
+    if isinstance(term, ColumnName) or len(term.columns) != 1:
+        return Part(values, term.text)
+    (label,) = term.columns.values()
+    return Part(values, term.text, Part(table.column(label), str(label)), term.constants)

@@ -1,0 +1,68 @@
+"""The notice that follow-up depends on a kept feature, for methods that assume it does not."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Ints
+from ..errors import ScreenError, listing
+from ..features import Block
+from ..fitters.options import EVERY_LEVEL, Options
+from ..fitters.score import ScoreFitter
+from .store import ColumnStore
+
+FALSE_ALARMS = 0.005  # the chance that sound data names any feature as predicting follow-up
+LARGEST_P = 1e-5  # a weaker link, among few features, is not worth a notice
+FEWEST_LOST = 10  # censorings that it takes to tell
+
+
+def follow_up_notices(store: ColumnStore) -> Iterable[str]:
+    """Test the kept features against censoring and entry, where that could have put them there."""
+    screening, response = store.screening, store.screening.response
+    names, kept = screening.catalogue.names, screening.kept()
+    if screening.fitter.promotes_follow_up:
+        named = _tied_to_follow_up(store, kept, store.weighting.horizons.max(), None)
+        if len(named):
+            beran = "censor='beran', or " if response.entry is None else ""
+            yield (
+                f"Follow-up depends on {listing(names[named], most=10)}, among the "
+                "kept features. Kaplan-Meier weights promote such a feature even if it has no "
+                f'effect on survival. Use {beran}tau="all".'
+            )
+    elif response.competing is not None and response.arm is None and (tests := screening.tests()):
+        if screening.fitter.ranks_by_p_value and screening.given_block is None:
+            return  # its scores are freed of follow-up
+        named = _tied_to_follow_up(
+            store, kept[tests[0][kept] < 0.05], np.inf, screening.given_block
+        )
+        if len(named):
+            yield (
+                f"Censoring or entry depends on {listing(names[named], most=10)}, among the kept "
+                "features. Fine and Gray's weights assume that it does not, so such a feature can "
+                "seem to matter when it does not. Hold what decides follow-up, such as the site or "
+                "the age at entry, fixed with strata() or given=."
+            )
+
+
+def _tied_to_follow_up(store: ColumnStore, kept: Ints, horizon: float, given: Block | None) -> Ints:
+    screening, response = store.screening, store.screening.response
+    kept = np.array([at for at in kept.tolist() if at in store.copies], int)
+    lost = ~response.ended & (response.time < horizon)
+    watched = replace(response, competing=None)
+    trials = [replace(watched, event=lost)] if lost.sum() >= FEWEST_LOST else []
+    if response.entry is not None and np.ptp(response.entry):
+        # With time reversed, an entry is an event that is seen only from the exit on.
+        every = np.ones(len(response), bool)
+        trials.append(replace(watched, time=-response.entry, entry=-response.time, event=every))
+    if not (trials and len(kept)):
+        return kept[:0]
+
+    block, utility = store.block(kept), np.zeros(len(kept))
+    for trial in trials:
+        with suppress(ScreenError):  # too few are lost to fit the given features
+            scores = ScoreFitter(trial, Options(EVERY_LEVEL), given).score(block)
+            utility = np.fmax(utility, scores.utility[:, 0])
+    # A chance link to follow-up helps a feature to be kept, so all that were scored count as tests.
+    return kept[utility > -np.log10(min(FALSE_ALARMS / len(screening.scored), LARGEST_P))]

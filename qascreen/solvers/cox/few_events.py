@@ -1,0 +1,68 @@
+"""Guard a Cox model's error and p-value where a few events carry the feature.
+
+The sandwich then collapses, since the fit passes through those events, and Wald's test is too bold,
+since the likelihood is far from a parabola. With enough events, R's figures stand as they are.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ...arrays import Floats
+from ...outcome.risk_sets import RiskSets
+from .model import Likelihood
+
+TRUSTED_SANDWICH = 4.0  # events, with which it may fall to half of the model's variance
+TRUSTED_WALD, TRUSTED_ROBUST_WALD = 15.0, 50.0  # events, from which its p-value always stands
+LEEWAY = 1.5  # the factor by which the likelihood ratio's p-value may exceed it
+BEYOND_DOUBT = 1e-8  # the likelihood ratio's p-value, below which no discovery is at stake
+
+
+class Support(NamedTuple):
+    """What each of some columns rests on."""
+
+    events: Floats  # the expected events over the column's kurtosis: for carriers, their own
+    weighting: Floats  # the factor by which case weights raise the model's variance
+
+    def variance(self, sandwich: Floats, modelled: Floats) -> Floats:
+        """Floor a sandwich, at the model's variance if there are next to no events."""
+        trust = 1 + (self.events / TRUSTED_SANDWICH) ** 2
+        return np.fmax(sandwich, modelled * self.weighting / trust)
+
+    def p_value(self, wald: Any, gain: Any, excess: Any, freedom: int, robust: bool) -> Floats:
+        """Check Wald's p-value by the likelihood ratio. `excess` is the sandwich over the model."""
+        ratio = chdtrc(freedom, 2 * gain / np.fmax(excess, self.weighting))
+        few = self.events < (TRUSTED_ROBUST_WALD if robust else TRUSTED_WALD)
+        return np.where(few & (ratio > np.maximum(LEEWAY * wald, BEYOND_DOUBT)), ratio, wald)
+
+    @property
+    def weakest(self) -> "Support":
+        """That of several columns which are tested together."""
+        return Support(self.events.min(), self.weighting.max())
+
+
+class Expected:
+    """The events that each row is expected to have, under the given features alone."""
+
+    def __init__(self, sets: RiskSets, index: Floats) -> None:
+        likelihood = Likelihood(sets)
+        self.events = likelihood.expected(*likelihood.at(index)[1:])
+        # An event counts with its own weight, and no event has more than the largest.
+        w = sets.weights
+        self.counted, self.seen = np.minimum(w, w[sets.event].max()), likelihood.died
+        sampled = (w - self.counted) @ (self.events**2 / np.maximum(w, 1e-300))
+        self.sampling = sampled / self.events.sum()  # what the heavier rows add to a variance
+
+    def support(self, x: Floats) -> Support:
+        """Find what each row of `x` rests on. It may have gaps."""
+        present = x == x
+        x = np.where(present, x, 0.0)
+        with np.errstate(all="ignore"):
+            x -= ((x @ self.events) / (present @ self.events))[:, None]
+            x /= np.abs(x).max(axis=1, keepdims=True)
+            squares = x * x * present
+            either = self.events + self.seen
+            weighting = (squares @ (either * self.counted)) / (squares @ either)
+            events = (squares @ self.events) ** 2 / (squares**2 @ (self.events * self.counted))
+        return Support(np.nan_to_num(events), np.nan_to_num(weighting, nan=1.0) + self.sampling)
