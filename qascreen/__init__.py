@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .models.second_stage.model import RefinedModel
     from .models.signature.model import Signature
     from .outcome.surv import Surv
+    from .results.replication import Replication
     from .results.result import ScreenResult
     from .selector import QuantileScreener
 
@@ -30,6 +31,7 @@ __all__ = [
     "CrqResult",
     "QuantileScreener",
     "RefinedModel",
+    "Replication",
     "ScreenError",
     "ScreenResult",
     "ScreenWarning",
@@ -48,6 +50,7 @@ _HOMES = {
     "CrqResult": ".models.crq",
     "QuantileScreener": ".selector",
     "RefinedModel": ".models.second_stage.model",
+    "Replication": ".results.replication",
     "ScreenResult": ".results.result",
     "Signature": ".models.signature.model",
     "Surv": ".outcome.surv",

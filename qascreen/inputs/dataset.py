@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from ..errors import ScreenError, listing, quoted, warn
 from ..features import Catalogue, Source
 from ..outcome.response import Response
@@ -16,6 +16,9 @@ class Reader(Protocol):
 
     def features(self, newdata: Any, positions: Ints) -> tuple[Floats, Any]:
         """Return a row of values for each of some features, and the index of the new rows."""
+
+    def absent(self, newdata: Any, positions: Ints) -> Flags:
+        """Flag the features that new data has no columns for."""
 
     def select(self, newdata: Any, positions: Ints) -> Any:
         """Return some features as the user would want them back."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from ..checks import GIVEN_TAKES
 from ..errors import ScreenError, quoted
 from ..features import Catalogue, Source
@@ -37,6 +37,11 @@ class MatrixReader:
         return infinities_as_gaps(values, self.catalogue.names[positions]), pd.RangeIndex(
             source.n_rows
         )
+
+    def absent(self, newdata: Any, positions: Ints) -> Flags:
+        if _has_names(newdata):
+            return self._by_name.absent(newdata, positions)
+        return np.zeros(len(positions), bool)
 
     def select(self, newdata: Any, positions: Ints) -> Any:
         if _has_names(newdata):

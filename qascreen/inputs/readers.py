@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
-from ..errors import listing, warn
+from ..arrays import Flags, Floats, Ints
+from ..errors import ScreenError, counted, listing, warn
 from ..features import Catalogue
 from ..formula.expressions import Expression
 from ..formula.interactions import Interaction
@@ -84,8 +84,12 @@ class FrameReader:
             )
         return infinities_as_gaps(values, names[positions]), table.frame.index
 
+    def absent(self, newdata: Any, positions: Ints) -> Flags:
+        return self._absent(self._table(newdata), positions)
+
     def select(self, newdata: Any, positions: Ints) -> Any:
         table, names = self._table(newdata), self.catalogue.names
+        self._refuse_absent(table, positions)
         features = newdata[0] if isinstance(newdata, tuple) else newdata
         if isinstance(table, JoinedTable) and not is_annotated(features):
             return table.source.select(
@@ -114,6 +118,7 @@ class FrameReader:
     def _source(self, table: Table, positions: Ints) -> TableSource:
         """Open some of the features."""
         catalogue, converted = self.catalogue, {}
+        self._refuse_absent(table, positions)
         columns = np.full(len(catalogue.names), -1)
         for at, name in zip(positions.tolist(), catalogue.names[positions], strict=True):
             if not (at in self.computed or at in catalogue.levels or at in catalogue.unusable):
@@ -125,6 +130,31 @@ class FrameReader:
                 series, name = self._series(table, at), catalogue.names[at]
                 converted[at] = reread_column(series, name, catalogue.levels.get(at))
         return TableSource(table, columns, converted)
+
+    def _absent(self, table: Table, positions: Ints) -> Flags:
+        def labels(term: Any) -> list[Any]:
+            if isinstance(term, Interaction):
+                return [label for factor in term.factors for label in labels(factor)]
+            return [*term.columns.values()] if isinstance(term, Expression) else [term.label]
+
+        names = zip(positions.tolist(), self.catalogue.names[positions], strict=True)
+        needed = (
+            labels(self.computed[at]) if at in self.computed else [name] for at, name in names
+        )
+        return np.array([any(table.find(label) is None for label in own) for own in needed], bool)
+
+    def _refuse_absent(self, table: Table, positions: Ints) -> None:
+        """Count what is lacking. A near name would be another gene, so none is offered."""
+        positions = positions[~np.isin(positions, [*self.catalogue.unusable, *self.computed])]
+        lacking = self.catalogue.names[positions[self._absent(table, positions)]]
+        if len(lacking):
+            cause = table.why_absent(lacking[0]) or (
+                "If they were not measured, add them as gaps: new.reindex(columns=old.columns)."
+            )
+            raise ScreenError(
+                f"The new data has no column {listing(lacking, 3)}: {len(lacking):,} of the "
+                f"{counted(len(positions), 'column')} needed. {cause}"
+            )
 
     def _table(self, data: Any) -> Table:
         """Where there was no formula, an array of all the columns is read by position."""

@@ -9,6 +9,7 @@ from ..tables.columns import read_column
 from .response import Response
 
 MOST_ARMS = 12
+SKEWED = 1.0  # the skewness past which an amount is taken to multiply
 
 
 def read_arm(values: pd.Series, name: str) -> tuple[Floats, tuple[str, ...]]:
@@ -51,3 +52,19 @@ def check_arms(response: Response) -> None:
             f"No events were seen in arm {listing(response.arm_levels[at] for at in idle)} of "
             f"{name}, so no effect can be estimated there. Drop its rows, or merge it with another."
         )
+
+
+def scale_of(response: Response) -> str:
+    """Name the scale on which effects are taken to add up, so that an interaction can be told."""
+    y = response.time
+    if response.survival or len(np.unique(y)) == 2:
+        return "log hazard" if response.survival else "log odds"
+    if y.min() < 0 or np.mean((y - y.mean()) ** 3) <= SKEWED * y.var() ** 1.5:
+        return "response"
+    return "log response" if y.min() > 0 else "log mean"
+
+
+def on_additive_scale(response: Response) -> Floats:
+    """Standardise a complete response, or its logarithm if that is the scale."""
+    y = np.log(response.time) if scale_of(response) == "log response" else response.time
+    return (y - y.mean()) / (y.std() or 1.0)

@@ -57,9 +57,13 @@ class RiskSets(NamedTuple):
 
     def elapsed(self, deaths: Floats) -> tuple[Floats, Floats]:
         """Return the shares of its stratum's (..., s) deaths before each slot, and at it."""
-        whole = totals(deaths, self.origin, len(self.times))[..., self.origin]
-        whole = np.where(whole > 0, whole, np.inf)
-        return self.earlier(deaths) / whole, deaths / whole
+        running, ends = _running(deaths), np.searchsorted(self.origin, self.origin, side="right")
+        before, whole = running[..., :-1], running[..., -1:]
+        if self.origin.any():
+            start = running[..., self.origin]
+            before, whole = before - start, running[..., ends] - start
+        whole = np.where(whole > 1e-11, whole, np.inf)
+        return before / whole, deaths / whole
 
     def hazard(self, risk: Floats | float = 1.0) -> Floats:
         """Return Breslow's increments for these relative risks: Nelson and Aalen's for 1."""

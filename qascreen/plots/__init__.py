@@ -1,18 +1,23 @@
 """The figures of a screen. Each takes the store, axes, the positions of features, and a level."""
 
+from collections.abc import Callable
+from typing import Any
+
 from .censoring import plot_censoring
 from .curves import plot_curves
+from .forest import plot_forest
 from .p_values import plot_qq, plot_volcano
 from .quantiles import plot_quantiles
 from .survival import plot_survival
 from .utility import plot_utility
 
-PLOTS = {
+PLOTS: dict[str, Callable[..., Any]] = {
     "utility": plot_utility,
     "curves": plot_curves,
     "quantiles": plot_quantiles,
     "censoring": plot_censoring,
     "survival": plot_survival,
+    "forest": plot_forest,
     "volcano": plot_volcano,
     "qq": plot_qq,
 }

@@ -15,6 +15,7 @@ from ..errors import ScreenError
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8C8C8C"
 WHOLE_NUMBERS = "{x:,.0f}"
+RATIO_TICKS = [(1.1, 1.25, 1.5), (1.5, 2, 3, 4), (2, 5, 10, 25), (10, 100, 1000)]
 NAMED = 8  # the top features that a figure names
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -119,3 +120,24 @@ def mark_levels(line: Any, weighting: Any, levels: list[int]) -> None:
         for number, value in enumerate(values[np.isfinite(values)]):
             label = None if number else name
             line(value, color=colour, linestyle=style, linewidth=1.1, label=label)
+
+
+def effect_axis(ax: Axes, axis: str, values: Floats, is_ratio: bool) -> None:
+    """Frame some effects and no effect. Ratios get a log scale, with plain numbers at its ticks."""
+    values = values[np.isfinite(values) & ((values > 0) | (not is_ratio))]
+    ends = np.r_[np.log(values) if is_ratio else values, -0.1, 0.1]
+    limits = np.array([ends.min(), ends.max()]) + np.ptp(ends) * np.array([-0.06, 0.06])
+    if not is_ratio:
+        ax.set(**{f"{axis}lim": limits})
+        return
+    ax.set(**{f"{axis}scale": "log", f"{axis}lim": np.exp(limits)})
+    above = next(
+        (ticks for ticks in RATIO_TICKS if np.ptp(limits) < 1.7 * np.log(ticks[-1])),
+        RATIO_TICKS[-1],
+    )
+    ticks = np.r_[1 / np.array(above), 1, above]
+    ticks = np.sort(ticks[(np.log(ticks) >= limits[0]) & (np.log(ticks) <= limits[1])])
+    getattr(ax, f"set_{axis}ticks")(
+        ticks, [f"{tick:.3g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks]
+    )
+    getattr(ax, f"set_{axis}ticks")([], minor=True)

@@ -20,17 +20,23 @@ def plot_volcano(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -
     """Draw the evidence against the signed trend. What lies high in the middle is no trend."""
     screening, level = store.screening, ranking_level(store.screening, tau)
     order, evidence, passing = _ordered(screening, level, "kind='volcano'")
-    z = screening.fitter.columns(screening.scores, order, level)["z"]
+    columns = screening.fitter.columns(screening.scores, order, level)
+    outcome = "longer life" if screening.response.survival else "larger response"
+    z, label = columns["z"], f"trend, z (right: higher values go with a {outcome})"
+    if screening.response.arm is not None:
+        label = f"interaction, z (right: at higher values, the exposure does more for a {outcome})"
+    if "hazard_ratio" in columns:
+        z = np.log(np.clip(columns["hazard_ratio"], 1e-300, 1e300))
+        label = "log hazard ratio, for one unit (right: higher values go with a shorter life)"
     ax, trendless = one_panel(ax, (6.8, 4.4)), np.isnan(z)
     z = np.nan_to_num(z)
     _draw_points(ax, z, evidence, passing)
     if trendless.any():
         ring: Any = {"color": "0.2", "markerfacecolor": "none", "label": "no trend to sign"}
         ax.plot(z[trendless], evidence[trendless], "D", markersize=6, **ring)
-    reach = max(np.abs(z).max(), 1.0)
+    reach = np.abs(z).max() or 1.0
     ax.set_xlim(-1.75 * reach, 1.75 * reach)
-    outcome = "longer life" if screening.response.survival else "larger response"
-    ax.set(xlabel=f"trend, z (right: higher values go with a {outcome})")
+    ax.set(xlabel=label)
     named = _named(order, features)
     for side, places in ((-1, named[z[named] < 0]), (1, named[z[named] >= 0])):
         name_points(ax, screening.names(order[places]), z[places], evidence[places], side)
@@ -93,6 +99,7 @@ def _draw_points(ax: Axes, x: Floats, y: Floats, passing: Flags) -> None:
         style: Any = {"markersize": size, "markeredgewidth": 0, "rasterized": len(drawn) > 5000}
         ax.plot(x[drawn], y[drawn], "o", color=colour, label=f"{label} ({len(rows):,})", **style)
     if passing.any() and not passing.all():
-        ax.axhline(y[passing].min(), color=VERMILION, linestyle="--", linewidth=0.8)
+        line: Any = {"color": VERMILION, "linestyle": "--", "linewidth": 0.8}
+        ax.axhline(y[passing].min(), label=f"{FALSE_DISCOVERY:.0%} FDR", **line)
     ax.set(ylabel="-log10 p")
     ax.set_ylim(bottom=0, top=max(ax.get_ylim()[1], 1.08 * y.max()))

@@ -50,16 +50,16 @@ def _plot_profile(store: ColumnStore, ax: Any, features: Ints) -> Axes:
     if profile is None:
         raise ScreenError(f"{screening.method.asked} has no levels to map. Use method='qasis'.")
     labels, evidence, patterns = profile
-    ax, top = one_panel(ax, (6.4, 1.3 + 0.24 * max(len(features), 6))), max(evidence.max(), 3)
+    ax, top = one_panel(ax, (6.4, 1.5 + 0.24 * max(len(features), 6))), max(evidence.max(), 3)
     image = ax.imshow(evidence, cmap="Blues", vmin=0, vmax=top, aspect="auto")
     for (row, column), value in np.ndenumerate(evidence):
         text = f"{SIGNS.get(patterns[row, column], '')} {value:.1f}".strip()
         colour = "white" if value > 0.6 * top else "black"
         ax.text(column, row, text, ha="center", va="center", color=colour, fontsize="small")
     ax.set_xticks(range(len(labels)), labels)
-    ax.set(
-        xlabel="level, as a share of the " + ("events" if screening.response.survival else "rows")
-    )
+    whole, outcome = ("events", "survival") if screening.response.survival else ("rows", "response")
+    key = "   ".join(f"{sign} {word}" for word, sign in SIGNS.items())
+    ax.set(xlabel=f"level, as a share of the {whole}\n{outcome}, as the feature rises:   {key}")
     _name_rows(ax, store, features)
     ax.figure.colorbar(image, ax=ax, label="evidence, as a z")
     return ax

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import counted
+from ..outcome.arms import scale_of
 from ..outcome.response import Response
 
 SMALLEST_P = 1e-300
@@ -124,7 +125,10 @@ def _design_facts(response: Response) -> Iterable[tuple[str, str]]:
 
 def _interaction_fact(response: Response) -> str:
     name, better = response.arm_name, "a longer life" if response.survival else "a larger response"
-    tested = f"does each feature change the effect of {name}? One that is only prognostic is null"
+    tested = (
+        f"does each feature change the effect of {name} on the {scale_of(response)}? One that is "
+        "only prognostic is null"
+    )
     if not response.arm_levels:
         return f"{tested}. z > 0: at higher values, more {name} does more for {better}"
     codes, sizes = np.unique(response.arms.astype(int), return_counts=True)

@@ -14,6 +14,9 @@ from ..screening.record import Screening
 from ..stored import Stored
 from .curves import Curves
 from .lookup import positions_of, ranking_level
+from .next_cohort.estimates import by_expected_effect, estimates_table
+from .next_cohort.replication import replicate
+from .replication import Replication
 from .report import Summary
 from .store import ColumnStore
 from .summary import summarise
@@ -291,6 +294,66 @@ class ScreenResult(Stored):
 
         positions = positions_of(self._screening, features, given_too=True)
         return effects(self._store, positions, tau, groups, periods, start)
+
+    def estimates(
+        self, features: Hashable | Sequence[Hashable] | None = None, *, order: str = "rank"
+    ) -> pd.DataFrame:
+        """Give each feature's effect as it was seen, and as it should be in new patients.
+
+        The expected effect allows for the feature having been picked from many. It is learnt from
+        the spread of all the features' effects, so it is rough if there are only a few dozen.
+
+        Parameters
+        ----------
+        features : name or sequence of names, optional
+            By default the kept set.
+        order : {"rank", "expected"}, default "rank"
+            "expected" chooses as many from all the features, borrowing strength from those that
+            move together. Its list holds up better, but can miss a lone driver among them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``feature``, ``rank``, ``p_value``, ``q_value`` and ``pattern``; the ``hazard_ratio``
+            for a standard deviation of the feature's normal score, or for the second of two
+            levels, with ``hr_lower`` and ``hr_upper``; ``expected_hr``, ``expected_lower`` and
+            ``expected_upper``; ``wrong_sign``, the chance that the true effect is zero or points
+            the other way; and a ``note`` where one ratio will not do. A complete response has a
+            ``shift`` in its normal score for each ratio. After `interaction` the ratio multiplies
+            the exposure's, which ``low_hr`` and ``high_hr`` give in the first and last group.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> fit = qa.screen("Surv(time, status) ~ .", qa.datasets.load_dlbcl("train"), tau="all")
+        >>> best = fit.estimates().iloc[0]
+        >>> bool(best["hazard_ratio"] > best["expected_hr"] > 1)
+        True
+        """
+        positions = positions_of(self._screening, features)
+        if checks.choice("order", order, ["rank", "expected"]) == "expected":
+            positions = by_expected_effect(self._store, None if features is None else positions)
+        return estimates_table(self._store, positions)
+
+    def replicate(self, newdata: Any, y: Any = None, **design: Any) -> Replication:
+        """Test the kept features in a second cohort, under the screen's design and `given`.
+
+        Only ranks are used, so the cohort may be from another platform. Features may be absent.
+
+        Parameters
+        ----------
+        newdata : frame or matrix
+            In the form of the training data.
+        y : optional
+            The new rows' response, after `screen_matrix`.
+        **design
+            ``strata``, ``weights``, ``cluster`` or ``interaction``, if the screen had a vector.
+
+        Returns
+        -------
+        Replication
+        """
+        return Replication(replicate(self._store, newdata, y, design))
 
     def summary(self, top: int = 10) -> Summary:
         """Describe the screen and list its best features.

@@ -10,6 +10,7 @@ from ..arrays import Floats, Ints
 from ..errors import ScreenError, counted, listing, numbers
 from ..screening.record import Screening, describe_skipped
 from .curves import Curves, direction
+from .next_cohort.estimates import Scale, estimate
 from .report import Summary, formatted, response_facts
 from .store import ColumnStore
 
@@ -28,6 +29,7 @@ def summarise(store: ColumnStore, top: int) -> Summary:
     else:
         table = table.assign(**fitter.headline(screening.scores, order))
         note = " ".join(filter(None, [fitter.meaning, _add_directions(table, store, order)]))
+    note += _add_sizes(table, store, order)
     if tests is not None:
         table["p_value"], table["q_value"] = tests[0][order], tests[1][order]
         note += " q_value is the false discovery rate of a list that ends with that p_value."
@@ -35,6 +37,7 @@ def summarise(store: ColumnStore, top: int) -> Summary:
         table["n"] = screening.census.present[order]
     if not np.isin(order, kept).all():
         table["kept"] = np.where(np.isin(order, kept), "yes", "no")
+    table = table.dropna(axis=1, how="all") if len(table) else table
     facts = list(_facts(store, len(kept), tests))
     return Summary(screening.method.title + fitter.variant, facts, table, note)
 
@@ -72,15 +75,31 @@ def _facts(
         yield "Notice", notice
 
 
+def _add_sizes(table: pd.DataFrame, store: ColumnStore, features: Ints) -> str:
+    """Give each feature's effect as seen and as expected, where the method can tell."""
+    try:
+        found, scale = estimate(store, features), Scale.of(store.screening.response)
+    except ScreenError:  # the method has no z, or the data is not at hand
+        return ""
+    table["seen"], table["expected"] = scale.shown(found.seen.value), scale.shown(found.expected[0])
+    size = "hazard ratio" if scale.is_ratio else "shift"
+    return (
+        f" seen is the {size} per SD, and expected what new patients should show: see estimates()."
+    )
+
+
 def _add_directions(table: pd.DataFrame, store: ColumnStore, features: Ints) -> str:
     """Say which way each feature acts, where the method can tell, and explain the words."""
     screening = store.screening
     outcome = "a longer life" if screening.response.survival else "a larger response"
     note = f"'rising': higher values go with {outcome}."
+    if screening.response.arm is not None:
+        note = f"'rising': at higher values, the exposure does more for {outcome}."
     if "pattern" in table:
         return f"{note} 'hump': middling values do."
     if "z" in table:
-        table["direction"] = np.select([table["z"] > 0, table["z"] < 0], ["rising", "falling"], "")
+        words = np.select([table["z"] > 0, table["z"] < 0], ["rising", "falling"], "")
+        table["direction"] = words if any(words) else np.nan
         return note
     with suppress(ScreenError):  # the method has no curves, or the data is not at hand
         fits = zip(

@@ -53,8 +53,8 @@ class JoinedTable(Table):
         leading = np.array_equal(columns[: self.width], np.arange(self.width))
         return self.source.dask_array if leading else None
 
-    def no_such_column(self, label: Any) -> str:
-        return super().no_such_column(label) + self.hint
+    def why_absent(self, label: Any) -> str:
+        return self.hint.strip() or super().why_absent(label)
 
 
 def is_annotated(data: Any) -> bool:

@@ -13,6 +13,7 @@ from ..arrays import Flags, Floats, Ints
 from ..errors import ScreenError, listing, quoted
 from ..features import as_index
 from .columns import is_numeric
+from .misreading import how_misread
 
 FINGERPRINTED = 12  # columns
 
@@ -148,15 +149,20 @@ class Table:
 
     def no_such_column(self, label: Any) -> str:
         """Say that a column is missing, and what was probably meant."""
-        message = f"The data has no column {quoted(label)}."
+        cause = self.why_absent(label)
+        hint = f" {cause}" if cause else suggestion(label, self._positions)
+        return f"The data has no column {quoted(label)}.{hint}"
+
+    def why_absent(self, label: Any) -> str:
+        """Name the cause, if the table's form shows one."""
+        if misread := how_misread(self.labels, self.frame, label):
+            return misread
         if label in self.frame.index.to_flat_index().tolist() or self._heads_a_row(label):
             return (
-                f"{message} A row has that name, so the frame looks transposed. It needs a row "
-                "for each subject and a column for each feature: try data.T."
+                "A row has that name, so the frame looks transposed. It needs a row for each "
+                "subject and a column for each feature: try data.T, or qa.align."
             )
-        if label in self.frame.index.names:
-            return f"{message} It is the index: use data.reset_index()."
-        return message + suggestion(label, self._positions)
+        return "It is the index: use data.reset_index()." if label in self.frame.index.names else ""
 
     def _heads_a_row(self, label: Any) -> bool:
         first = self.frame.iloc[:, 0].tolist() if self.frame.shape[1] else []

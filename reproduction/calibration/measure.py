@@ -14,7 +14,7 @@ import qascreen as qa
 from .studies import SURVIVAL, Cell, Study, draw
 
 LEVELS, LIMITS = np.array([0.05, 1e-3, 1e-4]), np.array([1.5, 2.0, np.inf])
-EFFORT = {100: (80, 400), 400: (60, 400), 2000: (30, 200), 20_000: (20, 50)}  # studies, features
+EFFORT = {100: (80, 400), 400: (60, 400), 2000: (40, 300), 20_000: (20, 150)}  # studies, features
 FOLLOWED_UP = 8  # null features of each study that go on to `significance` and `effects`
 FOUND_AT = 0.01
 ON_CALIBRATION = re.compile(r"Censoring or entry depends|Only \d+ clusters|Rows look repeated")
@@ -100,15 +100,15 @@ def _follow_up(
 
 
 def _usual_p_value(cell: Cell, study: Study) -> float:
-    """Test the real feature as a statistician would: by Cox's model, a regression, or Fisher's test."""
+    """Test the real feature as a statistician would: by Cox, a regression or Fisher's test."""
     real = _columns(study.x, slice(1))
     if cell["response"] in SURVIVAL:  # the tests hold method="cox" to R's coxph
         return p_values(screen(real, study, method="cox", tau=0.5, utility="norm")).get(0, 1.0)
     known = ~np.asarray(pd.isna(real))[:, 0]
-    if "binary" in cell["response"] and cell["features"] == "carriers" and len(study.options) <= 2:
-        if not {"given", "strata", "weights", "cluster", "interaction"} & set(study.options):
-            table = np.histogram2d(real[known, 0], study.y[known], 2, [[0, 1], [0, 1]])[0]
-            return stats.fisher_exact(table).pvalue
+    bare = set(study.options) <= {"tau", "utility"}
+    if bare and "binary" in cell["response"] and cell["features"] == "carriers":
+        table = np.histogram2d(real[known, 0], study.y[known], 2, [[0, 1], [0, 1]])[0]
+        return stats.fisher_exact(table).pvalue
     return _regression(cell, study, pd.DataFrame(real), known)
 
 

@@ -96,7 +96,7 @@ def draw(cell: Cell, width: int, rng: Generator) -> Study:
 
 
 def _method(cell: Cell) -> dict[str, Any]:
-    level = 0.1 if cell["response"] in SURVIVAL else 0.5
+    level = 0.2 if cell["response"] in SURVIVAL else 0.5
     level = {"binary": 0.6, "rare binary": 0.9}.get(cell["response"], level)
     score = {"tau": level, "utility": "score"}
     return {"all": {"tau": "all"}, "score": score, "cox": {"method": "cox"}}[cell["method"]]
@@ -169,9 +169,8 @@ def _planted(cell: Cell, real: np.ndarray, people: SimpleNamespace) -> np.ndarra
     """Give the real feature an effect that shrinks as the study grows."""
     share = {"binary": 0.2, "rare binary": 0.06, "grades": 0.3}.get(cell["response"], 1.0)
     share = _event_share(cell) if cell["response"] in SURVIVAL else share
-    effect = {"rare level": real == 2, "heavy-tailed": np.log(real + 1e-300)}.get(
-        cell["features"], real
-    )
+    effect = real == 2 if cell["features"] == "rare level" else real
+    effect = np.log(real) if cell["features"] == "heavy-tailed" else effect
     effect = (effect - effect.mean()) / max(effect.std(), 0.05)
     effect = np.clip(PLANTED_Z / np.sqrt(share * cell["rows"]) * effect, -3, 3)
     return effect * people.dose if cell["interaction"] else effect

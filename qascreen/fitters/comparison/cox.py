@@ -76,7 +76,7 @@ class CoxFitter(LevelFreeFitter):
     @cached_property
     def expected(self) -> Expected:
         """The events that it expects."""
-        return Expected(self.sets, self.baseline.coefficients @ self.given)
+        return Expected(self.sets, self.baseline.coefficients @ self.given, self.clusters)
 
     @property
     def cost(self) -> float:

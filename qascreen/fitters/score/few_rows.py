@@ -21,13 +21,17 @@ from .ranks import Ranking, run_end
 from .targets import Laws
 
 LUMP = 2 / 3  # the share of rows at one value, from which the rest are the carriers
+GAP = 2.0  # or a gap this many times the span of the rest sets them apart, as in a noisy dosage
+FEWEST_APART = 3
 REACH = 0.2  # the share of rows at each end among which a cut is sought
-# The other tests leave this much of the nominal rate unused, for a feature with carriers...
-FOR_CARRIERS = 0.6
-FOR_SEARCH = 0.05  # ... and this much for any feature, for the search among cuts or levels
+# The shares of the nominal rate that the other tests leave: for carriers among tied rows, where
+# they test much the same thing; for carriers beyond a gap; and for a search among cuts or levels.
+FOR_CARRIERS, FOR_GAP, FOR_SEARCH = 0.9, 0.3, 0.1
 SEARCH_FROM = 0.01  # the p-value below which the search counts
 WORTH_A_LOOK = 7.0  # the z^2 under a normal law, short of which no cut could get there
+DOSE_SHIFT = 0.6  # makes the root of -2 log(tail) about a normal score
 PRIOR_EVENTS = 20.0  # that vouch for the law's variance, against a group's own scatter
+LOW_END, ANYWHERE, HIGH_END = np.array([1, 0, -1])  # numba would compile apart for each literal
 
 
 class FewRows(NamedTuple):
@@ -35,6 +39,7 @@ class FewRows(NamedTuple):
 
     z: Floats  # (b, m) positive if the higher values go with a longer life; 0 for no group
     trials: Floats  # (b, m) what its p-value is multiplied by
+    heft: Floats  # (b, m) how much more the carriers vary than a pooled variance allows; at least 1
 
     @property
     def utility(self) -> Floats:
@@ -52,8 +57,10 @@ class Law(NamedTuple):
     thirds: Floats
     variance: float  # of all rows
     third: float
+    x: Floats
     keys: Ints
     mask: int
+    present: int
     clusters: Ints
     likeness: float  # the score's correlation within clusters
     counts: Ints  # (clusters,) scratch, kept at 0
@@ -63,7 +70,8 @@ def few_rows(
     ranking: Ranking, unordered: Flags, laws: Laws, likeness: Floats, clusters: Ints
 ) -> FewRows:
     """Test some features, which share one set of `laws` or have one each."""
-    found = FewRows(*np.zeros((2, len(unordered), laws.terms.shape[1])))
+    found = FewRows(*np.ones((3, len(unordered), laws.terms.shape[1])))
+    found.z[:] = 0.0
     wholes = laws.variances.sum(axis=2), laws.thirds.sum(axis=2)
     counts = np.zeros(len(clusters), np.int64)
     _test_each(ranking, unordered, laws, *wholes, likeness, clusters, counts, found)
@@ -87,7 +95,8 @@ def _test_each(
         for k in range(variances.shape[1] if ranking.distinct[f] > 1 else 0):
             law = Law(
                 laws.terms[own, k], laws.variances[own, k], laws.thirds[own, k], variances[own, k],
-                thirds[own, k], ranking.keys[f], ranking.mask, clusters, likeness[own, k], counts,
+                thirds[own, k], x, ranking.keys[f], ranking.mask, n,
+                clusters, likeness[own, k], counts,
             )  # fmt: skip
             if unordered[f]:
                 z, trials = _best_level(law, x, n), ranking.distinct[f] / FOR_SEARCH
@@ -95,10 +104,19 @@ def _test_each(
                 z, trials = _best_end(law, x, n)
             if not math.erfc(abs(z) / math.sqrt(2.0)) * trials < SEARCH_FROM:
                 z = 0.0
-            if ranking.ties[f] >= LUMP * n and not unordered[f]:
-                carriers, sides = _carriers(law, x, n)
-                if z == 0.0 or z * z - carriers**2 < 2 * math.log(trials * FOR_CARRIERS / sides):
-                    z, trials = carriers, sides / FOR_CARRIERS
+            tied = ranking.ties[f] >= LUMP * n
+            low, high = _bulk(law, x, n, tied)
+            sides = int(low > 0) + int(high < n)
+            if sides and not unordered[f]:
+                below, above = (
+                    _group_z(law, np.int64(0), low, LOW_END),
+                    -_group_z(law, high, n, HIGH_END),
+                )
+                carriers = below if abs(below) > abs(above) else above
+                price = sides / (FOR_CARRIERS if tied else FOR_GAP)
+                if z == 0.0 or z * z - carriers**2 < 2 * math.log(trials / price):
+                    z, trials = carriers, price
+                found.heft[f, k] = _heft(law, low, high) if tied else 1.0
             found.z[f, k], found.trials[f, k] = z, trials
 
 
@@ -108,21 +126,45 @@ def _best_level(law: Law, x: Floats, n: int) -> float:
     while start < n:
         stop = run_end(x, law.keys, law.mask, start, n)
         if stop - start <= (1 - LUMP) * n:
-            z = abs(_group_z(law, start, stop))
+            z = abs(_group_z(law, start, stop, ANYWHERE))
             best = z if z > best else best
         start = stop
     return best
 
 
 @routine
-def _carriers(law: Law, x: Floats, n: int) -> tuple[float, int]:
-    """Test the rows below and above the commonest value. Return the larger z, and of how many."""
-    start, keys, mask = np.int64(0), law.keys, law.mask
-    while x[keys[start] & mask] < x[keys[n // 2] & mask]:
-        start += 1
-    stop = run_end(x, keys, mask, start, n)
-    below, above = _group_z(law, np.int64(0), start), -_group_z(law, stop, n)
-    return below if abs(below) > abs(above) else above, int(start > 0) + int(stop < n)
+def _bulk(law: Law, x: Floats, n: int, tied: bool) -> tuple[int, int]:
+    """Find the places in the feature's order between which its rows are no carriers."""
+    low, high, middle = np.int64(0), n, _at(law, n // 2)
+    if tied:
+        while _at(law, low) < middle:
+            low += 1
+        return low, run_end(x, law.keys, law.mask, low, n)
+    least, most, reach = _at(law, np.int64(0)), _at(law, n - 1), int((1 - LUMP) * n)
+    for size in range(FEWEST_APART, reach if most - middle > GAP * (middle - least) else 0):
+        inner = _at(law, n - size - 1)
+        high = n - size if _at(law, n - size) - inner > GAP * (inner - least) else high
+    for size in range(FEWEST_APART, reach if middle - least > GAP * (most - middle) else 0):
+        inner = _at(law, size)
+        low = size if inner - _at(law, size - 1) > GAP * (most - inner) else low
+    return low, high
+
+
+@routine
+def _heft(law: Law, low: int, high: int) -> float:
+    """Set the carriers' variance against the average. With many events the sandwich sees to it."""
+    carriers, variance, third = law.present - (high - low), 0.0, 0.0
+    for number in range(carriers):
+        row = np.uint64(law.keys[number if number < low else number - low + high] & law.mask)
+        variance, third = variance + law.variances[row], third + law.thirds[row]
+    excess = variance / carriers / (law.variance / law.present) - 1.0
+    events = variance**3 / third**2 if third**2 * carriers > variance**3 else carriers
+    return 1.0 + excess * PRIOR_EVENTS / (PRIOR_EVENTS + events) if excess > 0.0 else 1.0
+
+
+@routine
+def _at(law: Law, place: int) -> float:
+    return law.x[np.uint64(law.keys[np.uint64(place)] & law.mask)]
 
 
 @routine
@@ -137,26 +179,36 @@ def _best_end(law: Law, x: Floats, n: int) -> tuple[float, float]:
             total, variance = total + terms[row], variance + variances[row]
             third += law.thirds[row]
             if total * total > WORTH_A_LOOK * variance and x[row] != x[keys[place] & mask]:
-                deviance = _deviance(law, total, variance, third)
+                deviance = _deviance(total, variance * (1.0 - variance / law.variance), third)
                 if deviance > best:
                     best, best_size, best_step = deviance, size, step
     if best_step == 0:
         return 0.0, 1.0
     start = 0 if best_step > 0 else n - best_size
-    z = best_step * _group_z(law, start, start + best_size)
+    z = best_step * _group_z(law, start, start + best_size, ANYWHERE)
     # The tail of the maximum of a standardised random walk (Siegmund, 1985), at two ends.
     return z, 2.0 * (1.0 + z * z / 2.0 * math.log(reach)) / FOR_SEARCH
 
 
 @routine
-def _group_z(law: Law, start: int, stop: int) -> float:
-    """Test the rows at some places in the feature's order. z is positive for a shorter life."""
+def _group_z(law: Law, start: int, stop: int, end: int) -> float:
+    """Test the rows at some places in the feature's order. z is positive for a shorter life.
+
+    At the low `end` or the high one, a row counts for more the farther out it lies.
+    """
     total = variance = third = squares = crossed = spread = 0.0
+    mass = tilted = leaning = 0.0  # the variances, and the thirds, by powers of the dose
+    run, dose = start, 1.0
     for place in range(start, stop):
+        if end and place == run:
+            run = run_end(law.x, law.keys, law.mask, place, stop)
+            share = (place + run) / (2.0 * law.present)
+            dose = math.sqrt(-2.0 * math.log(share if end > 0 else 1.0 - share)) - DOSE_SHIFT
         row = np.uint64(law.keys[np.uint64(place)] & law.mask)
-        term, own = law.terms[row], law.variances[row]
-        total, variance, third = total + term, variance + own, third + law.thirds[row]
+        term, own, cube = dose * law.terms[row], dose**2 * law.variances[row], law.thirds[row]
+        total, variance, third = total + term, variance + own, third + dose**3 * cube
         squares, crossed, spread = squares + term * term, crossed + term * own, spread + own * own
+        mass, leaning, tilted = mass + own / dose, leaning + dose * cube, tilted + dose**2 * cube
     if not variance > 0.0:
         return 0.0
 
@@ -169,7 +221,10 @@ def _group_z(law: Law, start: int, stop: int) -> float:
         excess += (scatter / allowed - 1.0) * events / (events + PRIOR_EVENTS)
     if len(law.clusters):
         excess *= 1.0 + law.likeness * _partners(law, start, stop)
-    return math.copysign(math.sqrt(_deviance(law, total, variance, third) / excess), total)
+    # The sum over all rows is 0, so only the doses' distances from their mean count.
+    mean = mass / law.variance
+    third += -3.0 * mean * tilted + 3.0 * mean**2 * leaning - mean**3 * law.third
+    return math.copysign(math.sqrt(_deviance(total, variance - mean * mass, third) / excess), total)
 
 
 @routine
@@ -186,13 +241,11 @@ def _partners(law: Law, start: int, stop: int) -> float:
 
 
 @routine
-def _deviance(law: Law, total: float, variance: float, third: float) -> float:
-    """Return the squared z of a group's sum, given that the sum over all rows is 0."""
-    share = variance / law.variance
-    if not 0.0 < share < 1.0:
+def _deviance(total: float, variance: float, third: float) -> float:
+    """Return the squared z of a sum, from its null variance and third cumulant."""
+    if not variance > 0.0:
         return 0.0
-    variance *= 1.0 - share
-    jump = (third * (1.0 - share) ** 3 - (law.third - third) * share**3) / variance
+    jump = third / variance
     rise = total * jump / variance  # of the count, in proportion to its mean
     if abs(rise) < 1e-4:
         return total * total / variance

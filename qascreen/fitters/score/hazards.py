@@ -116,7 +116,9 @@ class Hazards:
 
     def surviving(self, hazard: Floats) -> Floats:
         """Return the product-limit curve just before each slot, carried across any empty set."""
-        return np.exp(self.clock.sets.earlier(np.log1p(-np.where(hazard < 1 - 1e-9, hazard, 0.0))))
+        out = np.empty(hazard.shape)
+        _multiply_out(hazard, self.clock.sets.origin, out)
+        return out
 
     def increments(self, tilt: Floats | None = None, riskless: bool = False) -> Floats:
         """Return Breslow's hazard at each slot, for the clock's risks times a (b, n) `tilt`."""
@@ -192,3 +194,12 @@ def _add_to_rows(rows: Ints, stop: Ints, values: Floats, out: Floats) -> None:
     for line in range(len(values)):
         for row in rows:
             out[line, row] += values[line, stop[row] - np.uint64(1)]
+
+
+@kernel
+def _multiply_out(hazard: Floats, origin: Ints, out: Floats) -> None:
+    for f in range(len(hazard)):
+        curve = 1.0
+        for slot in range(len(origin)):
+            curve = out[f, slot] = 1.0 if origin[slot] == slot else curve
+            curve *= 1.0 - hazard[f, slot] if hazard[f, slot] < 1 - 1e-9 else 1.0

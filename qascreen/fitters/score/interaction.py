@@ -22,6 +22,7 @@ from .null_model import given_basis
 from .patterns import BY_LEVEL, shape_patterns
 from .ranks import normal_scores
 from .shapes import level_shapes
+from .space import Space
 from .verdicts import Tested, Verdict
 from .working_models import Residuals, working_model
 
@@ -49,10 +50,12 @@ class Interactions:
         self.clusters = None if response.cluster is None else response.cluster_numbers
         self.given = given_basis(given, response)
         self.held = _held_functions(response)
+        self.space = Space(self.given, replace(response, strata=None, weights=None))
         if response.arm_levels:
             cells = response.groups * len(response.arm_levels) + response.arms.astype(int)
             if np.median(np.unique(cells, return_counts=True)[1]) >= SMALLEST_CELL:
                 response, self.held = replace(response, strata=cells), self.held[:0]
+                self.space = Space(self.given, replace(response, weights=None))
         self.response, self.strata = response, response.groups
         basis = np.vstack([self.given, self.held])
         self.model, self.width = working_model(response, basis, self.contrasts, taus), len(basis)
@@ -136,10 +139,15 @@ class Interactions:
             shapes = np.concatenate([trend, 12 * u * u, 20 * u * u * u], axis=1)
             hinges = 4 * np.maximum(u - self.knots[:, None], 0.0)
             own = np.concatenate([trend, trend * trend / 2, hinges], axis=1)
+        trend = shapes[:, :1]
+        if len(self.given):  # what the given features do to the exposure's effect is held too
+            rows = self.space.row_sets(block.x == block.x)
+            shapes = shapes * rows.roots[:, None]
+            self.space.take_out(shapes, rows)
         parts = [own, np.broadcast_to(self.held, (len(own), *self.held.shape))]
         if len(self.given):
             # The given features' fit is held, but for its scale and for what this feature shares.
-            shared = (shapes[:, :1] @ self.given.T) @ self.given / len(self.response)
+            shared = trend - shapes[:, :1]
             parts += [shared, np.broadcast_to(self.model.offset, shared.shape)]
         return shapes, np.concatenate(parts, axis=1) if self.width else own
 

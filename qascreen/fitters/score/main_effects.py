@@ -90,6 +90,9 @@ class MainEffects:
         batch = self.run(block)
         found, likeness = batch.found, batch.targets.likeness
         few = few_rows(batch.ranking, found.unordered, batch.laws, likeness, self.design.clusters)
+        if (few.heft > 1).any():
+            heft = few.heft.max(axis=1, keepdims=True)
+            found = found._replace(z=found.z / np.sqrt(heft)[:, None], total=found.total / heft)
         if self.levels:
             utilities, overall = at_named_levels(found, self.levels, self.design.uneven)
             overall = np.maximum(overall, few.utility.max(axis=1) - np.log10(self.levels))

@@ -12,7 +12,7 @@ from ...arrays import Flags, Floats
 from ...outcome.response import Response
 from .hazards import Clock, Hazards, ratio
 from .null_model import periods_of, relative_risks
-from .scores import FRACTIONS, RowScores
+from .scores import FIRST_LEVEL, FRACTIONS, LAST_EVENTS, SPREAD, RowScores
 
 LAST_FROM = 0.75  # the share of the events after which the rest are the last
 
@@ -27,37 +27,54 @@ class Martingales:
             self.index, risks = relative_risks(basis, response)
             deaths = self.clock.by_slot(self.shares, response.event)
             self.clock = self.clock.with_risks(risks, periods_of(self.clock.sets, deaths))
+        self.leading = slice(len(taus) or 1)
+        self.dispersion, self.jumps = self._law()
 
     def scores(self, present: Flags) -> RowScores:
         """Give the scores on each of some sets of rows."""
+        hazards, hazard, weights = self._fitted(present)
+        steps = weights * -hazard
+        values = hazards.exposure(steps)
+        variances = values[:, self.leading] * -self.dispersion
+        self.clock.add_at_own_slot(weights, self.clock.event, values)
+        if self.clock.competing is not None:
+            _free_of_follow_up(hazards, weights, -steps, values)
+        return RowScores(values, variances, self.jumps)
+
+    def _fitted(self, present: Flags) -> tuple[Hazards, Floats, Floats]:
+        """Return the (b, 1, slots) hazard, and the scores' weights."""
         hazards = Hazards(self.clock, self.shares * present)
         hazard = overall = hazards.increments()
         if self.index.any():
             overall = hazards.increments(riskless=True)
-        weights = self._weights(hazards, hazards.surviving(overall))
-        steps = weights * hazard[:, None]
-        values = hazards.exposure(-steps)
-        self.clock.add_at_own_slot(weights, self.clock.event, values)
-        if self.clock.competing is not None:
-            _free_of_follow_up(hazards, weights, steps, values)
+        return hazards, hazard[:, None], self._weights(hazards, hazards.surviving(overall))
 
-        # Where a large share of a risk set fails at once, a count is binomial and not Poisson.
-        leading, failing = weights[:, : len(self.taus) or 1], np.minimum(overall, 1.0)[:, None]
-        squares = leading**2 * (1 - failing)
-        cubes = squares * leading * (1 - 2 * failing)
-        deaths = hazards.deaths[:, :, None]
-        jumps = ratio(cubes @ deaths, squares @ deaths)
-        return RowScores(values, hazards.exposure(squares * hazard[:, None]), jumps)
+    def _law(self) -> tuple[Floats, Floats]:
+        """Find each row's variance over its expected score, and the size of its jumps."""
+        hazards, hazard, weights = self._fitted(np.ones((1, len(self.shares)), bool))
+        weights, deaths = weights[:, self.leading], hazards.deaths[:, :, None]
+        expected, counted = (hazards.exposure(w * hazard) for w in (weights, weights**2))
+        # Where a row is likely to fail at one time, as in a pair, its count is binomial.
+        squared = self.clock.at_risk._replace(risks=self.clock.at_risk.risks**2)
+        chance = np.minimum(ratio(squared.exposure((weights * hazard) ** 2), counted), 0.5)
+        size = ratio(weights**3 @ deaths, weights**2 @ deaths)
+        return ratio(counted, expected) * (1 - chance), size * (1 - 2 * chance)
 
     def _weights(self, hazards: Hazards, surviving: Floats) -> Floats:
         """Return each score's (b, k, slots) weight on an event."""
-        surviving, ones = surviving[:, None], np.ones_like(surviving)[:, None]
-        if len(self.taus):
-            levels = (1 - surviving < self.taus[:, None] - 1e-9) / surviving
-            return np.concatenate([levels, ones], axis=1)
-        before, own = (each[:, None] for each in self.clock.sets.elapsed(hazards.deaths))
-        levels = (before < np.array(FRACTIONS)[:, None] - 1e-9) / surviving
-        return np.concatenate([ones, before + own / 2 - 0.5, levels, before >= LAST_FROM], axis=1)
+        count = len(self.taus) + 1 if len(self.taus) else LAST_EVENTS + 1
+        weights, heights = np.ones((len(surviving), count, surviving.shape[1])), 1 / surviving
+        for level, tau in enumerate(self.taus):
+            weights[:, level] = heights * (1 - surviving < tau - 1e-9)
+        if not len(self.taus):
+            before, own = self.clock.sets.elapsed(hazards.deaths)
+            weights[:, SPREAD], weights[:, LAST_EVENTS] = (
+                before + own / 2 - 0.5,
+                before >= LAST_FROM,
+            )
+            for level, share in enumerate(FRACTIONS, FIRST_LEVEL):
+                weights[:, level] = heights * (before < share - 1e-9)
+        return weights
 
 
 def _free_of_follow_up(hazards: Hazards, weights: Floats, steps: Floats, values: Floats) -> None:

@@ -5,6 +5,8 @@ feature hold all of its tie to the given ones. Both err alike where the response
 model's fitted index, so functions of that index are taken out too.
 """
 
+from itertools import combinations
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -22,7 +24,9 @@ PERIODS = (0.05, 0.15, 0.35, 0.65)  # where they end, as shares of the events
 PERIOD_RIDGE = 5.0
 EVENTS_PER_KNOT = 40
 MOST_KNOTS = 6
-ROWS_PER_FUNCTION = 25  # of the index
+ROWS_PER_FUNCTION = 30  # of the index
+INDEX_KNOTS = (0.0, 1.2, -1.2, 2.0, -2.0)  # in standard deviations
+MOST_PAIRED = 5  # given features whose products are all taken; more are each paired with the index
 
 
 def unit_midranks(values: Floats, weights: Floats) -> Floats:
@@ -66,7 +70,7 @@ def given_basis(given: Block | None, response: Response) -> Floats:
 
 
 def index_functions(index: Floats, given: Block | None) -> Floats:
-    """Return a cubic spline of the index, and its product with each given feature.
+    """Return cubic splines of the index and of its straight part, and products of the given.
 
     There are as many as the rows can spare, the most telling first.
     """
@@ -74,16 +78,23 @@ def index_functions(index: Floats, given: Block | None) -> Floats:
     if given is None or not np.ptp(index):
         return np.empty((0, n))
     score = normal_score(index.round(9))
-    products = []
-    for x, categorical in zip(given.x, given.categorical, strict=True):
-        if categorical:
-            codes = x.astype(int)
-            products.append(score * np.bincount(codes, score)[codes] / np.bincount(codes)[codes])
-        else:
-            products.append(score * normal_score(x))
-    hinges = np.maximum(score - np.array([0.0, 1.2, -1.2, 2.0, -2.0])[:, None], 0.0) ** 3
-    functions = [score**2, score**3, score, hinges[0], *products, *hinges[1:]]
+    own = np.array([
+        _level_means(score, x) if categorical else normal_score(x)
+        for x, categorical in zip(given.x, given.categorical, strict=True)
+    ])  # fmt: skip
+    # An additive fit bends each feature to mimic a curved link, and so blurs the true index.
+    straight = np.linalg.lstsq(own @ own.T, own @ score, rcond=1e-9)[0] @ own
+    straight /= straight.std() or 1.0
+    pairs = combinations(own, 2) if len(own) <= MOST_PAIRED else ((straight, x) for x in own)
+    functions = [score**2, score**3, score, straight**2, straight**3, *(a * b for a, b in pairs)]
+    for knot in INDEX_KNOTS:
+        functions += [np.maximum(each - knot, 0.0) ** 3 for each in (score, straight)]
     return _standardised(functions[: n // ROWS_PER_FUNCTION], n)
+
+
+def _level_means(values: Floats, codes: Floats) -> Floats:
+    numbers = codes.astype(int)
+    return np.bincount(numbers, values)[numbers] / np.bincount(numbers)[numbers]
 
 
 def _standardised(functions: list[Floats], n: int) -> Floats:

@@ -23,8 +23,7 @@ class RankScores:
             scores = ndtri(unit_midranks(response.time, self.shares))
             self.index = fitted(scores, basis, response)
             # The residuals of tied rows would be ranked by the given features alone.
-            counts = np.unique(response.time, return_counts=True)[1]
-            if counts @ (counts - 1) < HEAVY_TIES * len(response) ** 2:
+            if not is_tied(response.time):
                 self.ranked = np.round(scores - self.index, 10)
 
     def scores(self, present: Flags) -> RowScores:
@@ -33,3 +32,9 @@ class RankScores:
         location, below = -ndtri(u), u < np.array(self.taus or FRACTIONS)[:, None]
         parts = [below, location] if self.taus else [location, (u - 0.5) ** 2, below]
         return RowScores(np.concatenate(parts, axis=1))
+
+
+def is_tied(values: Floats) -> bool:
+    """Tell whether a response is heavily tied, as grades and counts are."""
+    counts = np.unique(values, return_counts=True)[1]
+    return bool(counts @ (counts - 1) >= HEAVY_TIES * len(values) ** 2)

@@ -4,6 +4,7 @@ Sorting is most of a score screen's time, and numpy sorts integers three times a
 their order. So each value's place goes into the low bits of an integer that sorts as it does.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from ...arrays import Floats, Ints
 from ...features import Block
 from ...jit.compiled import kernel, routine
 
-_LARGEST = np.iinfo(np.int64).max
 OUT_OF_ORDER = -1
+SHORT_KEYS = 1024  # rows, below which 32 bits tell nearly all values apart, and sort twice as fast
 
 
 class Ranking(NamedTuple):
@@ -37,11 +38,9 @@ def ranking_of(block: Block, pools: Ints) -> Ranking:
     """Sort a block. `pools` numbers the groups of rows within which ranks are taken."""
     x, present = block.x, block.present
     mask = (1 << x.shape[1].bit_length()) - 1
-    keys, (distinct, ties) = np.empty(x.shape, np.int64), np.zeros((2, len(x)), np.int64)
-    _pack(x, x.view(np.int64), mask, keys)
-    keys.sort(axis=1)
+    keys, (distinct, ties) = _sorted_keys(x, mask), np.zeros((2, len(x)), np.int64)
     features = np.arange(len(x))
-    while len(features):  # values that differ only in the bits given up are sorted again
+    while len(features):  # a feature whose keys were far out of order is sorted again
         _count_values(features, x, keys, mask, present, distinct, ties)
         features = np.flatnonzero(distinct == OUT_OF_ORDER)
         keys[features] = np.argsort(x[features], axis=1)
@@ -51,7 +50,7 @@ def ranking_of(block: Block, pools: Ints) -> Ranking:
         sizes = np.zeros((len(x), pools.max() + 1), np.int64)
         _count_pools(x, pools, sizes)
     counts, which = np.unique(sizes, return_inverse=True)
-    tables = [_table(count) for count in counts.tolist()]
+    tables = [(_kept_table if count < SHORT_KEYS else _table)(count) for count in counts.tolist()]
     starts = np.cumsum([0, *map(len, tables)])[which].reshape(sizes.shape)
     scratch = np.zeros((2, sizes.shape[1]), np.int64)
     return Ranking(
@@ -72,14 +71,42 @@ def _table(count: int) -> Floats:
     return np.concatenate([[0.0], lower, -lower[-2::-1]])
 
 
+_kept_table = lru_cache(SHORT_KEYS)(_table)
+
+
+def _sorted_keys(x: Floats, mask: int) -> Ints:
+    """Sort by keys that are in order but for values that differ only in the bits given up."""
+    if x.shape[1] >= SHORT_KEYS:
+        keys = np.empty(x.shape, np.int64)
+        _pack(x, x.view(np.int64), mask, np.iinfo(np.int64).max, keys)
+        keys.sort(axis=1)
+        return keys
+    rounded = np.empty(x.shape, np.float32)
+    _round(x, rounded)
+    short = rounded.view(np.int32)
+    _pack(rounded, short, mask, np.iinfo(np.int32).max, short)
+    short.sort(axis=1)
+    return short.astype(np.int64)
+
+
 @kernel
-def _pack(x: Floats, bits: Ints, mask: int, keys: Ints) -> None:
+def _round(x: Floats, out: Floats) -> None:
+    """Take off a value of the feature first, so that an offset costs no bits."""
+    for f in range(len(x)):
+        values, rounded, origin = x[f], out[f], x[f, 0] if x[f, 0] == x[f, 0] else 0.0
+        for i in range(len(values)):
+            difference = values[i] - origin
+            rounded[i] = 1e38 if difference > 1e38 else difference
+
+
+@kernel
+def _pack(x: Floats, bits: Ints, mask: int, largest: int, keys: Ints) -> None:
     for f in range(len(x)):
         values, patterns, out = x[f], bits[f], keys[f]
         for i in range(len(values)):
-            size = patterns[i] & _LARGEST
+            size = patterns[i] & largest
             key = -size if values[i] < 0.0 else size
-            out[i] = ((key if values[i] == values[i] else _LARGEST) & ~mask) | i
+            out[i] = ((key if values[i] == values[i] else largest) & ~mask) | i
 
 
 @kernel
@@ -87,21 +114,30 @@ def _count_values(
     features: Ints, x: Floats, keys: Ints, mask: int, present: Ints, distinct: Ints, ties: Ints
 ) -> None:
     for f in features:
-        values, own, close = x[f], keys[f], 0
-        for i in range(present[f] - 1):
-            close += (own[i] ^ own[np.uint64(i + 1)]) & ~mask == 0
-        distinct[f], ties[f] = present[f], 1
-        if close == 0:  # the keys alone tell the values apart, as for most continuous features
+        tied = _mend_order(x[f], keys[f], mask, present[f])
+        distinct[f], ties[f] = OUT_OF_ORDER if tied == OUT_OF_ORDER else present[f] - tied, 1
+        start = np.int64(0)
+        while tied > 0 and start < present[f]:
+            stop = run_end(x[f], keys[f], mask, start, present[f])
+            ties[f], start = stop - start if stop - start > ties[f] else ties[f], stop
+
+
+@routine
+def _mend_order(values: Floats, keys: Ints, mask: int, present: int) -> int:
+    """Sort by insertion where keys are alike. Count the values that repeat, or give up."""
+    repeats = moves = 0
+    for place in range(np.uint64(1), np.uint64(present)):
+        key, at = keys[place], np.int64(place)
+        if (key ^ keys[place - np.uint64(1)]) & ~mask:
             continue
-        count, run, longest, value = 0, 0, 1, -np.inf
-        for i in range(present[f]):
-            following = values[np.uint64(own[i] & mask)]
-            if following < value:
-                count = OUT_OF_ORDER
-                break
-            count, run = (count + 1, 1) if following > value else (count, run + 1)
-            longest, value = run if run > longest else longest, following
-        distinct[f], ties[f] = count, longest
+        value = values[np.uint64(key & mask)]
+        while at > 0 and values[np.uint64(keys[at - 1] & mask)] > value:
+            keys[at], at, moves = keys[at - 1], at - 1, moves + 1
+        keys[at] = key
+        repeats += at > 0 and values[np.uint64(keys[at - 1] & mask)] == value
+        if moves > 4 * present:
+            return OUT_OF_ORDER
+    return repeats
 
 
 @kernel

@@ -20,4 +20,4 @@ class RowScores(NamedTuple):
 
     values: Floats  # (sets, k, n)
     variances: Floats | None = None  # (sets, m, n) if a model gives them
-    jumps: Floats | None = None  # (sets, m, 1) then, the third cumulant over the variance
+    jumps: Floats | None = None  # and then the third cumulant over the variance

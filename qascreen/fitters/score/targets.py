@@ -21,6 +21,7 @@ from .space import RowSets, Space, make_unit, subtract
 # With fewer gaps than this, the scores' fit to all rows serves. Only their variances depend on it.
 MANY_GAPS = 0.15
 NEIGHBOURHOODS = np.array([-2.2, -1.3, -0.45, 0.45, 1.3, 2.2])  # along the index's normal score
+LEAST_VARIANCE = 0.25  # of that of like rows
 PRIOR_ROWS = 5.0  # at the overall moments, in each neighbourhood
 
 
@@ -52,7 +53,7 @@ class Null:
         self.space = Space(np.vstack([basis, index_functions(self.model.index, given)]), response)
         self.clusters, self._fit = response.cluster_numbers, np.empty(0)
         self._neighbours = np.ones((1, len(response)))
-        if not response.survival and np.ptp(self.model.index):
+        if np.ptp(self.model.index):
             along = normal_score(self.model.index.round(9))
             hats = np.eye(len(NEIGHBOURHOODS))
             self._neighbours = np.array([np.interp(along, NEIGHBOURHOODS, hat) for hat in hats])
@@ -97,34 +98,47 @@ class Null:
         roots = targets.roots[:, None]
         terms, w = targets.scores[:, : self.leading] * roots, roots**2
         if found.variances is None or found.jumps is None:
-            variances, thirds = self._moments_nearby(terms, w)
+            variances, thirds = self._from_like_rows(terms, w)
         else:
-            # An event counts with its own weight, and no event has more than the largest.
-            counted = np.minimum(w, self.response.shares[self.response.event].max())
-            variances = w * counted * found.variances * scales**2
-            if self.response.weights is not None:
-                variances += (1 - ratio(counted, w)) * terms**2
-            thirds = variances * (counted * (found.jumps * scales))
+            variances, jumps = found.variances * scales**2 * w, found.jumps * scales
+            if self.space.width:  # the model is least sure of the rows it thinks safest
+                variances = np.maximum(variances, LEAST_VARIANCE * self._nearby(terms**2, w > 0))
+            if self.response.weights is None:
+                thirds = variances * jumps
+            else:
+                variances, thirds = self._as_sampled(terms, w, variances, jumps)
         seen = np.einsum("fki,fki->fk", terms, terms) * np.minimum(targets.inflation, 1e6)[:, None]
         excess = np.maximum(ratio(seen, variances.sum(axis=2)), 1.0)[:, :, None]
         return Laws(terms, variances * excess, thirds * excess**2)
 
-    def _moments_nearby(self, terms: Floats, w: Floats) -> tuple[Floats, Floats]:
-        """Estimate each row's law from the rows with a like index."""
-        near = self._neighbours
+    def _as_sampled(
+        self, terms: Floats, w: Floats, variances: Floats, jumps: Floats
+    ) -> tuple[Floats, Floats]:
+        """Allow for case weights, which may be a row's own or may follow its outcome."""
+        # An event counts with its own weight, and no event has more than the largest.
+        counted = np.minimum(w, self.response.shares[self.response.event].max())
+        sampling = (1 - ratio(counted, w)) * terms**2
+        thirds = variances * counted**2 * jumps + sampling * terms
+        variances = variances * counted + sampling
+        # A group that happens to lack the heavy rows must not pass for one that varies little.
+        usual, usual_thirds = self._nearby(terms**2, w > 0), self._nearby(terms**2 * terms, w > 0)
+        return np.maximum(variances, usual), np.where(variances > usual, thirds, usual_thirds)
 
-        def smooth(values: Floats, mass: Floats) -> Floats:
-            overall = ratio(values.sum(axis=2), mass.sum(axis=2))[:, :, None]
-            return (values @ near.T + PRIOR_ROWS * overall) / (mass @ near.T + PRIOR_ROWS) @ near
+    def _from_like_rows(self, terms: Floats, w: Floats) -> tuple[Floats, Floats]:
+        """Estimate each row's variance and third cumulant, where no model gives them."""
+        squares = terms * terms
+        variances, thirds = self._nearby(squares, w > 0), self._nearby(squares * terms, w > 0)
+        if self.response.weights is None:
+            return variances, thirds
+        own = w * self._nearby(ratio(squares, w), w)  # the weights may not follow the response
+        own_thirds = w**2 * self._nearby(ratio(squares * terms, w * w), w)
+        return np.maximum(own, variances), np.where(own > variances, own_thirds, thirds)
 
-        present, squares = (w > 0) * 1.0, terms * terms
-        variances, thirds = smooth(squares, present), smooth(squares * terms, present)
-        if self.response.weights is not None:  # the weights may or may not follow the response
-            own = w**2 * smooth(ratio(squares, w), w)
-            own_thirds = w**3 * smooth(ratio(squares * terms, w * w), w)
-            thirds = np.where(own > variances, own_thirds, thirds)
-            variances = np.maximum(own, variances)
-        return variances * present, thirds * present
+    def _nearby(self, values: Floats, mass: Floats | Flags) -> Floats:
+        """Share out the (sets, m, n) values by mass, among the rows with a like index."""
+        near, overall = self._neighbours, ratio(values.sum(axis=2), mass.sum(axis=2))[:, :, None]
+        means = (values @ near.T + PRIOR_ROWS * overall) / (mass @ near.T + PRIOR_ROWS)
+        return mass * (means @ near)
 
 
 @kernel

@@ -1,7 +1,8 @@
 """The models under which `interaction.py` fits a main effect, each for many features at once.
 
 An interaction depends on the scale. It is that of the log hazard for a survival time, of the log
-odds for a yes/no response, and that of the response itself otherwise.
+odds for a yes/no response, of the logarithm for counts and other skewed amounts, and that of the
+response itself otherwise.
 """
 
 from collections.abc import Sequence
@@ -13,11 +14,13 @@ from scipy.special import expit, ndtri
 
 from ...arrays import Floats, Ints
 from ...jit.compiled import kernel, vector_routine
+from ...outcome.arms import on_additive_scale, scale_of
 from ...outcome.response import Response
 from ...outcome.risk_sets import risk_sets
 from ...solvers.cox.wide import fit_wide
 from .hazards import Clock, Hazards, ratio
 from .null_model import RIDGE, fitted, unit_midranks
+from .rank_scores import is_tied
 
 
 class Residuals(NamedTuple):
@@ -46,7 +49,7 @@ class Linear:
         self.offset = self._start(basis)
 
     def _start(self, basis: Floats) -> Floats:
-        self.y = -(self.response.time - self.response.time.mean()) / (self.response.time.std() or 1)
+        self.y = -on_additive_scale(self.response)
         return fitted(self.y, basis, self.response)
 
     def centred(self, functions: Floats, mass: Floats) -> Floats:
@@ -62,15 +65,16 @@ class Linear:
     def residuals(self, index: Floats, weights: Floats) -> list[Residuals]:
         """Give the score at each named level, and then that on location."""
         residual = self.centred((self.y - index)[:, None], weights)[:, 0].round(9)
+        if is_tied(self.y):  # its residuals would be ranked by the fit alone
+            return [self._plain(residual, np.ones(index.shape), weights)] * (len(self.taus) + 1)
         u = np.where(weights > 0, _unit_midranks(residual, weights), 0.5)
         scores = [*((u > 1 - tau) * 1.0 for tau in self.taus), ndtri(u)]
-        return [self._plain(score, np.ones(u.shape), weights) for score in scores]
+        centred = (self.centred(score[:, None], weights)[:, 0] for score in scores)
+        return [self._plain(score, np.ones(u.shape), weights) for score in centred]
 
     def _plain(self, score: Floats, variance: Floats, weights: Floats) -> Residuals:
         mass = weights * variance
         means = ratio(mass @ self.contrasts.T, mass.sum(axis=1, keepdims=True))
-        if self.settled == np.inf:
-            score = self.centred(score[:, None], mass)[:, 0]
         return Residuals(score, variance, self.contrasts - means[:, :, None])
 
 
@@ -80,30 +84,49 @@ class Logistic(Linear):
     reach, settled = 2.0, 0.05
 
     def _start(self, basis: Floats) -> Floats:
-        self.y = (self.response.time == self.response.time.min()) * 1.0
-        self.events = int(min(self.y.sum(), (1 - self.y).sum()))
+        self._set_response()
         index, weights = np.zeros((1, len(self.y))), self.response.shares[None]
-        for _ in range(8 if len(basis) else 0):
+        for _ in range(12 if len(basis) else 0):
             residual, variance = self.working(index, weights)
             centred = self.centred(basis[None], weights * variance)[0]
             gram = (centred * weights * variance) @ centred.T + np.eye(len(basis))
-            index = index + np.linalg.solve(gram, centred @ (weights * residual)[0]) @ centred
+            step = np.linalg.solve(gram, centred @ (weights * residual)[0]) @ centred
+            index = index + step * min(1.0, self.reach / max(np.abs(step).max(), 1e-300))
         return index[0]
 
+    def _set_response(self) -> None:
+        self.y = (self.response.time == self.response.time.min()) * 1.0
+        self.events = int(min(self.y.sum(), (1 - self.y).sum()))
+
+    def _means(self, values: Floats, mass: Floats) -> Floats:
+        return values - self.centred(values[:, None], mass)[:, 0]
+
     def working(self, index: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        share = self.y - self.centred(np.broadcast_to(self.y, index.shape)[:, None], weights)[:, 0]
-        share = np.clip(share, 1e-9, 1 - 1e-9)
+        share = np.clip(self._means(self.y + 0 * index, weights), 1e-9, 1 - 1e-9)
         index = self.centred(index[:, None], weights)[:, 0] + np.log(share / (1 - share))
         for _ in range(5):  # Newton's steps in the strata's constants
             chance = expit(index)
             variance = np.maximum(chance * (1 - chance), 1e-9)
-            step = (self.y - chance) / variance
-            step -= self.centred(step[:, None], weights * variance)[:, 0]
+            step = self._means((self.y - chance) / variance, weights * variance)
             index = index + np.clip(step, -self.reach, self.reach)
         return self.y - chance, variance
 
     def residuals(self, index: Floats, weights: Floats) -> list[Residuals]:
         return [self._plain(*self.working(index, weights), weights)] * (len(self.taus) + 1)
+
+
+class Poisson(Logistic):
+    """A model of the logarithm of the mean, for skewed amounts that can be 0."""
+
+    def _set_response(self) -> None:
+        self.y = self.response.time / self.response.time.mean()
+        self.events = int(np.count_nonzero(self.y))
+
+    def working(self, index: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        rate = np.exp(-index)
+        seen, expected = (self._means(each, weights) for each in (self.y + 0 * rate, rate))
+        mean = rate * ratio(seen, expected)
+        return mean - self.y, mean
 
 
 class Proportional(Linear):
@@ -144,9 +167,8 @@ def working_model(
     response: Response, basis: Floats, contrasts: Floats, taus: Sequence[float]
 ) -> Linear:
     """Choose the model for a response."""
-    binary = len(np.unique(response.time)) == 2
-    kind = Proportional if response.survival else Logistic if binary else Linear
-    return kind(response, basis, contrasts, taus)
+    kinds = {"log hazard": Proportional, "log odds": Logistic, "log mean": Poisson}
+    return kinds.get(scale_of(response), Linear)(response, basis, contrasts, taus)
 
 
 def _among_events_nearby(response: Response, contrasts: Floats, times: Floats) -> Floats:

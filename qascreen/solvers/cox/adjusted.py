@@ -66,7 +66,9 @@ def adjusted_fits(x: Floats, baseline: Baseline, times: Floats | None = None) ->
     sets, given, start, information, clusters = baseline
     partner = np.empty(0) if times is None else np.array(times)
     work, fits = work_for(sets, given, 1 if times is None else 2, clusters), Fits.blank(len(x))
-    guess = np.linalg.cholesky(information + 1e-9 * sets.weights.sum() * np.eye(len(given)))
+    sizes, directions = np.linalg.eigh(information)  # some are 0, where strata hide a function
+    sizes = np.maximum(sizes, 1e-9 * max(sets.weights.sum(), sizes.max(initial=0)))
+    guess = np.linalg.cholesky((directions * sizes) @ directions.T)
     _fit_each(x, partner, sets.weights.copy(), start.copy(), guess, baseline.robust, work, fits)
     return fits
 

@@ -46,7 +46,7 @@ class Contrasts(NamedTuple):
     @property
     def errors(self) -> Floats:
         """The standard errors; NaN for a coefficient that is not finite."""
-        own = Support._make(each[:-1] for each in self.support)
+        own = Support(self.support.events[:-1], self.support.weighting[:-1])
         variances = own.variance(np.diag(self.sandwich), np.diag(self.modelled))
         return np.where(np.isfinite(self.coefficients), np.sqrt(np.abs(variances)), np.nan)
 
@@ -86,7 +86,7 @@ def fit_contrasts(
         sandwich = changes @ changes.T
     beta = np.where(fit.runaway, np.copysign(np.inf, fit.drift), fit.coefficients)[q:]
     counted = np.where(rows, np.vstack([columns, columns.sum(axis=0)]), np.nan)
-    support = Expected(sets, base.coefficients @ held).support(counted)
+    support = Expected(sets, base.coefficients @ held, baseline.clusters).support(counted)
     gain = max(fit.gain - base.gain, 0.0)
     return Contrasts(
         beta, modelled, sandwich, estimable, int(freedom), gain, support, baseline.robust

@@ -7,14 +7,15 @@ since the likelihood is far from a parabola. With enough events, R's figures sta
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...outcome.risk_sets import RiskSets
 from .model import Likelihood
 
 TRUSTED_SANDWICH = 4.0  # events, with which it may fall to half of the model's variance
 TRUSTED_WALD, TRUSTED_ROBUST_WALD = 15.0, 50.0  # events, from which its p-value always stands
+LEAST_FREEDOM = 10.0
 LEEWAY = 1.5  # the factor by which the likelihood ratio's p-value may exceed it
 BEYOND_DOUBT = 1e-8  # the likelihood ratio's p-value, below which no discovery is at stake
 
@@ -24,6 +25,7 @@ class Support(NamedTuple):
 
     events: Floats  # the expected events over the column's kurtosis: for carriers, their own
     weighting: Floats  # the factor by which case weights raise the model's variance
+    partners: float = 0.0  # the other events in an event's cluster, on average
 
     def variance(self, sandwich: Floats, modelled: Floats) -> Floats:
         """Floor a sandwich, at the model's variance if there are next to no events."""
@@ -32,20 +34,26 @@ class Support(NamedTuple):
 
     def p_value(self, wald: Any, gain: Any, excess: Any, freedom: int, robust: bool) -> Floats:
         """Check Wald's p-value by the likelihood ratio. `excess` is the sandwich over the model."""
-        ratio = chdtrc(freedom, 2 * gain / np.fmax(excess, self.weighting))
-        few = self.events < (TRUSTED_ROBUST_WALD if robust else TRUSTED_WALD)
+        events = self.events / (1 + self.partners)
+        statistic = 2 * gain / np.fmax(excess, self.weighting)
+        ratio = chdtrc(freedom, statistic)
+        if self.partners:  # the sandwich is all there is, and has few degrees of freedom
+            ratio = fdtrc(freedom, events + LEAST_FREEDOM, statistic / freedom)
+        few = events < (TRUSTED_ROBUST_WALD if robust else TRUSTED_WALD)
         return np.where(few & (ratio > np.maximum(LEEWAY * wald, BEYOND_DOUBT)), ratio, wald)
 
     @property
     def weakest(self) -> "Support":
         """That of several columns which are tested together."""
-        return Support(self.events.min(), self.weighting.max())
+        return Support(self.events.min(), self.weighting.max(), self.partners)
 
 
 class Expected:
     """The events that each row is expected to have, under the given features alone."""
 
-    def __init__(self, sets: RiskSets, index: Floats) -> None:
+    def __init__(self, sets: RiskSets, index: Floats, clusters: Ints | None) -> None:
+        sizes = np.ones(1) if clusters is None else np.bincount(clusters[sets.event])
+        self.partners = float(sizes @ (sizes - 1) / sizes.sum())
         likelihood = Likelihood(sets)
         self.events = likelihood.expected(*likelihood.at(index)[1:])
         # An event counts with its own weight, and no event has more than the largest.
@@ -65,4 +73,6 @@ class Expected:
             either = self.events + self.seen
             weighting = (squares @ (either * self.counted)) / (squares @ either)
             events = (squares @ self.events) ** 2 / (squares**2 @ (self.events * self.counted))
-        return Support(np.nan_to_num(events), np.nan_to_num(weighting, nan=1.0) + self.sampling)
+        return Support(
+            np.nan_to_num(events), np.nan_to_num(weighting, nan=1.0) + self.sampling, self.partners
+        )

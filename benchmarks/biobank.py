@@ -1,0 +1,156 @@
+"""A biobank: many people, a dozen covariates with a 22-level centre, and gaps in every feature."""
+
+import shutil
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import qascreen as qa
+
+from .harness import in_r, print_table, seconds
+
+ROWS, PROTEINS, CENTRES, GAPS = 50_000, 3000, 22, 0.05
+FITTED_IN_R, FEW = 8, 320  # features, for R's loops and for the variants
+SURV = "Surv(time, status) ~ ."
+METHODS = {'`tau="all"`': {"tau": "all"}, '`method="cox"`': {"method": "cox"}}
+
+
+def cohort(n: int, p: int) -> tuple[pd.DataFrame, list[str]]:
+    """Draw the proteins, and then the rest. About one in eight has the event, timed in days."""
+    rng = np.random.default_rng(0)
+    given = pd.DataFrame(rng.standard_normal((n, 9))).add_prefix("c")
+    given = given.assign(age=rng.uniform(40, 70, n), sex=rng.integers(0, 2, n))
+    given["centre"] = pd.Categorical(rng.integers(0, CENTRES, n))
+    ageing = (given["age"].to_numpy() - 55) / 9
+    x = np.empty((p, n))
+    for protein in x:
+        protein[:] = 0.3 * ageing + rng.standard_normal(n)
+    index = 0.7 * ageing + 0.3 * given["sex"] + 0.2 * (given["c0"] + given["c1"] + x[0])
+    life, end = rng.exponential(50_000 * np.exp(-index)), rng.uniform(3500, 5500, n)
+    for protein in x:
+        protein[rng.random(n) < GAPS] = np.nan
+    outcome = pd.DataFrame({"time": np.ceil(np.minimum(life, end)), "status": 1 * (life <= end)})
+    data = pd.DataFrame(x.T, columns=[f"p{number}" for number in range(p)], copy=False)
+    for name, values in outcome.join(given).items():
+        data[name] = values
+    return data, list(given)
+
+
+def screen(
+    data: pd.DataFrame, given: list[str], formula: str = SURV, **options: object
+) -> qa.ScreenResult:
+    return qa.screen(formula, data, given=given, n_jobs=2, progress=False, **options)
+
+
+def first(data: pd.DataFrame, p: int) -> pd.DataFrame:
+    """Keep some of the proteins."""
+    return data.drop(columns=data.filter(regex=r"^p\d").columns[p:])
+
+
+def once(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def floor(width: int) -> float:
+    """Time the two products that take `width` functions out of three shapes, and the sort."""
+    rng, block = np.random.default_rng(0), 16
+    basis, shapes = rng.standard_normal((ROWS, width)), rng.standard_normal((3 * block, ROWS))
+    with threadpool_limits(1):
+        work = {"": lambda: ((shapes @ basis) @ basis.T, np.sort(shapes[:block], axis=1))}
+        return seconds(work, rounds=5)[""] / block
+
+
+def beside_r(data: pd.DataFrame, given: list[str]) -> None:
+    few = first(data, FITTED_IN_R)
+    set_up = seconds(
+        {k: partial(screen, first(data, 1), given, **v) for k, v in METHODS.items()}, 3
+    )
+    each = {name: once(partial(screen, data, given, **o)) / PROTEINS for name, o in METHODS.items()}
+    width = screen(few, given, tau="all")._screening.fitter.tests.width
+    each[f"the floor: numpy's sort, and its products with {width} functions, one thread"] = floor(
+        width
+    )
+    loop = np.nan
+    if shutil.which("Rscript"):
+        columns = ["time", "status", *given, *few.columns[:FITTED_IN_R]]
+        whole, bare, *theirs = in_r(
+            Path(__file__).with_suffix(".R"), few[columns].to_numpy(float).T.copy()
+        )
+        ours = screen(few, given, method="cox").to_frame().set_index("feature")["hazard_ratio"]
+        np.testing.assert_allclose(np.log(ours[columns[-FITTED_IN_R:]]), theirs, atol=1e-6)
+        each["R, a loop of `coxph`"] = loop = whole / FITTED_IN_R
+        each["R, a loop of the bare `coxph.fit`"] = bare / FITTED_IN_R
+    rows = [
+        (
+            name,
+            f"{1000 * t:,.1f}",
+            f"{loop / t:,.1f}x",
+            f"{set_up[name] / loop:.1f}" if name in set_up else "",
+        )
+        for name, t in each.items()
+    ]
+    header = ["ms a feature", "times as fast as the loop", "set-up, in `coxph` fits"]
+    print_table([f"n = {ROWS:,}, p = {PROTEINS:,}", *header], rows)
+
+
+def variants(data: pd.DataFrame, given: list[str]) -> None:
+    rng, few, tall = np.random.default_rng(1), first(data, FEW), cohort(10 * ROWS, FEW // 5)[0]
+    aged = few.assign(entry=365 * few["age"], time=365 * few["age"] + few["time"])
+    calls = {
+        "age as the time scale": (aged, {"formula": "Surv(entry, time, status) ~ ."}),
+        "five strata": (few.assign(s=rng.integers(0, 5, ROWS)), {"formula": f"{SURV} + strata(s)"}),
+        "case weights": (few, {"weights": rng.choice([1.0, 5.0], ROWS)}),
+    }
+    table = pd.DataFrame(
+        "", [*calls, "ten times the rows", "peak memory beyond the input"], [*METHODS]
+    )
+    for label, method in METHODS.items():
+        runs = {name: partial(screen, d, given, **o, **method) for name, (d, o) in calls.items()}
+        times = seconds(runs | {"": partial(screen, few, given, **method)}, rounds=1)
+        for name in calls:
+            table.loc[name, label] = f"{times[name] / times['']:.1f}x"
+        small, large = (
+            once(partial(screen, d, given, **method)) for d in (first(few, FEW // 5), tall)
+        )
+        table.loc["ten times the rows", label] = f"{large / small:.1f}x"
+        tracemalloc.start()
+        screen(data, given, **method)
+        table.iloc[-1, [*METHODS].index(label)] = (
+            f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
+        )
+        tracemalloc.stop()
+    print_table(["over the same screen without it", *METHODS], table.itertuples())
+
+
+def afterwards(data: pd.DataFrame, given: list[str]) -> None:
+    fit = screen(data, given, tau="all")
+    calls = {
+        "`summary()`": fit.summary,
+        "`effects()` of ten": partial(fit.effects, fit.ranking[:10]),
+        "`estimates()` of fifty": partial(fit.estimates, fit.ranking[:50]),
+        **{
+            f'`plot("{kind}")`': partial(fit.plot, kind)
+            for kind in ("survival", "forest", "quantiles")
+        },
+    }
+    print_table(
+        ["afterwards", *calls], [["seconds", *(f"{once(call):.1f}" for call in calls.values())]]
+    )
+
+
+def measure() -> None:
+    """Print the three tables. Every time includes the set-up."""
+    warnings.simplefilter("ignore", qa.ScreenWarning)
+    data, given = cohort(ROWS, PROTEINS)
+    beside_r(data, given)
+    variants(data, given)
+    afterwards(data, given)

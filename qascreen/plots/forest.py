@@ -1,0 +1,104 @@
+"""The effects of the top features: as seen and as expected, or the exposure's in each group."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..arrays import Floats, Ints
+from ..errors import ScreenError
+from ..results.effects import Splitter
+from ..results.next_cohort.estimates import Scale, estimates_table
+from ..results.next_cohort.slopes import within
+from ..results.store import ColumnStore
+from .drawing import BLUE, GREY, PLAIN, effect_axis, legend_above, one_panel, short
+
+SHOWN, SHOWN_BY_GROUP = 15, 5
+
+
+def plot_forest(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -> Axes:
+    """Draw a row for each feature, with its figures at the right."""
+    screening, scale = store.screening, Scale.of(store.screening.response)
+    if tau is not None:
+        raise ScreenError("kind='forest' is of all levels, so it would ignore tau. Leave it out.")
+    if features is None:
+        features = screening.kept()[: SHOWN if screening.response.arm is None else SHOWN_BY_GROUP]
+    if not len(features):
+        raise ScreenError("The screen kept no features to draw. Name some, with features=.")
+    if screening.response.arm is not None:
+        return _plot_by_group(store, ax, features, scale)
+
+    table = estimates_table(store, features)
+    seen = table[[scale.name, f"{scale.short}_lower", f"{scale.short}_upper"]].to_numpy().T
+    expected = table.filter(like="expected_").to_numpy().T
+    names = [
+        short(n) + (" †" if note else "")
+        for n, note in zip(table["feature"], table["note"], strict=True)
+    ]
+    ax = _frame(ax, names, scale, np.hstack([seen, expected]))
+    _draw(ax, seen, -0.17, color=GREY, markerfacecolor="white", label="as seen")
+    _draw(ax, expected, 0.17, color=BLUE, label="expected in new patients")
+    _write(ax, expected, "expected (95%)")
+    label = "hazard ratio" if scale.is_ratio else "shift in the response's normal score"
+    label += ", per SD or for the second level"
+    if (table["note"] != "").any():
+        label += f"\n† one {'ratio' if scale.is_ratio else 'shift'} does not describe it"
+    ax.set_xlabel(label)
+    legend_above(ax)
+    return ax
+
+
+def _plot_by_group(store: ColumnStore, ax: Any, features: Ints, scale: Scale) -> Axes:
+    splitter, screening = Splitter(store, "thirds", None), store.screening
+    response, names, intervals = screening.response, [], []
+    several = len(response.contrasts) > 1
+    for each in splitter.comparisons(features):
+        label, (first, *others) = f"{short(each.feature, 18)}: {each.within}", each.groups
+        if scale.is_ratio:
+            intervals += [*splitter.ratios(splitter.fit(each), len(each.groups))[1:]]
+        for group in others:
+            names.append(f"{label}, {group.label}" if several else label)
+            if not scale.is_ratio:
+                rows = np.isin(np.arange(len(response)), np.r_[first.rows, group.rows])
+                pair = (
+                    replace(response, arm=1.0 * np.isin(np.arange(len(response)), group.rows))
+                    if several
+                    else response
+                )
+                intervals.append(within(rows[None], pair, screening.given_block).interval[:, 0])
+    seen = np.reshape(intervals, (-1, 3)).T
+    ax = _frame(ax, names, scale, seen)
+    _draw(ax, seen, 0.0, color=BLUE)
+    _write(ax, seen, "as seen (95%)")
+    arms, effect = response.arm_levels, "hazard ratio" if scale.is_ratio else "shift"
+    against = f"{'each arm' if several else arms[-1]} vs {arms[0]}" if arms else "per unit"
+    ax.set_xlabel(f"{effect} of {response.arm_name}, {against}", **PLAIN)
+    return ax
+
+
+def _frame(ax: Any, names: list[str], scale: Scale, values: Floats) -> Axes:
+    ax = one_panel(ax, (7.0, 1.3 + 0.3 * len(names)))
+    ax.axvline(1.0 if scale.is_ratio else 0.0, color="0.3", linewidth=0.8)
+    ax.set_yticks(range(len(names)), names, fontsize="small", **PLAIN)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    effect_axis(ax, "x", values, scale.is_ratio)
+    return ax
+
+
+def _draw(ax: Axes, interval: Floats, shift: float, **style: Any) -> None:
+    rows = np.arange(interval.shape[1]) + shift
+    ax.hlines(rows, interval[1], interval[2], color=style["color"], linewidth=1.3)
+    ax.plot(interval[0], rows, "o", markersize=5, **style)
+
+
+def _write(ax: Axes, interval: Floats, heading: str) -> None:
+    style: dict[str, Any] = {
+        "transform": ax.get_yaxis_transform(),
+        "fontsize": "small",
+        "va": "center",
+    }
+    ax.text(1.03, -1.0, heading, fontweight="bold", **style)
+    for row, (value, lower, upper) in enumerate(interval.T):
+        text = f"{value:.2f} ({lower:.2f} to {upper:.2f})" if np.isfinite(upper) else "no estimate"
+        ax.text(1.03, row, text, **style)

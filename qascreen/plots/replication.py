@@ -1,0 +1,38 @@
+"""Each kept feature's effect in a second cohort, against that in the first."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..results.next_cohort.replication import Replicated
+from ..results.report import p_text
+from ..results.summary import FALSE_DISCOVERY
+from .drawing import BLUE, GREY, VERMILION, effect_axis, one_panel
+
+
+def plot_replication(found: Replicated, ax: Any) -> Axes:
+    """Draw the new effects with their intervals, and where they were expected to lie."""
+    table, scale, ax = found.table, found.scale, one_panel(ax, (5.6, 5.2))
+    first, new = table[scale.name], table[f"new_{scale.short}"]
+    none, passing = 1.0 if scale.is_ratio else 0.0, table["q_value"] <= FALSE_DISCOVERY
+    ax.vlines(first, table["new_lower"], table["new_upper"], color="0.85", linewidth=0.8, zorder=1)
+    for chosen, colour, label in (
+        (passing, BLUE, f"q ≤ {FALSE_DISCOVERY:g} in the new cohort"),
+        (~passing, GREY, "the rest"),
+    ):
+        label += f" ({chosen.sum()})"
+        ax.plot(first[chosen], new[chosen], "o", color=colour, markersize=5, label=label)
+    expected = table[f"expected_{scale.short}"]
+    ax.plot(first, expected, "_", color=VERMILION, markersize=8, label="expected")
+
+    for axis in "xy":
+        effect_axis(ax, axis, np.r_[first, new], scale.is_ratio)
+    ax.plot(ax.get_xlim(), ax.get_xlim(), ":", color="0.3", linewidth=0.9, label="as first seen")
+    ax.axhline(none, color="0.3", linewidth=0.6)
+    ax.axvline(none, color="0.3", linewidth=0.6)
+    name = "hazard ratio" if scale.is_ratio else "shift"
+    ax.set(xlabel=f"{name} in the screen", ylabel=f"{name} in the new cohort")
+    ax.set_title(f"The list as a whole: p {p_text(found.p_value, '= ')}", fontsize="medium")
+    ax.legend(loc="upper left", fontsize="small", frameon=False)
+    return ax

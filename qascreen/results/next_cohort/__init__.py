@@ -1,0 +1,1 @@
+"""What will hold in other patients: effects allowing for selection, and their replication."""

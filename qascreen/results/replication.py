@@ -1,0 +1,111 @@
+"""The object that `ScreenResult.replicate` returns."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import checks
+from ..errors import counted, listing
+from ..stored import Stored
+from .next_cohort.replication import Replicated
+from .report import Summary, p_text, response_facts
+from .summary import FALSE_DISCOVERY
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replication(Stored):
+    """How a screen's kept features fared in a second cohort."""
+
+    _found: Replicated
+
+    def __repr__(self) -> str:
+        features = counted(len(self._found.table), "feature")
+        return f"<Replication: {features}; for the list, p {p_text(self.p_value, '= ')}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def p_value(self) -> float:
+        """The one-sided p-value of the list as a whole, which holds when features move together.
+
+        It tests the sum of their normal scores in the new rows, each signed as first seen.
+        """
+        return self._found.p_value
+
+    @property
+    def absent(self) -> list[Hashable]:
+        """The kept features for which the new rows have no values."""
+        return list(self._found.absent)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Tabulate the features.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each: the first cohort's ``hazard_ratio`` and ``expected_hr``, as in
+            `ScreenResult.estimates`; the second's ``new_hr``, with its one-sided ``p_value`` and
+            ``q_value``; ``combined_hr``; and ``difference_p_value``. Each effect has 95% limits.
+            The last two take the first cohort as it was seen, so selection inflates both. A
+            complete response has a ``shift`` for each ratio.
+        """
+        return self._found.table.copy()
+
+    def summary(self, top: int = 10) -> Summary:
+        """Describe the replication, and list the first features.
+
+        Parameters
+        ----------
+        top : int, default 10
+
+        Returns
+        -------
+        Summary
+            Text under ``print``, and HTML in a notebook.
+        """
+        table, _, absent, response, scale = self._found
+        shown = [scale.name, f"expected_{scale.short}", f"new_{scale.short}"]
+        first, expected, new = (np.log(table[c]) if scale.is_ratio else table[c] for c in shown)
+        sign = np.sign(first).where(new.notna())
+        sizes = ", ".join(
+            f"{(sign * each).mean():.2f} {name}"
+            for each, name in ((first, "first seen"), (expected, "expected"), (new, "new"))
+        )
+        passing = (table["q_value"] <= FALSE_DISCOVERY).sum()
+        facts = [
+            *response_facts(response),
+            (
+                "Features",
+                f"{sign.count():,} tested; {len(absent):,} absent {listing(absent)}".strip(),
+            ),
+            ("The list", f"p {p_text(self.p_value, '= ')}, one-sided"),
+            (
+                "Same direction",
+                f"{(sign * new > 0).sum():,}; {passing:,} at a {FALSE_DISCOVERY:.0%} FDR",
+            ),
+            ("Mean log ratio" if scale.is_ratio else "Mean shift", sizes),
+        ]
+        rows = table[["feature", *shown, "p_value", "q_value"]][
+            : checks.whole_number("top", top, 0)
+        ]
+        note = "p_value is one-sided, in the direction first seen, and from the new rows alone."
+        return Summary("Replication", facts, rows, note)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each feature's effect in the new cohort against that in the first.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from ..plots.replication import plot_replication
+
+        return plot_replication(self._found, ax)
