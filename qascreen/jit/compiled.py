@@ -9,6 +9,7 @@ import numba
 from numba.core import event
 
 from .cache import KernelCache
+from .linking import LinkOnly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,6 +24,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": LinkOnly}
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -39,12 +41,12 @@ def kernel(function: Function) -> Function:
 
 def routine(function: Function) -> Function:
     """Compile a function that only compiled code calls. It is cached inside its callers."""
-    return _compile(function, no_cpython_wrapper=True, fastmath=False)
+    return _compile(function, fastmath=False, **_INNER)
 
 
 def vector_routine(function: Function) -> Function:
     """Compile a `routine` whose sums may be taken in any order."""
-    return _compile(function, no_cpython_wrapper=True, fastmath=_REORDER_SUMS)
+    return _compile(function, fastmath=_REORDER_SUMS, **_INNER)
 
 
 class _CompileNotice(event.Listener):

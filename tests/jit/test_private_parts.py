@@ -6,9 +6,10 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompileResult
 
-from qascreen.jit import cache, compiled
+from qascreen.jit import cache, compiled, linking
 from qascreen.jit.references import by_reference
 
 
@@ -61,3 +62,14 @@ def test_pandas_has_a_quick_way_to_columns_stored_apart():
     assert getattr(getattr(frame, "_mgr", None), "nblocks", 0) == 2, message
     assert hasattr(frame, "_get_column_array"), message
     assert frame._get_column_array(1).tolist() == [1, 1]
+
+
+def test_a_routine_gets_machine_code_only_inside_its_caller():
+    inner = compiled.routine(lambda x: x + 1)
+    assert numba.njit(lambda x: 2 * inner(x))(3) == 8
+    (result,) = inner.overloads.values()
+    address = result.library.get_pointer_to_function(result.fndesc.llvm_cpython_wrapper_name)
+    assert isinstance(result.library, linking._Unfinished), "numba no longer takes a library"
+    assert address == 0
+    for name in ("_optimize_final_module", "_finalize_final_module"):
+        assert hasattr(JITCodeLibrary, name), f"linking.py overrides JITCodeLibrary.{name}"

@@ -13,6 +13,8 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...features import Block
+from ...jit.compiled import kernel
+from ...jit.loops import weighted_dot
 from ...outcome.response import Response
 from ...outcome.risk_sets import totals
 from .combination import combined
@@ -59,6 +61,8 @@ class Interactions:
         self.response, self.strata = response, response.groups
         basis = np.vstack([self.given, self.held])
         self.model, self.width = working_model(response, basis, self.contrasts, taus), len(basis)
+        # The error that a whole step leaves is small beside the step, and is projected out.
+        self.settled = min(0.04 * self.model.events, 25.0) if self.model.iterates else np.inf
         count = int(np.clip(np.sqrt(self.model.events) / 4, 1, MOST_KNOTS))
         self.knots = np.arange(1, count + 1) / (count + 1) - 0.5
 
@@ -149,7 +153,7 @@ class Interactions:
             # The given features' fit is held, but for its scale and for what this feature shares.
             shared = trend - shapes[:, :1]
             parts += [shared, np.broadcast_to(self.model.offset, shared.shape)]
-        return shapes, np.concatenate(parts, axis=1) if self.width else own
+        return shapes, np.concatenate(parts, axis=1)
 
     def _fit(self, design: Floats, weights: Floats) -> Floats:
         """Fit each feature's main effect by Newton's method, and return its index."""
@@ -157,27 +161,24 @@ class Interactions:
         coefficients, active = np.zeros(design.shape[:2]), np.arange(len(design))
         for _ in range(MOST_STEPS):
             residual, variance = self.model.working(index[active], weights)
-            centred, gram, _ = self._centred(design, weights * variance)
-            slope = (centred @ (weights * residual)[:, :, None])[:, :, 0]
+            gram = self._gram(design, weights * variance)
+            slope = (design @ (weights * residual)[:, :, None])[:, :, 0]
             slope -= RIDGE * coefficients[active]
             step = np.linalg.solve(gram, slope[:, :, None]).transpose(0, 2, 1)
-            change = (step @ centred)[:, 0] * (weights > 0)
-            damping = np.minimum(ratio(self.model.reach, np.abs(change).max(axis=1)), 1.0)[:, None]
+            change = (step @ design)[:, 0] * (weights > 0)
+            damping = 1 / np.maximum(np.abs(change).max(axis=1) / self.model.reach, 1.0)[:, None]
             index[active] += damping * change
             coefficients[active] += damping * step[:, 0]
-            # The error that a whole step leaves is small beside the step itself.
-            moving = (step[:, 0] * slope).sum(axis=1) > self.model.settled
+            moving = ((step[:, 0] * slope).sum(axis=1) > self.settled) | (damping[:, 0] < 1)
             if not moving.any():
                 break
             active, design, weights = active[moving], design[moving], weights[moving]
         return index
 
-    def _centred(self, functions: Floats, mass: Floats) -> tuple[Floats, Floats, Floats]:
-        """Centre within strata. Return that, its Gram matrix, and it times the mass."""
-        centred = self.model.centred(functions, mass)
-        weighted = centred * mass[:, None]
-        gram = weighted @ centred.transpose(0, 2, 1) + RIDGE * np.eye(functions.shape[1])
-        return centred, gram, weighted
+    def _gram(self, functions: Floats, mass: Floats) -> Floats:
+        """Centre within strata, in place, and return the Gram matrix."""
+        self.model.centre(functions, mass)
+        return _products(functions, functions, mass) + RIDGE * np.eye(functions.shape[1])
 
     def _against(
         self, shapes: Floats, design: Floats, weights: Floats, found: Residuals, inflation: Floats
@@ -185,18 +186,16 @@ class Interactions:
         """Take the main effect and the strata out of each shape times each contrast."""
         (b, _, n), mass = shapes.shape, weights * found.variance
         shapes = self.model.centred(shapes, mass)[:, :, None]
-        products = (shapes * found.exposure[:, None]).reshape(b, -1, n)
-        design, gram, weighted = self._centred(design, mass)
-        left = self.model.centred(products, mass)
-        left -= (
-            np.linalg.solve(gram, weighted @ left.transpose(0, 2, 1)).transpose(0, 2, 1) @ design
-        )
+        left = (shapes * found.exposure[:, None]).reshape(b, -1, n)
+        gram = self._gram(design, mass)
+        self.model.centre(left, mass)
+        left -= _products(left, design, mass) @ np.linalg.inv(gram) @ design
         residual = weights * found.residual
         values = left * residual[:, None]
         if found.timing is not None:
             values += (shapes * (weights[:, None] * found.timing)[:, None]).reshape(b, -1, n)
         dispersion = ratio((residual**2).sum(axis=1), mass.sum(axis=1)) * inflation
-        pooled = (left * mass[:, None]) @ left.transpose(0, 2, 1) * dispersion[:, None, None]
+        pooled = _products(left, left, mass) * dispersion[:, None, None]
         if self.clusters is not None:
             values = totals(values, self.clusters, self.clusters.max() + 1)
         return Terms(values, pooled, inflation)
@@ -236,6 +235,23 @@ def _squares(whitening: Floats, sums: Floats) -> Floats:
 def _shape_z(terms: Terms) -> Floats:
     """Return the (b, 3) z of the trend, and of each curve beyond the shapes before it."""
     steadied = terms.pooled + 1e-6 * _scale(terms)[:, :, None] * np.eye(3)
-    values = np.linalg.solve(np.linalg.cholesky(steadied), terms.values)
+    values = np.linalg.inv(np.linalg.cholesky(steadied)) @ terms.values
     sandwich = (values**2).sum(axis=2) * terms.inflation[:, None]
     return -values.sum(axis=2) / np.sqrt(np.maximum(sandwich, 1.0))
+
+
+def _products(left: Floats, right: Floats, mass: Floats) -> Floats:
+    """Sum each of a feature's `left` functions times each `right` one, times its mass."""
+    out = np.empty((len(left), left.shape[1], right.shape[1]))
+    _sum_products(left, right, mass, left is right, out)
+    return out
+
+
+@kernel
+def _sum_products(left: Floats, right: Floats, mass: Floats, alike: bool, out: Floats) -> None:
+    for f in range(len(out)):
+        for j in range(out.shape[1]):
+            for m in range(j + 1 if alike else out.shape[2]):
+                out[f, j, m] = weighted_dot(left[f, j], right[f, m], mass[f], mass.shape[1])
+                if alike:
+                    out[f, m, j] = out[f, j, m]

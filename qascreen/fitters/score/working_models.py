@@ -36,7 +36,7 @@ class Linear:
     """Least squares, whose residuals are then ranked. Every index is high for a small response."""
 
     reach = np.inf  # the most that one step may move an index
-    settled = np.inf  # twice the promised gain below which a step is the last
+    iterates = False
 
     def __init__(
         self, response: Response, basis: Floats, contrasts: Floats, taus: Sequence[float]
@@ -55,8 +55,12 @@ class Linear:
     def centred(self, functions: Floats, mass: Floats) -> Floats:
         """Take the strata's weighted means out of some (b, d, n) functions."""
         out = np.array(functions, order="C")
-        _centre_each(out, mass, self.bounds)
+        self.centre(out, mass)
         return out
+
+    def centre(self, functions: Floats, mass: Floats) -> None:
+        """Do that in place."""
+        _centre_each(functions, mass, self.bounds)
 
     def working(self, index: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Return the residuals, and their variances."""
@@ -81,7 +85,7 @@ class Linear:
 class Logistic(Linear):
     """Logistic regression, with a constant for each stratum."""
 
-    reach, settled = 2.0, 0.05
+    reach, iterates = 2.0, True
 
     def _start(self, basis: Floats) -> Floats:
         self._set_response()
@@ -132,7 +136,7 @@ class Poisson(Logistic):
 class Proportional(Linear):
     """Cox's model, with Breslow's baseline in each stratum."""
 
-    reach, settled = 2.0, 0.05
+    reach, iterates = 2.0, True
 
     def _start(self, basis: Floats) -> Floats:
         response, self.clock = self.response, Clock.of(self.response)
