@@ -17,6 +17,8 @@ from .stored.homes import answer_to_former_names
 if TYPE_CHECKING:
     from . import datasets, simulate
     from .api import screen, screen_iterative, screen_matrix
+    from .inputs.aligning.joining import align
+    from .inputs.aligning.study import Study
     from .models.crq import CrqResult, crq
     from .models.second_stage.model import RefinedModel
     from .models.signature.model import Signature
@@ -36,7 +38,9 @@ __all__ = [
     "ScreenResult",
     "ScreenWarning",
     "Signature",
+    "Study",
     "Surv",
+    "align",
     "crq",
     "datasets",
     "screen",
@@ -54,6 +58,8 @@ _HOMES = {
     "ScreenResult": ".results.result",
     "Signature": ".models.signature.model",
     "Surv": ".outcome.surv",
+    "Study": ".inputs.aligning.study",
+    "align": ".inputs.aligning.joining",
     "crq": ".models.crq",
     "screen": ".api",
     "screen_iterative": ".api",

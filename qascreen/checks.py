@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
 
@@ -99,3 +100,16 @@ def generator(seed: Any) -> np.random.Generator:
             f"seed must be a whole number of at least 0, a numpy Generator or None, "
             f"not {quoted(seed)}."
         ) from None
+
+
+def times(values: Any) -> np.ndarray:
+    """Read one time or several. A timedelta counts in days, as in a response."""
+    listed = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+    listed = [v / timedelta(days=1) if isinstance(v, timedelta) else v for v in listed]
+    if not (listed and all(map(is_number, listed))):
+        raise ScreenError(
+            f"times must be a time or a list of them, such as [365, 1825], not {quoted(values)}."
+        )
+    return np.array(listed, float)

@@ -12,9 +12,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .api import screen_matrix
 from .arrays import Flags
 from .errors import ScreenError
+from .features import dense
 from .stored import Stored
-from .tables.joined import is_annotated, open_table
-from .tables.matrix import MatrixSource
+from .tables.joined import as_covariates, is_annotated, is_covariates, open_table
+from .tables.matrix import MatrixSource, as_matrix
 from .tables.table import Table, is_table, library_of
 
 
@@ -25,8 +26,11 @@ class QuantileScreener(Stored, SelectorMixin, BaseEstimator):
     ----------
     tau, censor, size, threshold, fdr, method, utility, degree, knots, scale, horizon, bandwidth, \
 given, adjust, layer, solver, n_jobs
-        As in `screen`. Given features are passed on beside the kept ones. The columns of an array
-        are named ``x0``, ``x1``, ..., as elsewhere in scikit-learn.
+        As in `screen`. Given columns of X are passed on beside the kept ones. The columns of an
+        array are named ``x0``, ``x1``, ..., as elsewhere in scikit-learn.
+    keep_given : bool, default False
+        If `given` is a frame of covariates, pass those on too, after the kept features. They are
+        found by the index of X, so that frame should hold the rows of every fold and of new data.
 
     Attributes
     ----------
@@ -50,6 +54,7 @@ given, adjust, layer, solver, n_jobs
 
     fdr: float | None = None  # format 1 stored neither
     layer: str | None = None
+    keep_given = False  # nor did format 2 store this
 
     def __init__(
         self,
@@ -71,6 +76,7 @@ given, adjust, layer, solver, n_jobs
         layer: str | None = None,
         solver: str = "simplex",
         n_jobs: int | None = -1,
+        keep_given: bool = False,
     ) -> None:
         self.tau = tau
         self.censor = censor
@@ -89,16 +95,29 @@ given, adjust, layer, solver, n_jobs
         self.layer = layer
         self.solver = solver
         self.n_jobs = n_jobs
+        self.keep_given = keep_given
 
-    def fit(self, X: Any, y: Any, weights: Any = None, strata: Any = None) -> "QuantileScreener":
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        weights: Any = None,
+        strata: Any = None,
+        *,
+        sample_weight: Any = None,
+        cluster: Any = None,
+        interaction: Any = None,
+    ) -> "QuantileScreener":
         """Screen the columns of X.
 
         Parameters
         ----------
         X : array, sparse matrix, frame or AnnData of shape (n, p)
         y : array-like of shape (n,), Surv or scikit-survival's structured array
-        weights, strata : array-like of shape (n,), optional
+        weights, strata, cluster, interaction : array-like of shape (n,), optional
             As in `screen_matrix`.
+        sample_weight : array-like of shape (n,), optional
+            scikit-learn's name for `weights`.
 
         Returns
         -------
@@ -106,6 +125,11 @@ given, adjust, layer, solver, n_jobs
         """
         if y is None:
             raise ScreenError("QuantileScreener requires y to be passed, but the target y is None.")
+        if weights is not None and sample_weight is not None:
+            raise ScreenError("weights and sample_weight are the same thing. Give only one.")
+        options = self.get_params()
+        if options.pop("keep_given") and is_covariates(self.given) and _index_of(X) is not None:
+            options["given"] = self._covariates(X)
         if is_annotated(X):
             validate_data(self, pd.DataFrame(columns=X.var_names), skip_check_array=True)
             names = X.var_names
@@ -118,8 +142,10 @@ given, adjust, layer, solver, n_jobs
                 ensure_all_finite=False, ensure_min_samples=3,
             )  # fmt: skip
             X, names = checked, pd.Index([f"x{number}" for number in range(checked.shape[1])])
-        design = {"weights": weights, "strata": strata, "names": None if is_annotated(X) else names}
-        fit = screen_matrix(X, y, progress=False, **design, **self.get_params())
+        design = {"strata": strata, "cluster": cluster, "interaction": interaction}
+        design["weights"] = sample_weight if weights is None else weights
+        design["names"] = None if is_annotated(X) else names
+        fit = screen_matrix(X, y, progress=False, **design, **options)
         self.result_ = fit.without_data()
         self.scores_ = fit.combined_utility.reindex(names).to_numpy()
         self.support_ = names.isin([*fit.given, *fit.predict_set()])
@@ -135,17 +161,73 @@ given, adjust, layer, solver, n_jobs
         Returns
         -------
         array, sparse matrix or frame
-            An AnnData gives a matrix. Masked values become NaN.
+            An AnnData gives a matrix. Masked values become NaN. With `keep_given`, X may be the
+            pair ``(X, covariates)``.
         """
+        if not self._passes_covariates:
+            return self._select(X)
+        X, covariates = X if isinstance(X, tuple) else (X, self._covariates(X))
+        kept, covariates = dense(self._select(X)), as_covariates(covariates)
+        covariates = covariates[as_covariates(self.given).columns]
+        if isinstance(kept, pd.DataFrame):
+            return pd.concat([kept, covariates.set_axis(kept.index)], axis=1)
+        return np.hstack([kept, covariates.to_numpy()])
+
+    def fit_transform(self, X: Any, y: Any = None, **design: Any) -> Any:
+        """Screen, and keep the selected columns.
+
+        Parameters
+        ----------
+        X, y, **design
+            As in `fit`.
+
+        Returns
+        -------
+        array, sparse matrix or frame
+        """
+        self.fit(X, y, **design)
+        by_position = self._passes_covariates and _index_of(X) is None
+        return self.transform((X, self.given) if by_position else X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns that `transform` gives.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        names = super().get_feature_names_out(input_features)
+        return np.r_[names, as_covariates(self.given).columns] if self._passes_covariates else names
+
+    @property
+    def _passes_covariates(self) -> bool:
+        return self.keep_given and is_covariates(self.given)
+
+    def _covariates(self, X: Any) -> pd.DataFrame:
+        frame, index = as_covariates(self.given), _index_of(X)
+        if index is None or not (frame.index.is_unique and index.isin(frame.index).all()):
+            raise ScreenError(
+                "keep_given finds the covariates by the index of X, but given lacks these rows. "
+                "Pass the pair (X, covariates), or put the covariates in X and name them in given."
+            )
+        return frame.loc[index]
+
+    def _select(self, X: Any) -> Any:
         if is_annotated(X):
             table = open_table(X, self.layer)
-            return table.numbers(
-                np.array([*map(table.require, self.get_feature_names_out())], int)
-            ).T
-        if not _is_read_as_it_is(X):
+            names = SelectorMixin.get_feature_names_out(self)
+            return table.numbers(np.array([*map(table.require, names)], int)).T
+        if self._passes_covariates and isinstance(X, pd.DataFrame):
+            validate_data(self, X, skip_check_array=True, reset=False)
+            return X.loc[:, self.get_support()]
+        if not (_is_read_as_it_is(X) or self._passes_covariates):
             return super().transform(X)
         validate_data(self, X, skip_check_array=True, reset=False)
-        return MatrixSource(X).read(np.flatnonzero(self.get_support())).T
+        return MatrixSource(as_matrix(X)).read(np.flatnonzero(self.get_support())).T
 
     def _get_support_mask(self) -> Flags:
         check_is_fitted(self)
@@ -162,3 +244,8 @@ given, adjust, layer, solver, n_jobs
 def _is_read_as_it_is(X: Any) -> bool:
     """scikit-learn's conversion would lose a mask, and load a matrix that is not in memory."""
     return np.ma.isMaskedArray(X) or library_of(X) in ("anndata", "dask", "h5py", "zarr")
+
+
+def _index_of(X: Any) -> pd.Index | None:
+    frame = getattr(X, "obs", X)
+    return frame.index if isinstance(frame, pd.DataFrame) else None

@@ -143,6 +143,13 @@ class Parser:
                 0,
                 stop,
             )
+        if is_numeral(self.formula.excerpt(*named["time"])) and "event" in named:
+            status = self.formula.excerpt(*named["event"])
+            raise self.formula.error(
+                f"For matched sets that share one time, write Surv(0 * ({status}) + 1, {status}), "
+                "with + strata() on the right.",
+                *named["time"],
+            )
         return {key: self._factor(*span) for key, span in named.items()}, True
 
     def _arguments(self, opening: int) -> tuple[list[Span], dict[str, Span]]:

@@ -17,6 +17,7 @@ _WORD = r"(?:[\w.]|[^\x00-\x7f\s])+"
 _STRING = r"""(?:"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*')"""
 _TOKEN = re.compile(
     rf"""(?P<name>`[^`]*`|Q\s*\(\s*(?:{_STRING}|-?\d{{1,18}})\s*\))
+    |(?P<package>(?:survival|stats|base|splines)::)
     |(?P<string>{_STRING})
     |(?P<word>[\d.]{{1,30}}[eE][+-]\d+|{_WORD})
     |(?P<symbol>\*\*|//|<<|>>|[=!<>]=|\S)""",
@@ -52,7 +53,8 @@ class Formula:
                 "Select the columns in the frame, and write 'y ~ .'."
             )
         self.text = text
-        self.tokens = [Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(text)]
+        found = (m for m in _TOKEN.finditer(text) if m.lastgroup != "package")
+        self.tokens = [Token(str(m.lastgroup), m[0], m.start()) for m in found]
         self.tokens.append(Token("end", "", len(text)))
         self.closing: dict[int, int] = {}  # from each opening bracket to its partner
         self.tildes: list[int] = []  # those outside brackets

@@ -19,6 +19,7 @@ from ..features import Catalogue
 from ..formula.expressions import ColumnName, Evaluated, Expression
 from ..tables.columns import UNSEEN, read_column, reread_column
 from ..tables.joined import open_table
+from ..tables.labels import warn_of_look_alikes
 from ..tables.table import Table
 from .dataset import infinities_as_gaps
 from .design import Simple
@@ -144,6 +145,7 @@ def _learn(factor: Simple, reading: Reading) -> tuple[Variable, Floats]:
     column = read_column(values, factor.text, any_number_of_levels=declared)
     if column.unusable:
         raise ScreenError(f"{quoted(factor.text)} cannot be used ({column.unusable}).")
+    warn_of_look_alikes({factor.text: () if column.levels is None else column.levels})
     is_flag = pd.api.types.infer_dtype(values) == "boolean"
     levels = pd.Index([False, True], dtype=object) if is_flag else column.levels
     return Variable(factor, levels, is_flag), column.values[None]

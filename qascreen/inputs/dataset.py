@@ -17,6 +17,9 @@ class Reader(Protocol):
     def features(self, newdata: Any, positions: Ints) -> tuple[Floats, Any]:
         """Return a row of values for each of some features, and the index of the new rows."""
 
+    def products(self) -> dict[int, list[str]]:
+        """List the features that are products, each with the names of its parts."""
+
     def absent(self, newdata: Any, positions: Ints) -> Flags:
         """Flag the features that new data has no columns for."""
 

@@ -38,6 +38,9 @@ class MatrixReader:
             source.n_rows
         )
 
+    def products(self) -> dict[int, list[str]]:
+        return {}
+
     def absent(self, newdata: Any, positions: Ints) -> Flags:
         if _has_names(newdata):
             return self._by_name.absent(newdata, positions)

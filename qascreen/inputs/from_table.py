@@ -1,5 +1,6 @@
 """Datasets from a table, with a formula or with a separate response."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from ..outcome.reading import Outcome, read_response, response_from_arrays
 from ..outcome.response import Response
 from ..tables.columns import StrayText, read_column
 from ..tables.joined import is_annotated, open_table
+from ..tables.labels import warn_of_look_alikes
 from ..tables.table import Table, unique_positions
 from .dataset import Dataset, Extras
 from .design import FIELDS, OutcomeTerms, Simple
@@ -182,6 +184,11 @@ def _given_term(
         return position
     if len(given) == len(table):
         raise ScreenError(GIVEN_TAKES)
+    parts = [part.strip() for part in re.split("[+,]", str(name).lstrip("~"))]
+    if len(parts) > 1 and all(
+        table.find(part) is not None or re.fullmatch(r"\w+\(.*\)", part) for part in parts
+    ):
+        raise ScreenError(f"given takes a list of names. Write given={parts}.")
     if scope is None or not isinstance(name, str) or not name.endswith((")", "`")):
         raise ScreenError(f"given: {table.no_such_column(name)}")
     return Parser(name, table, scope).whole_factor()
@@ -221,4 +228,5 @@ def _read_features(
         first, *others = strays
         also = f" So it is with {counted(len(others), 'other column')}: {listing(others, most=50)}."
         raise ScreenError(f"{strays[first]}{also if others else ''}")
+    warn_of_look_alikes({names[at]: own for at, own in levels.items()})
     return Catalogue(names, levels, unusable), TableSource(table, direct, converted)

@@ -84,6 +84,10 @@ class FrameReader:
             )
         return infinities_as_gaps(values, names[positions]), table.frame.index
 
+    def products(self) -> dict[int, list[str]]:
+        crossed = {at: t for at, t in self.computed.items() if isinstance(t, Interaction)}
+        return {at: [factor.text for factor in term.factors] for at, term in crossed.items()}
+
     def absent(self, newdata: Any, positions: Ints) -> Flags:
         return self._absent(self._table(newdata), positions)
 

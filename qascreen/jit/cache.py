@@ -34,13 +34,15 @@ _IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 def folders() -> list[Path]:
     """List where the cache may lie. ``NUMBA_CACHE_DIR`` is the only place, if it can be written."""
-    usual, chosen = platformdirs.user_cache_path("qascreen"), getattr(numba.config, "CACHE_DIR", "")
+    usual, chosen = [], getattr(numba.config, "CACHE_DIR", "")
+    with suppress(RuntimeError, KeyError):  # the user has no home directory
+        usual = [path for path in [platformdirs.user_cache_path("qascreen")] if path.is_absolute()]
     if not chosen:
-        return [usual]
+        return usual
     folder = Path(chosen, "qascreen")
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    return [folder] if os.access(folder, os.W_OK) else [folder, usual]
+    return [folder] if os.access(folder, os.W_OK) else [folder, *usual]
 
 
 @cache

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import boolean, float64, int64
 from numba.extending import intrinsic
@@ -41,3 +42,9 @@ choose: Callable[[Any, float, float], float] = _instruction(
 lowest_bit: Callable[[int], int] = _instruction(
     int64(int64), lambda builder, bits: builder.cttz(bits, ir.Constant(ir.IntType(1), 0))
 )
+
+
+# Casts. numba compiles a routine apart for each literal that it is passed, unless that is `signed`.
+# An `unsigned` index needs no test for a negative.
+signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]

@@ -1,7 +1,7 @@
 """Make machine code for a routine only inside the kernels that call it.
 
 numba optimises each function and makes its machine code, then does both again within every caller.
-Six calls deep, that is nearly half of the first screen's wait. Python never calls a routine, so here
+Six calls deep, that is nearly half of the first screen's wait. Python never calls a routine, so
 it stays unfinished until a kernel links it.
 """
 

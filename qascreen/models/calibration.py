@@ -1,4 +1,4 @@
-"""Turn a risk index into quantiles, by one Cox slope and Breslow's baseline."""
+"""Turn a risk index into quantiles, by one Cox slope and a baseline hazard."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats
 from ..outcome.response import Response
 from ..outcome.risk_sets import risk_sets
-from ..solvers.cox.model import fit_cox
+from ..solvers.cox.model import Likelihood, fit_cox
 
 LEAST_SLOPE = 1e-3  # for one standard deviation: all but constant, and still in the index's order
 RIDGE = 0.05  # keeps the slope finite for an index that orders the events perfectly
@@ -38,8 +38,16 @@ class Calibration(NamedTuple):
     ) -> "Calibration":
         """Estimate the baseline alone."""
         sets = risk_sets(response)
-        hazards = np.cumsum(sets.hazard(np.exp(slope * index)))
+        terms = Likelihood(sets)  # Efron's, since Breslow's steps fall far short where many tie
+        steps = terms.weight / terms.sums(sets.weights * np.exp(slope * index))
+        hazards = np.cumsum(np.bincount(terms.slot, steps), dtype=float)
         return cls(np.r_[sets.times, response.time[-1]], hazards, slope, gain)
+
+    def chances(self, index: Floats, times: Floats) -> Floats:
+        """Give each row's (n, t) chances of the event by some times; NaN past follow-up."""
+        hazard = np.r_[0.0, self.hazards][np.searchsorted(self.times[:-1], times, side="right")]
+        hazard = np.where(times > self.times[-1], np.nan, hazard)
+        return -np.expm1(-np.exp(self.slope * index)[:, None] * hazard)
 
     def quantile(self, index: Floats, tau: float) -> Floats:
         """Find when each predicted survival curve falls to 1 - tau, or else the last time."""

@@ -279,7 +279,8 @@ def _held_by_ties(refits: Floats, times: Floats) -> Flags:
         return np.zeros(refits.shape[1], bool)
     ordered = np.sort(refits, axis=0)
     span = max(int(STILL * len(refits)), 3)
-    return np.isclose(ordered[span:], ordered[:-span], rtol=1e-7, atol=1e-10).any(axis=(0, 2))
+    still = np.isclose(ordered[span:], ordered[:-span], rtol=1e-7, atol=1e-10)
+    return np.asarray(still.any(axis=(0, 2)))
 
 
 def p_values(estimates: Floats, errors: Floats) -> Floats:

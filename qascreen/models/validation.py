@@ -1,26 +1,25 @@
 """How well a model predicts the response of new rows."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .. import checks
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..censoring.follow_up import FollowUp
 from ..censoring.horizon import choose_horizon
 from ..censoring.kaplan_meier import Stays, capped_weights
 from ..censoring.weighting import Weighting
 from ..errors import ScreenError, counted, warn
-from ..outcome.response import DESIGN, Response
-from ..outcome.risk_sets import risk_sets
+from ..outcome.response import Response
 from ..screening.record import Screening
-from ..solvers.quantile.single import check_loss
+from ..solvers.quantile.single import check_loss, fit_design
+from .concordance import Pairs
 from .crq import fit_with_errors, p_values
 
 LEAST_FOLLOWED = 0.95  # the share of the new rows' mass that must be seen by the horizon
-PAIRS_AT_ONCE = 2_000_000
 
 
 def training_weighting(screening: Screening, tau: float) -> Weighting:
@@ -32,20 +31,16 @@ def training_weighting(screening: Screening, tau: float) -> Weighting:
 
 def validate(
     screening: Screening,
-    predict: Callable[[Any], tuple[Floats, Floats]],
-    newdata: Any,
-    y: Any,
+    response: Response,
+    score: Floats,
+    quantile: Floats,
     tau: float,
     draws: int,
     seed: Any,
 ) -> pd.Series:
-    """Judge a model. `predict` gives a score that is high for a long life, and the quantile."""
+    """Judge a score that is high for a long life, and a quantile, both in the data's order."""
     checks.whole_number("n_bootstrap", draws, 10)
-    fix = "Use signature().cross_validated, or judge the predictions yourself."
-    screening.response.refuse("validate", DESIGN, fix)
-    response = screening.reader.response(newdata, y)
-    response.refuse("validate", DESIGN, fix)
-    score, quantile = (each[response.rows] for each in predict(newdata))
+    score, quantile = score[response.rows], quantile[response.rows]
     known = ~np.isnan(score)
     if not response.event[known].any():
         raise ScreenError("No uncensored new row has all of the model's features. Impute them.")
@@ -55,16 +50,15 @@ def validate(
     response, score, quantile = response.subset(known), score[known], quantile[known]
 
     training = training_weighting(screening, tau)
-    slope, error = _slope(response, score, training.taus, draws, checks.generator(seed))
     horizon = _supported(response, training.horizons[0], training.centres[0])
-    concordant, pairs = concordant_pairs(response, -score)
+    slope, error = _slope(response, score, tau, horizon, draws, checks.generator(seed))
     figures = {
         "slope": slope,
         "std_error": error,
         "p_value": p_values(slope, error),
         "loss": mean_loss(response, quantile, tau, horizon),
         "constant_loss": mean_loss(response, training.centres[0], tau, horizon),
-        "concordance": concordant / pairs if pairs else np.nan,
+        "concordance": Pairs.of(response, -score).concordance,
         "tau": tau,
         "n": len(response),
     }
@@ -75,44 +69,57 @@ def validate(
 
 def mean_loss(response: Response, quantile: Any, tau: float, horizon: float) -> float:
     """Average the weighted check loss, with the times and the predictions capped at the horizon."""
-    w = capped_weights(Stays.of(response), np.array([horizon]))[0]
+    y, w = _capped(response, horizon)
+    return check_loss(y - np.minimum(quantile, horizon), w, tau) / w.sum()
+
+
+def _capped(response: Response, horizon: float) -> tuple[Floats, Floats]:
     time = np.where(response.ended & ~response.event, np.inf, response.time)
-    return check_loss(np.minimum(time, horizon) - np.minimum(quantile, horizon), w, tau) / w.sum()
-
-
-def concordant_pairs(response: Response, risk: Floats) -> tuple[float, float]:
-    """Weigh the pairs of an event and a row that outlasts it: those in order of risk, and all.
-
-    Their ratio is Harrell's concordance, or Wolbers's under competing risks.
-    """
-    sets, concordant, pairs = risk_sets(response), 0.0, 0.0
-    events = np.flatnonzero(sets.event)
-    for part in np.array_split(events, len(events) * len(risk) // PAIRS_AT_ONCE + 1):
-        slot = sets.stop[part, None] - 1
-        others = ((sets.first <= slot) & (slot < sets.stop - sets.event)) * sets.weights
-        if sets.lingering.any():
-            lingers = (sets.stop <= slot) & (slot < sets.end)
-            others += lingers * sets.weights * sets.lingering * sets.observed[slot]
-        ahead = (1 + np.sign(risk[part, None] - risk)) / 2
-        concordant += sets.weights[part] @ (others * ahead).sum(axis=1)
-        pairs += sets.weights[part] @ others.sum(axis=1)
-    return concordant, pairs
+    return np.minimum(time, horizon), capped_weights(Stays.of(response), np.array([horizon]))[0]
 
 
 def _slope(
-    response: Response, score: Floats, taus: Floats, draws: int, rng: np.random.Generator
+    response: Response,
+    score: Floats,
+    tau: float,
+    horizon: float,
+    draws: int,
+    rng: np.random.Generator,
 ) -> tuple[Any, Any]:
     slope = error = np.array(np.nan)
-    if np.ptp(score) > 0:
-        design = np.array([np.ones(len(score)), score])
-        estimates, errors = fit_with_errors(design, response, taus, draws, rng)
+    design = np.array([np.ones(len(score)), score])
+    if np.ptp(score) > 0 and response.design:
+        slope, error = _weighted_slope(response, design, tau, horizon, draws, rng)
+    elif np.ptp(score) > 0:
+        estimates, errors = fit_with_errors(design, response, np.array([tau]), draws, rng)
         slope, error = estimates[0, 1], errors[0, 1]
     if np.isnan(slope):
-        cause = (
-            f"follow-up ends too early for tau={taus[0]:g}" if np.ptp(score) else "it is constant"
-        )
+        cause = f"follow-up ends too early for tau={tau:g}" if np.ptp(score) else "it is constant"
         warn(f"The slope on the score cannot be estimated on these rows: {cause}.")
     return slope, error
+
+
+def _weighted_slope(
+    response: Response,
+    design: Floats,
+    tau: float,
+    horizon: float,
+    draws: int,
+    rng: np.random.Generator,
+) -> tuple[Any, Any]:
+    """Portnoy's fit takes no design, so fit the capped time under Kaplan-Meier weights."""
+    if not FollowUp(response).reaches(tau):
+        return np.array(np.nan), np.array(np.nan)
+    clusters, subjects = response.cluster_numbers, response.subjects
+
+    def fit(counts: Ints) -> float:
+        rows = np.repeat(np.arange(len(response)), counts[clusters])
+        y, w = _capped(response.subset(rows), horizon)
+        return fit_design(design[:, rows], y, w, tau).coefficients[1] if w.any() else np.nan
+
+    refits = [fit(rng.multinomial(subjects, np.full(subjects, 1 / subjects))) for _ in range(draws)]
+    lower, upper = np.nanquantile(refits, [0.25, 0.75])
+    return np.array(fit(np.ones(subjects, int))), np.array((upper - lower) / (2 * ndtri(0.75)))
 
 
 def _supported(response: Response, horizon: float, centre: float) -> float:

@@ -6,6 +6,7 @@ import pandas as pd
 from ..arrays import Floats
 from ..errors import ScreenError, listing, quoted
 from ..tables.columns import read_column
+from ..tables.labels import warn_of_look_alikes
 from .response import Response
 
 MOST_ARMS = 12
@@ -21,6 +22,7 @@ def read_arm(values: pd.Series, name: str) -> tuple[Floats, tuple[str, ...]]:
             f"({column.unusable or 'it has infinite values'}). Name a treatment or a dose."
         )
     if column.levels is not None:
+        warn_of_look_alikes({name: column.levels})
         return column.values, tuple(map(str, column.levels))
     doses = np.unique(column.values[column.values == column.values])
     if len(doses) != 2:

@@ -9,10 +9,11 @@ import pandas as pd
 from ..arrays import Flags, Floats, Ints
 from ..errors import ScreenError, counted, listing, quoted, warn
 from ..tables.columns import numbers_in, require_numbers
+from ..tables.labels import warn_of_look_alikes
 from ..tables.table import aligned_columns
 from .arms import check_arms, read_arm
 from .response import Response
-from .status import describe_reading, labels_of, read_status
+from .status import MOST_LABELS, check_labels, labels_of, read_status
 from .surv import ONLY_RIGHT_CENSORED, PARTS, Surv
 
 ROUND_OFF = 1.5e-8  # times this close, in proportion, are tied: the tolerance of R's `timefix`
@@ -84,7 +85,7 @@ def read_response(outcome: Outcome, event_code: int = 1) -> Response:
         times[order], events[rows][order] == 1, rows[order], time.name, outcome.survival,
         event_code, int(np.count_nonzero(~known)), **labels,
         dropped_for_design=int(np.count_nonzero(known & ~usable)),
-        status_reading=_reading(status, usable, events, rivals),
+        **_status_labels(status, usable, events, rivals, rows[order]),
         **{name: values[order] for name, values in design.items()},
     )  # fmt: skip
     check_arms(response)
@@ -102,9 +103,10 @@ def response_from_arrays(
         raise ScreenError("There is no formula to find the response by, so pass it as y.")
     if not isinstance(y, Surv) and (fields := getattr(getattr(y, "dtype", None), "names", None)):
         flags = [name for name in fields if y.dtype[name].kind == "b"]
+        flags = flags or [name for name in fields if np.isin(y[name], [0, 1]).all()]
         if len(fields) != 2 or len(flags) != 1:
             raise ScreenError(
-                "A structured y needs a boolean event field and a time field. "
+                "A structured y needs a boolean or 0/1 event field and a time field. "
                 "Or pass y=Surv(time, status)."
             )
         y = Surv(y[fields[1 - fields.index(flags[0])]], y[flags[0]])
@@ -154,10 +156,12 @@ def _refuse_other_forms(time: Part, status: Part) -> None:
     values = labels_of(time.values, time.name)[1]
     # Entry times that are all 0 belong to the form with three arguments.
     if len(values) == 2 or values in ([1], [2]):
+        # Outside a formula, the parts go by the names of their places.
+        named = (time.name, status.name) != ("time", "status")
+        first, second = (status.name, time.name) if named else ("time", "status")
         raise ScreenError(
-            f"The arguments of Surv look swapped: {quoted(time.name)} holds only "
-            f"{listing(values)}, and {quoted(status.name)} many values. "
-            f"Write Surv({status.name}, {time.name})."
+            f"The arguments of Surv look swapped: the first holds only {listing(values)}, and the "
+            f"second many values. The time comes first: write Surv({first}, {second})."
         )
     if times is not None and distinct > 5 and not (codes < times).any():
         raise ScreenError(
@@ -238,6 +242,7 @@ def _read_design(outcome: Outcome, known: Flags) -> tuple[dict[str, Any], dict[s
 def _cross(parts: Sequence[Part]) -> tuple[Ints, tuple[str, ...]]:
     """Number the combinations of some columns, -1 for a gap, and name them."""
     codes, labels = zip(*(labels_of(part.values, part.name) for part in parts), strict=True)
+    warn_of_look_alikes({part.name: own for part, own in zip(parts, labels, strict=True)})
     cells, numbers = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
     names = tuple(
         ", ".join(
@@ -269,9 +274,17 @@ def _tie_round_off(times: Floats) -> Floats:
     return distinct[apart][np.cumsum(apart) - 1][places]
 
 
-def _reading(status: Part | None, rows: Flags, events: Floats, rivals: Floats) -> str:
+def _status_labels(
+    status: Part | None, usable: Flags, events: Floats, rivals: Floats, rows: Ints
+) -> dict[str, Any]:
+    """Keep each row's label in the column that the status was made from, for the summary."""
     if status is None or status.origin is None:
-        return ""
-    kinds = {"event": events == 1, "competing": rivals == 1, "censored": events + rivals == 0}
-    kinds = {kind: flags & rows for kind, flags in kinds.items()}
-    return describe_reading(status.origin.values, status.origin.name, status.named, kinds)
+        return {}
+    codes, labels = labels_of(status.origin.values, status.origin.name)
+    if len(labels) > MOST_LABELS:
+        return {}
+    kinds = {"event": events == 1, "censored": events + rivals == 0}
+    check_labels(
+        codes, labels, status.origin.name, status.named, {k: v & usable for k, v in kinds.items()}
+    )
+    return {"status_codes": codes[rows], "status_labels": tuple(map(quoted, labels))}

@@ -39,7 +39,9 @@ class Response:
     competing: Flags | None = None
     stratum_names: tuple[str, ...] = ()
     dropped_for_design: int = 0  # rows with no stratum, no weight or a weight of 0
-    status_reading: str = ""  # which labels were read as what
+    status_reading: str = ""  # which labels were read as what, as format 2 stored it
+    status_codes: Ints | None = None  # each row's label, as a place in `status_labels`
+    status_labels: tuple[str, ...] = ()
     cluster: Ints | None = None  # rows with the same number belong to one subject
     arm: Floats | None = None  # the exposure of `interaction`: a dose, or a place in `arm_levels`
     arm_levels: tuple[str, ...] = ()
@@ -51,6 +53,7 @@ class Response:
     def subset(self, keep: Ints | Flags) -> "Response":
         """Keep some rows, which must stay in order."""
         by_row = ["time", "event", "rows", *self.design]
+        by_row += [] if self.status_codes is None else ["status_codes"]
         return replace(self, **{name: getattr(self, name)[keep] for name in by_row})
 
     def between(self, start: float, stop: float = np.inf) -> tuple["Response", Ints]:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats, Ints
 from ..errors import ScreenError, listing, quoted, warn
 from ..tables.columns import distinct_values, numbers_in
+from ..tables.labels import warn_of_look_alikes
 
 MOST_LABELS = 12
 
@@ -42,6 +43,15 @@ def read_status(
         raise ScreenError(
             f"The status {quoted(name)} holds text: {listing(labels, MOST_LABELS)}. "
             + _text_hint(labels, name, time_name)
+        )
+    declared = (
+        status.cat.categories.tolist() if isinstance(status.dtype, pd.CategoricalDtype) else []
+    )
+    if len(declared) > 2 and {*map(str, declared)} >= {*"012"} and 2 in codes:
+        raise ScreenError(
+            f"The status {quoted(name)} is a factor with levels {listing(declared)}. In R its "
+            "first "
+            "level is censoring, and the others compete. " + _code_hint([0, 1, 2], name, time_name)
         )
     found = set(np.unique(codes[codes == codes]).tolist())
     if found <= {1, 2} and (2 in found or event_code == 2):
@@ -84,20 +94,15 @@ def _code_hint(codes: list[Any], name: str, time: str) -> str:
     return _text_hint(codes, name, time)
 
 
-def describe_reading(
-    origin: pd.Series, name: str, named: Collection[Any], kinds: dict[str, Floats]
-) -> str:
-    """Count the labels of the column that a status was made from, under what each was read as.
-
-    It warns of labels that are not in `named`, and that were perhaps not meant to count.
-    """
-    codes, labels = labels_of(origin, name)
+def check_labels(
+    codes: Ints, labels: list[Any], name: str, named: Collection[Any], kinds: dict[str, Flags]
+) -> None:
+    """Warn of labels that are not in `named`, and that were perhaps not meant to count."""
+    warn_of_look_alikes({name: labels})
     read = {
         kind: np.bincount(codes[(codes >= 0) & rows], minlength=len(labels))
         for kind, rows in kinds.items()
     }
-    if len(labels) > MOST_LABELS:
-        return ""
     by_kind = {kind: np.flatnonzero(counts).tolist() for kind, counts in read.items()}
 
     def shown(kind: str) -> str:
@@ -116,7 +121,6 @@ def describe_reading(
                 f"what each means, write {name}.map({{<event>: 1, <censored>: 0, "
                 "<unknown>: None})."
             )
-    return "; ".join(f"{kind}: {shown(kind)}" for kind in read if by_kind[kind])
 
 
 def _word(label: Any) -> str:

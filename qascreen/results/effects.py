@@ -40,7 +40,8 @@ class Splitter:
 
     def __init__(self, store: ColumnStore, groups: Any, start: Any) -> None:
         self.store, self.how, screening = store, checked_groups(groups), store.screening
-        self.response, self.rows = screening.response, np.arange(len(screening.response))
+        self.response = screening.response
+        self.rows: Ints = np.arange(len(self.response))
         if start is not None:
             if not (self.response.survival and checks.is_number(start)):
                 raise ScreenError(f"start must be a time on a Surv response, not {quoted(start)}.")
@@ -61,7 +62,7 @@ class Splitter:
         member = np.zeros((len(comparison.groups), len(response)))
         for row, group in zip(member, comparison.groups, strict=True):
             row[group.rows] = 1.0
-        rows = member.any(axis=0)
+        rows = member.sum(axis=0) > 0
         columns = response.contrasts if self.by_dose else member[1:]
         if not (len(columns) and baseline.sets.event[rows].any()):
             return None

@@ -39,7 +39,7 @@ def quantreg_results(curves: Curves, position: int) -> Any:
             ]
         else:
             y = fitter.targets.y[level]
-    weighted = screening.censor != "none" or screening.response.weights is not None
+    weighted = screening.censor != "none" or bool(screening.response.design)
     # QuantReg's covariance and pseudo R-squared take the scaled rows for ordinary data.
     r1 = float(fitter.score(feature).r1[0, level]) if weighted else None
     results, converged = fit_in_own_units(design, y, w, fitter.taus[level], names, r1)

@@ -108,5 +108,5 @@ def _chance_of_a_twin(keys: Floats, seen: Counter[bytes]) -> float:
     n, by_column = len(keys), float(len(keys))
     for column in keys.T:
         counts = np.unique(column, return_counts=True)[1]
-        by_column *= min((counts @ (counts - 1) + 2) / n**2, 1.0)
+        by_column *= min(float(counts @ (counts - 1) + 2) / n**2, 1.0)
     return max(sum(count for count in seen.values() if count > 1) / n, min(by_column, 1.0))

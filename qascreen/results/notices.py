@@ -10,6 +10,7 @@ from ..outcome.response import MATCHED_SET, Response
 from ..screening.record import describe_skipped
 from .follow_up import follow_up_notices
 from .store import ColumnStore
+from .traps import trap_notices
 
 FEWEST_CLUSTERS = 30
 
@@ -31,6 +32,7 @@ def notices(store: ColumnStore) -> Iterable[str]:
             f"Dropped {counted(response.dropped_for_given, 'row')} in which a given feature is "
             "missing or infinite. Impute it to keep them."
         )
+    yield from trap_notices(store)
     yield from design_notices(response)
     yield from screening.fitter.notices(store.findings)
     yield from follow_up_notices(store)

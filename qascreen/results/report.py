@@ -92,14 +92,28 @@ def response_facts(response: Response) -> Iterable[tuple[str, str]]:
         rows += f"; {counted(dropped, 'row')} with a gap in the design, or a weight of 0, dropped"
     yield "Rows", rows
     if response.survival:
-        code, events = response.event_code, int(response.event.sum())
-        plain = f"{code - 1}/{code}: {code - 1} = censored, {code} = event"
-        reading = response.status_reading or f"{plain} ({len(response) - events:,} and {events:,})"
-        yield (
-            "Events",
-            f"{events:,} ({1 - response.ended.mean():.0%} censored); status read as {reading}",
-        )
+        counts = f"{response.event.sum():,} ({1 - response.ended.mean():.0%} censored)"
+        yield "Events", f"{counts}; status read as {_reading(response)}"
     yield from _design_facts(response)
+
+
+def _reading(response: Response) -> str:
+    """Count the labels of the rows in use, under what each was read as."""
+    codes, event = response.status_codes, response.event
+    if codes is None:
+        if response.status_reading and not response.dropped_for_given:
+            return response.status_reading
+        code, counts = response.event_code, f"{np.sum(~event):,} and {event.sum():,}"
+        return f"{code - 1}/{code}: {code - 1} = censored, {code} = event ({counts})"
+    kinds, parts = (
+        {"event": event, "competing": response.ended & ~event, "censored": ~response.ended},
+        [],
+    )
+    for kind, rows in kinds.items():
+        found = zip(*np.unique(codes[rows & (codes >= 0)], return_counts=True), strict=True)
+        if shown := ", ".join(f"{response.status_labels[at]} ({count:,})" for at, count in found):
+            parts.append(f"{kind}: {shown}")
+    return "; ".join(parts)
 
 
 def _design_facts(response: Response) -> Iterable[tuple[str, str]]:

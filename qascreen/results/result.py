@@ -421,7 +421,7 @@ class ScreenResult(Stored):
             named = positions_of(self._screening, features, given_too=kind == "survival")
         return draw(self._store, ax, named, tau, **options)
 
-    def signature(self, *, folds: int = 10, seed: Any = 0) -> "Signature":
+    def signature(self, size: int | None = None, *, folds: int = 10, seed: Any = 0) -> "Signature":
         """Build a shrunken predictor from the top features.
 
         The screen is repeated inside each fold. So the size and the shrinkage are chosen, and the
@@ -429,6 +429,8 @@ class ScreenResult(Stored):
 
         Parameters
         ----------
+        size : int, optional
+            The most screened features to use. By default as many as predict best, often hundreds.
         folds : int, default 10
         seed : int or numpy Generator, default 0
             Deals the rows into folds.
@@ -439,8 +441,9 @@ class ScreenResult(Stored):
         """
         from ..models.signature.tuning import build_signature
 
+        size = size if size is None else checks.whole_number("size", size, 1)
         return build_signature(
-            self._store, checks.whole_number("folds", folds, 3), checks.generator(seed)
+            self._store, size, checks.whole_number("folds", folds, 3), checks.generator(seed)
         )
 
     def refine(

@@ -79,7 +79,13 @@ def prepare(dataset: Dataset, options: Options) -> tuple[Dataset, Block | None]:
     given = read_features(dataset, dataset.given)
     for position in dataset.given[given.present == 0]:
         reason = dataset.catalogue.unusable.get(position, SKIP_REASONS[EMPTY])
-        raise ScreenError(f"{quoted(names[position])} cannot be given ({reason}). Leave it out.")
+        fix = "Leave it out."
+        if "identifier" in reason:
+            fix = (
+                f"For many sites or matched sets, write + strata({names[position]}) in the "
+                f"formula; for several rows a subject, + cluster({names[position]})."
+            )
+        raise ScreenError(f"{quoted(names[position])} cannot be given ({reason}). {fix}")
     known = np.flatnonzero(~np.isnan(given.x).any(axis=0))
     if not response.event[known].any():
         raise ScreenError("No uncensored row has all the given features. Give fewer.")

@@ -18,6 +18,7 @@ UNSEEN = -1.0  # the code of a level that training did not have
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _COMMA_NUMBER = re.compile(r"[+-]?\d[\d.]*,[\d,.]*\d(e[+-]?\d+)?", re.IGNORECASE)
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{4}")
+_COMMAS = "Read the file again with read_csv(..., decimal=',') or, if it is so, thousands=','."
 _DAY = pd.Timedelta(days=1)
 
 
@@ -77,6 +78,8 @@ def require_numbers(series: pd.Series, what: str) -> Floats:
         if _is_date(stray)
         else "Correct such values, or set them to NaN."
     )
+    if isinstance(stray, str) and _COMMA_NUMBER.fullmatch(stray.strip()):
+        fix = _COMMAS
     raise ScreenError(f"{what} must hold numbers, but it holds {quoted(stray)}. {fix}")
 
 
@@ -152,9 +155,10 @@ def _refuse_strays(codes: Any, distinct: list[Any], name: Any) -> None:
     most_rows = sizes[numberlike].sum() > sizes.sum() / 2
     if most_rows or numberlike.sum() > max(len(distinct) / 2, 2):
         strays = [value for value, is_number in zip(distinct, parsed, strict=True) if not is_number]
+        commas = f" {_COMMAS}" if any(with_comma) else ""
         raise StrayText(
             f"Column {quoted(name)} holds numbers, but has text in "
-            f"{counted(int(sizes[~parsed].sum()), 'row')}: {listing(strays, most=3)}. Correct "
-            "those, or make them gaps with pd.to_numeric(column, errors='coerce'). If the values "
-            "are levels, say so with column.astype('category')."
+            f"{counted(int(sizes[~parsed].sum()), 'row')}: {listing(strays, most=3)}.{commas} "
+            "Correct those, or make them gaps with pd.to_numeric(column, errors='coerce'). If the "
+            "values are levels, say so with column.astype('category')."
         )

@@ -58,8 +58,8 @@ class JoinedTable(Table):
 
 
 def is_annotated(data: Any) -> bool:
-    """Tell an AnnData, without importing anndata."""
-    return all(hasattr(type(data), name) for name in ("obs", "var_names", "layers", "X"))
+    """Tell an AnnData, its `raw` or a study from `align`, without importing anndata."""
+    return all(hasattr(type(data), name) for name in ("var_names", "X"))
 
 
 def open_table(data: Any, layer: Any = None, names: pd.Index | None = None) -> Table:
@@ -119,13 +119,17 @@ def _annotated(data: Any, layer: Any) -> JoinedTable:
             f"More than one variable is named {listing(repeated)}. Call "
             "adata.var_names_make_unique() first."
         )
-    layers = listing(name for name in data.layers if name is not None) or "none"
-    if layer is not None and not (isinstance(layer, str) and layer in data.layers):
+    named = [name for name in getattr(data, "layers", ()) if name is not None]
+    layers = listing(named) or "none"
+    if layer is not None and not (isinstance(layer, str) and layer in named):
         raise ScreenError(f"The AnnData has no layer {quoted(layer)}. Its layers: {layers}.")
     matrix = data.X if layer is None else data.layers[layer]
     if matrix is None:
         raise ScreenError(f"The AnnData has no X. Name one of its layers with layer=: {layers}.")
-    return JoinedTable(as_matrix(matrix), data.var_names, data.obs)
+    if hasattr(data, "obs"):
+        return JoinedTable(as_matrix(matrix), data.var_names, data.obs)
+    hint = " adata.raw has no obs: for a formula, pass adata.raw.to_adata()."
+    return JoinedTable(as_matrix(matrix), data.var_names, pd.DataFrame(index=data.obs_names), hint)
 
 
 def _refuse_other_length(covariates: int, rows: int) -> None:

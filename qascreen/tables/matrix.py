@@ -110,6 +110,8 @@ def _search_rows(row_starts: Ints, columns: Ints, column: int, out: Ints) -> Non
 
 def as_matrix(X: Any) -> Any:
     """Take a matrix of any library, without reading it."""
+    if library_of(X) == "anndata" and hasattr(X, "dask"):  # a view, of a class of anndata's own
+        X = X.map_blocks(lambda block: block, meta=X._meta)
     if isinstance(X, str):
         raise ScreenError("X must be a matrix. With a formula, use screen(formula, data).")
     if hasattr(X, "tocsc"):

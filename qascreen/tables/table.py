@@ -63,7 +63,8 @@ class Table:
         """Return a column's position. Text also finds a label, such as 7, that prints as it."""
         if self._strict and label in self.ambiguous:
             raise ScreenError(
-                f"Both a variable and a column of obs are named {quoted(label)}. Rename one."
+                f"Both a variable and a column of obs, or a feature and a clinical column, are "
+                f"named {quoted(label)}. Rename one."
             )
         self._searches += 1
         if self._searches < 50 and isinstance(label, str) and self.labels.inferred_type == "string":
@@ -291,6 +292,8 @@ def _as_frame(data: Any) -> pd.DataFrame:
 def _from_polars(column: Any) -> pd.Series:
     # Polars's own to_pandas needs pyarrow, and copies.
     dtype = column.dtype
+    if type(dtype).__name__.endswith("Int128"):  # numpy has none
+        return pd.Series([np.nan if v is None else v for v in column.to_list()], dtype=object)
     if dtype.is_float() or dtype.is_integer() or type(dtype).__name__ in ("Duration", "Datetime"):
         return pd.Series(column.to_numpy(), copy=False)
     values = pd.Series(column.to_list(), dtype=object)

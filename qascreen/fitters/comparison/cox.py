@@ -180,7 +180,7 @@ class CoxFitter(LevelFreeFitter):
         with np.errstate(invalid="ignore", divide="ignore"):
             p_values = 2 * ndtr(-np.abs(fits.coefficient) / np.sqrt(variance))
             checked = np.flatnonzero((robust | (p_values < WORTH_CHECKING)) & ~fits.unbounded)
-            gain, beta, modelled, sandwich, _ = (each[checked] for each in fits)
+            gain, beta, modelled, sandwich, _ = Fits._make(each[checked] for each in fits)
             support = self.expected.support(self._tested_columns(x[checked]))
             variance[checked] = support.variance(sandwich, modelled)
             wald = 2 * ndtr(-np.abs(beta) / np.sqrt(variance[checked]))

@@ -57,7 +57,7 @@ def at_named_levels(found: Statistics, levels: int, uneven: bool) -> tuple[Float
     return np.column_stack(each), combined(tests, freedom, weights * levels)
 
 
-def _pairs(found: Statistics) -> tuple[Floats, Any]:
+def _pairs(found: Statistics) -> tuple[Any, Any]:
     """Give the (b, k, 2) tests of the trend and of all shapes. A factor has the second twice."""
     total, alive, trend = found.total, found.alive, found.z[:, TREND]
     shapes, unordered = found.shapes[:, None], found.unordered[:, None]
@@ -65,7 +65,7 @@ def _pairs(found: Statistics) -> tuple[Floats, Any]:
     return tests, np.stack([alive * np.where(unordered, shapes, 1), alive * shapes], axis=2)
 
 
-def _singles(found: Statistics) -> tuple[Floats, Any]:
+def _singles(found: Statistics) -> tuple[Any, Any]:
     """Give the (b, k, 3) tests of each shape alone. A factor has that of all its levels thrice."""
     tests = found.z.transpose(0, 2, 1) ** 2
     freedom, factors = (tests > 0).astype(np.int64), found.unordered
@@ -74,16 +74,16 @@ def _singles(found: Statistics) -> tuple[Floats, Any]:
     return tests, freedom
 
 
-def combined(tests: Floats, freedom: Floats | Ints, weights: tuple[float, ...]) -> Floats:
+def combined(tests: Floats, freedom: Ints, weights: tuple[float, ...]) -> Floats:
     """Return the utility of each row of chi-squared tests. One with no freedom has no weight."""
     utility, shape = np.zeros(len(tests)), (len(tests), len(weights))
-    tests, freedom = (np.ascontiguousarray(each).reshape(shape) for each in (tests, freedom))
-    _cauchy_rule(tests, freedom, np.array(weights), utility)
+    tests, freedom = np.ascontiguousarray(tests), np.ascontiguousarray(freedom)
+    _cauchy_rule(tests.reshape(shape), freedom.reshape(shape), np.array(weights), utility)
     return utility
 
 
 @kernel
-def _cauchy_rule(tests: Floats, freedom: Floats, weights: Floats, utility: Floats) -> None:
+def _cauchy_rule(tests: Floats, freedom: Ints, weights: Floats, utility: Floats) -> None:
     for f in range(len(tests)):
         # The sum of quantiles is total * exp(scale).
         total = weight = scale = 0.0

@@ -17,6 +17,7 @@ from scipy.special import log_ndtr
 
 from ...arrays import Flags, Floats, Ints
 from ...jit.compiled import kernel, routine
+from ...jit.instructions import signed, unsigned
 from .ranks import Ranking, run_end
 from .targets import Laws
 
@@ -109,7 +110,7 @@ def _test_each(
             sides = int(low > 0) + int(high < n)
             if sides and not unordered[f]:
                 below, above = (
-                    _group_z(law, np.int64(0), low, LOW_END),
+                    _group_z(law, signed(0), low, LOW_END),
                     -_group_z(law, high, n, HIGH_END),
                 )
                 carriers = below if abs(below) > abs(above) else above
@@ -122,7 +123,7 @@ def _test_each(
 
 @routine
 def _best_level(law: Law, x: Floats, n: int) -> float:
-    start, best = np.int64(0), 0.0
+    start, best = signed(0), 0.0
     while start < n:
         stop = run_end(x, law.keys, law.mask, start, n)
         if stop - start <= (1 - LUMP) * n:
@@ -135,12 +136,12 @@ def _best_level(law: Law, x: Floats, n: int) -> float:
 @routine
 def _bulk(law: Law, x: Floats, n: int, tied: bool) -> tuple[int, int]:
     """Find the places in the feature's order between which its rows are no carriers."""
-    low, high, middle = np.int64(0), n, _at(law, n // 2)
+    low, high, middle = signed(0), n, _at(law, n // 2)
     if tied:
         while _at(law, low) < middle:
             low += 1
         return low, run_end(x, law.keys, law.mask, low, n)
-    least, most, reach = _at(law, np.int64(0)), _at(law, n - 1), int((1 - LUMP) * n)
+    least, most, reach = _at(law, signed(0)), _at(law, n - 1), int((1 - LUMP) * n)
     for size in range(FEWEST_APART, reach if most - middle > GAP * (middle - least) else 0):
         inner = _at(law, n - size - 1)
         high = n - size if _at(law, n - size) - inner > GAP * (inner - least) else high
@@ -155,7 +156,7 @@ def _heft(law: Law, low: int, high: int) -> float:
     """Set the carriers' variance against the average. With many events the sandwich sees to it."""
     carriers, variance, third = law.present - (high - low), 0.0, 0.0
     for number in range(carriers):
-        row = np.uint64(law.keys[number if number < low else number - low + high] & law.mask)
+        row = unsigned(law.keys[number if number < low else number - low + high] & law.mask)
         variance, third = variance + law.variances[row], third + law.thirds[row]
     excess = variance / carriers / (law.variance / law.present) - 1.0
     events = variance**3 / third**2 if third**2 * carriers > variance**3 else carriers
@@ -164,7 +165,7 @@ def _heft(law: Law, low: int, high: int) -> float:
 
 @routine
 def _at(law: Law, place: int) -> float:
-    return law.x[np.uint64(law.keys[np.uint64(place)] & law.mask)]
+    return law.x[unsigned(law.keys[unsigned(place)] & law.mask)]
 
 
 @routine
@@ -175,7 +176,7 @@ def _best_end(law: Law, x: Floats, n: int) -> tuple[float, float]:
     for step in range(-1, 2, 2):
         place, total, variance, third = 0 if step > 0 else n - 1, 0.0, 0.0, 0.0
         for size in range(1, reach + 1):
-            row, place = np.uint64(keys[np.uint64(place)] & mask), place + step
+            row, place = unsigned(keys[unsigned(place)] & mask), place + step
             total, variance = total + terms[row], variance + variances[row]
             third += law.thirds[row]
             if total * total > WORTH_A_LOOK * variance and x[row] != x[keys[place] & mask]:
@@ -204,7 +205,7 @@ def _group_z(law: Law, start: int, stop: int, end: int) -> float:
             run = run_end(law.x, law.keys, law.mask, place, stop)
             share = (place + run) / (2.0 * law.present)
             dose = math.sqrt(-2.0 * math.log(share if end > 0 else 1.0 - share)) - DOSE_SHIFT
-        row = np.uint64(law.keys[np.uint64(place)] & law.mask)
+        row = unsigned(law.keys[unsigned(place)] & law.mask)
         term, own, cube = dose * law.terms[row], dose**2 * law.variances[row], law.thirds[row]
         total, variance, third = total + term, variance + own, third + dose**3 * cube
         squares, crossed, spread = squares + term * term, crossed + term * own, spread + own * own

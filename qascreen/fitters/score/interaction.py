@@ -191,7 +191,7 @@ class Interactions:
         self.model.centre(left, mass)
         left -= _products(left, design, mass) @ np.linalg.inv(gram) @ design
         residual = weights * found.residual
-        values = left * residual[:, None]
+        values: Floats = left * residual[:, None]
         if found.timing is not None:
             values += (shapes * (weights[:, None] * found.timing)[:, None]).reshape(b, -1, n)
         dispersion = ratio((residual**2).sum(axis=1), mass.sum(axis=1)) * inflation

@@ -1,7 +1,7 @@
 """Test whether each feature moves the response."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class MainEffects:
         ranking, contrasts = ranking_of(block, self.pools), undrawn(n)
         if space.width or unordered.any() or keep_shapes:
             if unordered.any():
-                shapes = level_shapes(block.x[0]) * rows.roots
+                shapes: Floats = level_shapes(block.x[0]) * rows.roots
                 shapes = np.pad(shapes, ((0, -len(shapes) % 3), (0, 0)))[None]
             else:
                 shapes = curved_shapes(ranking, rows.roots)
@@ -125,7 +125,7 @@ class MainEffects:
             draws = drawn.shape[1]
             z = np.stack([self._drawn_z(batch, scores[:, [j]], drawn) for j in range(k)], axis=3)
             z = z.transpose(0, 2, 1, 3).reshape(b * draws, -1, k)
-            repeated = (np.repeat(each, draws, axis=0) for each in found[2:])
+            repeated: Any = (np.repeat(each, draws, axis=0) for each in found[2:])
             noise = Statistics(z[:, :3], (z * z).sum(axis=1), *repeated)
             if self.levels:
                 utility = at_named_levels(noise, self.levels, self.design.uneven)[1]
@@ -135,7 +135,7 @@ class MainEffects:
         return np.hstack(utilities)
 
     def _drawn_z(self, batch: Batch, score: Floats, multipliers: Floats) -> Floats:
-        terms = batch.contrasts.shapes * score
+        terms: Floats = batch.contrasts.shapes * score
         if self.response.cluster is not None:
             terms = totals(terms, self.null.clusters, len(multipliers))
         terms /= np.maximum(np.linalg.norm(terms, axis=2, keepdims=True), 1e-300)

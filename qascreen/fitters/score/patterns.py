@@ -6,6 +6,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...jit.compiled import kernel, routine
+from ...jit.instructions import signed, unsigned
 from ...jit.loops import fill
 from .ranks import Ranking, rank
 from .scores import FIRST_LEVEL, LAST_EVENTS, LEVELS, LOCATION, SPREAD
@@ -97,11 +98,11 @@ def _straighten(
         _sum_below_cuts(ranks[1], targets.scores[own, scores[f]], targets.roots[own], below)
         step = dip = peak = 0.0
         for low in range(1, BINS):
-            z = _rise(below, np.int64(0), low, np.int64(BINS))
+            z = _rise(below, signed(0), low, signed(BINS))
             step = z if abs(z) > abs(step) else step
             for high in range(low + 1, BINS):
-                left = _rise(below, np.int64(0), low, high)
-                right = _rise(below, low, high, np.int64(BINS))
+                left = _rise(below, signed(0), low, high)
+                right = _rise(below, low, high, signed(BINS))
                 dip, peak = max(dip, min(-left, right)), max(peak, min(left, -right))
         turn = dip if codes[f] == U else peak if codes[f] == HUMP else max(dip, peak)
         if turn < CLEAR_TURN and turn < FAIR_TURN * abs(step):
@@ -116,7 +117,7 @@ def _sum_below_cuts(ranks: Floats, score: Floats, root: Floats, below: Floats) -
     fill(mass, 0.0)
     for i in range(len(root)):
         if root[i] > 0.0:
-            cut = np.uint64((ranks[i] + 0.5) * BINS + 1.0)
+            cut = unsigned((ranks[i] + 0.5) * BINS + 1.0)
             sums[cut] += score[i] * root[i]
             mass[cut] += root[i] * root[i]
     for cut in range(1, BINS + 1):

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from ...arrays import Floats, Ints
 from ...features import Block
 from ...jit.compiled import kernel, routine
+from ...jit.instructions import signed, unsigned
 
 OUT_OF_ORDER = -1
 SHORT_KEYS = 1024  # rows, below which 32 bits tell nearly all values apart, and sort twice as fast
@@ -116,7 +117,7 @@ def _count_values(
     for f in features:
         tied = _mend_order(x[f], keys[f], mask, present[f])
         distinct[f], ties[f] = OUT_OF_ORDER if tied == OUT_OF_ORDER else present[f] - tied, 1
-        start = np.int64(0)
+        start = signed(0)
         while tied > 0 and start < present[f]:
             stop = run_end(x[f], keys[f], mask, start, present[f])
             ties[f], start = stop - start if stop - start > ties[f] else ties[f], stop
@@ -126,15 +127,15 @@ def _count_values(
 def _mend_order(values: Floats, keys: Ints, mask: int, present: int) -> int:
     """Sort by insertion where keys are alike. Count the values that repeat, or give up."""
     repeats = moves = 0
-    for place in range(np.uint64(1), np.uint64(present)):
-        key, at = keys[place], np.int64(place)
-        if (key ^ keys[place - np.uint64(1)]) & ~mask:
+    for place in range(unsigned(1), unsigned(present)):
+        key, at = keys[place], signed(place)
+        if (key ^ keys[place - unsigned(1)]) & ~mask:
             continue
-        value = values[np.uint64(key & mask)]
-        while at > 0 and values[np.uint64(keys[at - 1] & mask)] > value:
+        value = values[unsigned(key & mask)]
+        while at > 0 and values[unsigned(keys[at - 1] & mask)] > value:
             keys[at], at, moves = keys[at - 1], at - 1, moves + 1
         keys[at] = key
-        repeats += at > 0 and values[np.uint64(keys[at - 1] & mask)] == value
+        repeats += at > 0 and values[unsigned(keys[at - 1] & mask)] == value
         if moves > 4 * present:
             return OUT_OF_ORDER
     return repeats
@@ -144,7 +145,7 @@ def _mend_order(values: Floats, keys: Ints, mask: int, present: int) -> int:
 def _count_pools(x: Floats, pools: Ints, sizes: Ints) -> None:
     for f in range(len(x)):
         for i in range(len(pools)):
-            sizes[f, np.uint64(pools[i])] += x[f, i] == x[f, i]
+            sizes[f, unsigned(pools[i])] += x[f, i] == x[f, i]
 
 
 @kernel
@@ -156,8 +157,8 @@ def _rank_each(ranking: Ranking, scores: Floats, ranks: Floats) -> None:
 @routine
 def run_end(values: Floats, keys: Ints, mask: int, start: int, present: int) -> int:
     """Find the place, in a feature's order, of the first value above that at `start`."""
-    value, stop = values[np.uint64(keys[start] & mask)], start + 1
-    while stop < present and values[np.uint64(keys[np.uint64(stop)] & mask)] == value:
+    value, stop = values[unsigned(keys[start] & mask)], start + 1
+    while stop < present and values[unsigned(keys[unsigned(stop)] & mask)] == value:
         stop += 1
     return stop
 
@@ -172,15 +173,15 @@ def rank(ranking: Ranking, f: int, scores: Floats, ranks: Floats) -> None:
     elif ranking.distinct[f] == present:
         table, scale = tables[starts[0] :], 0.5 / present
         for i in range(present):
-            row = np.uint64(keys[i] & mask)
-            scores[row], ranks[row] = table[np.uint64(2 * i + 1)], (2 * i + 1) * scale - 0.5
+            row = unsigned(keys[i] & mask)
+            scores[row], ranks[row] = table[unsigned(2 * i + 1)], (2 * i + 1) * scale - 0.5
     else:
-        start = np.int64(0)
+        start = signed(0)
         while start < present:
             stop = run_end(ranking.x[f], keys, mask, start, present)
             score, middle = tables[starts[0] + start + stop], (start + stop) * 0.5 / present - 0.5
             for i in range(start, stop):
-                row = np.uint64(keys[np.uint64(i)] & mask)
+                row = unsigned(keys[unsigned(i)] & mask)
                 scores[row], ranks[row] = score, middle
             start = stop
 
@@ -193,18 +194,18 @@ def _rank_in_pools(ranking: Ranking, f: int, scores: Floats, ranks: Floats) -> N
     below, through, untied = ranking.counts[0], ranking.counts[1], ranking.distinct[f] == present
     for pool in range(len(sizes)):
         below[pool] = through[pool] = 0
-    start = np.int64(0)
+    start = signed(0)
     while start < present:
         stop = start + 1 if untied else run_end(ranking.x[f], keys, mask, start, present)
-        for i in range(np.uint64(start), np.uint64(stop)):
-            through[np.uint64(pools[np.uint64(keys[i] & mask)])] += 1
-        for i in range(np.uint64(start), np.uint64(stop)):
-            row = np.uint64(keys[i] & mask)
-            pool = np.uint64(pools[row])
+        for i in range(unsigned(start), unsigned(stop)):
+            through[unsigned(pools[unsigned(keys[i] & mask)])] += 1
+        for i in range(unsigned(start), unsigned(stop)):
+            row = unsigned(keys[i] & mask)
+            pool = unsigned(pools[row])
             twice = below[pool] + through[pool]
-            scores[row] = tables[np.uint64(starts[pool] + twice)]
+            scores[row] = tables[unsigned(starts[pool] + twice)]
             ranks[row] = 0.5 * twice / sizes[pool] - 0.5
-        for i in range(np.uint64(start), np.uint64(stop)):
-            pool = np.uint64(pools[np.uint64(keys[i] & mask)])
+        for i in range(unsigned(start), unsigned(stop)):
+            pool = unsigned(pools[unsigned(keys[i] & mask)])
             below[pool] = through[pool]
         start = stop

@@ -12,6 +12,8 @@ from ... import checks
 from ...arrays import Floats, Ints
 from ...censoring.weighting import Weighting
 from ...errors import ScreenError, listing
+from ...outcome.response import DESIGN
+from ...results.new_rows import warn_of_old_rows
 from ...results.report import Summary, response_facts
 from ...screening.record import Screening
 from ...solvers.bases.basis import AdditiveBasis, LevelBasis, LinearBasis
@@ -115,15 +117,20 @@ class RefinedModel(Stored):
         if self.tau not in (None, level):
             raise ScreenError(f"This model is of tau={self.tau:g}. Leave tau out, or refine again.")
 
-        def predict(data: Any) -> tuple[Floats, Floats]:
-            score = self._score(data)[0]
-            if self.tau is not None:
-                return score, self._bounded(score, level)
+        screening, fix = self._screening, "Use signature(), whose validate allows for them."
+        screening.response.refuse("validate", DESIGN, fix)
+        response = screening.reader.response(newdata, y)
+        response.refuse("validate", DESIGN, fix)
+        x = screening.reader.features(newdata, self._positions)[0]
+        warn_of_old_rows(screening.response, self._x, response, x[:, response.rows])
+        score = self._coefficients @ self._basis.design(x)
+        if self.tau is not None:
+            quantile = self._bounded(score, level)
+        else:
             fitted = self._coefficients @ self._basis.design(self._x)
-            baseline = Calibration.with_slope(self._screening.response, fitted, 1.0)
-            return -score, baseline.quantile(score, level)
-
-        return validate(self._screening, predict, newdata, y, level, n_bootstrap, seed)
+            baseline = Calibration.with_slope(screening.response, fitted, 1.0)
+            score, quantile = -score, baseline.quantile(score, level)
+        return validate(screening, response, score, quantile, level, n_bootstrap, seed)
 
     def summary(self) -> Summary:
         """Describe the model, and how far each feature moves its prediction.

@@ -62,6 +62,7 @@ def refine(store: ColumnStore, tau: Any, size: Any, penalty: Any) -> RefinedMode
     if penalty is not None and not (checks.is_number(penalty) and 0 <= penalty < np.inf):
         raise ScreenError(f"penalty must be a number of at least 0, not {quoted(penalty)}.")
     screening = store.screening
+    screening.response.refuse("refine", ["cluster", "arm"], "Use estimates(), or signature().")
     rule = Rule(size, penalty, screening.options.progress)
     spec, level = basis_spec(screening.options), None
     if screening.method.refined_by_cox:

@@ -109,13 +109,16 @@ class Ingredients:
         if given:
             self.curve_p = np.r_[_curve_p_values(response, held, None), self.curve_p]
 
+    def terms(self, recipe: Recipe) -> tuple[list[Term], list[Floats]]:
+        """Give a recipe's terms, and their values on the training rows."""
+        count = min(self.given + recipe.size, len(self.positions))
+        pairs = [self._term(f, self.curve_p[f] < recipe.curve_p) for f in range(count)]
+        return [term for term, _ in pairs], [rows for _, rows in pairs]
+
     def fit(self, recipe: Recipe) -> Index:
         """Fit one recipe."""
-        count = min(self.given + recipe.size, len(self.positions))
-        terms, rows = zip(
-            *(self._term(f, self.curve_p[f] < recipe.curve_p) for f in range(count)), strict=True
-        )
-        widths = [len(each) for each in rows]
+        terms, rows = self.terms(recipe)
+        count, widths = len(terms), [len(each) for each in rows]
         # Stretching a function is the same as shrinking its coefficient less.
         stretch = np.repeat(
             np.where(np.arange(count) < self.given, np.sqrt(recipe.ridge / GIVEN_RIDGE), 1.0),
@@ -126,7 +129,7 @@ class Ingredients:
             directions, design = np.linalg.qr(design)
         beta = fit_cox(design, self.sets, recipe.ridge).coefficients
         beta = stretch * (beta if directions is None else directions @ beta)
-        return Index(self.positions[:count], list(terms), np.split(beta, np.cumsum(widths)[:-1]))
+        return Index(self.positions[:count], terms, np.split(beta, np.cumsum(widths)[:-1]))
 
     def _term(self, f: int, curved: bool) -> tuple[Term, Floats]:
         if (f, curved) not in self._terms:
@@ -136,5 +139,7 @@ class Ingredients:
 
 
 def _curve_p_values(response: Response, block: Block, given: Block | None) -> Floats:
+    if not len(block.x):
+        return np.empty(0)
     found = ScoreFitter(response, Options(EVERY_LEVEL), given).statistics(block)
-    return chdtrc(2, (found.z[:, BEND:, LOCATION] ** 2).sum(axis=1))
+    return chdtrc(2, (found.z[:, BEND:, LOCATION] ** 2).sum(axis=1) * ~found.unordered)

@@ -1,7 +1,7 @@
 """The predictor that `ScreenResult.signature` returns."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,19 @@ import pandas as pd
 
 from ... import checks
 from ...arrays import Floats
-from ...errors import listing
+from ...errors import ScreenError, held_warnings, listing, numbers, warn
+from ...outcome.response import Response
+from ...results.new_rows import new_response, warn_of_old_rows
 from ...results.report import Summary, response_facts
 from ...screening.record import Screening
 from ...stored import Stored
 from ..calibration import Calibration
 from ..validation import training_weighting, validate
+from .accuracy import accuracy_table
+from .baseline import Baseline, added_p_value, against_baseline
+from .coefficients import coefficient_table
 from .index import Index, Recipe
+from .scales import Training, rescale, thirds, warn_of_strange_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +53,7 @@ class Signature(Stored):
     _folds: int
     tau: float
     _figures: pd.Series
+    _training: Training | None = None  # format 2 stored none
 
     def __repr__(self) -> str:
         concordance = f"cross-validated concordance {self._figures['concordance']:.2f}"
@@ -64,10 +71,22 @@ class Signature(Stored):
     def cross_validated(self) -> pd.Series:
         """What to expect on new rows: ``concordance``, ``loss`` and ``constant_loss``.
 
+        ``baseline_concordance`` and ``baseline_loss`` are those of the given features alone.
         Each fold is judged by a screen and a fit that did not see it, and by a size, a shrinkage
         and a calibration that were chosen on the other folds.
         """
         return self._figures.copy()
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """All that it takes to compute `risk` by hand: the sum of a number from each row.
+
+        That number is ``coefficient * (value - centre)``. Hold the feature's x between ``low`` and
+        ``high``. The value is then x for a "linear" ``term``, ``(x - knot) ** 2`` for a "square",
+        and ``max(x - knot, 0)`` for a "hinge". For a "level" it is 1 if x is that ``level``, and
+        otherwise 0. For a gap, or a level that no row lists, the number is ``if_missing``.
+        """
+        return coefficient_table(self._index, self._calibration.slope, self._screening.catalogue)
 
     def risk(self, newdata: Any) -> pd.Series:
         """Score new rows.
@@ -112,6 +131,56 @@ class Signature(Stored):
         table = pd.DataFrame(quantiles, rows, pd.Index(taus, name="tau"))
         return table if len(taus) > 1 else table.iloc[:, 0].rename("quantile")
 
+    def survival(self, newdata: Any, times: float | Sequence[float]) -> pd.DataFrame:
+        """Predict the chance of surviving past some times.
+
+        Parameters
+        ----------
+        newdata : frame or matrix
+        times : float or sequence of float
+            A time past the training rows' follow-up gives NaN, and a notice.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each subject, and a column for each time. Under competing risks it holds
+            the cumulative incidence instead.
+        """
+        times, (index, rows) = self._checked_times(times), self._evaluate(newdata)
+        chances = self._calibration.chances(index, times)
+        values = 1 - chances if self._screening.response.competing is None else chances
+        return pd.DataFrame(values, rows, pd.Index(times, name="time"))
+
+    def accuracy(
+        self, newdata: Any, times: float | Sequence[float], y: Any = None, **design: Any
+    ) -> pd.DataFrame:
+        """Judge the predicted chances of the event by some times, on new rows.
+
+        Parameters
+        ----------
+        newdata : frame or matrix
+        times : float or sequence of float
+        y, **design
+            As in `validate`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time: the cumulative ``auc``, the ``brier`` score, and ``baseline_auc``
+            and ``baseline_brier``, those of the given features alone or of a constant.
+        """
+        times, (response, x) = self._checked_times(times), self._new_rows(newdata, y, design)
+        x, baseline = x[:, response.rows], Baseline.of(self._screening)
+        models = {
+            "": (self._index(x), self._calibration),
+            "baseline_": (baseline(x), baseline.calibration),
+        }
+        return accuracy_table(
+            response,
+            times,
+            {k: (index, own.chances(index, times)) for k, (index, own) in models.items()},
+        )
+
     def validate(
         self,
         newdata: Any,
@@ -120,6 +189,7 @@ class Signature(Stored):
         tau: float | None = None,
         n_bootstrap: int = 200,
         seed: Any = 0,
+        **design: Any,
     ) -> pd.Series:
         """Judge the signature on rows that had no part in the screen.
 
@@ -127,19 +197,56 @@ class Signature(Stored):
         ----------
         newdata, y, tau, n_bootstrap, seed
             As in `RefinedModel.validate`.
+        **design
+            ``weights`` or ``cluster``, if the screen had a vector of them.
 
         Returns
         -------
         pandas.Series
-            As from `RefinedModel.validate`. The score is minus the risk.
+            The entries of `RefinedModel.validate`, whose score is minus the risk, given features
+            included. Then ``concordance_lower`` and ``concordance_upper``; the
+            ``baseline_concordance`` of the given features alone; the ``difference``, with
+            ``difference_lower`` and ``difference_upper``; and ``added_p_value``, the one-sided test
+            that the screened features add to the given ones in these rows.
         """
-        level = checks.one_level(self.tau if tau is None else tau)
+        level, screening = checks.one_level(self.tau if tau is None else tau), self._screening
+        (response, x), baseline = self._new_rows(newdata, y, design), Baseline.of(screening)
+        index = self._index(x)
+        score, quantile = -self._calibration.slope * index, self._quantile(index, level)
+        table = validate(screening, response, score, quantile, level, n_bootstrap, seed)
+        more = against_baseline(response, -score[response.rows], baseline(x)[response.rows])
+        more["added_p_value"] = added_p_value(
+            screening, self._index, baseline, (newdata, y, design)
+        )
+        for name, value in more.items():
+            table[name] = value
+        return table
 
-        def predict(data: Any) -> tuple[Floats, Floats]:
-            index = self._evaluate(data)[0]
-            return -self._calibration.slope * index, self._quantile(index, level)
+    def rescaled(self, newdata: Any) -> "Signature":
+        """Make a copy for another platform or batch.
 
-        return validate(self._screening, predict, newdata, y, level, n_bootstrap, seed)
+        Each screened feature takes its mean and standard deviation from these rows, and no outcome
+        is used. That assumes a mix of patients like that of training: a sicker cohort is made to
+        look average, so its order stays sound but its survival chances do not. Given features, and
+        those with at most four values, keep their scale.
+
+        Parameters
+        ----------
+        newdata : frame or matrix
+            A whole cohort, of at least ten rows.
+
+        Returns
+        -------
+        Signature
+        """
+        if self._training is None:
+            raise ScreenError(
+                "This signature was stored without its features' scales, which rescaled needs. "
+                "Refit it with fit.with_data(data).signature()."
+            )
+        x = self._screening.reader.features(newdata, self._index.positions)[0]
+        index, training = rescale(self._index, self._training, x, len(self._screening.given))
+        return replace(self, _index=index, _training=training)
 
     def summary(self, top: int = 10) -> Summary:
         """Describe the signature, and list the features that move it most.
@@ -157,7 +264,9 @@ class Signature(Stored):
         curved = sum(term.shape == "curved" for term in terms)
         ratio = figures["loss"] / figures["constant_loss"] if figures["constant_loss"] else np.nan
         facts = [*response_facts(screening.response)]
-        facts.append(("Features", f"the screen's top {len(self.features):,}; {curved:,} curved"))
+        facts.append(
+            ("Features", f"{len(self.features):,} from the top of the screen; {curved:,} curved")
+        )
         if len(screening.given):
             facts.append(("Given", listing(screening.names(screening.given), most=10)))
         facts += [
@@ -173,6 +282,9 @@ class Signature(Stored):
             ),
             ("Loss", f"{ratio:.3f} of a constant's, at tau = {self.tau:g}, in the same folds"),
         ]
+        if len(screening.given) and "baseline_concordance" in figures:
+            alone = f"a concordance of {figures['baseline_concordance']:.3f}"
+            facts.append(("Baseline", f"the given features alone have {alone}, in the same folds"))
         order = np.argsort(-self._effects, kind="stable")[: checks.whole_number("top", top, 0)]
         table = pd.DataFrame({
             "feature": [str(name) for name in screening.names(self._index.positions[order])],
@@ -184,30 +296,103 @@ class Signature(Stored):
         )
         return Summary("Signature", facts, table, note)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the training rows' Kaplan-Meier curves, by thirds of a risk that never saw the row.
+    def plot(
+        self,
+        kind: Any = "survival",
+        newdata: Any = None,
+        y: Any = None,
+        *,
+        times: float | Sequence[float] | None = None,
+        ax: Any = None,
+        **design: Any,
+    ) -> Any:
+        """Draw the signature's performance.
 
         Parameters
         ----------
+        kind : {"survival", "calibration", "auc"}, default "survival"
+            Kaplan-Meier curves by thirds of the training rows' risk; predicted against observed
+            chances at one time; or the AUC over time. Axes here are taken for `ax`.
+        newdata, y, **design
+            New rows, as in `validate`. Without them, "survival" shows the training rows, by a risk
+            that never saw the row.
+        times : float or sequence of float, optional
+            One for "calibration", by default the median time of an event; several for "auc".
         ax : matplotlib Axes, optional
 
         Returns
         -------
         matplotlib Axes
         """
-        from ...plots.drawing import one_panel
-        from ...plots.survival import draw_groups, survival_panels
-        from ...results.groups import split
+        from ...plots.signature import plot_auc, plot_calibration, plot_risk_groups
 
-        response = self._screening.response
-        ax = survival_panels(1)[0] if ax is None else one_panel(ax)
-        groups = split(self._calibration.slope * self._unseen, None, response)
-        draw_groups(ax, groups, response, "cross-validated risk")
-        return ax
+        if not isinstance(kind, str):  # release 0.2.0 took the axes first
+            kind, ax = "survival", kind if ax is None else ax
+        checks.choice("kind", kind, ["survival", "calibration", "auc"])
+        slope, training = self._calibration.slope, self._screening.response
+        if kind == "survival" and times is not None:
+            raise ScreenError("kind='survival' would ignore times. Leave it out.")
+        if newdata is None and kind != "survival":
+            raise ScreenError(f"kind={kind!r} judges new rows. Pass them: plot({kind!r}, new).")
+        if newdata is None:
+            return plot_risk_groups(ax, slope * self._unseen, training, None)
+        if kind == "auc":
+            times = (
+                self._usual_times(newdata, y, design, np.linspace(0.1, 0.9, 17))
+                if times is None
+                else times
+            )
+            table = self.accuracy(newdata, times, y, **design)
+            return plot_auc(ax, table, training.label, bool(len(self._screening.given)))
+
+        response, x = self._new_rows(newdata, y, design)
+        index = self._index(x[:, response.rows])
+        if kind == "survival":
+            cuts = thirds(self._unseen) if self._training is None else self._training.cuts
+            return plot_risk_groups(ax, index, response, cuts)
+        times = self._usual_times(newdata, y, design, 0.5) if times is None else times
+        (time, *others), last = checks.times(times), min(training.time[-1], response.time[-1])
+        if others or time > last:
+            raise ScreenError(f"kind='calibration' takes one time, no later than {last:g}.")
+        return plot_calibration(
+            ax, self._calibration.chances(index, np.array([time]))[:, 0], response, time
+        )
+
+    def _values(self, newdata: Any) -> tuple[Floats, pd.Index]:
+        screening, positions = self._screening, self._index.positions
+        x, rows = screening.reader.features(newdata, positions)
+        warn_of_strange_rows(self._index, x, screening.names(positions), len(screening.given))
+        return x, rows
 
     def _evaluate(self, newdata: Any) -> tuple[Floats, pd.Index]:
-        values, rows = self._screening.reader.features(newdata, self._index.positions)
-        return self._index(values), rows
+        x, rows = self._values(newdata)
+        return self._index(x), rows
+
+    def _new_rows(self, newdata: Any, y: Any, design: dict[str, Any]) -> tuple[Response, Floats]:
+        """Read rows to be judged: their response, and their values in the data's order."""
+        response, x = new_response(self._screening, newdata, y, design), self._values(newdata)[0]
+        sample = x[:0] if self._training is None else self._training.sample
+        old = np.reshape(sample, (len(sample), len(self._unseen)))
+        warn_of_old_rows(self._screening.response, old, response, x[:, response.rows])
+        return response, x
+
+    def _usual_times(self, newdata: Any, y: Any, design: dict[str, Any], shares: Any) -> Any:
+        """Find quantiles of the new rows' event times, within both cohorts' follow-up."""
+        with held_warnings():
+            new = new_response(self._screening, newdata, y, design)
+        within = new.event & (new.time < min(new.time[-1], self._screening.response.time[-1]))
+        if not within.any():
+            raise ScreenError("No new row has an event within the training rows' follow-up.")
+        return np.unique(np.quantile(new.time[within], shares, method="nearest"))
+
+    def _checked_times(self, times: Any) -> Any:
+        times, last = checks.times(times), self._calibration.times[-1]
+        if (times > last).any():
+            warn(
+                f"The training rows were followed only to {last:.5g}, so nothing is known of "
+                f"{numbers(times[times > last])}. Those figures are NaN."
+            )
+        return times
 
     def _quantile(self, index: Floats, tau: float) -> Floats:
         horizon = training_weighting(self._screening, tau).horizons[0]

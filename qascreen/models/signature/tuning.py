@@ -15,9 +15,13 @@ from ...outcome.response import Response
 from ...results.store import ColumnStore
 from ...screening.record import Screening
 from ..calibration import Calibration
-from ..validation import concordant_pairs, mean_loss, training_weighting
-from .index import Ingredients, Recipe
+from ..concordance import Pairs
+from ..validation import mean_loss, training_weighting
+from .baseline import GIVEN_ALONE
+from .index import Index, Ingredients, Recipe
 from .model import Signature
+from .scales import Training
+from .thinning import thinned
 
 MOST_FEATURES = 800
 FEW = (1, 2, 3, 4, 6, 10, 20)
@@ -41,10 +45,17 @@ def recipes(n: int, p: int) -> list[Recipe]:
 
 
 @one_blas_thread()
-def build_signature(store: ColumnStore, folds: int, rng: np.random.Generator) -> Signature:
+def build_signature(
+    store: ColumnStore, size: int | None, folds: int, rng: np.random.Generator
+) -> Signature:
     """Do the work of `ScreenResult.signature`."""
     screening, response = store.screening, store.screening.response
     response.refuse("signature", ["strata"], "Hold the strata fixed with given= instead.")
+    response.refuse("signature", ["arm"], "It predicts risk, and not benefit: screen without it.")
+    if folds > response.subjects:
+        raise ScreenError(
+            f"{folds} folds need as many clusters, not {response.subjects}. Use fewer."
+        )
     if response.event.sum() < max(folds, 10):
         raise ScreenError(
             f"A signature needs at least 10 events, and one for each fold; there are "
@@ -54,6 +65,7 @@ def build_signature(store: ColumnStore, folds: int, rng: np.random.Generator) ->
     tried = recipes(len(response), len(screening.scored))
     fold_of = _deal(response, folds, rng)
     unseen = np.empty((len(tried), len(response)))  # each row's index, from the folds without it
+    baseline = np.zeros(len(response))
     options = replace(screening.options, progress=False)
     with Progress(folds, screening.options.progress, "cross-validating", "folds") as bar:
         for fold in range(folds):
@@ -66,29 +78,55 @@ def build_signature(store: ColumnStore, folds: int, rng: np.random.Generator) ->
                 ) from None
             ingredients, x = _ingredients(store, again, rows, tried)
             for scores, recipe in zip(unseen, tried, strict=True):
-                scores[held_out] = ingredients.fit(recipe)(x[:, held_out])
+                index = _fit(ingredients, recipe, size)
+                scores[held_out] = index(_rows_of(index, ingredients, x[:, held_out]))
+            if len(screening.given):
+                baseline[held_out] = ingredients.fit(GIVEN_ALONE)(x[:, held_out])
             bar.advance(1)
 
     best, calibration = _choose(response, unseen)
     ingredients, x = _ingredients(store, screening, np.arange(len(response)), tried)
-    index = ingredients.fit(tried[best])
+    index = _fit(ingredients, tried[best], size)
+    x = _rows_of(index, ingredients, x)
     effects = np.array([index.part(f, x[f]).std() for f in range(len(index.terms))])
     levels = FollowUp(response).describing_levels()
     taus = screening.fitter.taus or [max([tau for tau in levels if tau <= 0.5] or levels)]
     tau = min(taus, key=lambda level: abs(level - 0.5))
-    figures = _cross_validate(screening, unseen, fold_of, tau)
+    figures = _cross_validate(screening, unseen, baseline, fold_of, tau)
     return Signature(
-        screening, index, effects, tried[best], calibration, unseen[best], folds, tau, figures
+        screening,
+        index,
+        effects,
+        tried[best],
+        calibration,
+        unseen[best],
+        folds,
+        tau,
+        figures,
+        Training.of(index, x),
     )
+
+
+def _fit(ingredients: Ingredients, recipe: Recipe, size: int | None) -> Index:
+    index = ingredients.fit(recipe)
+    return (
+        index
+        if size is None
+        else thinned(index, ingredients.terms(recipe)[1], ingredients.given, size)
+    )
+
+
+def _rows_of(index: Index, ingredients: Ingredients, x: Floats) -> Floats:
+    """Pick an index's features out of all the ingredients'."""
+    return x[np.isin(ingredients.positions, index.positions)]
 
 
 def _deal(response: Response, folds: int, rng: np.random.Generator) -> Ints:
-    """Give each fold its share of the events."""
-    fold_of = np.empty(len(response), np.int64)
-    fold_of[np.lexsort((rng.random(len(response)), ~response.event))] = (
-        np.arange(len(response)) % folds
-    )
-    return fold_of
+    """Give each fold its share of the events, keeping clusters whole."""
+    clusters, subjects = response.cluster_numbers, response.subjects
+    eventless, fold_of = np.bincount(clusters, response.event) == 0, np.empty(subjects, np.int64)
+    fold_of[np.lexsort((rng.random(subjects), eventless))] = np.arange(subjects) % folds
+    return fold_of[clusters]
 
 
 def _ingredients(
@@ -109,24 +147,29 @@ def _choose(response: Response, unseen: Floats) -> tuple[int, Calibration]:
     return best, fits[best]
 
 
-def _cross_validate(screening: Screening, unseen: Floats, fold_of: Ints, tau: float) -> pd.Series:
-    """Judge each fold by a recipe and a calibration that the other folds chose."""
-    response, weighting = screening.response, training_weighting(screening, tau)
-    quantile, constant, pairs = np.empty(len(response)), np.empty(len(response)), np.zeros(2)
+def _cross_validate(
+    screening: Screening, unseen: Floats, baseline: Floats, fold_of: Ints, tau: float
+) -> pd.Series:
+    """Judge the signature, a constant and the given features alone, on the same folds."""
+    horizon, response = training_weighting(screening, tau).horizons[0], screening.response
+    (concordance, loss), (_, constant), (given, given_loss) = (
+        _judge(response, indexes, fold_of, tau, horizon)
+        for indexes in (unseen, np.zeros((1, len(response))), baseline[None])
+    )
+    figures = {"concordance": concordance, "loss": loss, "constant_loss": constant}
+    figures |= {"tau": tau, "n": len(response)}
+    figures |= {"baseline_concordance": given, "baseline_loss": given_loss}
+    return pd.Series(figures, dtype=float, name="cross_validated")
+
+
+def _judge(
+    response: Response, unseen: Floats, fold_of: Ints, tau: float, horizon: float
+) -> tuple[float, float]:
+    """Judge each fold by the index and the calibration that the other folds chose."""
+    quantile, pairs = np.empty(len(response)), np.zeros((2, len(response)))
     for fold in range(fold_of.max() + 1):
         held_out = fold_of == fold
-        others = response.subset(~held_out)
-        best, calibration = _choose(others, unseen[:, ~held_out])
+        best, calibration = _choose(response.subset(~held_out), unseen[:, ~held_out])
         quantile[held_out] = calibration.quantile(unseen[best, held_out], tau)
-        constant[held_out] = Calibration.fitted(others, np.zeros(len(others))).quantile(
-            np.zeros(1), tau
-        )
-        pairs += concordant_pairs(response.subset(held_out), unseen[best, held_out])
-    figures = {
-        "concordance": pairs[0] / pairs[1] if pairs[1] else np.nan,
-        "loss": mean_loss(response, quantile, tau, weighting.horizons[0]),
-        "constant_loss": mean_loss(response, constant, tau, weighting.horizons[0]),
-        "tau": tau,
-        "n": len(response),
-    }
-    return pd.Series(figures, dtype=float, name="cross_validated")
+        pairs[:, held_out] = Pairs.of(response.subset(held_out), unseen[best, held_out])
+    return Pairs(*pairs).concordance, mean_loss(response, quantile, tau, horizon)

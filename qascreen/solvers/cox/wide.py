@@ -29,7 +29,7 @@ def fit_wide(
             height, risk, totals = likelihood.at(beta @ design)
             slope = design @ (likelihood.died - likelihood.expected(risk, totals))
         away = beta - start
-        return height - ridge / 2 * away @ away, slope - ridge * away, (risk, totals)
+        return float(height - ridge / 2 * away @ away), slope - ridge * away, (risk, totals)
 
     beta, (best, slope, risks) = start, evaluate(start)
     if information is None:

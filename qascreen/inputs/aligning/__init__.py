@@ -1,0 +1,1 @@
+"""Join a feature table to a clinical one by the IDs that they share."""

@@ -1,0 +1,60 @@
+"""The object that `align` returns."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import counted
+from ...stored import Stored
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Stored):
+    """Features beside their subjects' clinical columns. Calls take it as they take an AnnData.
+
+    ``study[rows]`` keeps some samples, by a mask, positions or a slice.
+    """
+
+    _x: np.ndarray
+    _names: pd.Index
+    _clinical: pd.DataFrame
+    _report: tuple[tuple[str, str], ...]
+
+    def __repr__(self) -> str:
+        (n, p), clinical = self.shape, counted(self._clinical.shape[1], "clinical column")
+        lines = [f"Study of {counted(n, 'sample')}: {counted(p, 'feature')} and {clinical}"]
+        return "\n".join(lines + [f"{label + ':':<12}{text}" for label, text in self._report])
+
+    def __len__(self) -> int:
+        return len(self._x)
+
+    def __getitem__(self, rows: Any) -> "Study":
+        rows = rows[0] if isinstance(rows, tuple) and rows[1:] == (...,) else rows
+        places = pd.Series(np.arange(len(self)), self._clinical.index)
+        places = (
+            places.loc if isinstance(rows, pd.Series) and rows.dtype == bool else places.iloc
+        )[rows]
+        at = np.atleast_1d(np.asarray(places))
+        return replace(self, _x=self._x[at], _clinical=self._clinical.iloc[at], _report=())
+
+    @property
+    def X(self) -> np.ndarray:
+        """The features, with a row for each sample."""
+        return self._x
+
+    @property
+    def obs(self) -> pd.DataFrame:
+        """The clinical columns, indexed by sample. You may add columns to it."""
+        return self._clinical
+
+    @property
+    def var_names(self) -> pd.Index:
+        """The features' names."""
+        return self._names
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of samples and of features."""
+        return len(self), len(self._names)

@@ -1,0 +1,71 @@
+"""The model that a signature has to beat: that of the given features alone, or a constant."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats
+from ...errors import ScreenError, held_warnings
+from ...features import Block
+from ...outcome.response import Response
+from ...results.new_rows import new_cohort
+from ...results.next_cohort.replication import one_sided_p_value
+from ...screening.record import Screening
+from ..calibration import Calibration
+from ..concordance import Pairs, margin
+from .index import GIVEN_RIDGE, Index, Ingredients, Recipe
+
+GIVEN_ALONE = Recipe(0, GIVEN_RIDGE, 0.01)
+
+
+class Baseline(NamedTuple):
+    """It is fitted from what every stored signature holds."""
+
+    model: Index | None
+    calibration: Calibration
+
+    @classmethod
+    def of(cls, screening: Screening) -> "Baseline":
+        """Fit it to the training rows."""
+        response, given = screening.response, screening.given_block
+        if given is None:
+            return cls(None, Calibration.fitted(response, np.zeros(len(response))))
+        model = Ingredients(response, screening.given, given, len(given.x)).fit(GIVEN_ALONE)
+        return cls(model, Calibration.fitted(response, model(given.x)))
+
+    def __call__(self, x: Floats) -> Floats:
+        """Evaluate its index on a signature's features, of which the given come first."""
+        return np.zeros(x.shape[1]) if self.model is None else self.model(x)
+
+
+def against_baseline(response: Response, risk: Floats, baseline: Floats) -> dict[str, float]:
+    """Give the concordance's interval, the baseline's, and their paired difference."""
+    ours, theirs = Pairs.of(response, risk), Pairs.of(response, baseline)
+    gain, own = ours.concordance - theirs.concordance, margin(ours.influences, response)
+    paired = margin(ours.influences - theirs.influences, response)
+    return {
+        "concordance_lower": max(ours.concordance - own, 0.0),
+        "concordance_upper": min(ours.concordance + own, 1.0),
+        "baseline_concordance": theirs.concordance,
+        "difference": gain,
+        "difference_lower": gain - paired,
+        "difference_upper": gain + paired,
+    }
+
+
+def added_p_value(
+    screening: Screening, index: Index, baseline: Baseline, new: tuple[Any, Any, dict[str, Any]]
+) -> float:
+    """Test the screened features' part of the index, with the given ones fitted in the new rows."""
+    held = len(screening.given)
+    with held_warnings():  # the caller has read these rows, and given their notices
+        response, given, features = new_cohort(screening, *new, index.positions[held:])
+    parts = [index.part(held + f, x) for f, x in enumerate(features.x)]
+    risk = np.sum([np.zeros(len(response)), *parts], axis=0)
+    try:
+        return one_sided_p_value(risk, response, given)
+    except ScreenError:  # too few events to fit each given feature, so their index stands in
+        if given is None:
+            raise
+        together = Block(baseline(given.x)[None], np.zeros(1, bool), given.present[:1])
+        return one_sided_p_value(risk, response, together) if response.event.sum() > 8 else np.nan
