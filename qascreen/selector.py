@@ -1,7 +1,7 @@
 """Screening as a step of a scikit-learn pipeline, so that it happens inside each fold."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,7 @@ given, adjust, layer, solver, n_jobs
     fdr: float | None = None  # format 1 stored neither
     layer: str | None = None
     keep_given = False  # nor did format 2 store this
+    __metadata_request__fit: ClassVar = {"sample_weight": None}
 
     def __init__(
         self,
@@ -104,9 +105,9 @@ given, adjust, layer, solver, n_jobs
         weights: Any = None,
         strata: Any = None,
         *,
-        sample_weight: Any = None,
         cluster: Any = None,
         interaction: Any = None,
+        **aliases: Any,
     ) -> "QuantileScreener":
         """Screen the columns of X.
 
@@ -116,8 +117,8 @@ given, adjust, layer, solver, n_jobs
         y : array-like of shape (n,), Surv or scikit-survival's structured array
         weights, strata, cluster, interaction : array-like of shape (n,), optional
             As in `screen_matrix`.
-        sample_weight : array-like of shape (n,), optional
-            scikit-learn's name for `weights`.
+        **aliases
+            ``sample_weight`` is taken for `weights`: sampling weights, and not repeated rows.
 
         Returns
         -------
@@ -125,6 +126,9 @@ given, adjust, layer, solver, n_jobs
         """
         if y is None:
             raise ScreenError("QuantileScreener requires y to be passed, but the target y is None.")
+        sample_weight = aliases.pop("sample_weight", None)
+        if aliases:
+            raise TypeError(f"fit() got an unexpected keyword argument {next(iter(aliases))!r}")
         if weights is not None and sample_weight is not None:
             raise ScreenError("weights and sample_weight are the same thing. Give only one.")
         options = self.get_params()

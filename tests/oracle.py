@@ -74,3 +74,21 @@ def level_norm(x, y, tau, w=None):
         if np.count_nonzero(w[rows]) >= 5:
             fitted[rows] = lower_quantile(y[rows], tau, w[rows])
     return np.mean((fitted - centre) ** 2)
+
+
+def answers(study, what):
+    """Look up some of the answers of make_clusters.R, by term."""
+    table = reference("cluster_answers")
+    return table[(table.study == study) & (table.what == what)].set_index("term")
+
+
+def cohort(seed, n=300, width=20, effect=0.7):
+    """Draw normal genes, of which g0 and g1 shorten life."""
+    rng = np.random.default_rng(seed)
+    genes = pd.DataFrame(rng.normal(size=(n, width))).add_prefix("g")
+    life = rng.exponential(10 * np.exp(-effect * (genes.g0 + genes.g1)))
+    return genes.join(followed(life, rng.exponential(20, n)))
+
+
+def followed(life, end, **columns):
+    return pd.DataFrame({"time": np.minimum(life, end), "status": 1 * (life <= end), **columns})

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from ..arrays import Floats, Ints
 from ..errors import ScreenError
 from ..results.effects import Splitter
-from ..results.next_cohort.estimates import Scale, estimates_table
+from ..results.next_cohort.estimates import Scale, estimates_table, trends_of
 from ..results.next_cohort.slopes import within
 from ..results.store import ColumnStore
 from .drawing import BLUE, GREY, PLAIN, effect_axis, legend_above, one_panel, short
@@ -29,6 +29,7 @@ def plot_forest(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) ->
     if screening.response.arm is not None:
         return _plot_by_group(store, ax, features, scale)
 
+    trends_of(screening, "kind='forest'")
     table = estimates_table(store, features)
     seen = table[[scale.name, f"{scale.short}_lower", f"{scale.short}_upper"]].to_numpy().T
     expected = table.filter(like="expected_").to_numpy().T

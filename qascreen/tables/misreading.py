@@ -28,6 +28,11 @@ def how_misread(labels: pd.Index, frame: pd.DataFrame, wanted: Any = None) -> st
                 "One column holds many names, so the file was read with the wrong separator. Read "
                 f"it again with read_csv(..., sep={written}){decimal}."
             )
+        if len(labels) == 1 and joined and separator != " ":  # a title, padded with separators
+            return (
+                "There is one column, so the file was read with the wrong separator. Read it again "
+                f"with read_csv(..., sep={written}), and skiprows= if it starts with a title."
+            )
     for text in texts if wanted else ():
         if text != wanted and has([text]):
             if text[0] in _MARKS:

@@ -56,7 +56,8 @@ def test_gaps(censored, method):
 def test_a_cox_likelihood_with_no_maximum_is_reported(rng):
     time = np.arange(40.0)
     x = np.column_stack([-time, time < 10, rng.normal(size=40)])
-    with pytest.warns(qa.ScreenWarning, match="no maximum for 'x1', 'x2'"):
+    restated = pytest.warns(qa.ScreenWarning, match="restate the outcome")
+    with restated, pytest.warns(qa.ScreenWarning, match="no maximum for 'x1', 'x2'"):
         fit = qa.screen_matrix(x, qa.Surv(time), method="cox")
     assert fit.not_converged == ["x1", "x2"]
     # In the limit each event is certain, so the gain is minus the null log likelihood.

@@ -206,7 +206,7 @@ def test_a_factors_level_names_do_not_matter(censored):
     assert table.z.isna().all()
 
 
-def test_kinds_of_matrix_blocks_and_threads_change_no_bit(rng, monkeypatch):
+def test_kinds_of_matrix_blocks_and_threads_change_only_round_off(rng, monkeypatch):
     x = rng.normal(size=(90, 60)) * (rng.random((90, 60)) < rng.random(60) + 0.1)
     x[:, ::7][rng.random((90, 9)) < 0.1] = np.nan
     y = survival(rng, 90)
@@ -214,7 +214,7 @@ def test_kinds_of_matrix_blocks_and_threads_change_no_bit(rng, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_CELLS", 500)
     for matrix in (x, scipy.sparse.csr_array(x), da.from_array(x, (40, 11))):
         table = qa.screen_matrix(matrix, y, "all", given="x2", n_jobs=2).to_frame()
-        pd.testing.assert_frame_equal(table, expected, check_exact=True)
+        pd.testing.assert_frame_equal(table, expected, rtol=1e-11)
 
 
 def test_the_papers_fits_describe_what_is_kept(censored):

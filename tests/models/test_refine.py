@@ -78,7 +78,8 @@ def test_the_cox_model(rng):
     x, y = data[model.features], Surv.from_arrays(data.status, data.time)
     direct = CoxPHSurvivalAnalysis(ties="efron").fit(x, y)
     np.testing.assert_allclose(model.summary().table["log hazard ratio"], direct.coef_, rtol=1e-5)
-    figures = model.validate(data, tau=0.3, n_bootstrap=20)
+    with pytest.warns(qa.ScreenWarning, match="300 of these 300 rows were in the screen"):
+        figures = model.validate(data, tau=0.3, n_bootstrap=20)
     assert figures["concordance"] == pytest.approx(direct.score(x, y))
     assert figures["slope"] > 0
     assert figures["loss"] < figures["constant_loss"]
@@ -106,7 +107,7 @@ def test_noise_leaves_an_empty_model(rng):
     assert "nothing" in str(model.summary())
     np.testing.assert_allclose(model.predict(x), oracle.lower_quantile(y, 0.5))
     with pytest.warns(qa.ScreenWarning, match="it is constant"):
-        assert np.isnan(model.validate(x, y)["slope"])
+        assert np.isnan(model.validate(x, y + 1)["slope"])
 
 
 def test_levels_gaps_and_given_features(small):

@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 
 import qascreen as qa
 from qascreen.censoring.incidence import incidence
-from qascreen.fitters.score.response_scores import LOCATION, response_scores
+from qascreen.fitters.score.hazards import Clock, Hazards
 
 from ..oracle import reference, scores
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:(The risk set is empty|Too little|Follow-up depends|Rare levels):qascreen.ScreenWarning"
+    "ignore:(The risk set|Too little|Follow-up|Rare levels|The curve of|Censoring or entry)"
+    ":qascreen.ScreenWarning"
 )
 
 
@@ -27,6 +28,11 @@ def screen(study, design, **options):
     options |= {"given": ["g1", "g2"]} if "given" in design else {}
     data = reference(f"study_{study}") if isinstance(study, str) else study
     return qa.screen(formula, data, **options)
+
+
+def martingale_residuals(response):
+    hazards = Hazards(Clock.of(response), response.shares[None])
+    return response.event - hazards.exposure(hazards.increments()[:, None])[0, 0]
 
 
 def cases(name):
@@ -48,7 +54,7 @@ def test_cox_is_coxph_and_finegray(study, design, expected):
 @cases("design_residuals")
 def test_the_location_score_is_the_martingale_residual(study, design, expected):
     response = screen(study, design, tau="all")._screening.response
-    ours = response_scores(response, np.empty((0, len(response))), ()).values[LOCATION]
+    ours = martingale_residuals(response)
     ours = ours * (1 if response.weights is None else response.weights)
     np.testing.assert_allclose(
         ours[np.argsort(response.rows)][:60], expected.iloc[0, 2:].astype(float), atol=1e-9
@@ -58,7 +64,7 @@ def test_the_location_score_is_the_martingale_residual(study, design, expected):
 def test_the_scores_against_survdiff():
     expected = reference("design_curves").iloc[0]
     response = screen("nwtco", "strata", tau="all")._screening.response
-    location = response_scores(response, np.empty((0, len(response))), ()).values[LOCATION]
+    location = martingale_residuals(response)
     carriers = reference("study_nwtco").a.to_numpy()[response.rows] == 2
     assert location[carriers].sum() == pytest.approx(expected.excess)
     # The variances are different estimates of one thing.

@@ -59,7 +59,7 @@ def test_plots_that_cannot_be_drawn(small):
     with pytest.raises(qa.ScreenError, match="needs a Surv"):
         fit.plot("censoring")
     with pytest.raises(qa.ScreenError, match="'utility', 'curves'"):
-        fit.plot("forest")
+        fit.plot("violin")
     with pytest.raises(qa.ScreenError, match="needs p-values"):
         fit.plot("volcano")
 
@@ -86,7 +86,9 @@ def test_volcano_and_qq_show_the_p_values(censored, options):
         x, y = lines(ax)[f"q ≤ 0.1 ({len(table)})"].get_data()
         np.testing.assert_allclose(np.sort(y), np.sort(-np.log10(table.p_value)))
         assert {text.get_text() for text in ax.texts} == set(fit.ranking)
-    np.testing.assert_allclose(np.sort(x), np.sort(table.z))
+    across = np.log(table.hazard_ratio) if "method" in options else table.z
+    np.testing.assert_allclose(np.sort(x), np.sort(across))
+    assert "10% FDR" in lines(ax)
 
 
 def test_survival_curves_and_numbers_at_risk(censored):

@@ -57,6 +57,12 @@ for (name in names(studies)) {
     has <- function(part) part %in% chosen
     key <- data.frame(study = name, design = paste(c("plain", chosen), collapse = " "))
     d$thirds <- cut(d$b, c(-Inf, quantile(d$b, 1:2 / 3, na.rm = TRUE), Inf))
+    if (has("strata")) {  # each large stratum has its own thirds
+      pool <- ifelse(table(d$site)[as.character(d$site)] >= 30, as.character(d$site), "small")
+      d$thirds <- factor(ave(d$b, pool, FUN = function(b) {
+        findInterval(b, quantile(b, 1:2 / 3, na.rm = TRUE), left.open = TRUE)
+      }))
+    }
     rows <- rows_for(d, has)
     if (anyNA(rows$wt)) next  # finegray divides 0 by 0 where a risk set empties
     given <- if (has("given")) c("g1", "g2")

@@ -21,7 +21,19 @@ pytestmark = pytest.mark.filterwarnings(
 RECORDED = json.loads(gzip.decompress((program.HERE / "answers-2.json.gz").read_bytes()))
 
 # The figures that a fix has moved, as "<object>/<figure>", and the fix. No other may move.
-MOVED = {}
+SCORE_TABLE = "(all, [a-z ]+|levels)/(table/{})"
+MOVED = {
+    SCORE_TABLE.format("x8/"): "a feature with gaps has the scores of its own rows",
+    SCORE_TABLE.format("rare/"): "carriers are tested by a saddlepoint",
+    SCORE_TABLE.format(r"\w+/\d/(rank|q_value|selected)"): "those two move the others' places",
+    "(all, [a-z]+|levels)/(ranking|significance)": "likewise",
+    "(all, (given|every design)|covariates|signature of all, given)/": (
+        "functions of the null model's index are taken out, and significance draws multipliers"
+    ),
+    "all, strata/": "features are ranked, and split, within large strata",
+    "cox, (strata|every design)/effects": "features are split within large strata",
+    "(signature of )?all, competing/": "Fine and Gray's scores are freed of follow-up",
+}
 
 
 @pytest.fixture(scope="module")

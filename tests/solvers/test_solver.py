@@ -116,7 +116,8 @@ def test_highs_follows_a_fit_out_to_a_response_of_any_size(rng):
 
 def test_an_exact_fit(rng):
     x = rng.normal(size=(200, 1))
-    row = scores(qa.screen_matrix(x, 2 * x[:, 0] + 1)).iloc[0]
+    with pytest.warns(qa.ScreenWarning, match="restate the outcome"):
+        row = scores(qa.screen_matrix(x, 2 * x[:, 0] + 1)).iloc[0]
     assert row["r1"] == pytest.approx(1)
     assert row["norm"] == pytest.approx(np.mean(4 * (x - oracle.lower_quantile(x, 0.5)) ** 2))
 

@@ -71,10 +71,10 @@ def _shifts(x: Floats, response: Response, given: Block | None) -> Slopes:
     y = ndtri(unit_midranks(response.time, response.shares))
     if response.arm is not None:
         y = on_additive_scale(response)
-    exposure = response.arms if response.arm_levels == () else response.contrasts[0]
+    exposure = None if response.arm is None else _exposure(response)
     found = np.full((2, len(x)), np.nan)
     for f in np.flatnonzero((x == x).any(axis=1)):
-        columns = [y, x[f]] if response.arm is None else [y, x[f], x[f] * exposure]
+        columns = [y, x[f]] if exposure is None else [y, x[f], x[f] * exposure]
         rows = space.row_sets((x[f] == x[f])[None, order])
         vectors = np.ascontiguousarray(np.nan_to_num(columns)[None, :, order] * rows.roots)
         size = vectors[0, -1] @ vectors[0, -1]
@@ -95,5 +95,8 @@ def _shifts(x: Floats, response: Response, given: Block | None) -> Slopes:
 
 def within(rows: np.ndarray, response: Response, given: Block | None) -> Slopes:
     """Fit the exposure's own effect among each of some (b, n) sets of rows."""
-    exposure = response.contrasts[0] if response.arm_levels else response.arms
-    return slopes(np.where(rows, exposure, np.nan), replace(response, arm=None), given)
+    return slopes(np.where(rows, _exposure(response), np.nan), replace(response, arm=None), given)
+
+
+def _exposure(response: Response) -> Floats:
+    return response.contrasts[0] if response.arm_levels else response.arms
