@@ -8,6 +8,48 @@ import pandas as pd
 from .errors import ScreenError
 
 _DLBCL_ROWS = {"train": slice(0, 160), "test": slice(160, 240), None: slice(0, 240)}
+_BREAST_COHORTS = ("gse4335", "gse1992", "gse3143")
+
+
+def load_breast(cohort: str) -> pd.DataFrame:
+    """Load one of three breast cancer cohorts, with the 7106 named genes that they share.
+
+    Parameters
+    ----------
+    cohort : {"gse4335", "gse1992", "gse3143"}
+        Its accession in the Gene Expression Omnibus. They have 115, 124 and 158 patients, and
+        each was measured on a different platform.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``time`` in months, ``status``, and each gene's log2 expression, indexed by sample. The
+        event is death, but in ``"gse1992"`` it is relapse or death of the disease.
+
+    References
+    ----------
+    Sorlie et al. (2003), PNAS 100, 8418-8423; Hu et al. (2006), BMC Genomics 7, 96; Bild et al.
+    (2006), Nature 439, 353-357. Prepared by Yasrebi et al. (2009), PLoS ONE 4, e7431, and taken
+    from Erik Drysdale's SurvSet package.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> qa.datasets.load_breast("gse4335").shape
+    (115, 7108)
+    """
+    if not isinstance(cohort, str) or cohort not in _BREAST_COHORTS:
+        raise ScreenError(f"cohort={cohort!r} is not known. Use one of {list(_BREAST_COHORTS)}.")
+    with np.load(_shipped("breast.npz"), allow_pickle=False) as stored:
+        sample, time, status, low, high = (
+            stored[f"{cohort}_{part}"] for part in ("sample", "time", "status", "low", "high")
+        )
+        names = stored["genes"].tolist()
+    genes = (256.0 * high + low) / 1000
+    frame = pd.DataFrame(genes.T, pd.Index(sample.tolist(), name="sample"), names, copy=False)
+    frame.insert(0, "time", time)
+    frame.insert(1, "status", status)
+    return frame
 
 
 def load_dlbcl(split: str | None = None) -> pd.DataFrame:

@@ -4,15 +4,29 @@ import time
 
 from benchmarks.harness import run_sections
 
-from . import cohorts, designs, error_rates, extensions, lymphoma, p_values, signatures, tables
+from . import (
+    cohorts,
+    designs,
+    error_rates,
+    estimates,
+    extensions,
+    lymphoma,
+    signatures,
+    study_designs,
+    tables,
+)
+from .calibration import report
 
 SECTIONS = {
     "cohorts": cohorts.run,
     "decoys": cohorts.run_decoys,
+    "estimates": estimates.run,
     "signatures": signatures.run,
+    "ten-genes": signatures.run_ten,
     "designs": designs.run,
-    "p-values": p_values.run,
-    "study-designs": p_values.run_designs,
+    "calibration": report.run,
+    "tails": report.run_tails,
+    "study-designs": study_designs.run,
     "notices": designs.run_notices,
     "tables": tables.run,
     "lymphoma": lymphoma.run,

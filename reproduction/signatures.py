@@ -27,6 +27,40 @@ def coxnet(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
     return path.predict(new, path.alphas_[np.argmax(scores)])
 
 
+def lasso_of(size: int, x: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Predict by the least penalised lasso Cox model that has at most `size` genes."""
+    mean, deviation = x.mean(axis=0), np.maximum(x.std(axis=0), 1e-12)
+    path = CoxnetSurvivalAnalysis(l1_ratio=1.0, n_alphas=60, alpha_min_ratio=0.3)
+    slopes = path.fit((x - mean) / deviation, y).coef_
+    last = np.flatnonzero(np.count_nonzero(slopes, axis=0) <= size)[-1]
+    return (new - mean) / deviation @ slopes[:, last]
+
+
+def with_ten(x: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
+    """Give each split's concordances: of ten features, their own estimate, all, and the lasso."""
+    found = []
+    for train, test in splits(y, count):
+        fit = qa.screen_matrix(x[train], y[train], "all", progress=False)
+        ten, dense = fit.signature(10), fit.signature()
+        risks = ten.risk(x[test]), dense.risk(x[test]), lasso_of(10, x[train], y[train], x[test])
+        held_out = [concordance(y[test], np.asarray(risk)) for risk in risks]
+        found.append([held_out[0], ten.cross_validated["concordance"], *held_out[1:]])
+    return np.array(found).T
+
+
+def print_ten(found: dict[str, np.ndarray]) -> None:
+    rows = [(name, *map(with_error, each)) for name, each in found.items()]
+    rows.append(("**all**", *map(with_error, np.stack([*found.values()], axis=1))))
+    header = ["`signature(size=10)`", "its own estimate", "`signature()`", "a lasso of ten"]
+    print_table(["concordance (error)", *header], rows)
+
+
+def run_ten() -> None:
+    """Print a signature of ten beside the dense one and a lasso."""
+    warnings.simplefilter("ignore", UserWarning)
+    print_ten({name: with_ten(*cohort(name), SPLITS) for name in DEVELOPMENT + HELD_BACK})
+
+
 def figures(model: qa.Signature | qa.RefinedModel, *new: object, tau: float) -> list[float]:
     """Return the concordance, and the loss over a constant's."""
     judged = model.validate(*new, tau=tau, n_bootstrap=10)

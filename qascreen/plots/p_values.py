@@ -27,7 +27,7 @@ def plot_volcano(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -
         label = f"interaction, z (right: at higher values, the exposure does more for a {outcome})"
     if "hazard_ratio" in columns:
         z = np.log(np.clip(columns["hazard_ratio"], 1e-300, 1e300))
-        label = "log hazard ratio, for one unit (right: higher values go with a shorter life)"
+        label = "log hazard ratio for one unit (right: a shorter life)"
     ax, trendless = one_panel(ax, (6.8, 4.4)), np.isnan(z)
     z = np.nan_to_num(z)
     _draw_points(ax, z, evidence, passing)
@@ -100,6 +100,8 @@ def _draw_points(ax: Axes, x: Floats, y: Floats, passing: Flags) -> None:
         ax.plot(x[drawn], y[drawn], "o", color=colour, label=f"{label} ({len(rows):,})", **style)
     if passing.any() and not passing.all():
         line: Any = {"color": VERMILION, "linestyle": "--", "linewidth": 0.8}
-        ax.axhline(y[passing].min(), label=f"{FALSE_DISCOVERY:.0%} FDR", **line)
+        ax.axhline(
+            -np.log10(FALSE_DISCOVERY * passing.mean()), label=f"{FALSE_DISCOVERY:.0%} FDR", **line
+        )
     ax.set(ylabel="-log10 p")
     ax.set_ylim(bottom=0, top=max(ax.get_ylim()[1], 1.08 * y.max()))

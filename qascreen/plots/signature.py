@@ -32,7 +32,8 @@ def plot_risk_groups(ax: Any, risk: Floats, response: Response, cuts: Floats | N
         alone = Baseline.fitted(risk_sets(response), np.empty((0, len(risk))), clusters)
         fit = fit_contrasts(1.0 * (numbers == np.unique(numbers)[1:, None]), alone, risk == risk)
         ratio = np.exp(fit.coefficients[-1] + 1.959964 * fit.errors[-1] * np.array([0, -1, 1]))
-        caption(ax, describe_ratio(f"{groups[-1].label} vs {groups[0].label}", ratio, fit.p_value))
+        between = f"{groups[-1].label} vs {groups[0].label}"
+        caption(ax, describe_ratio(between, ratio, fit.p_value, fit.freedom))
     return ax
 
 
@@ -58,7 +59,7 @@ def plot_calibration(ax: Any, chance: Floats, response: Response, time: float) -
     ax.set_title(
         f"Chance of the event by {short(response.label)} = {time:g}", fontsize="medium", **PLAIN
     )
-    ax.legend(loc="lower right", fontsize="small", frameon=False)
+    ax.legend(loc="upper left", fontsize="small", frameon=False)
     return ax
 
 

@@ -59,26 +59,29 @@ def plot_survival(
         )
         draw_groups(panel, each.groups, splitter.response, title, start, until)
         if screening.response.survival:
-            caption(panel, _describe(splitter, each))
+            caption(panel, _describe(splitter, each, until is not None))
     return axes if ax is None else ax
 
 
-def _describe(splitter: Splitter, comparison: Comparison) -> str:
+def _describe(splitter: Splitter, comparison: Comparison, cut_short: bool) -> str:
     """Give the last group's hazard ratio, and the p-value of all the groups."""
     fit, groups = splitter.fit(comparison), comparison.groups
     if fit is None or not fit.freedom:
         return ""
     last, first = (short(groups[at].label.partition(" (")[0], 14) for at in (-1, 0))
     between = "per unit" if splitter.by_dose else f"{last} vs {first}"
-    return describe_ratio(between, splitter.ratios(fit, len(groups))[-1], fit.p_value)
+    text = describe_ratio(between, splitter.ratios(fit, len(groups))[-1], fit.p_value, fit.freedom)
+    return text + ("; whole follow-up" if text and cut_short else "")
 
 
-def describe_ratio(between: str, ratio: Floats, p_value: float) -> str:
-    """Write a hazard ratio with its interval, over a p-value."""
+def describe_ratio(between: str, ratio: Floats, p_value: float, freedom: int) -> str:
+    """Write a hazard ratio with its interval, over the p-value of all the groups."""
     value, lower, upper = ratio
     interval = f" ({lower:.2f} to {upper:.2f})" if np.isfinite(upper) else ""
     lines = [f"HR {between}: {value:.2f}{interval}"] if np.isfinite(value) else []
-    return "\n".join([*lines, *([f"p {p_text(p_value, '= ')}"] if p_value == p_value else [])])
+    if p_value == p_value:
+        lines.append(f"{'overall ' if freedom > 1 else ''}p {p_text(p_value, '= ')}")
+    return "\n".join(lines)
 
 
 def caption(ax: Axes, text: str) -> None:

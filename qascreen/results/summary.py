@@ -83,6 +83,8 @@ def _add_sizes(table: pd.DataFrame, store: ColumnStore, features: Ints) -> str:
         return ""
     table["seen"], table["expected"] = scale.shown(found.seen.value), scale.shown(found.expected[0])
     size = "hazard ratio" if scale.is_ratio else "shift"
+    if store.screening.response.arm is not None:
+        size = f"{'factor on' if scale.is_ratio else 'change in'} the exposure's {size}"
     return (
         f" seen is the {size} per SD, and expected what new patients should show: see estimates()."
     )

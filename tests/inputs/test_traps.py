@@ -184,7 +184,7 @@ def test_forms_from_r_and_scikit_learn_work():
     matched = qa.screen(
         "survival::Surv(0 * (status) + 1, status) ~ g0 + g9 + survival::strata(pair)", pairs, "all"
     )
-    assert matched.predict_set(fdr=0.001) == ["g0"]
+    assert matched.predict_set(fdr=0.1) == ["g0"]
     wide = pl.from_pandas(DATA).with_columns((1000 * pl.col("g0")).cast(pl.Int128))
     assert qa.screen(SURV, wide, "all").utility["g0"] == pytest.approx(expected["g0"], rel=0.01)
 

@@ -136,7 +136,7 @@ def _from_rows(
         ("Left out", _left_out(lone, "sample", "with no clinical row")),
     ]
     if annotation:
-        report.append(("Annotation", listing(table.labels[annotation], 8)))
+        report.insert(1, ("Annotation", listing(table.labels[annotation], 8)))
     return x, labels, report
 
 
@@ -167,7 +167,7 @@ def _from_columns(table: Table, match: Match, own: Ints) -> tuple[Floats, pd.Ind
         ("Left out", _left_out(lone, "sample", "with no clinical row")),
     ]
     if text:
-        report.append(("Annotation", listing(table.labels[text], 8)))
+        report.insert(1, ("Annotation", listing(table.labels[text], 8)))
         warn(
             f"{listing(table.labels[text])} of the feature table hold no numbers, and were left "
             "out. To screen them by name, put them in the clinical table."

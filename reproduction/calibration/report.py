@@ -1,0 +1,119 @@
+"""Run the grid, and give it as one picture and a few tables."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from benchmarks.harness import print_table
+
+from .cells import DEFAULT, cells, named
+from .measure import FOUND_AT, LEVELS, LIMITS, Measured, measure
+from .studies import AXES, Cell
+
+PICTURE = Path(__file__).parents[2] / "docs/calibration.png"
+METHODS = {"all": 'tau="all"', "score": 'utility="score"', "cox": 'method="cox"'}
+WORST = 3  # cells to name, by each measure
+
+
+def measure_all() -> list[Measured]:
+    """Each cell's seed is its number."""
+    return Parallel(-1)(delayed(measure)(cell, seed) for seed, cell in enumerate(cells()))
+
+
+def worst(found: list[Measured]) -> list[int]:
+    """Number the cells that are surest to be liberal, and then those that lose the most power."""
+    excess = np.nan_to_num([(each.rates - 2 * each.errors)[:2] for each in found], neginf=0)
+    lost = np.array([each.usual_power - each.power for each in found])
+    return [*dict.fromkeys(at for by in (*excess.T, lost) for at in np.argsort(-by)[:WORST])]
+
+
+def draw(grid: list[Cell], found: list[Measured]) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(1, 3, figsize=(12, 4.2), layout="constrained")
+    points = np.array(
+        [
+            [(at, m.rates[0]), (at, m.rates[1]), (m.usual_power, m.power)]
+            for at, m in enumerate(found)
+        ]
+    )
+    points[:, :2, 1] = np.maximum(points[:, :2, 1], 0.1)
+    for panel, (ax, xy) in enumerate(zip(axes, points.swapaxes(0, 1), strict=True)):
+        for method, label in METHODS.items():
+            ax.scatter(*xy[[cell["method"] == method for cell in grid]].T, s=12, label=label)
+        for at in worst(found):
+            ax.annotate(str(at), xy[at], (3, 3), textcoords="offset points", fontsize=8)
+        if panel < 2:
+            ax.axhline(1, color="grey", linewidth=0.8)
+            ax.axhline(LIMITS[panel], color="firebrick", linewidth=0.8, linestyle="--")
+            ax.set(yscale="log", xlabel="cell", title=f"False positives at {LEVELS[panel]:g}")
+            ticks = [0.1, 0.3, 1, LIMITS[panel], 10, 100][: 5 + panel]
+            ax.set_yticks(ticks, ["≤ 0.1", *(f"{tick:g}" for tick in ticks[1:])])
+    axes[0].set_ylabel("over nominal (the limit is dashed)")
+    axes[0].legend(frameon=False)
+    axes[2].axline((0, 0), slope=1, color="grey", linewidth=0.8)
+    axes[2].set(title=f"Power at {FOUND_AT}", xlabel="the usual test", ylabel="qascreen")
+    figure.savefig(PICTURE, dpi=90)
+
+
+def rates(measured: Measured) -> list[str]:
+    return [f"{r:.2f} ({e:.2f})" for r, e in zip(measured.rates, measured.errors, strict=True)]
+
+
+def summarise(found: list[Measured]) -> list[object]:
+    return [
+        len(found),
+        sum(not each.holds for each in found),
+        sum(each.noticed > 0.9 for each in found),
+        " / ".join(f"{r:.2f}" for r in np.nanmedian([each.rates for each in found], axis=0)),
+        " / ".join(f"{p:.2f}" for p in np.mean([(m.power, m.usual_power) for m in found], axis=0)),
+        f"{np.mean([error for each in found for error in each.family_wise]):.3f}",
+        f"{np.mean([error for each in found for error in each.missed]):.3f}",
+    ]
+
+
+def report(found: list[Measured]) -> None:
+    grid = cells()
+    draw(grid, found)
+    header = [
+        "cells",
+        "over a limit",
+        "with a notice",
+        "median rate at 0.05 / 0.001 / 0.0001",
+        "power / the usual test's",
+        "any `p_fwer` ≤ 0.1",
+        "`effects` excludes 1",
+    ]
+    pairs = list(zip(grid, found, strict=True))
+    rows = [
+        (f"`{label}`", *summarise([m for cell, m in pairs if cell["method"] == method]))
+        for method, label in METHODS.items()
+    ]
+    print_table(["method", *header], rows)
+    rows = [
+        (f"{at}: {named(grid[at])}", *rates(m)[:2], f"{m.power:.2f} / {m.usual_power:.2f}")
+        for at in worst(found)
+        for m in [found[at]]
+    ]
+    print_table(["the worst cells", "at 0.05", "at 0.001", "power / the usual test's"], rows)
+    sound = pd.Series([m.noticed for c, m in pairs if c["tied to"] is None and not c["cluster"]])
+    print(f"With nothing tied to the features, {sound.mean():.2%} of studies gave a notice.\n")
+
+
+def run() -> None:
+    """Print the tables, and write the picture into the manual."""
+    report(measure_all())
+
+
+def run_tails() -> None:
+    """Print the rates of small studies again, from enough features to see the far tail."""
+    grid = [
+        DEFAULT | {"features": kind, "rows": rows}
+        for rows in (100, 400)
+        for kind in AXES["features"][:5]
+    ]
+    found = Parallel(-1)(delayed(measure)(cell, 0, effort=15, follow_up=False) for cell in grid)
+    rows = [(named(cell), *rates(each)) for cell, each in zip(grid, found, strict=True)]
+    print_table(["false positives over nominal", *(f"at {level:g}" for level in LEVELS)], rows)
