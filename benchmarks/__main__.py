@@ -1,13 +1,15 @@
 """Time qascreen beside its peers and against itself, and print the ratios as Markdown tables."""
 
-from . import after, memory, peers, score, startup, variants
+from . import after, aligning, biobank, memory, peers, score, startup, variants
 from .harness import run_sections
 
 SECTIONS = {
+    "biobank": biobank.measure,
     "score": score.measure,
     "peers": peers.measure,
     "variants": variants.measure,
     "after": after.measure,
+    "align": aligning.measure,
     "startup": startup.measure,
     "memory": memory.measure,
     "million": memory.measure_million,

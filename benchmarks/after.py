@@ -1,4 +1,4 @@
-"""What follows a screen: a signature, and `refine` and `crq` on tall data."""
+"""What follows a screen: estimates, signatures, and `refine` and `crq` on tall data."""
 
 import warnings
 from functools import partial
@@ -11,16 +11,20 @@ SURV = "Surv(time, status) ~ ."
 
 
 def measure() -> None:
-    """Print a signature's time in screens, and how the others' grow with the rows."""
+    """Print the first ones' times in screens, and how the others' grow with the rows."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
     screen = partial(qa.screen, SURV, qa.datasets.load_dlbcl("train"), "all", progress=False)
-    times = seconds({"screen": screen, "signature": screen().signature}, rounds=5)
-    row = (
-        "`signature()`",
-        f"{times['signature']:.2f}",
-        f"{times['signature'] / times['screen']:.0f}x",
-    )
-    print_table(["the lymphoma training rows", "seconds", "over their screen"], [row])
+    fit = screen()
+    calls = {
+        "screen": screen,
+        "`estimates()`": fit.estimates,
+        '`estimates(order="expected")`': partial(fit.estimates, order="expected"),
+        "`signature()`": fit.signature,
+        "`signature(size=10)`": partial(fit.signature, 10),
+    }
+    times = seconds(calls, rounds=5)
+    rows = [(name, f"{t:.3f}", f"{t / times['screen']:.1f}x") for name, t in times.items()]
+    print_table(["the lymphoma training rows", "seconds", "over their screen"], rows[1:])
 
     times = {}
     for n in (2_000, 20_000):

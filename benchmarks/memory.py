@@ -53,6 +53,18 @@ def report(kind: str, p: int, tau: float | str) -> None:
         print(time.perf_counter() - start, _status("VmHWM") - before, len(pickle.dumps(fit)) / 1e6)
 
 
+def report_estimates(p: int) -> None:
+    """Print the peak of the borrowed order, which reads every feature again."""
+    x = _matrix("Fortran order", p, "")
+    y = x[:, 0] + np.random.default_rng(1).standard_normal(ROWS)
+    qa.screen_matrix(x[:, :1000], y, "all").estimates(order="expected")
+    fit = qa.screen_matrix(x, y, "all", progress=False)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status("VmRSS")
+    fit.estimates(order="expected")
+    print(f'`estimates(order="expected")` at p = {p:,}: {_status("VmHWM") - before:.0f} MB more.')
+
+
 def measure(kinds: list[str] = KINDS, p: int = 200_000) -> None:
     """Print a row for each kind of input."""
     if not Path("/proc/self/clear_refs").exists():
@@ -69,6 +81,8 @@ def measure(kinds: list[str] = KINDS, p: int = 200_000) -> None:
         f"{tau}: {what}" for tau in ('`"all"`', "0.5") for what in ("s", "peak MB", "pickle MB")
     ]
     print_table([f"float32, n = {ROWS}, p = {p:,}", *header], rows)
+    if kinds is KINDS:
+        print(in_new_process(f"from benchmarks import memory; memory.report_estimates({p})"))
 
 
 def measure_million() -> None:

@@ -45,6 +45,24 @@ def beside_r() -> None:
     print(f"Two threads did plain arithmetic {worth_of_two_threads():.1f}x as fast as one.\n")
 
 
+def interaction_beside_r() -> None:
+    x = features()
+    data = frame(x, censored=True).assign(arm=np.arange(N) % 2)
+    run = partial(screen, SURV, data, interaction="arm")
+    z = run(method="cox").to_frame().set_index("feature")["z"][data.columns[:P]].to_numpy()
+    ours = {'`tau="all"`': partial(run, "all"), '`method="cox"`': partial(run, method="cox")}
+    times = defaultdict(list)
+    for part in np.array_split(np.arange(P), TURNS)[::2]:
+        for name, elapsed in seconds(ours, rounds=3).items():
+            times[name].append(elapsed / P)
+        rows = np.vstack([data["time"], data["status"], data["arm"], x.T[part]])
+        elapsed, *theirs = in_r(Path(__file__).with_name("interaction.R"), rows)
+        np.testing.assert_allclose(theirs, -z[part], rtol=1e-4, atol=1e-5)
+        times["R"].append(elapsed / len(part))
+    ratios = [f"{np.median(times['R']) / np.median(times[name]):.0f}x" for name in ours]
+    print_table(["`interaction`", *ours], [["times as fast as `coxph(y ~ x * arm)`", *ratios]])
+
+
 def on_other_data() -> None:
     rng, x = np.random.default_rng(2), features()
     matrices = {
@@ -67,6 +85,7 @@ def under_designs() -> None:
         "site": rng.integers(0, 5, N),
         "entry": np.minimum(rng.uniform(-6, 0, N), data["time"] - 0.1),
         "w": rng.choice([1.0, 5.0], N),
+        "id": np.arange(N) // 2,
         "rival": (data["status"] == 0) & (rng.random(N) < 0.4),
     }
     designs = {
@@ -75,6 +94,7 @@ def under_designs() -> None:
         "delayed entry": ("Surv(entry, time, status) ~ .", ["entry"], {}),
         "case weights": (SURV, ["w"], {"weights": "w"}),
         "competing risks": ("Surv(time, status, competing=rival) ~ .", ["rival"], {}),
+        "clusters of two": (f"{SURV} + cluster(id)", ["id"], {}),
         "two given features": (SURV, [], {"given": ["x1", "x2"]}),
     }
     methods = {
@@ -89,7 +109,7 @@ def under_designs() -> None:
                 screen, formula, data.assign(**{c: extra[c] for c in columns}), **method, **options
             )
             for name, (formula, columns, options) in designs.items()
-            if not (label == "`tau=0.3`" and "strata" in name)
+            if not (label == "`tau=0.3`" and "+" in formula)
         }
         times = seconds(calls, rounds=15)
         for name, time in times.items():
@@ -98,8 +118,10 @@ def under_designs() -> None:
 
 
 def measure() -> None:
-    """Print the three tables."""
+    """Print the tables."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
     beside_r()
+    if shutil.which("Rscript"):
+        interaction_beside_r()
     on_other_data()
     under_designs()

@@ -109,7 +109,9 @@ def test_the_api_page_has_the_real_functions_and_options():
     assert set(stated) >= {field.name for field in fields(options.Options)}
 
 
-@pytest.mark.parametrize("name", ["ScreenResult", "Signature", "RefinedModel", "CrqResult"])
+@pytest.mark.parametrize(
+    "name", ["ScreenResult", "Replication", "Signature", "RefinedModel", "CrqResult"]
+)
 def test_the_api_page_has_every_member(name):
     kind = getattr(qa, name)
     written = [member for row in api_rows(name) for member in re.findall("`(.*?)`", row[0])]
