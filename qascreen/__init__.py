@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .results.result import ScreenResult
     from .selector import QuantileScreener
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CrqResult",

@@ -28,6 +28,7 @@ SECTIONS = {
     "tails": report.run_tails,
     "study-designs": study_designs.run,
     "notices": designs.run_notices,
+    "traps": cohorts.run_traps,
     "tables": tables.run,
     "lymphoma": lymphoma.run,
     "choices": extensions.run_choices,

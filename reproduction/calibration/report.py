@@ -14,7 +14,7 @@ from .studies import AXES, Cell
 
 PICTURE = Path(__file__).parents[2] / "docs/calibration.png"
 METHODS = {"all": 'tau="all"', "score": 'utility="score"', "cox": 'method="cox"'}
-WORST = 3  # cells to name, by each measure
+WORST = 2  # cells to name, by each measure
 
 
 def measure_all() -> list[Measured]:
@@ -22,11 +22,11 @@ def measure_all() -> list[Measured]:
     return Parallel(-1)(delayed(measure)(cell, seed) for seed, cell in enumerate(cells()))
 
 
-def worst(found: list[Measured]) -> list[int]:
-    """Number the cells that are surest to be liberal, and then those that lose the most power."""
+def worst(found: list[Measured]) -> list[list[int]]:
+    """Number the cells surest to be liberal at each of two levels, and those losing most power."""
     excess = np.nan_to_num([(each.rates - 2 * each.errors)[:2] for each in found], neginf=0)
     lost = np.array([each.usual_power - each.power for each in found])
-    return [*dict.fromkeys(at for by in (*excess.T, lost) for at in np.argsort(-by)[:WORST])]
+    return [np.argsort(-by)[:WORST].tolist() for by in (*excess.T, lost)]
 
 
 def draw(grid: list[Cell], found: list[Measured]) -> None:
@@ -43,8 +43,8 @@ def draw(grid: list[Cell], found: list[Measured]) -> None:
     for panel, (ax, xy) in enumerate(zip(axes, points.swapaxes(0, 1), strict=True)):
         for method, label in METHODS.items():
             ax.scatter(*xy[[cell["method"] == method for cell in grid]].T, s=12, label=label)
-        for at in worst(found):
-            ax.annotate(str(at), xy[at], (3, 3), textcoords="offset points", fontsize=8)
+        for place, at in enumerate(worst(found)[panel]):
+            ax.annotate(str(at), xy[at], (4 - 22 * (place % 2), 3), textcoords="offset points")
         if panel < 2:
             ax.axhline(1, color="grey", linewidth=0.8)
             ax.axhline(LIMITS[panel], color="firebrick", linewidth=0.8, linestyle="--")
@@ -67,7 +67,7 @@ def summarise(found: list[Measured]) -> list[object]:
         len(found),
         sum(not each.holds for each in found),
         sum(each.noticed > 0.9 for each in found),
-        " / ".join(f"{r:.2f}" for r in np.nanmedian([each.rates for each in found], axis=0)),
+        " / ".join(f"{r:.2f}" for r in np.nanmedian([each.rates[:2] for each in found], axis=0)),
         " / ".join(f"{p:.2f}" for p in np.mean([(m.power, m.usual_power) for m in found], axis=0)),
         f"{np.mean([error for each in found for error in each.family_wise]):.3f}",
         f"{np.mean([error for each in found for error in each.missed]):.3f}",
@@ -81,7 +81,7 @@ def report(found: list[Measured]) -> None:
         "cells",
         "over a limit",
         "with a notice",
-        "median rate at 0.05 / 0.001 / 0.0001",
+        "median rate at 0.05 / 0.001",
         "power / the usual test's",
         "any `p_fwer` ≤ 0.1",
         "`effects` excludes 1",
@@ -94,7 +94,7 @@ def report(found: list[Measured]) -> None:
     print_table(["method", *header], rows)
     rows = [
         (f"{at}: {named(grid[at])}", *rates(m)[:2], f"{m.power:.2f} / {m.usual_power:.2f}")
-        for at in worst(found)
+        for at in dict.fromkeys(np.ravel(worst(found)).tolist())
         for m in [found[at]]
     ]
     print_table(["the worst cells", "at 0.05", "at 0.001", "power / the usual test's"], rows)

@@ -68,7 +68,7 @@ def test_a_product_is_no_interaction():
 
 
 @pytest.mark.parametrize(
-    "labels", [("Male", "male"), ("male ", "male"), ("caf\u00e9", "cafe\u0301")]
+    "labels", [("Male", "male"), ("male ", "male"), ("male.", "male"), ("caf\u00e9", "cafe\u0301")]
 )
 @pytest.mark.parametrize(
     ("formula", "options"),
