@@ -84,8 +84,8 @@ def _sorted_keys(x: Floats, mask: int) -> Ints:
         return keys
     rounded = np.empty(x.shape, np.float32)
     _round(x, rounded)
-    short = rounded.view(np.int32)
-    _pack(rounded, short, mask, np.iinfo(np.int32).max, short)
+    short = np.empty(x.shape, np.int32)  # packing in place would not vectorise
+    _pack(rounded, rounded.view(np.int32), mask, np.iinfo(np.int32).max, short)
     short.sort(axis=1)
     return short.astype(np.int64)
 
