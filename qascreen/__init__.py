@@ -17,13 +17,13 @@ from .stored.homes import answer_to_former_names
 if TYPE_CHECKING:
     from . import datasets, simulate
     from .api import screen, screen_iterative, screen_matrix
+    from .estimators.cohort_summary import CohortSummary
     from .inputs.aligning.joining import align
     from .inputs.aligning.study import Study
     from .models.crq import CrqResult, crq
     from .models.second_stage.model import RefinedModel
     from .models.signature.model import Signature
     from .outcome.surv import Surv
-    from .results.cohort_summary import CohortSummary
     from .results.replication import Replication
     from .results.result import ScreenResult
     from .selector import QuantileScreener
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from .several.pooled import Pooled
     from .several.pooling import pool
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Atlas",

@@ -9,17 +9,18 @@ import numpy as np
 
 from . import checks
 from .errors import ScreenError, held_warnings, warn
-from .fitters.options import MAX_KNOTS
+from .fitters.options import MAX_KNOTS, Options
 from .formula.scope import callers_scope
 from .inputs.dataset import Dataset, Extras
 from .inputs.from_matrix import dataset_from_matrix
 from .inputs.from_table import dataset_from_formula
 from .results.notices import notices
 from .results.result import ScreenResult
-from .results.store import ColumnStore
 from .screening.marginal import screen_marginally
 from .screening.methods import checked_options
+from .screening.preparation import settled
 from .screening.record import Screening
+from .screening.store import ColumnStore
 from .tables.joined import as_covariates, is_covariates
 
 
@@ -130,14 +131,10 @@ def screen(
     >>> len(fit.predict_set()), fit.ranking[0]
     (31, 'gene_1825')
     """
-    options = checked_options(
-        tau, given=given, censor=censor, size=size, threshold=threshold, fdr=fdr, method=method,
-        utility=utility, degree=degree, knots=knots, scale=scale, horizon=horizon,
-        bandwidth=bandwidth, adjust=adjust, solver=solver, n_jobs=n_jobs, progress=progress,
-    )  # fmt: skip
-    extras = Extras(weights, layer=layer, interaction=interaction, features=features)
+    settings = {name: value for name, value in locals().items() if name not in ("formula", "data")}
+    extras, options = Extras.taken_from(settings), checked_options(**settings)
     read = partial(dataset_from_formula, formula, data, callers_scope(), options.given, extras)
-    return _result(read, partial(screen_marginally, options=options))
+    return _result(read, options, screen_marginally)
 
 
 def screen_matrix(
@@ -190,7 +187,7 @@ def screen_matrix(
         covariates = None
     checked = checked_options(tau, censor=censor, **options)
     read = partial(dataset_from_matrix, X, y, names, checked.given, covariates, extras)
-    return _result(read, partial(screen_marginally, options=checked))
+    return _result(read, checked, screen_marginally)
 
 
 def screen_iterative(
@@ -252,7 +249,7 @@ def screen_iterative(
         rungs = rungs or [knots]
         ladder = sorted({checks.whole_number("knots", rung, 0, MAX_KNOTS) for rung in rungs})
     read = partial(dataset_from_formula, formula, data, callers_scope(), checked.given, extras)
-    return _result(read, partial(screen_stepwise, options=checked, ladder=ladder, steps=steps))
+    return _result(read, checked, partial(screen_stepwise, ladder=ladder, steps=steps))
 
 
 def _lists_names(given: Any, y: Any) -> bool:
@@ -260,13 +257,15 @@ def _lists_names(given: Any, y: Any) -> bool:
     return getattr(given, "ndim", 2) == 1 and len(given) != np.size(y)
 
 
-def _result(read: Callable[[], Dataset], run: Callable[[Dataset], Screening]) -> ScreenResult:
+def _result(
+    read: Callable[[], Dataset], options: Options, run: Callable[[Dataset, Options], Screening]
+) -> ScreenResult:
     """Screen, and give each notice once. They are kept for the summary."""
     found: list[str] = []
     try:
         with held_warnings() as found:
-            dataset = read()
-            store = ColumnStore.of_top_features(run(dataset), dataset.source)
+            dataset = settled(read(), options)
+            store = ColumnStore.of_top_features(run(dataset, options), dataset.source)
             found += notices(store)
     finally:  # what was amiss in the data may explain an error
         for notice in dict.fromkeys(found):

@@ -1,5 +1,6 @@
 """Short names for the array types in signatures, and what all arithmetic shares."""
 
+from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -31,3 +32,22 @@ SINGLE_FROM = 10_000  # rows, from which products are in float32: twice as fast,
 def product_type(rows: int) -> Any:
     """Choose the precision of matrix products over so many rows."""
     return np.float32 if rows >= SINGLE_FROM else np.float64
+
+
+def joined(records: Sequence[Any]) -> Any:
+    """Put like records end to end. A record is an array, None, or a tuple of records."""
+    first = records[0]
+    if not isinstance(first, tuple):
+        return first if first is None or len(records) == 1 else np.concatenate(records)
+    return _like(first, map(joined, zip(*records, strict=True)))
+
+
+def picked(record: Any, rows: Any) -> Any:
+    """Keep some rows of each array in a record."""
+    if not isinstance(record, tuple):
+        return None if record is None else record[rows]
+    return _like(record, (picked(part, rows) for part in record))
+
+
+def _like(record: Any, parts: Iterable[Any]) -> Any:
+    return record._make(parts) if hasattr(record, "_make") else tuple(parts)

@@ -11,8 +11,8 @@ from ..arrays import Flags, Floats, Ints
 from ..features import Block
 from ..jit.compiled import kernel
 from ..outcome.response import Response
-from ..solvers.bases.splines import unit_ranks
 from ..solvers.quantile.marginal import QUANTILE_SLACK
+from ..solvers.ranks import midranks
 from .beran import beran_weights
 from .follow_up import FollowUp
 from .horizon import choose_horizon, own_horizons
@@ -132,7 +132,7 @@ class BeranWeighting(Weighting):
     def lowered_horizons(self, block: Block, discrete: Flags) -> dict[int, Floats]:
         if not self.automatic:
             return {}
-        ranks, bandwidths = unit_ranks(block.x, block.present), self._bandwidths(block, discrete)
+        ranks, bandwidths = midranks(block.x), self._bandwidths(block, discrete)
         levels = self.taus, self.centres, self.horizons
         return own_horizons(ranks, bandwidths, discrete, self.stays, self.followed, *levels)
 
@@ -140,7 +140,7 @@ class BeranWeighting(Weighting):
         sets, _, centres = super().for_block(block, discrete)
         values = np.empty((len(sets) + 1, *self.weights.shape))
         values[0] = self.weights
-        ranks, bandwidths = unit_ranks(block.x, block.present), self._bandwidths(block, discrete)
+        ranks, bandwidths = midranks(block.x), self._bandwidths(block, discrete)
         time, ended, shares, *_ = self.stays
         beran_weights(ranks, bandwidths, time, ended, self.horizons, values[1:], shares)
         return np.arange(1, len(sets) + 1), values, centres[np.r_[0, sets]]

@@ -4,11 +4,12 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from ..arrays import joined
 from ..features import Catalogue, Census, Source
 from .blas import one_blas_thread
 from .cluster import run_chunks
 from .progress import Progress
-from .task import Answer, Arrays, Task, join
+from .task import Answer, Arrays, Task
 from .threads import map_threads, thread_count
 
 BLOCK_CELLS = 250_000  # enough to hide Python's cost, and few enough to stay in the outer cache
@@ -43,4 +44,4 @@ def run_blocks(
                 threads,
                 lambda positions: bar.advance(len(positions)),
             )
-        return join(answers)
+        return joined(answers)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import joined
 from ..features import dense
 from .progress import Progress
-from .task import Answer, Task, join
+from .task import Answer, Task
 
 CHUNK_CELLS = 8_000_000  # the most that gathering the rows of some columns may put on one worker
 
@@ -54,4 +55,4 @@ def _run_chunk(task: Task, chunk: Any, size: int) -> Answer:
     for start in range(0, max(chunk.shape[1], 1), size):
         values = dense(chunk[:, start : start + size])
         answers.append(task(values.T, np.zeros(values.shape[1], bool)))
-    return join(answers)
+    return joined(answers)

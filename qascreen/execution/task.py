@@ -1,16 +1,14 @@
 """Work on one block of features, and how the answers for blocks are joined."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from ..arrays import Flags, Ints
 from ..features import Block, Census, load_block
 
 Arrays = tuple[Any, ...]
-Answer = tuple[Arrays, Arrays]  # the census of some features, and the task's arrays for them
+Answer = tuple[Census, Arrays]  # the census of some features, and the task's arrays for them
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +24,3 @@ class Task:
     def __call__(self, values: Any, categorical: Flags) -> Answer:
         block, census = load_block(values, self.rows, categorical)
         return census, self.function(block)
-
-
-def join(answers: Sequence[Answer]) -> tuple[Census, Arrays]:
-    """Put the answers for consecutive blocks end to end."""
-    census, arrays = (
-        tuple(np.concatenate(pieces) for pieces in zip(*part, strict=True))
-        for part in zip(*answers, strict=True)
-    )
-    return Census(*census), arrays

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..outcome.response import Response
 from ..tables.columns import UNSEEN, distinct_values, reread_column
 from ..tables.joined import JoinedTable, is_annotated, open_table
 from ..tables.table import Table, is_table
-from .dataset import infinities_as_gaps
+from .dataset import Dataset, infinities_as_gaps
 from .design import OutcomeTerms
 
 Computed = Expression | Interaction
@@ -177,3 +177,21 @@ class FrameReader:
         if position in self.computed:
             return self.computed[position].evaluate(table).values
         return table.column(self.catalogue.names[position])
+
+
+def with_levels_in_use(dataset: Dataset) -> Dataset:
+    """Forget the levels that only dropped rows have, so that they change nothing."""
+    source, reader, catalogue = dataset.source, dataset.reader, dataset.catalogue
+    rows = dataset.response.rows
+    if not (isinstance(source, TableSource) and isinstance(reader, FrameReader)):
+        return dataset
+    levels, converted = dict(catalogue.levels), dict(source.converted)
+    for at in catalogue.levels if len(rows) < source.n_rows else ():
+        codes = converted[at]
+        used = np.unique(codes[rows][codes[rows] == codes[rows]])
+        if 0 < len(used) < len(levels[at]):
+            levels[at] = levels[at][used.astype(int)]
+            converted[at] = np.where(np.isin(codes, used), used.searchsorted(codes), np.nan)
+    catalogue = replace(catalogue, levels=levels)
+    source, reader = replace(source, converted=converted), replace(reader, catalogue=catalogue)
+    return dataset._replace(catalogue=catalogue, source=source, reader=reader)

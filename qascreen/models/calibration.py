@@ -30,7 +30,7 @@ class Calibration(NamedTuple):
         if deviation > 0:
             fit = fit_cox((index / deviation)[None], risk_sets(response), RIDGE)
             slope = max(fit.coefficients[0], LEAST_SLOPE) / deviation
-            gain = float(fit.height) if fit.coefficients[0] > 0 else 0.0
+            gain = float(fit.log_likelihood) if fit.coefficients[0] > 0 else 0.0
         return cls.with_slope(response, index, slope, gain)
 
     @classmethod

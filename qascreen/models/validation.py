@@ -110,7 +110,7 @@ def _weighted_slope(
     """Portnoy's fit takes no design, so fit the capped time under Kaplan-Meier weights."""
     if not FollowUp(response).reaches(tau):
         return np.array(np.nan), np.array(np.nan)
-    clusters, subjects = response.cluster_numbers, response.subjects
+    clusters, subjects = response.cluster_numbers, response.n_clusters
 
     def fit(counts: Ints) -> float:
         rows = np.repeat(np.arange(len(response)), counts[clusters])

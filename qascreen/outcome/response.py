@@ -1,12 +1,15 @@
 """The outcome as fitters take it, with the design of the study that observed it."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
 from ..errors import ScreenError
+from .subjects import earlier_spells, first_spells, overlap
 
 # The parts of a design, as errors name them.
 DESIGN = {
@@ -19,6 +22,11 @@ DESIGN = {
 }
 MATCHED_SET = 8  # rows, below which a typical stratum is a matched set
 LARGE_STRATUM = 30  # rows, from which a stratum ranks its features on its own
+
+
+def usual_size(n: int, times: int = 1) -> int:
+    """Give the paper's number of features to keep for n subjects: ``floor(n / log n)``."""
+    return int(times * n / math.log(max(n, 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,10 @@ class Response:
     arm: Floats | None = None  # the exposure of `interaction`: a dose, or a place in `arm_levels`
     arm_levels: tuple[str, ...] = ()
     arm_name: str = ""
+    joined_spells: int = 0  # rows that were joined to the next of their subject, as nothing changed
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "subject_numbers"}
 
     def __len__(self) -> int:
         return len(self.time)
@@ -84,7 +96,8 @@ class Response:
     @property
     def rows_read(self) -> int:
         """How many rows the data had."""
-        return len(self) + self.dropped + self.dropped_for_given + self.dropped_for_design
+        dropped = self.dropped + self.dropped_for_given + self.dropped_for_design
+        return len(self) + dropped + self.joined_spells
 
     @property
     def ended(self) -> Flags:
@@ -101,7 +114,7 @@ class Response:
         """Each row's stratum, numbered from 0 with none empty."""
         if self.strata is None:
             return np.zeros(len(self), np.int64)
-        return np.unique(self.strata, return_inverse=True)[1]
+        return (np.cumsum(np.bincount(self.strata) > 0) - 1)[self.strata]
 
     @property
     def rank_pools(self) -> Ints:
@@ -109,7 +122,7 @@ class Response:
         groups = self.groups
         if self.strata is None:
             return groups
-        large = np.bincount(groups)[groups] >= LARGE_STRATUM
+        large = np.bincount(groups, self.subject_shares)[groups] + 1e-6 >= LARGE_STRATUM
         return np.unique(np.where(large, groups, -1), return_inverse=True)[1]
 
     @property
@@ -120,9 +133,50 @@ class Response:
         return np.unique(self.cluster, return_inverse=True)[1]
 
     @property
-    def subjects(self) -> int:
+    def n_clusters(self) -> int:
         """How many independent units there are."""
         return len(self) if self.cluster is None else len(np.unique(self.cluster))
+
+    @cached_property
+    def subject_numbers(self) -> Ints:
+        """Each row's subject, numbered from 0.
+
+        If no cluster has two rows at risk at once, each is one subject. Otherwise clusters are
+        families or the like, and a subject is a chain of spells that carry on from one another.
+        """
+        if self.cluster is None or self.entry is None:
+            return np.arange(len(self))
+        if not overlap(self.cluster, self.entry, self.time):
+            return self.cluster_numbers
+        return np.unique(first_spells(self.earlier_spells), return_inverse=True)[1]
+
+    @property
+    def n_subjects(self) -> int:
+        """How many subjects there are."""
+        return int(self.subject_numbers.max(initial=-1)) + 1
+
+    @property
+    def subject_shares(self) -> Floats | None:
+        """Each row's share of its subject's time at risk; None if every row is a whole subject."""
+        if self.entry is None or self.n_subjects == len(self):
+            return None
+        durations = self.time - self.entry
+        return durations / np.bincount(self.subject_numbers, durations)[self.subject_numbers]
+
+    def count_subjects(self, present: Flags) -> Ints:
+        """Count the subjects that have any of each of some (b, n) sets of rows."""
+        if self.n_subjects == len(self):
+            return np.count_nonzero(present, axis=1)
+        order = np.argsort(self.subject_numbers, kind="stable")
+        starts = np.searchsorted(self.subject_numbers[order], np.arange(self.n_subjects))
+        return np.count_nonzero(np.logical_or.reduceat(present[:, order], starts, axis=1), axis=1)
+
+    @property
+    def earlier_spells(self) -> Ints:
+        """The censored row of the same cluster from which each row carries on, or -1."""
+        if self.cluster is None or self.entry is None:
+            return np.full(len(self), -1)
+        return earlier_spells(self.cluster, self.entry, self.time, self.ended, self.rows)
 
     @property
     def first_spells(self) -> Flags:

@@ -6,12 +6,11 @@ the chance that it would still have been under observation (Fine and Gray, 1999;
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..jit.compiled import kernel
 from .response import Response
 from .sweep import Sweep, as_lines
 
@@ -87,9 +86,9 @@ class RiskSets(_Layout):
         return self.product(np.where(hazard < 1 - 1e-9, 1 - hazard, 1.0))
 
 
-def risk_sets(response: Response) -> RiskSets:
-    """Lay out the risk sets of a response's events."""
-    sets = ordinary_sets(response, response.event)
+def risk_sets(response: Response, slots_of: Flags | None = None) -> RiskSets:
+    """Lay out the risk sets of a response's events: at their own times, or at some more rows'."""
+    sets = ordinary_sets(response, response.event if slots_of is None else slots_of)
     if response.competing is None:
         return sets
     # Those at risk are those who survive, times the chance of being under observation.
@@ -97,7 +96,7 @@ def risk_sets(response: Response) -> RiskSets:
     observed = (either.at_risk(either.weights) / either.surviving())[either.stop - 1]
     sets.observed[sets.stop[sets.event] - 1] = observed[sets.event]
     sets.lingering[response.competing] = 1 / observed[response.competing]
-    return sets
+    return sets._replace(event=response.event.copy())
 
 
 def ordinary_sets(response: Response, event: Flags) -> RiskSets:
@@ -130,13 +129,15 @@ def ratio(above: Floats, below: Floats) -> Floats:
 def totals(values: Floats, places: Ints, size: int) -> Floats:
     """Add up the last axis of `values` by place."""
     lines = as_lines(values)
-    out = np.zeros((len(lines), size))
-    _add_by_place(lines, places.astype(np.uint32), out)
-    return out.reshape(*values.shape[:-1], size)
+    cells = places if len(lines) == 1 else places + size * np.arange(len(lines))[:, None]
+    sums: Any = np.bincount(cells.ravel(), lines.ravel(), size * len(lines))
+    return sums.astype(float, copy=False).reshape(*values.shape[:-1], size)
 
 
-@kernel
-def _add_by_place(values: Floats, places: Ints, out: Floats) -> None:
-    for line in range(len(out)):
-        for i in range(len(places)):
-            out[line, places[i]] += values[line, i]
+def group_means(values: Floats, mass: Floats, groups: Ints) -> Floats:
+    """Give each row the weighted mean of its group, along the last axis."""
+    size = groups.max() + 1
+    if size == 1:
+        return ratio((values * mass).sum(axis=-1), mass.sum(axis=-1))[..., None]
+    means = ratio(totals(values * mass, groups, size), totals(mass, groups, size))
+    return np.take(means, groups, axis=-1)

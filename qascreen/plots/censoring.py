@@ -9,8 +9,8 @@ from ..arrays import Ints
 from ..censoring.incidence import incidence
 from ..censoring.kaplan_meier import censoring_survival
 from ..errors import ScreenError
-from ..results.curves import Curves
-from ..results.store import ColumnStore
+from ..estimators.curves import Curves
+from ..screening.store import ColumnStore
 from .drawing import (
     BLUE,
     GREEN,

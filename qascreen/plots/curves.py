@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 
 from ..arrays import Floats, Ints
 from ..errors import ScreenError
+from ..estimators.curves import Curves
 from ..fitters.qasis.fitter import Curve
 from ..outcome.response import Response
-from ..results.curves import Curves
-from ..results.store import ColumnStore
+from ..screening.store import ColumnStore
 from ..solvers.bases.basis import LevelBasis
 from .drawing import (
     BLUE,

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 
 from ..arrays import Floats, Ints
 from ..errors import ScreenError
-from ..results.adjustment import Adjustment
-from ..results.effects import Splitter
-from ..results.next_cohort.estimates import estimates_table, trends_of
-from ..results.next_cohort.slopes import HAZARD, Scale, within
-from ..results.store import ColumnStore
+from ..estimators.adjustment import Adjustment
+from ..estimators.effects import Splitter
+from ..estimators.estimates import estimates_table, trends_of
+from ..estimators.slopes import HAZARD, Scale, within
+from ..screening.store import ColumnStore
 from .drawing import BLUE, GREY, PLAIN, effect_axis, legend_above, one_panel, short
 
 SHOWN, SHOWN_BY_GROUP = 15, 5

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from scipy.special import betaincinv
 
 from ..arrays import Flags, Floats, Ints
-from ..results.lookup import ranking_level
-from ..results.store import ColumnStore
+from ..results.descriptions import describe
 from ..results.summary import FALSE_DISCOVERY
+from ..screening.lookup import ranking_level
 from ..screening.record import Screening
+from ..screening.store import ColumnStore
 from .drawing import BLUE, GREY, NAMED, VERMILION, legend_above, name_points, one_panel
 
 CELLS = 500  # along each axis; one point stands for all that share a cell
@@ -20,7 +21,7 @@ def plot_volcano(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -
     """Draw the evidence against the signed trend. What lies high in the middle is no trend."""
     screening, level = store.screening, ranking_level(store.screening, tau)
     order, evidence, passing = _ordered(screening, level, "kind='volcano'")
-    columns = screening.fitter.columns(screening.scores, order, level)
+    columns = describe(store).columns(order, level)
     outcome = "longer life" if screening.response.survival else "larger response"
     z, label = columns["z"], f"trend, z (right: higher values go with a {outcome})"
     if screening.response.arm is not None:
@@ -73,7 +74,7 @@ def _ordered(screening: Screening, level: int | None, who: str) -> tuple[Ints, F
     tested = ~np.isnan(p_values[screening.scored])
     features = screening.scored[tested]
     evidence = -np.log10(np.maximum(p_values[features], 1e-300))
-    if screening.fitter.ranks_by_p_value:  # its utility goes on where a p-value is 0
+    if screening.by_score_test:  # its utility goes on where a p-value is 0
         evidence = screening.merit(level)[tested]
     order = np.argsort(-evidence, kind="stable")
     return features[order], evidence[order], q_values[features[order]] <= _rate(screening)

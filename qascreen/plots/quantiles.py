@@ -5,11 +5,16 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from scipy.special import ndtri_exp
 
 from ..arrays import Ints
+from ..censoring.follow_up import FollowUp
 from ..errors import ScreenError
-from ..results.lookup import ranking_level
-from ..results.store import ColumnStore
+from ..fitters.options import Options
+from ..fitters.score import ScoreFitter
+from ..score import words
+from ..screening.lookup import ranking_level
+from ..screening.store import ColumnStore
 from .drawing import (
     PLAIN,
     WHOLE_NUMBERS,
@@ -17,6 +22,7 @@ from .drawing import (
     short,
 )
 
+PROFILE = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # the levels of a map, as shares of the events
 SIGNS = {"rising": "↗", "falling": "↘", "U": "\N{UNION}", "hump": "\N{INTERSECTION}"}
 
 
@@ -46,10 +52,15 @@ def plot_quantiles(store: ColumnStore, ax: Any, features: Ints | None, tau: Any)
 def _plot_profile(store: ColumnStore, ax: Any, features: Ints) -> Axes:
     """For a screen over all levels, map the evidence at a few of them."""
     screening = store.screening
-    profile = screening.fitter.level_profile(store.block(features))
-    if profile is None:
+    if not screening.by_score_test:
         raise ScreenError(f"{screening.method.asked} has no levels to map. Use method='qasis'.")
-    labels, evidence, patterns = profile
+    response = screening.response
+    response.refuse("kind='quantiles'", ["arm"], 'Name levels, with utility="score".')
+    taus = tuple((PROFILE * FollowUp(response).reached[-1]).tolist())
+    fitter = ScoreFitter(response, Options(taus, utility="score"), screening.given_block)
+    scores, labels = fitter.score(store.block(features)), [f"{share:.0%}" for share in PROFILE]
+    evidence = -ndtri_exp(-scores.utility * np.log(10) - np.log(2))
+    patterns = words(scores.tests.level_pattern, response.survival)
     ax, top = one_panel(ax, (6.4, 1.5 + 0.24 * max(len(features), 6))), max(evidence.max(), 3)
     image = ax.imshow(evidence, cmap="Blues", vmin=0, vmax=top, aspect="auto")
     for (row, column), value in np.ndenumerate(evidence):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..results.next_cohort.replication import Replicated
+from ..estimators.replication import Replicated
 from ..results.report import p_text
 from ..results.summary import FALSE_DISCOVERY
 from .drawing import BLUE, GREY, NAMED, VERMILION, effect_axis, name_points, one_panel

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..arrays import Floats, with_limits
+from ..estimators.groups import grouped, split
 from ..outcome.response import Response
-from ..results.groups import grouped, split
 from ..solvers.regression.adjusted import Baseline
 from .drawing import BLUE, GREY, PLAIN, one_panel, short
 from .survival import caption, describe_ratio, draw_groups, survival_panels
@@ -30,7 +30,7 @@ def plot_risk_groups(ax: Any, risk: Floats, response: Response, cuts: Floats | N
         fit = Baseline.cox(response, columns[:0]).fit(columns[None])
         ratio = np.exp(with_limits(fit.coefficients[0, -1], fit.errors[0, -1]))
         between = f"{groups[-1].label} vs {groups[0].label}"
-        caption(ax, describe_ratio(between, ratio, fit.p_value[0], fit.freedom[0]))
+        caption(ax, describe_ratio(between, ratio, fit.p_value[0], fit.df[0]))
     return ax
 
 

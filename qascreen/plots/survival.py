@@ -10,11 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from .. import checks
 from ..arrays import Floats, Ints
 from ..errors import ScreenError, quoted
+from ..estimators.effects import Comparison, Splitter
+from ..estimators.groups import Group
 from ..outcome.response import Response
-from ..results.effects import Comparison, Splitter
-from ..results.groups import Group
 from ..results.report import p_text
-from ..results.store import ColumnStore
+from ..screening.store import ColumnStore
 from .drawing import BLUE, GREEN, PLAIN, VERMILION, one_panel, panel_grid, short
 
 COLOURS = [BLUE, GREEN, VERMILION, "#CC79A7", "#E69F00", "#56B4E9", "#8C8C8C", "#000000"]
@@ -66,25 +66,23 @@ def plot_survival(
 def _describe(splitter: Splitter, comparison: Comparison, cut_short: bool) -> str:
     """Give the last group's hazard ratio, and the p-value of all the groups."""
     fit, groups = splitter.fit(comparison), comparison.groups
-    if fit is None or not fit.freedom[0]:
+    if fit is None or not fit.df[0]:
         return ""
     last, first = (short(groups[at].label.partition(" (")[0], 14) for at in (-1, 0))
     between = "per unit" if splitter.by_dose else f"{last} vs {first}"
-    text = describe_ratio(
-        between, splitter.ratios(fit, len(groups))[-1], fit.p_value[0], fit.freedom[0]
-    )
+    text = describe_ratio(between, splitter.ratios(fit, len(groups))[-1], fit.p_value[0], fit.df[0])
     if text and len(np.setdiff1d(splitter.store.screening.given, comparison.position)):
         text = f"adjusted {text}; curves unadjusted"
     return text + ("; whole follow-up" if text and cut_short else "")
 
 
-def describe_ratio(between: str, ratio: Floats, p_value: float, freedom: int) -> str:
+def describe_ratio(between: str, ratio: Floats, p_value: float, df: int) -> str:
     """Write a hazard ratio with its interval, over the p-value of all the groups."""
     value, lower, upper = ratio
     interval = f" ({lower:.2f} to {upper:.2f})" if np.isfinite(upper) else ""
     lines = [f"HR {between}: {value:.2f}{interval}"] if np.isfinite(value) else []
     if p_value == p_value:
-        lines.append(f"{'overall ' if freedom > 1 else ''}p {p_text(p_value, '= ')}")
+        lines.append(f"{'overall ' if df > 1 else ''}p {p_text(p_value, '= ')}")
     return "\n".join(lines)
 
 

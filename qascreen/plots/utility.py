@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from ..arrays import Floats, Ints
-from ..results.lookup import ranking_level
-from ..results.store import ColumnStore
+from ..results.descriptions import describe
+from ..screening.lookup import ranking_level
+from ..screening.store import ColumnStore
 from .drawing import (
     BLUE,
     GREY,
@@ -42,7 +43,7 @@ def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -
             ax.plot(ranks[chosen], values[chosen], "o", color=colour, markersize=size, label=label)
     if 0 < len(kept) < len(order) and is_kept[: len(kept)].all():
         ax.axvline(len(kept) + 0.5, color=VERMILION, linestyle="--", linewidth=1, label="cut-off")
-    noise = fitter.noise(noise_band(ranks[drawn], len(order)))
+    noise = describe(store).noise(noise_band(ranks[drawn], len(order)))
     if noise is not None:
         lower, middle, upper = noise
         ax.fill_between(ranks[drawn], lower, upper, color="0.9", zorder=0)

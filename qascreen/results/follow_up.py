@@ -11,7 +11,7 @@ from ..errors import ScreenError, listing, warn
 from ..features import Block
 from ..fitters.options import EVERY_LEVEL, Options
 from ..fitters.score import ScoreFitter
-from .store import ColumnStore
+from ..screening.store import ColumnStore
 
 FALSE_ALARMS = 0.005  # the chance that sound data names any feature as predicting follow-up
 LARGEST_P = 1e-5  # a weaker link, among few features, is not worth a notice
@@ -23,7 +23,7 @@ def follow_up_notices(store: ColumnStore) -> Iterable[str]:
     """Test the kept features against censoring and entry, where that could have put them there."""
     screening, response = store.screening, store.screening.response
     names, kept = screening.catalogue.names, screening.kept()
-    if screening.fitter.promotes_follow_up:
+    if screening.censor == "km" and not screening.by_score_test:
         named = _tied_to_follow_up(store, kept, store.weighting.horizons.max(), None)
         if len(named):
             beran = "censor='beran', or " if response.entry is None else ""
@@ -33,7 +33,7 @@ def follow_up_notices(store: ColumnStore) -> Iterable[str]:
                 f'effect on survival. Use {beran}tau="all".'
             )
     elif response.competing is not None and response.arm is None and (tests := screening.tests()):
-        if screening.fitter.ranks_by_p_value and screening.given_block is None:
+        if screening.by_score_test and screening.given_block is None:
             # Its residuals are freed of follow-up, but on all rows and not on a feature's own.
             kept = kept[screening.census.present[kept] < len(response)]
         named = _tied_to_follow_up(
@@ -64,12 +64,12 @@ def _on_competing_risks(store: ColumnStore, named: Ints) -> str:
 def _tied_to_follow_up(store: ColumnStore, kept: Ints, horizon: float, given: Block | None) -> Ints:
     screening, response = store.screening, store.screening.response
     kept = np.array([at for at in kept.tolist() if at in store.copies], int)
-    lost = ~response.ended & (response.time < horizon)
+    lost = ~response.ended & ~response.resumed & (response.time < horizon)
     watched = replace(response, competing=None)
     trials = [replace(watched, event=lost)] if lost.sum() >= FEWEST_LOST else []
     if response.entry is not None and np.ptp(response.entry):
         # With time reversed, an entry is an event that is seen only from the exit on.
-        every = np.ones(len(response), bool)
+        every = response.earlier_spells < 0
         trials.append(replace(watched, time=-response.entry, entry=-response.time, event=every))
     if not (trials and len(kept)):
         return kept[:0]

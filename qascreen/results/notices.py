@@ -8,8 +8,9 @@ from ..errors import counted, listing
 from ..inputs.dataset import infinities_notice
 from ..outcome.response import MATCHED_SET, Response
 from ..screening.record import describe_skipped
+from ..screening.store import ColumnStore
+from .descriptions import describe
 from .follow_up import follow_up_notices
-from .store import ColumnStore
 from .traps import trap_notices
 
 FEWEST_CLUSTERS = 30
@@ -34,7 +35,7 @@ def notices(store: ColumnStore) -> Iterable[str]:
         )
     yield from trap_notices(store)
     yield from design_notices(response)
-    yield from screening.fitter.notices(store.findings)
+    yield from describe(store).notices()
     yield from follow_up_notices(store)
     overflowed = np.isinf(scores.utility).any(axis=1)
     if overflowed.any():

@@ -9,8 +9,8 @@ import pandas as pd
 
 from .. import checks
 from ..errors import counted, listing
+from ..estimators.replication import Replicated
 from ..stored import Stored
-from .next_cohort.replication import Replicated
 from .report import Summary, p_text, response_facts
 from .summary import FALSE_DISCOVERY
 

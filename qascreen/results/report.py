@@ -81,9 +81,11 @@ def _is_p_value(column: Any) -> bool:
 
 def response_facts(response: Response) -> Iterable[tuple[str, str]]:
     """Count the rows and the events, and say how the status was read."""
-    rows = f"n = {len(response):,}"
+    rows = f"n = {response.n_subjects:,}"
+    if (spells := len(response) + response.joined_spells) > response.n_subjects:
+        rows += f" subjects, in {spells:,} spells"
     if response.cluster is not None:
-        rows += f", from {counted(response.subjects, 'cluster')} (subjects)"
+        rows += f", from {counted(response.n_clusters, 'cluster')}"
     if response.dropped:
         rows += f"; {counted(response.dropped, 'row')} with no response dropped"
     if response.dropped_for_given:
@@ -92,7 +94,8 @@ def response_facts(response: Response) -> Iterable[tuple[str, str]]:
         rows += f"; {counted(dropped, 'row')} with a gap in the design, or a weight of 0, dropped"
     yield "Rows", rows
     if response.survival:
-        counts = f"{response.event.sum():,} ({1 - response.ended.mean():.0%} censored)"
+        censored = np.mean(np.bincount(response.subject_numbers, response.ended) == 0)
+        counts = f"{response.event.sum():,} ({censored:.0%} censored)"
         yield "Events", f"{counts}; status read as {_reading(response)}"
     yield from _design_facts(response)
 

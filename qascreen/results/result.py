@@ -9,20 +9,20 @@ import pandas as pd
 
 from .. import checks
 from ..errors import ScreenError, counted, listing
+from ..estimators.cohort_summary import CohortSummary
+from ..estimators.curves import Curves
+from ..estimators.estimates import by_expected_effect, estimates_table
+from ..estimators.replication import replicate
 from ..fitters.options import EVERY_LEVEL
+from ..screening.lookup import positions_of, ranking_level
 from ..screening.record import Screening
+from ..screening.store import ColumnStore
 from ..stored import Stored
-from .cohort_summary import CohortSummary
-from .curves import Curves
 from .follow_up import warn_of_biased_ratios
-from .lookup import positions_of, ranking_level
-from .next_cohort.estimates import by_expected_effect, estimates_table
-from .next_cohort.replication import replicate
 from .replication import Replication
 from .report import Summary
-from .store import ColumnStore
 from .summary import summarise
-from .table import score_table
+from .table import contrast_table, score_table
 
 if TYPE_CHECKING:
     from ..models.second_stage.model import RefinedModel
@@ -143,15 +143,51 @@ class ScreenResult(Stored):
         pandas.DataFrame
             A row for each scored feature and level, best first within a level: ``feature``,
             ``tau``, ``utility``, ``rank``, ``selected``, ``norm``, ``r1``, ``loss`` and ``n``, the
-            rows it was fitted on. What a comparison method does not compute is NaN.
+            subjects that have it. What a comparison method does not compute is NaN.
 
             Under ``tau="all"``: ``feature``, ``rank``, ``selected``, ``utility``, ``p_value``,
-            ``q_value``, ``z``, ``pattern`` and ``n``; ``utility="score"`` adds ``tau``.
+            ``q_value``, ``z``, ``pattern``, ``n`` and ``p_weighted``; ``utility="score"`` adds
+            ``tau``. ``p_weighted`` is the p-value under weights for the `contrasts` that are learnt
+            from all the features. ``q_value`` is its Benjamini-Hochberg adjustment, but never
+            below the least such adjustment of ``p_value``.
+
             ``method="cox"`` adds ``z``, ``hazard_ratio``, ``hr_lower``, ``hr_upper``, ``p_value``
             and ``q_value`` to the first list. ``z`` is always positive for a longer life, which is
             the opposite of R's sign for a Cox coefficient.
         """
-        return score_table(self._screening)
+        return score_table(self._store)
+
+    def contrasts(self, features: Hashable | Sequence[Hashable] | None = None) -> pd.DataFrame:
+        """Show the score tests from which each feature's p-value follows.
+
+        A contrast is a shape of the feature, tested under a weight in time. The first is the
+        log-rank test of the feature's normal scores. The manual's method page has the equations.
+
+        Parameters
+        ----------
+        features : name or sequence of names, optional
+            By default the kept set.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each contrast that a feature has: its ``shape`` and ``time_weight``; the
+            ``score``, positive for a longer life, which is the opposite of R's sign; its
+            ``variance``; ``z``, which is ``score / sqrt(variance)`` but for the ``skewness``; and
+            the two-sided ``p_value``. A feature's p-value is the Cauchy mean of these under
+            ``weight``, and its ``p_weighted`` is that under ``learnt_weight``. For a factor with
+            over two levels, or under over two arms, the score is a chi-squared on ``df``.
+
+        Examples
+        --------
+        >>> import numpy as np, qascreen as qa
+        >>> fit = qa.screen("Surv(time, status) ~ .", qa.datasets.load_dlbcl("train"), tau="all")
+        >>> own = fit.contrasts("gene_1825")
+        >>> mean = own["weight"] @ (1 / np.tan(np.pi * own["p_value"].clip(upper=0.9)))
+        >>> bool(np.isclose(np.arctan2(1, mean) / np.pi, fit.to_frame()["p_value"][0], atol=0))
+        True
+        """
+        return contrast_table(self._screening, positions_of(self._screening, features))
 
     def predict_set(
         self,
@@ -246,7 +282,7 @@ class ScreenResult(Stored):
         -------
         statsmodels QuantRegResults
         """
-        from .marginal import quantreg_results
+        from ..estimators.marginal import quantreg_results
 
         position = int(positions_of(self._screening, [feature])[0])
         return quantreg_results(Curves(self._store, tau), position)
@@ -290,7 +326,7 @@ class ScreenResult(Stored):
             ``period`` too. After `interaction`, a row for each ``arm`` within the group, with its
             ratio against the first arm; a dose has its halves, and the ratio for one unit.
         """
-        from .effects import effects
+        from ..estimators.effects import effects
 
         positions = positions_of(self._screening, features, given_too=True)
         return effects(self._store, positions, tau, groups, periods, start)
@@ -501,7 +537,7 @@ class ScreenResult(Stored):
             A row for each feature, most significant first: ``p_value``, Benjamini and Hochberg's
             ``q_value``, and the max-statistic family-wise ``p_fwer``.
         """
-        from .significance import significance
+        from ..estimators.significance import significance
 
         cells = max(len(self._screening.response), len(self._screening.scored))
         checks.draws("n_permutations", n_permutations, 19, cells)
@@ -523,7 +559,7 @@ class ScreenResult(Stored):
             with which it is in a top set as large as the kept one; and the 5%, 50% and 95% points
             of its rank, ``rank_low``, ``rank_median`` and ``rank_high``.
         """
-        from .stability import stability
+        from ..estimators.stability import stability
 
         checks.draws("n_subsamples", n_subsamples, 2, len(self._screening.scored))
         table = stability(self._store, n_subsamples, checks.generator(seed))

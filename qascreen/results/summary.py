@@ -8,14 +8,17 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..errors import ScreenError, counted, listing, numbers
+from ..estimators.adjustment import Adjustment
+from ..estimators.curves import Curves, direction
+from ..estimators.estimates import estimate
+from ..estimators.slopes import Scale, SlopeModel
+from ..estimators.units import units_of
+from ..fitters.score import ScoreFitter
+from ..score import describe_weights
 from ..screening.record import Screening, describe_skipped
-from .adjustment import Adjustment
-from .curves import Curves, direction
-from .next_cohort.estimates import estimate
-from .next_cohort.slopes import Model, Scale
-from .next_cohort.units import units_of
+from ..screening.store import ColumnStore
+from .descriptions import describe
 from .report import Summary, formatted, response_facts
-from .store import ColumnStore
 
 FALSE_DISCOVERY = 0.1
 MEANINGS = {
@@ -32,7 +35,7 @@ MEANINGS = {
 
 def summarise(store: ColumnStore, top: int) -> Summary:
     """Describe a screen and list its top features."""
-    screening, fitter = store.screening, store.screening.fitter
+    screening, method = store.screening, describe(store)
     order, kept, tests = screening.order()[:top], screening.kept(), screening.tests()
     table = pd.DataFrame({"rank": np.arange(1, len(order) + 1)})
     table["feature"] = [str(name) for name in screening.catalogue.names[order]]
@@ -40,30 +43,30 @@ def summarise(store: ColumnStore, top: int) -> Summary:
         note = "Under each level: the feature's rank there. 'kept at': the levels that keep it."
         _add_levels(table, screening, order)
     else:
-        table = table.assign(**fitter.headline(screening.scores, order))
-        note = " ".join(filter(None, [fitter.meaning, _add_directions(table, store, order)]))
+        table = table.assign(**method.headline(order))
+        note = " ".join(filter(None, [method.meaning, _add_directions(table, store, order)]))
     note += _add_sizes(table, store, order)
     if tests is not None:
         table["p_value"], table["q_value"] = tests[0][order], tests[1][order]
         note += " q_value is the least false discovery rate of a list that holds the feature."
-    if (screening.census.present[order] < len(screening.response)).any():
-        table["n"] = screening.census.present[order]
+    if (screening.subjects[order] < screening.response.n_subjects).any():
+        table["n"] = screening.subjects[order]
     if not np.isin(order, kept).all():
         table["kept"] = np.where(np.isin(order, kept), "yes", "no")
     table = table.dropna(axis=1, how="all") if len(table) else table
     facts = list(_facts(store, len(kept), tests))
-    return Summary(screening.method.title + fitter.variant, facts, table, note)
+    return Summary(screening.method.title + method.variant, facts, table, note)
 
 
 def _facts(
     store: ColumnStore, kept: int, tests: tuple[Floats, Floats] | None
 ) -> Iterable[tuple[str, str]]:
     screening = store.screening
-    options, fitter, names = screening.options, screening.fitter, screening.catalogue.names
+    options, method, names = screening.options, describe(store), screening.catalogue.names
     changed = {k: v for k, v in options.changed().items() if k not in ("n_jobs", "progress")}
     arguments = [screening.description, *(f"{name}={value!r}" for name, value in changed.items())]
     function = "screen_matrix" if screening.description.startswith("X, y") else "screen"
-    yield "Call", f"{fitter.call or function}({', '.join(arguments)})"
+    yield "Call", f"{method.call or function}({', '.join(arguments)})"
     yield from response_facts(screening.response)
     rule = "top n / log n" if options.size is None else f"size {options.size}"
     rule = rule if options.threshold is None else f"utility >= {options.threshold:g}"
@@ -72,20 +75,22 @@ def _facts(
     if tests is not None and not np.isnan(tests[1]).all():
         passing = int(np.count_nonzero(tests[1] <= FALSE_DISCOVERY))
         yield "Discoveries", f"{passing:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"
-        if passing and (lesson := screening.learnt()[1]):
-            yield "Signal", lesson
+        if passing and isinstance(fitter := screening.fitter, ScoreFitter) and not fitter.taus:
+            weights, survival = screening.discoveries().weights, screening.response.survival
+            lesson = describe_weights(fitter.contrasts, weights, survival)
+            yield "Signal", screening.stored_lesson or lesson
     if screening.skipped:
         yield "Skipped", f"{len(screening.skipped):,} ({describe_skipped(screening)})"
     if len(screening.given):
         how = f" ({options.adjust} fit)" if "adjust" in screening.method.options else ""
         yield "Given", listing(names[screening.given], most=10) + how
-    if screening.taken or fitter.call:
+    if screening.taken or method.call:
         yield "Taken in", listing(names[list(screening.taken)], most=10) or "nothing"
-    yield from fitter.facts(store.findings)
+    yield from method.facts()
     if screening.scores.fallbacks.any():
         yield "Solved by HiGHS", counted(int(screening.scores.fallbacks.sum()), "fit")
     if screening.scores.unsettled.any():
-        yield fitter.unsettled_label, listing(names[screening.scores.unsettled])
+        yield method.unsettled_label, listing(names[screening.scores.unsettled])
     for notice in screening.notices:
         yield "Notice", notice
 
@@ -94,7 +99,7 @@ def _add_sizes(table: pd.DataFrame, store: ColumnStore, features: Ints) -> str:
     """Give each feature's effect as seen and as expected, where the method can tell."""
     screening, scale = store.screening, Scale.of(store.screening.response)
     try:
-        found = estimate(store, features, Model(Adjustment.of(store.screening), scale))
+        found = estimate(store, features, SlopeModel(Adjustment.of(store.screening), scale))
     except ScreenError:  # the method has no z, or the data is not at hand
         return ""
     table["seen"], table["expected"] = scale.shown(found.seen.value), scale.shown(found.expected[0])

@@ -1,16 +1,23 @@
-"""The table of every feature's scores."""
+"""The table of every feature's scores, and that of the contrasts behind them."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Ints, picked
+from ..errors import ScreenError
+from ..fitters.score import ScoreFitter
+from ..score import Contrasts, two_sided
 from ..screening.record import Screening
+from ..screening.store import ColumnStore
+from .descriptions import describe
 
 
-def score_table(screening: Screening) -> pd.DataFrame:
+def score_table(store: ColumnStore) -> pd.DataFrame:
     """Give a row for each scored feature and level, best first within a level."""
-    fitter, scores, tables = screening.fitter, screening.scores, []
+    screening, method, tables = store.screening, describe(store), []
+    fitter, scores = screening.fitter, screening.scores
     for level in screening.levels:
         order, tests = screening.order(level), screening.tests(level)
         columns: dict[str, Any] = {
@@ -22,10 +29,55 @@ def score_table(screening: Screening) -> pd.DataFrame:
             "norm": scores.norm[order, level],
             "r1": scores.r1[order, level],
             "loss": scores.loss[order, level],
-            "n": screening.census.present[order],
-            **fitter.columns(scores, order, level),
+            "n": screening.subjects[order],
+            **method.columns(order, level),
         }
         if tests is not None:
             columns |= {"p_value": tests[0][order], "q_value": tests[1][order]}
-        tables.append(pd.DataFrame({name: columns[name] for name in fitter.layout or columns}))
+        if screening.by_score_test:
+            columns["p_weighted"] = screening.discoveries(level).p_weighted[order]
+        tables.append(pd.DataFrame({name: columns[name] for name in method.layout or columns}))
     return pd.concat(tables, ignore_index=True)
+
+
+def contrast_table(screening: Screening, features: Ints) -> pd.DataFrame:
+    """Give a row for each contrast that each of some features has, the log-rank score first."""
+    fitter = screening.fitter
+    if not isinstance(fitter, ScoreFitter):
+        raise ScreenError(
+            f'{screening.method.asked} tests no contrasts. Screen with tau="all" or utility="score".'
+        )
+    if screening.scores.tests.statistics is None:
+        raise ScreenError("An older release made this result, and kept no contrasts. Screen again.")
+    contrasts, own = fitter.contrasts, picked(screening.scores.tests.statistics, features)
+    fixed = learnt = contrasts.own_weights(own.z, own.raw_share)
+    if fitter.taus:
+        fixed = learnt = np.hstack([
+            *(
+                Contrasts.of(True, overall_only=True).own_weights(z, own.raw_share)
+                for z in np.split(own.z[:, :-1], len(fitter.taus), axis=1)
+            ),
+            0 * fixed[:, -1:],
+        ])  # fmt: skip
+    elif (weights := screening.discoveries().weights) is not None:
+        learnt = contrasts._replace(weights=weights).own_weights(own.z, own.raw_share)
+    elif screening.stored_lesson:
+        learnt = fixed * np.nan
+    order = np.roll(np.arange(len(contrasts.weights)), 1 if fitter.taus else 0)
+    rows, at = np.nonzero(~np.isnan(own.z[:, order]))
+    cells = rows, order[at]
+    shapes, time_weights = contrasts.labels(screening.response.survival, fitter.taus)
+    levels = [len(screening.catalogue.levels.get(at, ())) > 2 for at in features.tolist()]
+    return pd.DataFrame({
+        "feature": screening.names(features[rows]),
+        "shape": np.where(np.array(levels, bool)[rows], "levels", shapes[cells[1]]),
+        "time_weight": time_weights[cells[1]],
+        "score": own.score[cells].astype(float),
+        "variance": own.variance[cells].astype(float),
+        "z": own.z[cells].astype(float),
+        "p_value": two_sided(own.z[cells]),
+        "weight": fixed[cells],
+        "learnt_weight": learnt[cells],
+        "skewness": own.skewness[cells].astype(float),
+        "df": own.df[cells].astype(int),
+    })  # fmt: skip

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..arrays import Flags, Floats
 from ..errors import listing, quoted
+from ..estimators.adjustment import Adjustment
 from ..outcome.response import Response
-from ..solvers.regression.complete import group_means
-from .adjustment import Adjustment
-from .store import ColumnStore
+from ..outcome.risk_sets import group_means
+from ..screening.store import ColumnStore
 
 EXAMINED, MOST_ROWS = 24, 4000
 FEWEST_ROWS = 10  # that must agree, of each kind

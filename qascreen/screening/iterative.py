@@ -28,8 +28,8 @@ from ..fitters.qasis.method import make_weighting, quantile_fitter
 from ..fitters.qasis.stepwise import StepwiseFitter
 from ..inputs.dataset import Dataset
 from ..solvers.quantile.single import check_loss
-from .marginal import prepare, read_features, record
-from .record import Screening
+from .preparation import checked_covariates, read_features
+from .record import Screening, record
 
 LADDER = (0, 2, 6, 14)
 ROWS_PER_COEFFICIENT = 10  # that a default rung needs
@@ -78,18 +78,18 @@ class Step:
         for fitter in self.rungs:
             scores = fitter.score(block)
             _, layout = fitter.spec.lay_out(block.x, block.present, block.categorical)
-            freedom = layout.counts - 1 + np.where(layout.discrete, 0, fitter.spec.degree - 1)
-            penalty = self.penalties[np.clip(freedom, 1, len(self.penalties) - 1)]
+            df = layout.counts - 1 + np.where(layout.discrete, 0, fitter.spec.degree - 1)
+            penalty = self.penalties[np.clip(df, 1, len(self.penalties) - 1)]
             gain = scores.r1 * share * losses / scales - penalty[:, None]
             knots = np.full(len(gain), fitter.spec.knots)
-            tries.append((*scores._replace(utility=gain), penalty, knots))
+            tries.append((*scores._replace(utility=gain)[:-1], penalty, knots))
         gains = np.array([np.nan_to_num(each[0], nan=-np.inf).max(axis=1) for each in tries])
         best = gains.argmax(axis=0), np.arange(len(block.x))
         return tuple(np.array(arrays)[best] for arrays in zip(*tries, strict=True))
 
 
 @dataclass(eq=False)
-class Model:
+class SteppedModel:
     """The given features, then those taken in, each with its number of knots."""
 
     weighting: Weighting
@@ -138,18 +138,18 @@ def screen_stepwise(
 ) -> Screening:
     """Run the iterative screen. `options.knots` is the basis of the given features."""
     procedure = partial(screen_stepwise, ladder=ladder, steps=steps)
-    dataset, given = prepare(dataset, options)
+    given = checked_covariates(dataset, options)
     response, catalogue = dataset.response, dataset.catalogue
     weighting = make_weighting(response, options)
     if ladder is None:
         affordable = np.count_nonzero(weighting.weights.min(axis=0)) / ROWS_PER_COEFFICIENT
         ladder = [rung for rung in LADDER if rung == 0 or rung + options.degree <= affordable]
     comparisons = len(catalogue.names) * len(ladder) * len(options.tau)
-    most_freedom = max(max(ladder) + options.degree, *map(len, catalogue.levels.values()), 1)
-    penalties = chdtri(np.arange(most_freedom + 1), FALSE_STEP_RATE / comparisons)
+    most_df = max(max(ladder) + options.degree, *map(len, catalogue.levels.values()), 1)
+    penalties = chdtri(np.arange(most_df + 1), FALSE_STEP_RATE / comparisons)
 
     nothing = Block(np.empty((0, len(response))), np.empty(0, bool), np.empty(0, np.int64))
-    model = Model(weighting, options, given or nothing, [options.knots] * len(dataset.given))
+    model = SteppedModel(weighting, options, given or nothing, [options.knots] * len(dataset.given))
     if not model.has_room(min(ladder)):
         raise ScreenError("There are too few uncensored rows to take a feature in. Lower knots.")
     at_entry: dict[int, Arrays] = {}
@@ -172,7 +172,7 @@ def screen_stepwise(
         debt = max(debt - gains[best, level], 0.0)
         if debt >= CREDIT or len(path) == steps or not roomy:
             break
-        at_entry[best] = tuple(array[best].copy() for array in scores)
+        at_entry[best] = tuple(array[best].copy() for array in scores[:-1])
         statistic, r1 = gains[best, level] + penalty[best], scores.r1[best, level]
         name = catalogue.names[best]
         path.append((name, knots[best], options.tau[level], r1, statistic, penalty[best]))
@@ -182,7 +182,7 @@ def screen_stepwise(
     scores, final_knots = paid_for
     taken = dict(zip(at_entry, final_knots, strict=False))
     for position in taken:
-        for array, value in zip(scores, at_entry[position], strict=True):
+        for array, value in zip(scores[:-1], at_entry[position], strict=True):
             array[position] = value
     fitter = StepwiseFitter(quantile_fitter(response, options, given))
     numbers = pd.RangeIndex(1, len(taken) + 1, name="step")

@@ -1,7 +1,6 @@
 """The record of a finished screen, from which a result is made."""
 
 import copy
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,15 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
-from ..errors import ScreenError, listing
+from ..arrays import Floats, Ints, picked
+from ..censoring.follow_up import FollowUp
+from ..errors import ScreenError, counted, listing
 from ..features import Block, Catalogue, Census, Source
 from ..fitters.options import Options
 from ..fitters.protocol import SCORED, SKIP_REASONS, Fitter, Method, Scores
+from ..fitters.qasis.fitter import QuantileFitter
+from ..fitters.qasis.method import quantile_fitter
 from ..fitters.qasis.stepwise import StepwiseFitter
+from ..fitters.score import ScoreFitter
 from ..inputs.dataset import Dataset, Reader
-from ..outcome.response import Response
-from .methods import make_fitter, method_for
+from ..outcome.response import Response, usual_size
+from ..score import Discoveries, redundancies
+from .methods import method_for
+from .migrations import migrated
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +45,10 @@ class Screening:
     path: pd.DataFrame | None = None  # of an iterative screen
     notices: tuple[str, ...] = ()
     fingerprinted: Ints | None = None  # the rows behind the census, if other outcomes shared them
+    stored_lesson: str = ""  # what format 4 said of the weights that it learnt
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if self.options.method == "cox":
-            vars(self.fitter).setdefault("response", self.response)
-        if "notices" in state:
-            return
-        # Format 1 left it to the options to say which weights were used, and to `path` how.
-        fitter: Any = self.fitter
-        if fitter.describer() and (self.options.censor == "none" or not self.response.survival):
-            fitter.weighting.name = "none"
-        if self.path is not None:
-            vars(self)["fitter"] = StepwiseFitter(fitter)
-        vars(self)["notices"] = ()
+        vars(self).update(migrated(state))
 
     @property
     def method(self) -> Method:
@@ -94,24 +89,45 @@ class Screening:
             return self.scores.utility[self.scored, level or 0]
         return self.fitter.merit(self.scores, self.scored)
 
+    @property
+    def by_score_test(self) -> bool:
+        """Whether it is a score screen, whose utility is -log10 p."""
+        return isinstance(self.fitter, ScoreFitter)
+
+    @property
+    def subjects(self) -> Ints:
+        """How many subjects have each feature."""
+        return self.census.present if self.scores.tests is None else self.scores.tests.subjects
+
     def tests(self, level: int | None = None) -> tuple[Floats, Floats] | None:
         """Every feature's p-value and q-value, if the method has them."""
-        p_values = self.fitter.p_values(self.scores, level)
-        return None if p_values is None else (p_values, self.learnt(level)[0])
+        if self.scores.tests is None:
+            return None
+        return self._p_values(level), self.discoveries(level).q_value
 
-    def learnt(self, level: int | None = None) -> tuple[Floats, str]:
-        """Every feature's q-value, and what the features together say of the signal."""
+    def _p_values(self, level: int | None) -> Floats:
+        if level is None or len(self.levels) == 1:
+            return self.scores.tests.p_value
+        return 10.0 ** -self.scores.utility[:, level]
+
+    def discoveries(self, level: int | None = None) -> Discoveries:
+        """Every feature's q-value, and what it follows from. They are stored with the record."""
         level = level if len(self.levels) > 1 else None
-        if level not in self._learnt:
-            p_values: Any = self.fitter.p_values(self.scores, level)
-            q_values = np.full(len(p_values), np.nan)
-            tested = self.scored[~np.isnan(p_values[self.scored])]
-            q_values[tested], lesson = self.fitter.q_values(self.scores, tested, p_values[tested])
-            self._learnt[level] = q_values, lesson
-        return self._learnt[level]
+        if level not in self._discoveries:
+            p_values, statistics = self._p_values(level), self.scores.tests.statistics
+            tested, fitter = self.scored[~np.isnan(p_values[self.scored])], self.fitter
+            if isinstance(fitter, ScoreFitter) and statistics is not None and not fitter.taus:
+                own = picked(statistics._replace(score=None, variance=None, skewness=None), tested)
+                found = Discoveries.learnt(own, fitter.contrasts, p_values[tested])
+            else:
+                found = Discoveries.plain(p_values[tested])
+            every = np.full((2, len(p_values)), np.nan)
+            every[:, tested] = found[:2]
+            self._discoveries[level] = Discoveries(*every, found.weights)
+        return self._discoveries[level]
 
     @cached_property
-    def _learnt(self) -> dict[int | None, tuple[Floats, str]]:
+    def _discoveries(self) -> dict[int | None, Discoveries]:
         return {}
 
     def order(self, level: int | None = None) -> Ints:
@@ -147,8 +163,7 @@ class Screening:
         if fdr is not None:
             return order[self.required_tests("fdr=", level)[1][order] <= fdr]
         if threshold is None:
-            n = len(self.response)
-            return order[: size or int(n / math.log(n))]
+            return order[: size or usual_size(self.response.n_subjects)]
         utility = self.scores.utility[order]
         return order[(utility.max(axis=1) if level is None else utility[:, level]) >= threshold]
 
@@ -173,12 +188,55 @@ class Screening:
         part = self.response.subset(rows)
         return Dataset(part, self.catalogue, source, self.reader, self.given, self.description)
 
-    def describer(self, position: int | None = None, tau: float | None = None) -> Fitter | None:
-        """The fitter of one feature's curves: one that was taken in has its own knots."""
-        if position is None or position not in self.taken:
-            return self.fitter.describer(tau)
-        options = replace(self.options, knots=self.taken[position])
-        return make_fitter(self.response, options, self.given_block)
+    def describer(
+        self, position: int | None = None, tau: float | None = None
+    ) -> QuantileFitter | None:
+        """The fitter of one feature's curves, if the method has any.
+
+        One that was taken in has its own knots. A screen that named no levels takes any `tau`.
+        """
+        fitter, response, options = self.fitter, self.response, self.options
+        if position is not None and position in self.taken:
+            options = replace(options, knots=self.taken[position])
+        elif isinstance(fitter, ScoreFitter):
+            fix = "Hold the strata fixed with given=, or use effects()."
+            response.refuse("A fitted quantile", ["strata"], fix)
+            response.refuse("A fitted quantile", ["arm"], "Use effects() or estimates().")
+            taus = fitter.taus or ((tau,) if tau else FollowUp(response).describing_levels())
+            options = replace(options, tau=taus, utility="r1", scale="rank")
+        else:
+            fitter = fitter.marginal if isinstance(fitter, StepwiseFitter) else fitter
+            return fitter if isinstance(fitter, QuantileFitter) else None
+        return quantile_fitter(response, options, self.given_block)
+
+
+def record(
+    dataset: Dataset,
+    options: Options,
+    given: Block | None,
+    fitter: Fitter,
+    census: Census,
+    scores: Scores,
+    procedure: Callable[[Dataset, Options], Screening],
+    fingerprinted: Ints | None = None,
+) -> Screening:
+    """Make the record of a screen, in which some feature must have a score."""
+    response, catalogue, _, reader, positions, description = dataset
+    if (tests := scores.tests) is not None and tests.sketch is not None:
+        tests.sketch[positions] = tests.sketch[scores.skip != SCORED] = 0
+        tests.statistics.redundancy[:] = redundancies(tests.sketch, response.n_subjects)
+        scores = scores._replace(tests=tests._replace(sketch=None))
+    screening = Screening(
+        options, description, response, catalogue, reader, positions, given, fitter, census, scores,
+        procedure, fingerprinted=fingerprinted,
+    )  # fmt: skip
+    if not len(screening.scored):
+        why = describe_skipped(screening) if screening.skipped else "every feature is given"
+        raise ScreenError(
+            f"No feature can be screened on these {counted(len(response), 'row')} "
+            f"({why}). Add features that vary, or rows, or lower knots."
+        )
+    return screening
 
 
 def describe_skipped(screening: Screening) -> str:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from .. import checks
 from ..errors import ScreenError, counted, listing, quoted
-from ..fitters.protocol import benjamini_hochberg
 from ..outcome.arms import counted_rows, is_yes_no
 from ..results.report import Summary
 from ..results.result import ScreenResult
-from ..results.store import ColumnStore
 from ..results.summary import FALSE_DISCOVERY
+from ..screening.store import ColumnStore
+from ..solvers.p_values import benjamini_hochberg
 from ..stored import Stored
 
 
@@ -74,29 +74,31 @@ class Atlas(Stored):
         Returns
         -------
         pandas.DataFrame
-            ``outcome`` and ``feature``, best first within an outcome; the feature's rows ``n``; the
+            ``outcome`` and ``feature``, best first within an outcome; its subjects ``n``; the
             ``events`` among them, which for a yes/no outcome are the rarer answers; ``z`` and
             ``p_value``; ``q_value``, within the outcome; and ``q_overall``, Benjamini and
-            Hochberg's over all pairs' p-values.
+            Hochberg's over all pairs' p-values. A score screen adds ``p_weighted``, from which
+            ``q_value`` follows.
         """
         tables = []
         for name, store in self._stores.items():
             screening, order = store.screening, store.screening.order()
             p_values, q_values = screening.required_tests("to_frame()", None)
+            tests = screening.scores.tests
             tables.append(pd.DataFrame({
                 "outcome": [name] * len(order),
                 "feature": screening.names(order),
-                "n": screening.census.present[order],
-                "events": screening.fitter.events(screening.scores)[order],
-                "z": screening.fitter.columns(screening.scores, order, None)["z"],
+                "n": tests.subjects[order],
+                "events": tests.events[order],
+                "z": tests.z[order],
                 "p_value": p_values[order],
                 "q_value": q_values[order],
+                "q_overall": np.nan,
             }))  # fmt: skip
+            if screening.by_score_test:
+                tables[-1]["p_weighted"] = screening.discoveries().p_weighted[order]
         table = pd.concat(tables, ignore_index=True)
-        tested = table["p_value"].dropna()
-        return table.assign(
-            q_overall=pd.Series(benjamini_hochberg(tested.to_numpy()), tested.index)
-        )
+        return table.assign(q_overall=benjamini_hochberg(table["p_value"].to_numpy()))
 
     def summary(self) -> Summary:
         """Give a row for each outcome.
@@ -120,7 +122,7 @@ class Atlas(Stored):
                 (
                     str(name),
                     kind,
-                    len(response),
+                    response.n_subjects,
                     events,
                     found,
                     *own.iloc[0][["feature", "z", "p_value"]],

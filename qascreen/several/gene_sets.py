@@ -14,9 +14,9 @@ from .. import checks
 from ..arrays import Floats, Ints
 from ..errors import ScreenError, counted, listing, quoted, warn
 from ..features import load_block
-from ..fitters.score.ranks import normal_scores
 from ..inputs.aligning.study import Study
 from ..inputs.dataset import Extras
+from ..solvers.ranks import normal_scores
 from ..tables.joined import JoinedTable, open_table
 from ..tables.table import Table
 

@@ -13,10 +13,11 @@ from ..formula.scope import callers_scope
 from ..inputs.dataset import Extras
 from ..inputs.from_table import columns_named, dataset_from_formula
 from ..results.notices import notices
-from ..results.store import ColumnStore
+from ..screening.marginal import screen_each
 from ..screening.methods import checked_options, method_for
+from ..screening.preparation import settled
 from ..screening.record import Screening
-from ..screening.together import screen_together
+from ..screening.store import ColumnStore
 from .atlas import Atlas
 
 
@@ -31,7 +32,7 @@ def screen_outcomes(
     """Screen the same features for many outcomes, each on its own rows.
 
     Outcomes with the same `given` and strata share each feature's ranks, and what the given
-    features explain of it. One that lacks over a tenth of their rows has its own.
+    features explain of it, unless the rows that one lacks would change them.
 
     Parameters
     ----------
@@ -87,10 +88,10 @@ def screen_outcomes(
                 dataset = dataset_from_formula(
                     formula, data, scope, settings[name].given, extras, spent
                 )
-                plans[name] = dataset, settings[name]
+                plans[name] = settled(dataset, settings[name]), settings[name]
             except ScreenError as error:
                 failed[name] = str(error)
-    for name, found in screen_together(plans, own.progress):
+    for name, found in screen_each(plans, own.progress):
         if isinstance(found, ScreenError):
             failed[name] = str(found)
             continue

@@ -1,6 +1,5 @@
 """The object that `pool` returns."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,17 +10,18 @@ import pandas as pd
 from .. import checks
 from ..arrays import Floats, Ints, with_limits
 from ..errors import ScreenError, counted, listing, quoted
-from ..results.cohort_summary import CohortSummary
-from ..results.next_cohort.estimates import notes, shrunk
-from ..results.next_cohort.shrinkage import Prior
-from ..results.next_cohort.slopes import Scale
-from ..results.next_cohort.units import Unit
+from ..estimators.cohort_summary import CohortSummary
+from ..estimators.estimates import notes, shrunk
+from ..estimators.meta_analysis import meta_analysis
+from ..estimators.shrinkage import Prior
+from ..estimators.slopes import Scale
+from ..estimators.units import Unit
+from ..outcome.response import usual_size
 from ..results.report import Summary
-from ..results.store import ColumnStore
 from ..results.summary import FALSE_DISCOVERY
+from ..screening.store import ColumnStore
 from ..stored import Stored
 from ..tables.table import suggestion
-from .meta_analysis import meta_analysis
 
 
 class Member(NamedTuple):
@@ -62,6 +62,12 @@ class Pooled(Stored):
         }
         return vars(self) | {"_members": members}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "p_weighted" not in self._table:  # format 4 kept only the q-values of learnt weights
+            learnt = self._lesson.startswith("the evidence")
+            self._table["p_weighted"] = np.nan if learnt else self._table["p_value"]
+
     def __repr__(self) -> str:
         features = counted(len(self._table), "feature")
         cohorts = counted(len(self._members), "cohort")
@@ -82,7 +88,7 @@ class Pooled(Stored):
         -------
         pandas.DataFrame
             ``feature``; the ``cohorts`` that have it, with their ``n`` and ``events``; ``z``,
-            ``p_value``, ``q_value`` and ``pattern``, as in a screen; and
+            ``p_value``, ``q_value``, ``pattern`` and ``p_weighted``, as in a screen; and
             ``heterogeneity_p_value``, Cochran's test that the trend is the same in all.
         """
         return self._table.reset_index(drop=True)
@@ -93,7 +99,7 @@ class Pooled(Stored):
         Parameters
         ----------
         size : int, optional
-            By default ``n / log n``, for the rows of all cohorts.
+            By default ``n / log n``, for the subjects of all cohorts.
         fdr : float, optional
             Keep those whose q-value is at most this instead.
 
@@ -157,7 +163,9 @@ class Pooled(Stored):
             ("Discoveries", f"{passing:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"),
             *[("Signal", self._lesson)][:passing],
         ]
-        rows = table.drop(columns=["n", "events"])[: checks.whole_number("top", top, 0)]
+        rows = table.drop(columns=["n", "events", "p_weighted"])[
+            : checks.whole_number("top", top, 0)
+        ]
         note = (
             "z > 0: higher values go with a longer life, or a larger response. For sizes, see "
             "estimates()."
@@ -195,8 +203,7 @@ class Pooled(Stored):
 
     @property
     def _usual_size(self) -> int:
-        n = sum(member.summary.n for member in self._members.values())
-        return int(n / math.log(n))
+        return usual_size(sum(member.summary.n for member in self._members.values()))
 
     def _estimated(self, features: Any, model: str) -> tuple[pd.DataFrame, Floats]:
         """Return the table, and the cohorts' (2, k, b) slopes and errors."""
@@ -240,7 +247,7 @@ class Pooled(Stored):
                 zip(member.places[features], member.signs[features], strict=True)
             ):
                 if at not in summary.ratios:
-                    lacking[f] += [name] if at >= 0 and summary.signed[at] else []
+                    lacking[f] += [name] if at >= 0 and summary.statistics.signed[at] else []
                     continue
                 value, error, deviation, unit = summary.ratios[at]
                 if sign < 0:

@@ -8,14 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, log_ndtr, ndtri_exp
 
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints, picked
 from ..errors import ScreenError, listing, quoted, warn
-from ..fitters.score.contrasts import TREND, Contrasts
-from ..fitters.score.fitter import EVENTS, LEAN, SPREAD
-from ..fitters.score.patterns import BY_LEVEL, describe_weights, patterns, words
-from ..results.cohort_summary import CohortSummary
-from ..results.new_rows import warn_of_repeated_names
+from ..estimators.cohort_summary import CohortSummary
+from ..estimators.new_rows import warn_of_repeated_names
 from ..results.result import ScreenResult
+from ..score import (
+    BY_LEVEL,
+    Contrasts,
+    Discoveries,
+    ScoreStatistics,
+    describe_weights,
+    evidence,
+    patterns,
+    words,
+)
 from .pooled import Member, Pooled
 
 
@@ -113,45 +120,58 @@ def _orientations(cohorts: list[CohortSummary], places: Ints, names: pd.Index) -
 
 
 def _added_up(members: Mapping[Hashable, Member], names: pd.Index) -> tuple[pd.DataFrame, str]:
-    """Weigh each cohort's z by the root of its information. Return the table, and the lesson."""
+    """Join the cohorts' statistics, and judge them as one screen's. Return the lesson too."""
     summary = next(iter(members.values())).summary
     contrasts = Contrasts.of(summary.survival, overall_only=summary.interaction)
-    has = np.array([each.places >= 0 for each in members.values()])
-    kept = np.array([each.summary.contrasts[each.places] for each in members.values()], float)
-    kept *= has[:, :, None]
-    signed = np.all(
-        [each.summary.signed[each.places] | (each.places < 0) for each in members.values()], axis=0
-    )
-    signs = np.array([each.signs for each in members.values()])
-    z = np.where(has[:, :, None], kept[:, :, :LEAN] * signs[:, :, None], np.nan)
-    _warn_of_twins(members, z[:, :, TREND])
-    # A factor's evidence has no sign, so its one-sided normal scores add up instead.
-    z[:, ~signed] = -ndtri_exp(np.minimum(log_ndtr(-np.abs(z[:, ~signed])) + np.log(2), -1e-3))
-    weights = np.sqrt(kept[:, :, EVENTS] * kept[:, :, SPREAD])[:, :, None] * (z == z)
-    size = np.sqrt((weights**2).sum(axis=0))
-    total = np.nansum(weights * z, axis=0) / np.where(size > 0, size, np.nan)
-    total[~signed] = -ndtri_exp(log_ndtr(-total[~signed]) - np.log(2))
+    first, has = contrasts.find("trend"), np.array([m.places >= 0 for m in members.values()])
+    own = [picked(m.summary.statistics, m.places) for m in members.values()]
+    each = ScoreStatistics._make(np.array(parts, float) for parts in zip(*own, strict=True))
+    signs = np.array([np.where(m.places >= 0, m.signs, np.nan) for m in members.values()])
+    events = has * np.array([m.summary.own_events[m.places] for m in members.values()])
+    each = each._replace(z=each.z * signs[:, :, None])
+    _warn_of_twins(members, each.z[:, :, first])
+    pooled = _pooled_statistics(each, events, has)
 
-    lean = kept[:, :, LEAN].sum(axis=0) / has.sum(axis=0)
-    trend = np.where(signed, total[:, TREND], np.nan)
-    count = has.sum(axis=0)
-    utility = contrasts.utility(total, lean)
-    q_values, learnt = contrasts.q_values(total, lean, 10.0**-utility)
-    scatter = np.maximum(np.nansum(z[:, :, TREND] ** 2, axis=0) - trend**2, 0)
+    utility, count = evidence(pooled, contrasts), has.sum(axis=0)
+    found = Discoveries.learnt(pooled, contrasts, 10.0**-utility)
+    trend = np.where(pooled.signed, pooled.z[:, first], np.nan)
+    scatter = np.maximum(np.nansum(each.z[:, :, first] ** 2, axis=0) - trend**2, 0)
+    codes = np.where(pooled.signed, patterns(contrasts, pooled.z), BY_LEVEL)
     table = pd.DataFrame({
         "feature": names,
         "cohorts": count,
         "n": sum(m.summary.present[m.places] * (m.places >= 0) for m in members.values()),
-        "events": kept[:, :, EVENTS].sum(axis=0).round().astype(int),
+        "events": events.sum(axis=0),
         "z": trend,
         "p_value": 10.0**-utility,
-        "q_value": q_values,
+        "q_value": found.q_value,
         "heterogeneity_p_value": chdtrc(np.where(count > 1, count - 1, np.nan), scatter),
-        "pattern": words(np.where(signed, patterns(contrasts, total), BY_LEVEL), summary.survival),
+        "pattern": words(codes, summary.survival),
+        "p_weighted": found.p_weighted,
     })  # fmt: skip
-    return table.iloc[np.argsort(-utility, kind="stable")], describe_weights(
-        contrasts, learnt, summary.survival
+    lesson = describe_weights(contrasts, found.weights, summary.survival)
+    return table.iloc[np.argsort(-utility, kind="stable")], lesson
+
+
+def _pooled_statistics(each: ScoreStatistics, events: Ints, has: Flags) -> ScoreStatistics:
+    """Add up the (k, b, c) scores of k cohorts, each as its z times the root of its variance.
+
+    That keeps each cohort's allowance for skewness. Where a cohort has no variance, as for a factor
+    or in format 4, the events stand in for all the cohorts' variances.
+    """
+    signed, z = (each.signed.astype(bool) | ~has).all(axis=0), each.z.copy()
+    # A factor's evidence has no sign, so its one-sided normal scores add up instead.
+    z[:, ~signed] = -ndtri_exp(np.minimum(log_ndtr(-np.abs(z[:, ~signed])) + np.log(2), -1e-3))
+    unknown = (np.isnan(each.variance) & (z == z)).any(axis=0)
+    variances = np.where(z == z, np.where(unknown, events[:, :, None], each.variance), 0.0)
+    variance = np.where(variances.any(axis=0), variances.sum(axis=0), np.nan)
+    total = np.nansum(z * np.sqrt(variances), axis=0) / np.sqrt(variance)
+    total[~signed] = -ndtri_exp(log_ndtr(-total[~signed]) - np.log(2))
+    raw_share, redundancy = (
+        np.where(has, values, 0.0).sum(axis=0) / has.sum(axis=0)
+        for values in (each.raw_share, each.redundancy)
     )
+    return ScoreStatistics.of_z(total, raw_share, signed)._replace(redundancy=redundancy)
 
 
 def _warn_of_twins(members: Mapping[Hashable, Member], trends: Floats) -> None:

@@ -16,7 +16,7 @@ from typing import Any
 from ..errors import ScreenError
 from .homes import HOMES, find
 
-FORMAT = 4
+FORMAT = 5
 
 
 def blank(stored_format: int, module: str, name: str, *later: Any) -> Any:

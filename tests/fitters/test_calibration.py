@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import qascreen as qa
-from qascreen.fitters.score.space import Space
+from qascreen.solvers.bases.projection import Projection
 from qascreen.solvers.regression import newton
 from reproduction.calibration import cells, measure
 
@@ -75,7 +75,7 @@ def test_gaps_are_projected_as_least_squares_would(rng):
     present = rng.random((6, 90)) < np.linspace(0.3, 1, 6)[:, None]
     present[0, strata == 2] = False
     left = vectors.copy()
-    Space(functions, strata).take_out(left, present)
+    Projection(functions, strata).take_out(left, present)
     for ours, vector, here in zip(left[:, 0], vectors[:, 0], present, strict=True):
         design = np.c_[functions.T, np.eye(4)[strata]] * here[:, None]
         fit = design @ np.linalg.lstsq(design, vector * here)[0]

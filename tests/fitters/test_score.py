@@ -15,7 +15,7 @@ from scipy import stats
 import qascreen as qa
 from qascreen.execution import blocks
 from qascreen.features import Block
-from qascreen.fitters.score.ranks import normal_scores
+from qascreen.solvers.ranks import normal_scores
 from reproduction.calibration.cells import DEFAULT
 from reproduction.calibration.studies import draw
 

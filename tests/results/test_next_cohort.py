@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import qascreen as qa
-from qascreen.results.next_cohort import borrowing
-from qascreen.results.next_cohort.shrinkage import Prior
+from qascreen.estimators import borrowing
+from qascreen.estimators.shrinkage import Prior
 
 from ..oracle import SURV, answers, cohort, followed, reference
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import qascreen as qa
-from qascreen.results import store
+from qascreen.screening import store
 from qascreen.solvers.quantile import lasso, portnoy
 
 from .. import oracle

@@ -6,8 +6,8 @@ import pytest
 import statsmodels.api as sm
 
 import qascreen as qa
-from qascreen.results.adjustment import Adjustment
-from qascreen.results.next_cohort import slopes
+from qascreen.estimators import slopes
+from qascreen.estimators.adjustment import Adjustment
 
 from ..oracle import SURV, cohort, followed, reference
 

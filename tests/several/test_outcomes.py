@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import qascreen as qa
-from qascreen.screening import together
+from qascreen.screening import marginal
 
 from ..oracle import cohort, scores
 
@@ -52,7 +52,7 @@ def alone(name, data, **options):
     ids=str,
 )
 def test_each_outcome_is_its_own_screen(data, options, monkeypatch):
-    monkeypatch.setattr(together, "ROUND_CELLS", 1000)
+    monkeypatch.setattr(marginal, "ROUND_CELLS", 1000)
     data = data if "given" in options else data.drop(columns="age")
     atlas = qa.screen_outcomes(OUTCOMES, data, **options)
     assert [*atlas] == [*OUTCOMES]

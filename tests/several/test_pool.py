@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import qascreen as qa
-from qascreen.several.meta_analysis import meta_analysis
+from qascreen.estimators.meta_analysis import meta_analysis
 
 from ..oracle import SURV, cohort, followed, reference, scores
 

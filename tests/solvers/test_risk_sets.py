@@ -80,12 +80,15 @@ def test_hard_fits_reach_the_maximum(seed, kind):
     died = data.status.to_numpy() > 0
     at_risk = (site == site[died, None]) & (entry < time[died, None]) & (time[died, None] <= time)
 
-    def height(beta):
+    def log_likelihood(beta):
         return (beta * x[died] - logsumexp(np.where(at_risk, beta * x, -np.inf), axis=1)).sum()
 
-    best, ours = minimize_scalar(lambda beta: -height(beta), (0, 1), tol=1e-12), fitted(data)
+    best, ours = (
+        minimize_scalar(lambda beta: -log_likelihood(beta), (0, 1), tol=1e-12),
+        fitted(data),
+    )
     assert np.log(ours.hazard_ratio) == pytest.approx(best.x, rel=1e-5)
-    assert ours.utility == pytest.approx(height(best.x) - height(0), rel=1e-9)
+    assert ours.utility == pytest.approx(log_likelihood(best.x) - log_likelihood(0), rel=1e-9)
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")

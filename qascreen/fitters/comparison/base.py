@@ -25,6 +25,7 @@ class LevelFreeFitter(Fitter):
     """Scores numeric features a block at a time, and categorical ones through their indicators."""
 
     coefficients = 2
+    subject_shares: Floats | None = None  # by which rows are ranked, if some are spells
 
     def __init__(self, response: Response, options: Options, given: Block | None) -> None:
         self.spec = basis_spec(options)
@@ -43,7 +44,7 @@ class LevelFreeFitter(Fitter):
 
     def _split(self, block: Block, features: Ints) -> tuple[Floats, Ints, Ints]:
         """Return the rescaled block, the numeric features, and those with over two levels."""
-        x = self.spec.rescale(block.x, block.present, block.categorical)
+        x = self.spec.rescale(block.x, block.categorical, self.subject_shares)
         many = np.zeros(len(features), bool)
         for place in np.flatnonzero(block.categorical[features]):
             values = x[features[place]]

@@ -1,6 +1,5 @@
 """The comparison methods for complete data: NIS, SIRS and DC-SIS."""
 
-from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -11,8 +10,7 @@ from ...outcome.response import Response
 from ...solvers.bases.basis import indicators
 from ...solvers.quantile.marginal import count_unfitted
 from ..options import Options
-from ..protocol import SCORED, Findings, Method, Scores
-from ..rare_levels import rare_level_notices
+from ..protocol import SCORED, Method, Scores
 from .base import ComparisonFitter, LevelFreeFitter, refuse_censoring
 from .sums import distance_covariances, least_squares_norms, sirs_utilities
 
@@ -36,13 +34,6 @@ class LeastSquaresFitter(LevelFreeFitter):
         every_row = np.zeros(len(x), np.int64), np.ones((1, 1, len(self.time)))
         unfitted = count_unfitted(x, layout, *every_row)
         return Scores.of_utility(utility, skip)._replace(extras=unfitted[:, None])
-
-    def facts(self, findings: Findings) -> Iterable[tuple[str, str]]:
-        yield "Basis", str(self.spec)
-        yield from super().facts(findings)
-
-    def notices(self, findings: Findings) -> Iterable[str]:
-        return rare_level_notices(findings, findings.scores.extra(UNFITTED), "rows")
 
 
 class SirsFitter(ComparisonFitter):

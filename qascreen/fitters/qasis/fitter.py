@@ -1,17 +1,13 @@
 """Quantile-adaptive screening: a weighted spline quantile regression on each feature."""
 
 import copy
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arrays import Flags, Floats, Ints
-from ...censoring.follow_up import FollowUp, effective_size
 from ...censoring.weighting import Weighting
-from ...errors import listing, numbers
 from ...features import Block
 from ...solvers.bases.basis import AdditiveBasis, BasisSpec, FeatureBasis, LevelBasis, feature_basis
 from ...solvers.bases.splines import Layout
@@ -29,14 +25,10 @@ from ...solvers.quantile.marginal import (
 )
 from ...solvers.quantile.simplex import local_spread
 from ...solvers.quantile.single import Solution, fit_design
-from ..protocol import SCORED, TOO_FEW, Findings, Fitter, Scores, fewest_rows, skip_codes
-from .diagnostics import BELOW_CENTRE, LOWERED, OWN_HORIZON, UNFITTED, fit_notices, wild_fit_notices
+from ..protocol import SCORED, TOO_FEW, Fitter, Scores, fewest_rows, skip_codes
 
-WEIGHT_NAMES = {"none": "none", "km": "Kaplan-Meier", "beran": "Beran"}
-_MEANINGS = {
-    "norm": "the mean squared distance of the fitted quantile from the centre, in squared units",
-    "r1": "the share of a constant's check loss that the feature removes",
-}
+UNFITTED, OWN_HORIZON = range(2)  # the extras
+LOWERED, BELOW_CENTRE = 1, 2  # what `OWN_HORIZON` holds, if not 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +74,6 @@ class QuantileFitter(Fitter):
     """Fits each feature alone, under complete-data, Kaplan-Meier or Beran weights."""
 
     targets: Targets
-    meaning = f"r1 is {_MEANINGS['r1']}."
 
     def __init__(self, weighting: Weighting, spec: BasisSpec, utility: str, solver: str) -> None:
         self.weighting, self.spec, self.solver = weighting, spec, solver
@@ -137,22 +128,11 @@ class QuantileFitter(Fitter):
         utility = norm if self.utility_name == "norm" else r1
         extras = np.zeros((len(x), 2), np.float32)
         extras[:, UNFITTED] = count_unfitted(x, layout, weights.sets, weights.values)
-        scores = Scores(
-            utility,
-            norm,
-            r1,
-            measures[:, :, LOSS],
-            skip,
-            fallbacks,
-            unsettled,
-            extras,
-            extras[:, :0],
-        )
+        scores = Scores(utility, norm, r1, measures[:, :, LOSS], skip, fallbacks, unsettled, extras)
 
         for f, horizons in self.weighting.lowered_horizons(block, layout.discrete).items():
-            for array, own in zip(
-                scores, self._capped(horizons).score(block.feature(f)), strict=True
-            ):
+            lowered = self._capped(horizons).score(block.feature(f))
+            for array, own in zip(scores[:-1], lowered[:-1], strict=True):
                 array[f] = own[0]
             short = (horizons <= self.weighting.centres).any()
             extras[f, OWN_HORIZON] = BELOW_CENTRE if short else LOWERED
@@ -161,50 +141,6 @@ class QuantileFitter(Fitter):
     def merit(self, scores: Scores, features: Ints) -> Floats:
         r1 = scores.r1[features]
         return (r1 / typical(r1)).sum(axis=1)
-
-    def headline(self, scores: Scores, features: Ints) -> dict[str, Any]:
-        r1 = {} if self.utility_name == "r1" else {"r1": scores.r1[features, 0]}
-        return super().headline(scores, features) | r1
-
-    def facts(self, findings: Findings) -> Iterable[tuple[str, str]]:
-        yield from self.level_facts(findings)
-        yield "Basis", str(self.spec)
-        combined = "; levels combine by r1 over its median" if len(self.taus) > 1 else ""
-        yield "Utility", f"{self.utility_name}: {_MEANINGS[self.utility_name]}{combined}"
-
-    def level_facts(self, findings: Findings) -> Iterable[tuple[str, str]]:
-        """Describe the levels, the weights and the horizon."""
-        weighting, response, censor = self.weighting, findings.response, self.censor
-        centre = "the overall quantile, with which each feature's curve is compared"
-        yield "Level", f"tau = {numbers(self.taus)}; centre {numbers(weighting.centres)} ({centre})"
-        weights = WEIGHT_NAMES[censor]
-        if censor == "beran":
-            weights += f", bandwidth {findings.options.bandwidth or len(response) ** -0.2:.3g}"
-        elif censor == "none" and response.survival:
-            weights += ": censored times are treated as events"
-        yield "Weights", weights
-        if censor == "none":
-            return
-        follow_up = FollowUp(response)
-        at_risk = [follow_up.at_risk(centre).sum() for centre in weighting.centres]
-        sizes = [round(effective_size(each)) for each in weighting.weights]
-        yield (
-            "Follow-up",
-            f"{numbers(at_risk)} at risk at the centre; effective sample size {numbers(sizes)}",
-        )
-        horizon = f"{numbers(weighting.horizons)} (longer times count as this long)"
-        own = findings.order[findings.scores.extra(OWN_HORIZON)[findings.order] > 0]
-        if len(own):
-            horizon += f"; lower for {listing(findings.catalogue.names[own])}, as follow-up needs"
-        yield "Horizon", horizon if np.isfinite(weighting.horizons).all() else "none"
-
-    def notices(self, findings: Findings) -> Iterable[str]:
-        yield from fit_notices(findings, self.weighting)
-        if self.utility_name == "norm":
-            yield from wild_fit_notices(findings, self.taus, partial(self._share_outside, findings))
-
-    def describer(self, tau: float | None = None) -> Fitter | None:
-        return self
 
     def curve(self, feature: Block, t: int) -> Curve | None:
         """Fit a block of one feature at level number `t`, if its rows allow."""
@@ -215,14 +151,6 @@ class QuantileFitter(Fitter):
         own = weights.sets[0]
         fit = self._fit_one(feature, t, weights.values[own, t], weights.centres[own, t])
         return fit and replace(fit.curve, horizon=self.weighting.horizons[t])
-
-    def _share_outside(self, findings: Findings, position: int, t: int) -> float:
-        feature, y = findings.load(np.array([position])), self.targets.y[t]
-        curve = self.curve(feature, t)
-        if curve is None:
-            return 0.0
-        shift = curve.unbounded(feature.x[0]) - self.weighting.centres[t]
-        return 1 - np.nansum(np.clip(shift, y.min(), y.max()) ** 2) / np.nansum(shift**2)
 
     def _capped(self, horizons: Floats) -> "QuantileFitter":
         lowered = copy.copy(self)

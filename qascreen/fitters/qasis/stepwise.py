@@ -1,12 +1,7 @@
 """How the record of an iterative screen differs from that of a marginal one."""
 
-from collections.abc import Iterable
-
 from ...features import Block
-from ...outcome.response import Response
-from ..options import Options
-from ..protocol import Findings, Fitter, Scores
-from .diagnostics import fit_notices
+from ..protocol import Fitter, Scores
 from .fitter import QuantileFitter
 
 
@@ -14,8 +9,6 @@ class StepwiseFitter(Fitter):
     """Describes features by the marginal fitter. Their utilities came from the steps."""
 
     utility_name = "penalised gain"
-    call = "screen_iterative"
-    variant = ", iterative"
 
     def __init__(self, marginal: QuantileFitter) -> None:
         self.marginal = marginal
@@ -34,18 +27,3 @@ class StepwiseFitter(Fitter):
 
     def score(self, block: Block) -> Scores:
         return self.marginal.score(block)
-
-    def facts(self, findings: Findings) -> Iterable[tuple[str, str]]:
-        yield from self.marginal.level_facts(findings)
-        spec = self.marginal.spec
-        yield "Basis", f"B-splines of degree {spec.degree}, knots by search, {spec.scale} scale"
-        yield "Utility", self.utility_name
-
-    def notices(self, findings: Findings) -> Iterable[str]:
-        return fit_notices(findings, self.marginal.weighting)
-
-    def describer(self, tau: float | None = None) -> Fitter | None:
-        return self.marginal
-
-    def why_not_permuted(self, options: Options, response: Response) -> str | None:
-        return "given= or screen_iterative"

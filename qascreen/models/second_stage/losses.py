@@ -114,6 +114,6 @@ class CoxProblem(_Grouped):
         design, events = self.design[self._spread(selected, 1.0) > 0], self.response.event
         if 2 * len(design) > events.sum():
             return np.inf
-        gain = fit_cox(design, self.sets).height
+        gain = fit_cox(design, self.sets).log_likelihood
         penalty = len(design) * np.log(events.sum()) + 2 * selected.sum() * self.log_candidates
         return penalty - 2 * gain

@@ -12,8 +12,8 @@ from ... import checks
 from ...arrays import Floats, Ints
 from ...censoring.weighting import Weighting
 from ...errors import ScreenError, listing
+from ...estimators.new_rows import warn_of_old_rows
 from ...outcome.response import DESIGN
-from ...results.new_rows import warn_of_old_rows
 from ...results.report import Summary, response_facts
 from ...screening.record import Screening
 from ...solvers.bases.basis import AdditiveBasis, LevelBasis, LinearBasis

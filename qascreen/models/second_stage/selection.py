@@ -10,17 +10,17 @@ from ... import checks
 from ...arrays import Flags, Ints
 from ...censoring.weighting import Weighting
 from ...errors import ScreenError, counted, quoted, warn
+from ...estimators.curves import Curves
 from ...execution.progress import Progress
 from ...features import Block
 from ...fitters.options import basis_spec
 from ...outcome.response import DESIGN
 from ...outcome.risk_sets import risk_sets
-from ...results.curves import Curves
-from ...results.store import ColumnStore
 from ...screening.record import Screening
+from ...screening.store import ColumnStore
 from ...solvers.bases.basis import AdditiveBasis, BasisSpec, LinearBasis, feature_basis
 from ...solvers.quantile.single import fit_design
-from ...solvers.regression.newton import RUNAWAY
+from ...solvers.regression.newton import DIVERGING
 from ...solvers.regression.partial_likelihood import fit_cox
 from .losses import CoxProblem, QuantileProblem
 from .model import RefinedModel
@@ -136,7 +136,7 @@ def _refine_cox(screening: Screening, kept: Ints, block: Block, rule: Rule) -> R
     design = basis.design(x)[1:]
     _refuse_too_wide(len(design), int(response.event.sum()))
     fit = fit_cox(design, risk_sets(response))
-    if np.ptp(fit.drift @ design) > RUNAWAY:
+    if np.ptp(fit.drift @ design) > DIVERGING:
         warn(
             "The Cox likelihood of the selected features has no maximum, so the sizes of their "
             "coefficients mean nothing. Ask for fewer features."

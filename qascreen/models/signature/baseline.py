@@ -6,10 +6,10 @@ import numpy as np
 
 from ...arrays import MARGIN, Floats
 from ...errors import ScreenError, held_warnings
+from ...estimators.new_rows import new_cohort
+from ...estimators.replication import one_sided_p_value
 from ...features import Block
 from ...outcome.response import Response
-from ...results.new_rows import new_cohort
-from ...results.next_cohort.replication import one_sided_p_value
 from ...screening.record import Screening
 from ..calibration import Calibration
 from ..concordance import Pairs, standard_error
@@ -18,14 +18,14 @@ from .index import GIVEN_RIDGE, Index, Ingredients, Recipe
 GIVEN_ALONE = Recipe(0, GIVEN_RIDGE, 0.01)
 
 
-class Baseline(NamedTuple):
+class ClinicalModel(NamedTuple):
     """It is fitted from what every stored signature holds."""
 
     model: Index | None
     calibration: Calibration
 
     @classmethod
-    def of(cls, screening: Screening) -> "Baseline":
+    def of(cls, screening: Screening) -> "ClinicalModel":
         """Fit it to the training rows."""
         response, given = screening.response, screening.given_block
         index: Floats
@@ -57,7 +57,10 @@ def against_baseline(response: Response, risk: Floats, baseline: Floats) -> dict
 
 
 def added_p_value(
-    screening: Screening, index: Index, baseline: Baseline, new: tuple[Any, Any, dict[str, Any]]
+    screening: Screening,
+    index: Index,
+    baseline: ClinicalModel,
+    new: tuple[Any, Any, dict[str, Any]],
 ) -> float:
     """Test the screened features' part of the index, with the given ones fitted in the new rows."""
     held = len(screening.given)

@@ -8,10 +8,9 @@ from scipy.special import chdtrc
 
 from ...arrays import Floats, Ints
 from ...features import Block
-from ...fitters.score.contrasts import BEND, WAVE
-from ...fitters.score.tests import Tests
 from ...outcome.response import Response
 from ...outcome.risk_sets import risk_sets
+from ...score import ScoreTest
 from ...screening.record import Screening
 from ...solvers.regression.partial_likelihood import fit_cox
 
@@ -109,10 +108,7 @@ class Ingredients:
         self.curve_p = _curve_p_values(response, rest, held if given else None)
         if given:
             # As in the score screen's null model, they are all curved if the events allow.
-            ample = (
-                screening.fitter.ranks_by_p_value
-                and response.event.sum() >= EVENTS_PER_CURVE * given
-            )
+            ample = screening.by_score_test and response.event.sum() >= EVENTS_PER_CURVE * given
             own = np.zeros(given) if ample else _curve_p_values(response, held, None)
             self.curve_p = np.r_[own, self.curve_p]
 
@@ -148,4 +144,6 @@ class Ingredients:
 def _curve_p_values(response: Response, block: Block, given: Block | None) -> Floats:
     if not len(block.x):
         return np.empty(0)
-    return chdtrc(2, np.nansum(Tests(response, given, ())(block).z[:, [BEND, WAVE]] ** 2, axis=1))
+    test = ScoreTest(response, given)
+    z = test(block).z[:, [*map(test.contrasts.find, ("bend", "wave"))]].astype(float)
+    return chdtrc(2, np.nansum(z**2, axis=1))

@@ -11,8 +11,8 @@ import pandas as pd
 from ... import checks
 from ...arrays import Floats, with_limits
 from ...errors import ScreenError, held_warnings, listing, numbers, warn
+from ...estimators.new_rows import new_response, warn_of_old_rows
 from ...outcome.response import Response
-from ...results.new_rows import new_response, warn_of_old_rows
 from ...results.report import Summary, response_facts
 from ...screening.record import Screening
 from ...stored import Stored
@@ -20,7 +20,7 @@ from ...tables.table import aligned_columns
 from ..calibration import Calibration
 from ..validation import training_weighting, validate
 from .accuracy import accuracy_table
-from .baseline import Baseline, added_p_value, against_baseline
+from .baseline import ClinicalModel, added_p_value, against_baseline
 from .coefficients import coefficient_table
 from .index import Index, Recipe
 from .scales import Training, rescale, thirds, warn_of_other_time_unit, warn_of_strange_rows
@@ -201,7 +201,7 @@ class Signature(Stored):
             one. Each but the baseline's has 95% limits, as in ``auc_lower`` and ``auc_upper``.
         """
         times, (response, x) = self._checked_times(times), self._new_rows(newdata, y, design)
-        x, baseline = x[:, response.rows], Baseline.of(self._screening)
+        x, baseline = x[:, response.rows], ClinicalModel.of(self._screening)
         models = {
             "": (self._index(x), self._timing),
             "baseline_": (baseline(x), baseline.calibration),
@@ -242,7 +242,7 @@ class Signature(Stored):
             the signature found next to nothing, so that its risk hardly varies.
         """
         level, screening = checks.one_level(self.tau if tau is None else tau), self._screening
-        (response, x), baseline = self._new_rows(newdata, y, design), Baseline.of(screening)
+        (response, x), baseline = self._new_rows(newdata, y, design), ClinicalModel.of(screening)
         index = self._index(x)
         score, quantile = -self._calibration.slope * index, self._quantile(index, level)
         table = validate(screening, response, score, quantile, level, n_bootstrap, seed)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ...arrays import Flags, Floats
 from ...errors import ScreenError, counted, listing, warn
+from ...estimators.groups import MOST_VALUES
+from ...estimators.new_rows import COMPARED
 from ...outcome.response import Response
-from ...results.groups import MOST_VALUES
-from ...results.new_rows import COMPARED
 from .index import Index, Term
 
 FEWEST_TO_TELL, FEWEST_TO_RESCALE = 3, 10  # rows

@@ -4,11 +4,10 @@ The dense index has already pooled the weak effects of hundreds of features, so 
 noisy target than the outcome. Forward least squares picks the features that follow it best.
 """
 
-import math
-
 import numpy as np
 
 from ...arrays import Floats
+from ...outcome.response import usual_size
 from .index import Index
 
 CANDIDATES = 4  # times n / log n, from the top of the screen
@@ -19,7 +18,7 @@ def thinned(index: Index, rows: list[Floats], given: int, size: int) -> Index:
     if len(rows) <= given + size:
         return index
     target = np.concatenate(index.coefficients) @ np.vstack(rows)
-    rows = rows[: given + max(int(CANDIDATES * len(target) / math.log(len(target))), size)]
+    rows = rows[: given + max(usual_size(len(target), CANDIDATES), size)]
     owner = np.repeat(np.arange(len(rows)), [len(each) for each in rows])
     left, residual, chosen = np.vstack(rows), target.copy(), list[int]()
     while len(chosen) < given + size:

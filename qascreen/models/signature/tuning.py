@@ -1,6 +1,5 @@
 """Build a signature: repeat the screen in folds, choose a recipe, and calibrate its quantiles."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +10,9 @@ from ...censoring.follow_up import FollowUp
 from ...errors import ScreenError
 from ...execution.blas import one_blas_thread
 from ...execution.progress import Progress
-from ...outcome.response import Response
-from ...results.store import ColumnStore
+from ...outcome.response import Response, usual_size
 from ...screening.record import Screening
+from ...screening.store import ColumnStore
 from ..calibration import Calibration
 from ..concordance import Pairs
 from ..validation import mean_loss, training_weighting
@@ -32,7 +31,7 @@ MARGIN = 10.0
 
 def recipes(n: int, p: int) -> list[Recipe]:
     """List what is tried. The first is wide and much shrunk."""
-    kept = max(int(n / math.log(n)), 1)
+    kept = max(usual_size(n), 1)
     wide, sure = min(16 * kept, MOST_FEATURES, p), 0.05 / p
     tried = [Recipe(wide, share * wide, sure) for share in (2.0, 0.125)]
     tried += [Recipe(min(kept, wide), min(kept, wide), sure)]
@@ -52,9 +51,9 @@ def build_signature(
     screening, response = store.screening, store.screening.response
     response.refuse("signature", ["strata"], "Hold the strata fixed with given= instead.")
     response.refuse("signature", ["arm"], "It predicts risk, and not benefit: screen without it.")
-    if folds > response.subjects:
+    if folds > response.n_clusters:
         raise ScreenError(
-            f"{folds} folds need as many clusters, not {response.subjects}. Use fewer."
+            f"{folds} folds need as many clusters, not {response.n_clusters}. Use fewer."
         )
     if response.event.sum() < max(folds, 10):
         raise ScreenError(
@@ -62,7 +61,7 @@ def build_signature(
             f"{response.event.sum()}. Use effects() to describe the features."
         )
     store.verify()
-    tried = recipes(len(response), len(screening.scored))
+    tried = recipes(response.n_subjects, len(screening.scored))
     fold_of = _deal(response, folds, rng)
     unseen = np.empty((len(tried), len(response)))  # each row's index, from the folds without it
     baseline = np.zeros(len(response))
@@ -121,7 +120,7 @@ def _rows_of(index: Index, ingredients: Ingredients, x: Floats) -> Floats:
 
 def _deal(response: Response, folds: int, rng: np.random.Generator) -> Ints:
     """Give each fold its share of the events, keeping clusters whole."""
-    clusters, subjects = response.cluster_numbers, response.subjects
+    clusters, subjects = response.cluster_numbers, response.n_clusters
     eventless, fold_of = np.bincount(clusters, response.event) == 0, np.empty(subjects, np.int64)
     fold_of[np.lexsort((rng.random(subjects), eventless))] = np.arange(subjects) % folds
     return fold_of[clusters]

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Flags, Floats, Ints
-from .splines import SMALLEST_LEVEL, Layout, lay_out, spline_design, unit_ranks
+from ..ranks import midranks
+from .splines import SMALLEST_LEVEL, Layout, lay_out, spline_design
 
 
 class BasisSpec(NamedTuple):
@@ -23,14 +24,14 @@ class BasisSpec(NamedTuple):
 
     def lay_out(self, x: Floats, present: Ints, categorical: Flags) -> tuple[Floats, Layout]:
         """Return a block on the chosen scale, and its bases."""
-        x = self.rescale(x, present, categorical)
+        x = self.rescale(x, categorical)
         return x, lay_out(x, present, categorical, int(self.degree), int(self.knots))
 
-    def rescale(self, x: Floats, present: Ints, categorical: Flags) -> Floats:
-        """Put the numeric features of a block on the chosen scale."""
+    def rescale(self, x: Floats, categorical: Flags, weights: Floats | None = None) -> Floats:
+        """Put the numeric features of a block on the chosen scale. Ranks may weigh the rows."""
         if self.scale == "raw":
             return x
-        ranks = unit_ranks(x, present)
+        ranks = midranks(x, weights)
         ranks[categorical] = x[categorical]
         return ranks
 

@@ -165,24 +165,3 @@ def level_numbers(x: Floats, points: Floats, count: int, out: Ints) -> None:
         value = points[level]
         for i in range(len(x)):
             out[i] += x[i] >= value
-
-
-def unit_ranks(x: Floats, present: Ints) -> Floats:
-    """Replace each row of `x` by ``(midrank - 0.5) / n``. NaN stays NaN."""
-    ranks = np.full_like(x, np.nan)
-    # numpy's fast sort gives way to a slow one when it meets NaN.
-    sortable = np.where(np.isnan(x), np.inf, x) if (present < x.shape[1]).any() else x
-    _midranks(x, np.argsort(sortable, axis=1), present, ranks)
-    return ranks
-
-
-@kernel
-def _midranks(x: Floats, orders: Ints, present: Ints, ranks: Floats) -> None:
-    for f in range(len(x)):
-        values, order, n = x[f], orders[f], present[f]
-        start = 0
-        for stop in range(1, n + 1):
-            if stop == n or values[order[stop]] != values[order[start]]:
-                for i in range(start, stop):
-                    ranks[f, order[i]] = (start + stop) / (2 * n)
-                start = stop

@@ -8,13 +8,15 @@ from scipy.special import chdtrc, chdtri
 
 from ...arrays import Flags, Floats, Ints
 from ...outcome.response import Response
-from ...outcome.risk_sets import RiskSets, risk_sets, totals
-from .complete import group_means
+from ...outcome.risk_sets import RiskSets, group_means, risk_sets, totals
+from .complete import Logistic, Matched
 from .few_events import Expected
 from .newton import Fits, Likelihood, Shared, maximise
 from .partial_likelihood import PartialLikelihood
 
 WORTH_CHECKING = 0.1  # Wald's p-value, below which the events behind it are counted
+EVENTS_PER_TERM = 10  # with fewer, a likelihood's ratios are inflated, and its intervals too short
+OVERFITTING, LEAST_SPARE = 1.2, 0.2  # the power that restores 95% in simulated small cohorts
 
 
 class Adjusted(NamedTuple):
@@ -24,7 +26,7 @@ class Adjusted(NamedTuple):
     coefficients: Floats  # (b, c) infinite with no finite best, and NaN where not identified
     errors: Floats  # (b, c) NaN for a coefficient that is not finite
     p_value: Floats  # (b,) of all the columns
-    freedom: Ints  # (b,)
+    df: Ints  # (b,)
     modelled: Floats  # (b, c) the errors by the information alone
     fits: Fits  # as the optimiser left them
 
@@ -55,10 +57,10 @@ class Baseline:
 
     @cached_property
     def alone(self) -> tuple[float, Floats]:
-        """The height of the fit, and each row's weighted residual."""
+        """The log likelihood of the fit, and each row's weighted residual."""
         index, weights = self.shared.fitted[None], self.likelihood.weights[None]
         point = self.likelihood(index, weights, np.empty((1, 0, index.shape[1])))
-        return point.height[0], point.residuals[0]
+        return point.log_likelihood[0], point.residuals[0]
 
     @cached_property
     def expected(self) -> Expected | None:
@@ -77,18 +79,21 @@ class Baseline:
         if gapped:
             weights = weights * present
         standard, deviations = self._standardised(columns, present)
-        height, index = np.full(b, self.alone[0]), np.tile(self.shared.fitted, (b, 1))
+        log_likelihood, index = np.full(b, self.alone[0]), np.tile(self.shared.fitted, (b, 1))
         if gapped or beside:
             base = maximise(self.likelihood, standard[:, :beside], weights, index, self.shared)
-            height = base.height
-            index = np.where(base.runaway.any(axis=1, keepdims=True), index, base.fitted)
+            log_likelihood = base.log_likelihood
+            index = np.where(base.diverged.any(axis=1, keepdims=True), index, base.fitted)
         fits = maximise(self.likelihood, standard, weights, index, self.shared)
-        gain, hidden = np.maximum(fits.height - height, 0.0), np.einsum("fii->fi", fits.hidden)
+        gain, hidden = (
+            np.maximum(fits.log_likelihood - log_likelihood, 0.0),
+            np.einsum("fii->fi", fits.hidden),
+        )
         shown = hidden[:, own] < 1e-8
-        freedom = np.full(b, shown.shape[1])
+        df = np.full(b, shown.shape[1])
         if hidden.any():
-            freedom -= np.linalg.matrix_rank(fits.hidden[:, own, own], 1e-8)
-        beta, runaway = fits.coefficients[:, own], fits.runaway[:, own]
+            df -= np.linalg.matrix_rank(fits.hidden[:, own, own], 1e-8)
+        beta, diverged = fits.coefficients[:, own], fits.diverged[:, own]
         modelled = sandwich = fits.covariance[:, own, own]
         if self.robust:
             changes: Floats = fits.covariance[:, own] @ self.likelihood.influences(
@@ -99,15 +104,16 @@ class Baseline:
             sandwich = changes @ changes.transpose(0, 2, 1)
         counted = columns[:, own] if counted is None else counted[:, None]
         with np.errstate(all="ignore"):
-            tested = gain, beta, modelled, sandwich, np.maximum(freedom, 1)
+            more = self._overfitting(present, beside)[:, None, None]
+            tested = gain / more[:, 0, 0], beta, modelled * more, sandwich * more, np.maximum(df, 1)
             variances, p_value = self._tested(counted, *tested)
-            limit = chdtrc(np.maximum(freedom, 1), 2 * gain) * (np.nan if self.uneven else 1.0)
-            errors = np.where(shown & ~runaway, np.sqrt(variances), np.nan)
-        beta = np.where(runaway, np.copysign(np.inf, fits.drift[:, own]), beta)
+            limit = chdtrc(np.maximum(df, 1), 2 * gain) * (np.nan if self.uneven else 1.0)
+            errors = np.where(shown & ~diverged, np.sqrt(variances), np.nan)
+        beta = np.where(diverged, np.copysign(np.inf, fits.drift[:, own]), beta)
         beta, unit = np.where(shown, beta, np.nan), deviations[:, own]
-        p_value = np.where(runaway.any(axis=1), limit, p_value)
+        p_value = np.where(diverged.any(axis=1), limit, p_value)
         plain = np.sqrt(np.abs(np.einsum("fii->fi", modelled))) / unit
-        return Adjusted(gain, beta / unit, errors / unit, p_value, freedom, plain, fits)
+        return Adjusted(gain, beta / unit, errors / unit, p_value, df, plain, fits)
 
     def fit_products(self, own: Floats, exposure: Floats) -> Adjusted:
         """Test the products of (b, c, n) columns with (e, n) contrasts, beside the columns."""
@@ -118,12 +124,25 @@ class Baseline:
         fit = self.fit(np.concatenate([own, products], axis=1), own.shape[1], counted)
         # With no maximum, all of a few events fell in one arm. The chance of that, either way, is
         # twice the likelihood ratio itself, and the gain is held to what that p-value is worth.
-        freedom = np.maximum(fit.freedom, 1)
-        exact = np.minimum(2 * chdtrc(freedom + 1, 2 * fit.gain), 1.0) + 0 * fit.p_value
+        df = np.maximum(fit.df, 1)
+        exact = np.minimum(2 * chdtrc(df + 1, 2 * fit.gain), 1.0) + 0 * fit.p_value
         gain = np.where(
-            fit.unbounded, np.fmin(np.nan_to_num(chdtri(freedom, exact) / 2), fit.gain), fit.gain
+            fit.unbounded, np.fmin(np.nan_to_num(chdtri(df, exact) / 2), fit.gain), fit.gain
         )
         return fit._replace(gain=gain, p_value=np.where(fit.unbounded, exact, fit.p_value))
+
+    def _overfitting(self, present: Flags, beside: int) -> Floats:
+        """Give the factor by which a variance falls short, where few events carry many terms."""
+        likelihood, terms = self.likelihood, len(self.shared.columns) + beside
+        if isinstance(likelihood, PartialLikelihood):
+            events = np.count_nonzero(present & likelihood.counted, axis=1)
+        elif isinstance(likelihood, Logistic | Matched):
+            cases = np.count_nonzero(present & (likelihood.y > 0), axis=1)
+            events = np.minimum(cases, np.count_nonzero(present, axis=1) - cases)
+        else:
+            return np.ones(len(present))
+        spare = np.maximum(1 - terms / np.maximum(events, 1), LEAST_SPARE)
+        return np.maximum((1 - 1 / EVENTS_PER_TERM) / spare, 1.0) ** OVERFITTING
 
     def _tested(
         self, x: Floats, gain: Floats, beta: Floats, modelled: Floats, sandwich: Floats, free: Ints

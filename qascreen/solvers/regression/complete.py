@@ -4,17 +4,8 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from ...arrays import Floats, Ints
-from ...outcome.risk_sets import ratio, totals
+from ...outcome.risk_sets import group_means, ratio, totals
 from .newton import Point
-
-
-def group_means(values: Floats, mass: Floats, groups: Ints) -> Floats:
-    """Give each row the weighted mean of its group, along the last axis."""
-    size = groups.max() + 1
-    if size == 1:
-        return ratio((values * mass).sum(axis=-1), mass.sum(axis=-1))[..., None]
-    means = ratio(totals(values * mass, groups, size), totals(mass, groups, size))
-    return np.take(means, groups, axis=-1)
 
 
 class LeastSquares:
@@ -30,10 +21,10 @@ class LeastSquares:
         return -((self.y - mean) ** 2) / 2, mean, np.ones(index.shape)
 
     def __call__(self, index: Floats, weights: Floats, columns: Floats) -> Point:
-        heights, mean, variance = self.fitted(index, weights)
+        log_likelihoods, mean, variance = self.fitted(index, weights)
         mass = (weights * variance)[:, None]
-        pulled = mass * (columns - group_means(columns, mass, self.groups))
-        return Point((weights * heights).sum(axis=1), weights * (self.y - mean), pulled)
+        curvature = mass * (columns - group_means(columns, mass, self.groups))
+        return Point((weights * log_likelihoods).sum(axis=1), weights * (self.y - mean), curvature)
 
     def influences(self, index: Floats, weights: Floats, columns: Floats) -> Floats:
         _, mean, variance = self.fitted(index, weights)
@@ -57,8 +48,8 @@ class Logistic(LeastSquares):
             if np.abs(step).max() < 1e-9:
                 break
             index = index + np.clip(step, -2 - count % 3, 2 + count % 3)
-        heights = log_expit(np.where(self.y > 0, index, -index))
-        return mixed * heights, np.where(mixed, chance, self.y), mixed * variance
+        log_likelihoods = log_expit(np.where(self.y > 0, index, -index))
+        return mixed * log_likelihoods, np.where(mixed, chance, self.y), mixed * variance
 
 
 class Matched(LeastSquares):
@@ -79,12 +70,12 @@ class Matched(LeastSquares):
         weight = ratio(totals(self.y * weights, self.groups, size), cases)
         own = weight[:, self.groups] * present
         ways, chances = self._chances(np.exp(index) * present, cases.round().astype(int))
-        pulled = np.empty(columns.shape)
+        curvature = np.empty(columns.shape)
         for j in range(columns.shape[1]):  # a tiny imaginary step gives the exact derivative
             risks = np.exp(index + 1e-20j * columns[:, j]) * present
-            pulled[:, j] = own * self._chances(risks, cases.round().astype(int))[1].imag * 1e20
-        height = (own * self.y * index).sum(axis=1) - (weight * np.log(ways)).sum(axis=1)
-        return Point(height, own * (self.y - chances), pulled)
+            curvature[:, j] = own * self._chances(risks, cases.round().astype(int))[1].imag * 1e20
+        log_likelihood = (own * self.y * index).sum(axis=1) - (weight * np.log(ways)).sum(axis=1)
+        return Point(log_likelihood, own * (self.y - chances), curvature)
 
     def influences(self, index: Floats, weights: Floats, columns: Floats) -> Floats:
         centred = columns - group_means(columns, weights[:, None], self.groups)

@@ -14,7 +14,7 @@ from ...outcome.risk_sets import RiskSets
 
 TRUSTED_SANDWICH = 4.0  # events, with which it may fall to half of the model's variance
 TRUSTED_WALD, TRUSTED_ROBUST_WALD = 15.0, 50.0  # events, from which its p-value always stands
-LEAST_FREEDOM = 10.0
+LEAST_DF = 10.0
 LEEWAY = 1.5  # the factor by which the likelihood ratio's p-value may exceed it
 BEYOND_DOUBT = 1e-8  # the likelihood ratio's p-value, below which no discovery is at stake
 
@@ -31,13 +31,13 @@ class Support(NamedTuple):
         trust = 1 + (self.events / TRUSTED_SANDWICH) ** 2
         return np.fmax(sandwich, modelled * self.weighting / trust)
 
-    def p_value(self, wald: Any, gain: Any, excess: Any, freedom: Any, robust: bool) -> Floats:
+    def p_value(self, wald: Any, gain: Any, excess: Any, df: Any, robust: bool) -> Floats:
         """Check Wald's p-value by the likelihood ratio. `excess` is the sandwich over the model."""
         events = self.events / (1 + self.partners)
         statistic = 2 * gain / np.fmax(excess, self.weighting)
-        ratio = chdtrc(freedom, statistic)
+        ratio = chdtrc(df, statistic)
         if self.partners:  # the sandwich is all there is, and has few degrees of freedom
-            ratio = fdtrc(freedom, events + LEAST_FREEDOM, statistic / freedom)
+            ratio = fdtrc(df, events + LEAST_DF, statistic / df)
         few = events < (TRUSTED_ROBUST_WALD if robust else TRUSTED_WALD)
         return np.where(few & (ratio > np.maximum(LEEWAY * wald, BEYOND_DOUBT)), ratio, wald)
 

@@ -17,8 +17,8 @@ from ...jit.loops import add_multiple, combine, extremes
 MOST_STEPS = 100
 TOLERANCE = 1e-10  # of the gain that one more step promises
 BOUNDED_TOLERANCE = 1e-7  # will do under a ridge, or where a fit that runs away stalls long before
-HEIGHT_TOLERANCE = 1e-3  # for the height alone of a large study: the last gain is then known to 2%
-RUNAWAY = 0.01  # a step this long, once the gain has vanished, shows that there is no maximum
+LIKELIHOOD_TOLERANCE = 1e-3  # for a large study's likelihood alone: the last gain is known to 2%
+DIVERGING = 0.01  # a step this long, once the gain has vanished, shows that there is no maximum
 STRIDE = 5.0  # the most that a first step may move an index. Each later one may double the way
 FLAT = 1e-10  # of the events: the information below which a direction is not identified
 THIN = 1e-6  # of the events: the information below which the shared products are too coarse
@@ -33,9 +33,9 @@ CELLS = 2_000_000  # of shared columns that are copied for whole fits at once
 class Point(NamedTuple):
     """A likelihood at b indexes."""
 
-    height: Floats  # (b,)
+    log_likelihood: Floats  # (b,)
     residuals: Floats  # (b, n) weighted: the slope in each row's index
-    pulled: Floats  # (b, c, n) some columns, times the information in the rows' indexes
+    curvature: Floats  # (b, c, n) some columns, times the information in the rows' indexes
 
 
 class Likelihood(Protocol):
@@ -53,7 +53,7 @@ class Likelihood(Protocol):
 class Fits(NamedTuple):
     """b fits of c columns."""
 
-    height: Floats  # (b,)
+    log_likelihood: Floats  # (b,)
     coefficients: Floats  # (b, c)
     drift: Floats  # (b, c) the step that is left, which is large where there is no finite best
     covariance: Floats  # (b, c, c) from the information
@@ -62,9 +62,9 @@ class Fits(NamedTuple):
     columns: Floats  # (b, c, n) less what the shared ones explain
 
     @property
-    def runaway(self) -> Flags:
+    def diverged(self) -> Flags:
         """Flag the coefficients that did not settle."""
-        return np.abs(self.drift) > RUNAWAY
+        return np.abs(self.drift) > DIVERGING
 
 
 class Shared(NamedTuple):
@@ -108,25 +108,25 @@ def maximise(
         np.empty((b, n)), columns if held is None or not len(held) else np.empty((b, c, n)),
     )  # fmt: skip
     if held is None or not len(held):
-        _climb(likelihood, columns, weights, start, None, ridge, fits)
+        _iterate(likelihood, columns, weights, start, None, ridge, fits)
         return fits
     left, q = np.arange(b), len(held)
     if q > NARROW:
-        left = _climb(likelihood, columns, weights, start, shared, ridge, fits)
+        left = _iterate(likelihood, columns, weights, start, shared, ridge, fits)
     size = max(CELLS // (q * n), 1)
     for part in (left[at : at + size] for at in range(0, len(left), size)):
         both = np.concatenate([np.broadcast_to(held, (len(part), q, n)), columns[part]], axis=1)
         whole = maximise(likelihood, both, _some(weights, part), start[part], ridge=ridge)
         covariance = whole.covariance[:, q:, q:]
         explained = _solve(covariance + whole.hidden[:, q:, q:], whole.covariance[:, q:, :q])
-        parts: Any = whole.height, whole.coefficients[:, q:], whole.drift[:, q:], covariance
+        parts: Any = whole.log_likelihood, whole.coefficients[:, q:], whole.drift[:, q:], covariance
         parts += whole.hidden[:, q:, q:], whole.fitted, columns[part] + explained @ held
         for out, values in zip(fits, parts, strict=True):
             out[part] = values
     return fits
 
 
-def _climb(
+def _iterate(
     likelihood: Likelihood,
     columns: Floats,
     weights: Floats,
@@ -138,9 +138,9 @@ def _climb(
     """Write each fit to `out` as it ends. Return those that the shared information failed."""
     tolerance = TOLERANCE if shared is None and not ridge else BOUNDED_TOLERANCE
     if shared is not None and not columns.shape[1] and shared.coarse.dtype == np.float32:
-        tolerance = HEIGHT_TOLERANCE
+        tolerance = LIKELIHOOD_TOLERANCE
     events = np.broadcast_to(weights @ likelihood.counted, len(columns))
-    now = _Climbers(columns if shared is None else columns.copy(), start, events)
+    now = _Running(columns if shared is None else columns.copy(), start, events)
     all_events, failed = likelihood.weights @ likelihood.counted, [np.zeros(0, int)]
     for count in range(MOST_STEPS):
         trial = now.look(likelihood, weights, ridge, tolerance)
@@ -180,7 +180,7 @@ class _Trial:
     shared_move: Any = None
 
 
-class _Climbers:
+class _Running:
     """The fits that are under way. Every attribute has a row for each."""
 
     def __init__(self, columns: Floats, start: Floats, events: Floats) -> None:
@@ -192,18 +192,20 @@ class _Climbers:
         self.beta, self.step = np.zeros((2, b, c))
         self.information, self.hidden = np.zeros((2, b, c, c))
         self.promised, self.damping, self.way = np.zeros((3, b))
-        self.height = np.full(b, -np.inf)
+        self.log_likelihood = np.full(b, -np.inf)
 
     def look(self, likelihood: Likelihood, weights: Floats, ridge: float, slack: float) -> _Trial:
         """Evaluate the likelihood at the index."""
         beta, identity = self.beta + self.damping[:, None] * self.step, np.eye(self.beta.shape[1])
-        height, residuals, pulled = point = likelihood(self.index, weights, self.columns)
-        height -= ridge / 2 * (beta**2).sum(axis=1)
-        information = pulled @ self.columns.transpose(0, 2, 1) + ridge * identity
+        log_likelihood, residuals, curvature = point = likelihood(self.index, weights, self.columns)
+        log_likelihood -= ridge / 2 * (beta**2).sum(axis=1)
+        information = curvature @ self.columns.transpose(0, 2, 1) + ridge * identity
         slope = (self.columns @ residuals[:, :, None])[:, :, 0] - ridge * beta
-        better = (height >= self.height - slack) & np.isfinite(information).all(axis=(1, 2))
+        better = (log_likelihood >= self.log_likelihood - slack) & np.isfinite(information).all(
+            axis=(1, 2)
+        )
         information[~better] = identity
-        slope[~better] = residuals[~better] = pulled[~better] = 0.0
+        slope[~better] = residuals[~better] = curvature[~better] = 0.0
         return _Trial(beta, point, information, slope, better)
 
     def hide_flat_directions(self, trial: _Trial) -> None:
@@ -215,10 +217,10 @@ class _Climbers:
     def hold(self, trial: _Trial, shared: Shared, all_events: Any) -> tuple[Flags, Flags]:
         """Take the shared columns out of each fit's own, and out of its information and slope.
 
-        Flags the fits that the shared information cannot serve, and those that still lean on it.
+        Flags the fits that the shared information cannot serve, and those that still rest on it.
         """
-        (b, c, n), (_, residuals, pulled), held = self.columns.shape, trial.point, shared.coarse
-        lines = np.concatenate([residuals[:, None], pulled], axis=1, dtype=held.dtype)
+        (b, c, n), (_, residuals, curvature), held = self.columns.shape, trial.point, shared.coarse
+        lines = np.concatenate([residuals[:, None], curvature], axis=1, dtype=held.dtype)
         products = (lines.reshape(-1, n) @ held.T).reshape(b, 1 + c, -1).astype(float)
         share = np.maximum(self.events / all_events, 1e-100)
         steps = products @ shared.covariance / share[:, None, None]
@@ -243,7 +245,7 @@ class _Climbers:
         damping = np.minimum((STRIDE + self.way) / np.maximum(length, 1e-9), 1.0)
         taken = {
             "beta": trial.beta,
-            "height": trial.point.height,
+            "log_likelihood": trial.point.log_likelihood,
             "information": trial.information,
             "step": step,
             "promised": trial.shared_gain + (step * trial.slope).sum(axis=1) / 2,
@@ -257,7 +259,7 @@ class _Climbers:
 
     def advance(self, ended: Flags) -> None:
         """Take a last step too, unless it leads nowhere: at a maximum it vanishes with the gain."""
-        last = (np.abs(self.step).max(axis=1, initial=0) <= RUNAWAY) & (self.damping == 1)
+        last = (np.abs(self.step).max(axis=1, initial=0) <= DIVERGING) & (self.damping == 1)
         self.damping[ended] = last[ended]
         _advance(self.index, self.damping, self.move)
 
@@ -267,7 +269,9 @@ class _Climbers:
             return
         at, step, hidden = self.at[ended], self.step[ended], self.hidden[ended]
         last, shown = self.damping[ended], np.eye(step.shape[1]) - hidden
-        out.height[at] = self.height[ended] + np.where(last, self.promised[ended], 0.0)
+        out.log_likelihood[at] = self.log_likelihood[ended] + np.where(
+            last, self.promised[ended], 0.0
+        )
         out.coefficients[at], out.drift[at] = self.beta[ended] + last[:, None] * step, step
         out.covariance[at] = _solve(self.information[ended] + hidden, shown)
         out.hidden[at], out.fitted[at] = hidden, self.index[ended]

@@ -57,7 +57,7 @@ class PartialLikelihood:
         return self._run(index, weights, columns, False)[0]
 
     def influences(self, index: Floats, weights: Floats, columns: Floats) -> Floats:
-        return self._run(index, weights, columns, True)[0].pulled
+        return self._run(index, weights, columns, True)[0].curvature
 
     def hazards(self, index: Floats) -> Floats:
         """Return the baseline's increment at each slot, for an index of 0."""
@@ -83,11 +83,11 @@ class PartialLikelihood:
 
 
 def fit_cox(design: Floats, sets: RiskSets, ridge: float = 0.0) -> Fits:
-    """Fit the rows of `design` together. The height is over that of the model with none."""
+    """Fit the rows of `design` together. The log likelihood is over that of the model with none."""
     likelihood, blank = PartialLikelihood(sets), np.zeros((1, design.shape[1]))
     fit = fit_one(likelihood, design, ridge)
-    flat = likelihood(blank, sets.weights[None], blank[None, :0]).height[0]
-    return fit._replace(height=fit.height - flat)
+    flat = likelihood(blank, sets.weights[None], blank[None, :0]).log_likelihood[0]
+    return fit._replace(log_likelihood=fit.log_likelihood - flat)
 
 
 @kernel
@@ -110,11 +110,18 @@ def _evaluate(
         else:
             fill(work.slots[TOP], 0.0)
             scaled_exponentials(index[f], weight, work.risks)
-        height = _count_deaths(deaths, index[f], weight, steep, work)
-        found.height[f] = height - _sum_terms(sets, deaths, work, expected)
+        log_likelihood = _count_deaths(deaths, index[f], weight, steep, work)
+        found.log_likelihood[f] = log_likelihood - _sum_terms(sets, deaths, work, expected)
         for j in range(columns.shape[1]):
-            _pull(
-                sets, deaths, columns[f, j], weight, expected, influences, work, found.pulled[f, j]
+            _times_information(
+                sets,
+                deaths,
+                columns[f, j],
+                weight,
+                expected,
+                influences,
+                work,
+                found.curvature[f, j],
             )
         for i in range(len(expected)):
             expected[i] = -expected[i]
@@ -159,7 +166,7 @@ def _is_steep(index: Floats) -> bool:
 @routine
 def _count_deaths(deaths: Deaths, index: Floats, weights: Floats, steep: bool, work: Work) -> float:
     """Total each slot's deaths, and return the sum of their indexes."""
-    (rows, slots, spans, most_terms), at, own, height = deaths, work.slots, work.own, 0.0
+    (rows, slots, spans, most_terms), at, own, log_likelihood = deaths, work.slots, work.own, 0.0
     top, count, mass, tied = at[TOP], at[COUNT], at[MASS], at[TIED]
     for line in range(COUNT, LINES):
         fill(at[line], 0.0)
@@ -167,12 +174,12 @@ def _count_deaths(deaths: Deaths, index: Floats, weights: Floats, steep: bool, w
         weight, s = weights[rows[d]], slots[d]
         count[s] += weight > 0.0 and count[s] < most_terms
         mass[s] += weight * spans[d]
-        height += weight * spans[d] * (index[rows[d]] - top[s]) if weight else 0.0
+        log_likelihood += weight * spans[d] * (index[rows[d]] - top[s]) if weight else 0.0
     for d in range(len(own)):
         risk, s = work.risks[rows[d]], slots[d]
         own[d] = risk * np.exp(index[rows[d]] - top[s]) if steep and risk else risk
         tied[s] += own[d]
-    return height
+    return log_likelihood
 
 
 @routine
@@ -205,7 +212,7 @@ def _sum_terms(sets: Sweep, deaths: Deaths, work: Work, out: Floats) -> float:
 
 
 @routine
-def _pull(
+def _times_information(
     sets: Sweep,
     deaths: Deaths,
     x: Floats,
@@ -216,7 +223,8 @@ def _pull(
     out: Floats,
 ) -> None:
     """Multiply a column by the information or, for `influences`, find its score residuals."""
-    (rows, slots, _, _), at, own, sign = deaths, work.slots, work.own, -1.0 if influences else 1.0
+    (rows, slots, spans, _), at, own = deaths, work.slots, work.own
+    sign = -1.0 if influences else 1.0
     every, tied, rate, rate_1, rate_2 = at[ALL], at[TIED], at[RATE], at[RATE_1], at[RATE_2]
     room, risks, owed = work.room, work.risks, at[OWED]
     fill(every, 0.0)
@@ -236,9 +244,9 @@ def _pull(
         out[rows[d]] += sign * own[d] * (rate_1[s] * every[s] - rate_2[s] * tied[s])
     for d in range(len(rows) if influences else 0):
         row, s = rows[d], slots[d]
-        if weights[row]:
+        if weights[row] and spans[d]:
             mean = (at[HAZARD, s] * every[s] - at[HAZARD_1, s] * tied[s]) / at[MASS, s]
-            out[row] += weights[row] * (x[row] - mean)
+            out[row] += weights[row] * spans[d] * (x[row] - mean)
 
 
 @routine

@@ -1,0 +1,1 @@
+"""What is estimated after a screen: effects, curves, replication, significance and stability."""

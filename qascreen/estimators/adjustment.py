@@ -1,0 +1,50 @@
+"""What every figure after a screen holds fixed: just what the screen's own model did."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import ScreenError
+from ..features import Block
+from ..outcome.arms import counted_rows
+from ..outcome.response import Response
+from ..score import NullModel
+from ..screening.record import Screening
+from ..solvers.bases.covariates import Covariates
+from ..solvers.regression.adjusted import EVENTS_PER_TERM
+
+
+class Adjustment(NamedTuple):
+    """Some rows, and how their given features enter a model."""
+
+    response: Response
+    given: Block | None
+    curved: bool  # as in the score screen. Otherwise they are straight lines, as in `coxph`
+
+    @classmethod
+    def of(cls, screening: Screening) -> "Adjustment":
+        """Take a screen's own."""
+        return cls(screening.response, screening.given_block, screening.by_score_test)
+
+    @property
+    def terms(self) -> Floats:
+        """The (q, n) functions to hold fixed, any exposure among them."""
+        response, given = self.response, self.given
+        covariates = Covariates.of(given, response)
+        lines = covariates.lines(response)
+        if given is None or not self.curved:
+            return lines
+        with suppress(ScreenError):  # too few events for more than lines
+            # The predictor is the covariates' alone: a complete response's would hold the strata.
+            strata = response.strata if response.survival else None
+            model = NullModel(replace(response, arm=None, strata=strata), covariates)
+            (curves, steps), basis = model.further_functions, model.splines
+            if response.arm is not None:  # a given feature may act in one arm only
+                products = basis[:, None] * response.contrasts
+                basis = np.vstack([basis, products.reshape(-1, len(response))])
+            room = max(int(counted_rows(response).sum()) // EVENTS_PER_TERM - len(basis), 0)
+            return covariates.spanning([*lines, *basis, *[*steps, *curves][:room]])
+        return lines

@@ -1,0 +1,62 @@
+"""The unit in which a feature's effect is stated, in the first cohort and in any other."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..features import Block
+from ..outcome.response import Response
+from ..screening.record import Screening
+from ..solvers.ranks import normal_scores
+from .groups import MOST_VALUES
+
+NEARLY_WHOLE = 0.05  # the mean distance from a whole number, within which dosages count alleles
+
+
+class Unit(NamedTuple):
+    """A step of the feature's own or, with no `step`, a standard deviation of its normal score."""
+
+    label: str
+    origin: float = np.nan
+    step: float = np.nan
+
+    @classmethod
+    def of(cls, x: Floats, levels: Any, response: Response) -> "Unit":
+        """Choose it from a feature's values. A level or an allele means the same in any cohort."""
+        known = x[x == x]
+        values, whole = np.unique(known), np.unique(known.round())
+        if levels is not None:
+            names = levels[values.astype(int)]
+            if len(values) != 2:
+                return cls("")
+            return cls(f"{names[1]} vs {names[0]}", values[0], values[1] - values[0])
+        if len(values) == 2:
+            return cls(f"{values[1]:g} vs {values[0]:g}", values[0], values[1] - values[0])
+        if 1 < len(whole) <= MOST_VALUES and np.abs(known - known.round()).mean() < NEARLY_WHOLE:
+            return cls("per 1", 0.0, 1.0)
+        return cls("per SD" if response.strata is None else "per SD within strata")
+
+
+def units_of(screening: Screening, positions: Ints, block: Block) -> list[Unit]:
+    """Choose the units of some of a screen's features."""
+    levels, pairs = screening.catalogue.levels, zip(positions.tolist(), block.x, strict=True)
+    return [Unit.of(x, levels.get(at), screening.response) for at, x in pairs]
+
+
+def measured(block: Block, units: list[Unit], response: Response) -> Floats:
+    """Put each feature in its unit. One that has none, or does not vary, is all gaps."""
+    shares = response.subject_shares
+    out = np.where(block.x == block.x, normal_scores(block, response.groups, shares), np.nan)
+    for own, x, unit, categorical in zip(out, block.x, units, block.categorical, strict=True):
+        known = x == x
+        if not (unit.label and known.any() and np.ptp(x[known]) and np.ptp(own[known])):
+            own[:] = np.nan
+        elif np.isnan(unit.step):
+            mass = np.ones(known.sum()) if shares is None else shares[known]
+            own -= np.average(own[known], weights=mass)
+            own /= np.sqrt(mass @ own[known] ** 2 / max(mass.sum() - 1, 1))
+        else:
+            own[:] = (x - unit.origin) / unit.step
+            own[categorical & (own != 0) & (own != 1)] = np.nan
+    return out

@@ -1,0 +1,111 @@
+"""The notices that say when a ranking by fitted curves cannot be trusted."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ...arrays import Floats
+from ...censoring.follow_up import FollowUp, effective_size
+from ...censoring.weighting import Weighting
+from ...errors import counted, listing
+from ...fitters.qasis.fitter import BELOW_CENTRE, OWN_HORIZON, UNFITTED
+from ...outcome.response import usual_size
+from ...screening.record import Screening
+from ...solvers.bases.splines import SMALLEST_LEVEL
+
+LEAST_WEIGHT = 0.9  # as a share of n
+LEAST_SHARED = 0.1  # of the top sets by norm and by r1
+
+
+def fit_notices(screening: Screening, weighting: Weighting) -> Iterable[str]:
+    """Give the notices that any quantile fits can earn."""
+    names, scores = screening.catalogue.names, screening.scores
+    if weighting.name != "none":
+        yield from _follow_up_notices(screening, weighting)
+    if scores.unsettled.any():
+        yield (
+            f"statsmodels did not converge for {listing(names[scores.unsettled], most=20)}, so "
+            "their utilities are approximate. solver='simplex' is exact."
+        )
+    yield from rare_level_notices(
+        screening, scores.extra(UNFITTED), "rows" if weighting.name == "none" else "uncensored rows"
+    )
+    short = screening.order()[scores.extra(OWN_HORIZON)[screening.order()] == BELOW_CENTRE]
+    if len(short):
+        yield (
+            f"Part of the range of {listing(names[short], most=10)} is not followed as far as the "
+            'centre, so little of an effect could show. Lower tau, or use tau="all".'
+        )
+
+
+def rare_level_notices(screening: Screening, unfitted: Floats, rows: str) -> Iterable[str]:
+    """Name the features with levels too rare to fit, those that lost most first."""
+    lost = unfitted[screening.order()]
+    features = screening.order()[lost > 0][np.argsort(-lost[lost > 0], kind="stable")]
+    if len(features):
+        yield (
+            f"Rare levels of {listing(screening.catalogue.names[features], most=20)} were not "
+            f"fitted, as they have fewer than {SMALLEST_LEVEL} {rows}, so an effect of theirs is "
+            'missed. Merge such levels, or use tau="all", which tests them.'
+        )
+
+
+def _follow_up_notices(screening: Screening, weighting: Weighting) -> Iterable[str]:
+    follow_up = FollowUp(screening.response)
+    thin = [t for t, tau in enumerate(weighting.taus) if not follow_up.carries(tau)]
+    if thin:
+        t = min(thin, key=lambda t: weighting.taus[t])
+        yield (
+            f"Too little follow-up at tau={listing(weighting.taus[thin])}: at the centre, "
+            f"{weighting.centres[t]:.4g}, the number at risk is "
+            f"{follow_up.at_risk(weighting.centres[t]).sum():,}, and the weights leave an "
+            f"effective sample size of {effective_size(weighting.weights[t]):,.0f} of "
+            f"{counted(len(weighting.time), 'row')}. {follow_up.advice(weighting.taus[t])}"
+        )
+    share = weighting.weights.mean(axis=1).min()
+    if share < LEAST_WEIGHT:
+        yield (
+            f"The censoring weights add up to only {share:.0%} of n, as follow-up ends before "
+            "survival does. The fits then aim below tau. Use horizon='auto'."
+        )
+
+
+def wild_fit_notices(
+    screening: Screening, taus: Iterable[float], share_outside: Callable[[int, int], float]
+) -> Iterable[str]:
+    """Say when the norm owes its order to curves that run wild.
+
+    `share_outside(feature, level)` is how much of a norm lies outside the response's range.
+    """
+    features, n = screening.order(), len(screening.response)
+    size = max(min(usual_size(n), len(features) // 10), 1)
+    fix = 'Use utility="r1" with scale="rank", or tau="all".'
+    for level, tau in enumerate(taus):
+        norm, r1 = screening.scores.norm[features, level], screening.scores.r1[features, level]
+        if not (np.isfinite(norm).all() and r1.any()):
+            continue
+        by_norm, by_r1 = _top(norm, size), _top(r1, size)
+        shared = np.isin(by_norm, by_r1).mean()
+        if size >= 10 and shared < LEAST_SHARED:
+            yield (
+                f"The ranking at tau={tau:g} is made by wild fits: the top {size} features by norm "
+                f"and by r1 share {shared:.0%} of their members. The norm rewards a curve that "
+                f"runs off at an outlying value, though it fits no better. {fix}"
+            )
+            return
+        # Refitting a curve is dear, so only a norm that is out of step with its r1 is looked at.
+        best, others = by_norm[0], _top(r1, 10)
+        usual = np.median(norm[others] / np.maximum(r1[others], 1e-300))
+        suspect = len(features) > 1 and norm[best] > 1.5 * usual * r1[best]
+        if suspect and share_outside(int(features[best]), level) > 0.5:
+            yield (
+                f"{listing(screening.catalogue.names[features[[best]]])} ranks first at tau={tau:g} "
+                "by a wild fit: most of its norm comes from outlying values, where its curve "
+                f"leaves the possible range of the response. {fix}"
+            )
+            return
+
+
+def _top(values: Floats, size: int) -> np.ndarray:
+    top = np.argpartition(-values, min(size, len(values)) - 1)[:size]
+    return top[np.argsort(-values[top], kind="stable")]

@@ -1,1 +1,0 @@
-"""What will hold in other patients: effects allowing for selection, and their replication."""

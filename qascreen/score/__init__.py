@@ -1,0 +1,45 @@
+"""The score statistic. Every other room uses only the names listed here.
+
+`ScoreTest` fits a null model, and turns a block of features into `ScoreStatistics`: a score, a
+variance and a z for each of the `Contrasts`. From those alone, `evidence` gives the p-values,
+`Discoveries` the q-values, and `patterns` the words. The manual's method page has the equations.
+
+| module | its part |
+| --- | --- |
+| `null_model`, `residuals` | the fit without the feature, and each row's residuals |
+| `distribution` | their variances and skewness under the null. Weights and clusters enter here |
+| `shapes` | the functions of a feature that are tested |
+| `sums`, `tails` | the passes over the rows, and the statistics that follow from them |
+| `interaction` | a null model for each feature |
+| `redundancy`, `discoveries` | how many features say the same, and the weights that they teach |
+"""
+
+from .contrasts import Contrasts
+from .discoveries import Discoveries
+from .null_model import NullModel
+from .patterns import BY_LEVEL, describe_weights, patterns, strongest, words
+from .redundancy import redundancies
+from .shapes import FEWEST_IN_BATCH, has_many_levels
+from .statistics import ScoreStatistics, evidence, two_sided
+from .test import ScoreTest, SharedRows, Tested, score_together
+
+__all__ = [
+    "BY_LEVEL",
+    "FEWEST_IN_BATCH",
+    "Contrasts",
+    "Discoveries",
+    "NullModel",
+    "ScoreStatistics",
+    "ScoreTest",
+    "SharedRows",
+    "Tested",
+    "describe_weights",
+    "evidence",
+    "has_many_levels",
+    "patterns",
+    "redundancies",
+    "score_together",
+    "strongest",
+    "two_sided",
+    "words",
+]

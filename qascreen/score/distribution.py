@@ -1,0 +1,256 @@
+"""The distribution of the residuals under the null. Case weights and clusters enter here."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Ints
+from ..outcome.response import Response
+from ..outcome.risk_sets import RiskSets, ratio, totals
+from ..outcome.sweep import Sweep
+from ..solvers.bases.projection import sums_over
+from ..solvers.ranks import normal_score
+from .residuals import Residuals
+
+NEIGHBOURHOODS = np.array([-2.2, -1.3, -0.45, 0.45, 1.3, 2.2])  # along the predictor's normal score
+PRIOR_SUBJECTS = 5.0  # at the overall moments, which steady a thin neighbourhood
+CASE_COHORT = 1 / 3  # the slope of the log weight on the residual, from which weights follow it
+
+
+class Neighbours:
+    """Averages over the rows with a like linear predictor."""
+
+    def __init__(self, predictor: Floats, shares: Floats | None) -> None:
+        self.predictor, self.shares, self._near = predictor, shares, np.ones((0, 0))
+
+    def __call__(self, values: Floats, mass: Floats) -> Floats:
+        values, near = values * mass, self.near()
+        overall = ratio(values.sum(axis=-1), mass.sum(axis=-1))[..., None]
+        means = (values @ near.T + PRIOR_SUBJECTS * overall) / (mass @ near.T + PRIOR_SUBJECTS)
+        return (mass > 0) * (means @ near)
+
+    def near(self) -> Floats:
+        """Give each row's share in each neighbourhood."""
+        if not self._near.size and np.ptp(self.predictor) <= 1e-9:
+            self._near = np.ones((1, len(self.predictor)))
+        elif not self._near.size:
+            along = normal_score(self.predictor.round(9), self.shares)
+            hats = np.eye(len(NEIGHBOURHOODS))
+            self._near = np.array([np.interp(along, NEIGHBOURHOODS, hat) for hat in hats])
+        return self._near
+
+
+class RiskSetTerms(NamedTuple):
+    """What centres a shape in each of s risk sets. An uncensored outcome has one, of all rows."""
+
+    sweep: Sweep  # whose scales are each row's weighted risk
+    event_rows: Ints
+    event_slots: Ints
+    event_weights: Floats
+    hazard: Floats  # (s,)
+    at_risk: Floats  # (s,) the sum of the weighted risks
+    in_time: Floats  # (k, s) the time weights
+    variances: Floats  # (k, s) of the sum of the residuals' increments
+    lost: Floats  # (k,) the variance that centring takes from a shape of noise
+
+    @classmethod
+    def of(
+        cls, sets: RiskSets, risk: Floats, hazard: Floats, in_time: Floats, increments: Floats
+    ) -> "RiskSetTerms":
+        """Take those of a survival time. A row's variance is its risk times the `increments`."""
+        w, rows, sweep = sets.weights, np.flatnonzero(sets.event), sets.sweep
+        at_risk, spread, squares = sets.at_risk(np.array([w * risk, w * w * risk, (w * risk) ** 2]))
+        variances = increments * spread
+        return cls(
+            sweep._replace(scales=sweep.scales * (w * risk)[sweep.rows]),
+            rows, sets.stop[rows] - 1, w[rows], hazard, at_risk, in_time, variances,
+            variances @ ratio(squares, at_risk**2),
+        )  # fmt: skip
+
+    @classmethod
+    def of_one_set(cls, w: Floats, variances: Floats) -> "RiskSetTerms":
+        """Take those of an uncensored outcome."""
+        rows, slot = np.arange(len(w)), np.zeros(1, int)
+        sweep, total = Sweep.of(rows, 0 * rows, slot, slot), (variances @ w**2)[:, None]
+        return cls(
+            sweep._replace(scales=w), rows[:0], rows[:0], w[:0], np.zeros(1), w.sum(keepdims=True),
+            0 * total, total, 0 * total[:, 0],
+        )  # fmt: skip
+
+
+class Clusters(NamedTuple):
+    """A cluster's variance is a share of its rows' own, plus the square of a sum of loadings."""
+
+    numbers: Ints  # (n,)
+    independent: Floats  # (sets, k)
+    loadings: Floats  # (sets, k, n)
+
+
+class OwnTotals(NamedTuple):
+    """Sums over the rows that each of b features has, for k residuals."""
+
+    weight: Floats  # (b, 1)
+    residuals: Floats  # (b, k)
+    squares: Floats  # of each subject's residual
+    events: Floats  # their squared jumps, in the measure of the squares
+    variances: Floats
+
+
+class NullDistribution(NamedTuple):
+    """What shapes are set against: one set for all features, or one for each."""
+
+    moments: Floats  # (sets, 4, k, n) as in `Residuals`, times the case weights
+    terms: RiskSetTerms | None
+    clusters: Clusters | None
+    by_row: Floats  # (n, 1 + 4k) the terms of `OwnTotals`, if there is one set
+    totals: Floats  # (sets, 1 + 4k) their sums over all rows
+    inflation: Floats  # (sets, k) makes up for the degrees of freedom that were spent
+    sampling: Floats  # (sets, 1) how far the case weights follow the outcome, from 0 to 1
+    mean_square_weight: float
+    exact: bool  # the log-rank test's variance holds, and needs no sandwich
+
+    def own_totals(self, present: Flags | None, features: int) -> OwnTotals:
+        """Sum over each feature's rows."""
+        sums = np.broadcast_to(self.totals, (features, self.totals.shape[1]))
+        if present is not None and len(self.by_row):
+            sums = sums - sums_over(~present, self.by_row)
+            # Rounding must not pass for rows where the gaps have left none.
+            sums = np.where(np.abs(sums) > 1e-6 * np.abs(self.totals), sums, 0.0)
+        return OwnTotals(sums[:, :1], *sums[:, 1:].reshape(features, 4, -1).swapaxes(0, 1))
+
+    def placed(self, places: Ints, n: int, dtype: Any) -> "NullDistribution":
+        """Put the rows at some of n places, where the features have them."""
+
+        def spread(values: Any, dtype: Any = dtype) -> Any:
+            out = np.zeros((*values.shape[:-1], n), dtype)
+            out[..., places] = values
+            return out
+
+        terms, clusters = self.terms, self.clusters
+        if terms is not None:
+            sweep = terms.sweep._replace(rows=places[terms.sweep.rows].astype(np.uint32))
+            terms = terms._replace(sweep=sweep, event_rows=places[terms.event_rows])
+        if clusters is not None:
+            numbers, loadings = spread(clusters.numbers, np.uint32), spread(clusters.loadings)
+            clusters = Clusters(numbers, clusters.independent, loadings)
+        by_row = np.zeros((n, self.by_row.shape[1]), dtype)
+        by_row[places] = self.by_row
+        moments = spread(self.moments)
+        return self._replace(moments=moments, terms=terms, clusters=clusters, by_row=by_row)
+
+
+class _Subjects:
+    """Sums over the spells of each subject."""
+
+    def __init__(self, response: Response) -> None:
+        shares, self.numbers = response.subject_shares, response.subject_numbers
+        self.split, self.count = shares is not None, response.n_subjects
+        self.shares = np.ones(len(response)) if shares is None else shares
+        self.repeat = bool(np.bincount(self.numbers, response.event).max() > 1)
+
+    def whole(self, values: Floats) -> Floats:
+        """Give each row its subject's sum."""
+        return totals(values, self.numbers, self.count)[..., self.numbers] if self.split else values
+
+
+def null_distribution(
+    residuals: Residuals,
+    response: Response,
+    neighbours: Neighbours,
+    functions: int,
+    terms: RiskSetTerms | None,
+    modelled: bool = True,
+    present: Any = True,
+) -> NullDistribution:
+    """Weigh the residuals, of a model that has covariates if it is `modelled`."""
+    subjects, w = _Subjects(response), response.shares * present
+    weighted, counted = np.ptp(response.shares) > 1e-9, subjects.shares * (w > 0)
+    k, n = residuals.values.shape[-2:]
+    moments = np.empty((residuals.values.size // (k * n), 4, k, n))
+    values, variances, third, jumps = parts = moments.swapaxes(0, 1)
+    for out, each, factor in zip(parts, residuals, (w, w * w, w * w * w, w), strict=True):
+        np.multiply(each, factor, out=out)
+    whole, sampling = subjects.whole(values), np.zeros((len(moments), 1))
+    squares = whole * whole
+    if weighted:
+        # In a case-cohort sample a row's own exposure says little, since the rows that were not
+        # sampled are missing from it. It then takes the moments of its neighbours.
+        overall = subjects.whole(residuals.values[..., :1, :])
+        sampling += _outcome_dependence(overall, counted, response.shares)
+        share = sampling[:, :, None]
+        variances += share * (subjects.shares * neighbours(squares, counted) - variances)
+        third += share * (subjects.shares * neighbours(squares * whole, counted) - third)
+
+    counted = np.broadcast_to(counted, (len(moments), 1, n))[:, 0]
+    size, strata = counted.sum(axis=1, keepdims=True).clip(1), response.groups
+    within = 1 - np.count_nonzero(totals(counted, strata, strata.max() + 1), axis=1)[:, None] / size
+    spent = 1 - within + functions / size + np.zeros(k)
+    clusters, marginal = None, variances
+    if subjects.repeat:
+        clusters = _shared_frailty(moments, response)
+        marginal = variances + clusters.loadings * subjects.whole(clusters.loadings)
+        bursts = ratio((squares * whole) @ subjects.shares, third.sum(axis=2))
+        third *= np.maximum(bursts, 1)[:, :, None]
+    elif response.n_clusters < subjects.count:
+        clusters, spent = _exchangeable(moments, response, subjects, spent)
+
+    by_row = np.empty((len(moments), 1 + 4 * k, n))
+    lines = by_row[:, 1:].reshape(-1, 4, k, n).swapaxes(0, 1)
+    by_row[:, :1], lines[0], lines[3] = w * subjects.shares, values, marginal
+    np.multiply(squares, subjects.shares, out=lines[1])
+    np.multiply(jumps, jumps, out=lines[2])
+    lines[2] *= ratio(lines[1].sum(axis=2), lines[2].sum(axis=2))[:, :, None]
+    plain = not (modelled or weighted or clusters) and response.competing is None
+    exact, total = plain and response.survival, variances.sum(axis=2)
+    inflation = ratio(total, lines[1].sum(axis=2)) if exact else ratio(1 + 0 * spent, 1 - spent)
+    if terms is not None and response.survival and not exact:
+        # Centring in the risk sets has already paid for the strata.
+        left = sampling * within * total + (1 - sampling) * (total - terms.lost)
+        inflation *= ratio(within * total, left)
+    return NullDistribution(
+        moments, terms, clusters, by_row[0].T if terms else np.empty((0, 0)), by_row.sum(axis=2),
+        inflation, sampling, float(np.average(response.shares**2, weights=subjects.shares)), exact,
+    )  # fmt: skip
+
+
+def _outcome_dependence(residuals: Floats, counted: Floats, case_weights: Floats) -> Floats:
+    """Measure the slope of the log weight on the standardised residual, as a share of the most."""
+    size = counted.sum(axis=-1)
+    centred = residuals - ratio((residuals * counted).sum(axis=-1), size)[..., None]
+    spread = np.sqrt((centred**2 * counted).sum(axis=-1) * size)
+    slope = ratio(np.abs((centred * counted) @ np.log(case_weights)), spread)
+    return np.minimum(slope / CASE_COHORT, 1).reshape(-1, 1)
+
+
+def _shared_frailty(moments: Floats, response: Response) -> Clusters:
+    """Let repeated events have a frailty, which multiplies all of a cluster's expected events."""
+    numbers, count = response.cluster_numbers, response.n_clusters
+    expected = moments[:, 3] - moments[:, 0]
+    seen, most = (totals(np.array([moments[:, 0], expected]), numbers, count) ** 2).sum(axis=-1)
+    frailty_variance = ratio(seen - moments[:, 1].sum(axis=2), most).clip(0)
+    loadings = np.sqrt(frailty_variance)[:, :, None] * expected
+    return Clusters(numbers.astype(np.uint32), np.ones(seen.shape), loadings)
+
+
+def _exchangeable(
+    moments: Floats, response: Response, subjects: _Subjects, spent: Floats
+) -> tuple[Clusters, Floats]:
+    """Let a cluster's subjects share one correlation. Return the share that is then `spent` too.
+
+    Centring a stratum makes its subjects look less alike than they are, and costs a cluster's worth.
+    """
+    numbers, strata, shares = response.cluster_numbers, response.groups, subjects.shares
+    deviations = ratio(moments[:, 1], np.sqrt(subjects.whole(moments[:, 1])))
+    parts = np.array([moments[:, 0], deviations])
+    together = (totals(parts, numbers, response.n_clusters) ** 2).sum(axis=-1)
+    seen, most = together - subjects.whole(parts) ** 2 @ shares
+    cells = np.unique(numbers * len(response) + strata, return_inverse=True)[1]
+    partners = (np.bincount(cells, shares)[cells] - 1).clip(0)
+    pairs = shares @ (np.bincount(numbers, shares)[numbers] - 1)
+    centring = shares @ (partners / np.bincount(strata, shares)[strata]) / max(pairs, 1)
+    usual = np.average(partners, weights=shares)
+    correlation = ratio(seen, most.round(9)) * (1 - spent) + centring
+    correlation = np.clip(correlation / max(1 - centring * usual, 0.25), 0, 0.99)
+    loadings = np.sqrt(correlation)[:, :, None] * deviations
+    spent = np.maximum(spent, np.minimum(spent * (1 + correlation * usual), 0.9))
+    return Clusters(numbers.astype(np.uint32), 1 - correlation, loadings), spent

@@ -1,0 +1,199 @@
+"""Test whether each feature changes the effect of a treatment, or of any exposure.
+
+The test is the usual one, but for two things. The null model is the feature's own, with its effect
+common to the arms as a spline. And the shapes are multiplied by the exposure, which is centred
+among the events at about the same time: so a main effect that the spline misses, or that changes
+with time, falls on the arms alike.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..features import Block
+from ..outcome.arms import is_yes_no, standardised
+from ..outcome.response import Response
+from ..outcome.risk_sets import group_means, ratio, risk_sets
+from ..solvers.bases.basis import indicators
+from ..solvers.bases.covariates import Covariates
+from ..solvers.bases.projection import Projection
+from ..solvers.ranks import midranks, own_scale, rank
+from ..solvers.regression.complete import LeastSquares, Logistic
+from ..solvers.regression.newton import Shared, maximise
+from ..solvers.regression.partial_likelihood import PartialLikelihood
+from .contrasts import BEND, SHAPES, TREND, Contrasts
+from .distribution import Neighbours, NullDistribution, null_distribution
+from .residuals import (
+    Residuals,
+    martingales,
+    quantile_weights,
+    rank_scores,
+    relative_risks,
+    tied_share,
+)
+from .shapes import VANISHED, Shapes, decorrelated, has_many_levels, shapes_of
+from .sums import Sums
+
+SMALLEST_CELL = 10  # subjects of an arm in a typical stratum, for it to have a baseline of its own
+MOST_KNOTS = 12  # enough for the error of a step-like main effect to vanish among 20,000 events
+RIDGE = 0.01  # keeps the fit finite where a part of the feature's range has no events
+
+
+class Products(NamedTuple):
+    """A batch's shapes times the exposure, and each feature's own null distribution."""
+
+    shapes: Shapes
+    null: NullDistribution
+    timing: Floats  # (b, g, l, k, n) what centring in time adds to each row's term
+
+    def with_timing(self, sums: Sums, contrasts: Contrasts) -> Sums:
+        """Add those terms to the scores, and their squares to the variances."""
+        at, k, timing = contrasts.shapes, contrasts.time_weights, self.timing
+        line, bent = self.shapes.line_of[at], self.shapes.bends[:, :, at]
+        totals, squares = timing.sum(axis=4), np.einsum("...i,...i", timing, timing)
+        shared = np.einsum("...i,...i", timing[:, :, TREND], timing[:, :, BEND])[:, :, k]
+        more = squares[:, :, line, k] + bent * (2 * shared + bent * squares[:, :, BEND, k])
+        more *= self.shapes.df[:, :, at] > 0
+        return sums._replace(
+            score=sums.score + totals[:, :, line, k] + bent * totals[:, :, BEND, k],
+            variance=sums.variance + more,
+            clustered=sums.clustered + more,
+        )
+
+
+class Interactions:
+    """The null models of one response, whose rows are listed by stratum."""
+
+    def __init__(self, response: Response, given: Block | None, taus: Sequence[float]) -> None:
+        self.taus, self.strata, self.exposure = taus, response.groups, response.contrasts
+        self.shares = shares = response.subject_shares
+        if len(self.exposure) > 1:  # no arm is the reference, so that their order cannot matter
+            self.exposure = indicators(response.arms)
+        basis, arms = Covariates.of(given, response).splines(response), bool(response.arm_levels)
+        arm = Block(response.arms[None], np.array([arms]), np.array([len(response)]))
+        self.held = Covariates.of(arm, response).splines(response)
+        cells = response.groups * len(response.arm_levels) + response.arms.astype(int)
+        sizes = np.bincount(cells, shares).round(6) if arms else np.ones(1)
+        if np.median(sizes[sizes > 0]) >= SMALLEST_CELL:
+            response, self.held = replace(response, strata=cells), self.held[:0]
+        self.response, self.groups = response, response.groups
+        self.projection = Projection(basis, 0 * cells, shares)
+        self.pooled = 1 - own_scale(self.strata, shares)
+        self.likelihood: Any
+        if response.survival:
+            self.likelihood = PartialLikelihood(risk_sets(response), efron=False)
+            times, pooled = self.likelihood.sets.times, risk_sets(replace(response, strata=None))
+            self.in_time = quantile_weights(pooled, taus)[:, np.searchsorted(pooled.times, times)]
+            self.usual = _among_events_nearby(response, self.exposure, times)
+        elif is_yes_no(response):
+            first = 1.0 * (response.time == response.time[0])
+            self.likelihood = Logistic(first, response.shares, self.groups)
+        else:
+            y = -standardised(response.time)
+            self.likelihood = LeastSquares(y, response.shares, self.groups)
+        self.offset = Shared.of(self.likelihood, np.vstack([basis, self.held]), RIDGE).fitted
+        count = int(np.clip(np.sqrt(response.event.sum()) / 4, 1, MOST_KNOTS))
+        self.knots = np.arange(1, count + 1) / (count + 1)
+        self.neighbours = Neighbours(self.offset, shares)
+
+    def __call__(self, batch: Block) -> tuple[Shapes, Products]:
+        """Give a batch's own shapes, and their products."""
+        own = shapes_of(batch, self.strata, self.shares, self.projection)
+        present, (b, g, _, n) = batch.x == batch.x, own.lines.shape
+        weights, design = self.response.shares * present, self._main_effect(batch, own)
+        fits = maximise(self.likelihood, design, weights, np.tile(self.offset, (b, 1)), None, RIDGE)
+        residuals, exposure, timing = self._residuals(fits.fitted[:, None], weights[:, None])
+
+        lines, bends, several = own.lines, own.bends, g * len(self.exposure) > 1
+        if several:  # each end is then decorrelated as a shape of its own
+            lines = np.stack([own.values(shape) for shape in range(len(SHAPES))], axis=2)
+            bends = np.zeros((b, g * len(self.exposure), len(SHAPES)))
+        s, lines = lines.shape[2], lines.reshape(b, -1, n)
+        mass = weights[:, None] * residuals.variances[:, -1:]
+        shapes, design = self._centred(lines, mass), self._centred(design, mass)
+        products = exposure[:, :, None] * shapes[:, None]
+        if self.pooled.any():  # a pair of arms shows the effect only at the pair's mean
+            products += self.exposure[:, None] * ((lines - shapes) * self.pooled)[:, None]
+        left = self._centred(products.reshape(b, -1, n), mass)
+        left *= np.einsum("fji,fji,fi->fj", left, left, weights)[..., None] > VANISHED
+        weighted = design * mass
+        gram = weighted @ design.swapaxes(1, 2) + RIDGE * np.eye(design.shape[1])
+        left -= np.linalg.solve(gram, weighted @ left.swapaxes(1, 2)).swapaxes(1, 2) @ design
+        left = (left * present[:, None]).reshape(b, -1, s, n)
+        timing = (shapes[:, None, :, None] * timing[:, :, None]).reshape(*left.shape[:3], -1)
+        if several:  # the terms in time ride along, as places of no mass
+            both = np.concatenate([left, timing], axis=3)
+            both, df = decorrelated(both, np.pad(mass[:, 0], ((0, 0), (0, timing.shape[3]))))
+            left, timing = np.ascontiguousarray(both[..., :n]), both[..., n:]
+        tested = Shapes.of(left, bends, self.projection.mass * present, own.distinct, None)
+        tested = tested._replace(raw_share=own.raw_share, df=df if several else tested.df)
+        functions = self.projection.width + design.shape[1]
+        null = null_distribution(
+            residuals, self.response, self.neighbours, functions, None, present=present[:, None]
+        )
+        return own, Products(tested, null, timing.reshape(*left.shape[:3], -1, n))
+
+    def _main_effect(self, batch: Block, own: Shapes) -> Floats:
+        """Return the (b, d, n) functions that are fitted for each feature."""
+        b, n = batch.x.shape
+        if has_many_levels(batch).any():
+            parts = [np.nan_to_num(indicators(batch.x[0]))[None], own.lines[:, :, TREND]]
+        else:
+            ranks, here = np.zeros((b, 2, n)), (batch.x == batch.x)[:, None] * self.projection.mass
+            rank(batch, self.strata, self.shares, ranks)
+            trend, hinges = ranks[:, :1], 4 * np.maximum(ranks[:, 1:] - self.knots[:, None], 0.0)
+            raw = np.nan_to_num(batch.x - np.fmin.reduce(batch.x, axis=1)[:, None])[:, None]
+            raw = (raw - group_means(raw, here, self.strata)) * (here > 0)
+            raw = ratio(raw, np.abs(raw).max(axis=2, keepdims=True))
+            raw = ratio(raw, np.sqrt(group_means(raw * raw, here, 0 * self.strata)))
+            parts = [trend, trend * trend / 2, hinges, raw, own.lines[:, 0, [TREND]]]
+        # The covariates' fit is held, but for its scale and for what this feature shares.
+        held = np.vstack([self.held, self.offset[None]]) if self.projection.width else self.held
+        parts = parts if self.projection.width else parts[:-1]
+        return np.concatenate([*parts, np.broadcast_to(held, (b, *held.shape))], axis=1)
+
+    def _residuals(self, predictor: Floats, weights: Floats) -> tuple[Residuals, Floats, Floats]:
+        """Return the residuals, the centred (b, e, n) exposure, and the (b, e, k, n) rest of it."""
+        k = len(self.taus) + 1
+        if self.response.survival:
+            sets, risk = self.likelihood.sets, relative_risks(predictor)
+            residuals, hazard = martingales(sets, risk, weights, self.in_time)
+            in_time = self.usual[:, None] * self.in_time
+            expected = risk[:, None] * sets.exposure(in_time * hazard[:, None])
+            usual = ratio(expected[:, :, -1], (residuals.jumps - residuals.values)[:, -1:])
+            timing = usual[:, :, None] * residuals.values[:, None] - sets.at_own_event(in_time)
+            return residuals, self.exposure - usual, (timing + expected) * weights[:, None]
+        _, mean, variance = self.likelihood.fitted(predictor, weights)
+        values, third = np.repeat(self.likelihood.y - mean, k, axis=1), variance * (1 - 2 * mean)
+        if not isinstance(self.likelihood, Logistic):
+            ranks = midranks(np.where(weights > 0, -values[:, :1].round(9), np.nan)[:, 0])
+            scores = rank_scores(np.nan_to_num(ranks, nan=0.5), self.taus)[:, :k]
+            tied = tied_share(self.response.time)
+            values = self._centred(tied * values + (1 - tied) * scores, weights)
+            squares = values * values
+            variance, third = (self.neighbours(v, weights) for v in (squares, squares * values))
+        usual = group_means(self.exposure, weights * variance[:, -1:], 0 * self.groups)
+        residuals = Residuals(values, variance + 0 * values, third + 0 * values, 0 * values)
+        timing = np.zeros((len(predictor), len(self.exposure), *values.shape[1:]))
+        return residuals, self.exposure - usual + 0 * predictor, timing
+
+    def _centred(self, values: Floats, mass: Floats) -> Floats:
+        return values - group_means(values, mass, self.groups)
+
+
+def _among_events_nearby(response: Response, exposure: Floats, times: Floats) -> Floats:
+    """Average each line of the exposure over the events at about each time."""
+    events = np.flatnonzero(response.event)
+    events = events[np.argsort(response.time[events], kind="stable")]
+    when, w, reach = response.time[events], response.shares[events], int(np.sqrt(len(events))) + 5
+    start = np.maximum(np.searchsorted(when, times) - reach, 0)
+    stop = np.minimum(np.searchsorted(when, times, side="right") + reach, len(events))
+    # Tied events share their mean, so that their order cannot matter.
+    tied = np.unique(when, return_inverse=True)[1]
+    shared = group_means(np.vstack([w * exposure[:, events], w]), np.ones(len(w)), tied)
+    sums = np.cumsum(np.pad(shared, ((0, 0), (1, 0))), axis=1)
+    within = sums[:, stop] - sums[:, start]
+    return within[:-1] / within[-1]

@@ -1,0 +1,158 @@
+"""What the outcome does under the covariates and strata alone.
+
+A score test is sound if either this model is right, or the functions that are taken out of the
+feature hold all of its tie to the covariates. Both err alike where the outcome curves along the
+model's linear predictor, or jumps along a covariate, so the residuals are freed of those too.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..arrays import Floats
+from ..features import Block
+from ..outcome.response import Response
+from ..outcome.risk_sets import RiskSets, group_means, ordinary_sets, ratio, risk_sets
+from ..solvers.bases.covariates import MOST_STEPS, Covariates
+from ..solvers.ranks import midranks
+from ..solvers.regression.newton import Shared
+from ..solvers.regression.partial_likelihood import PartialLikelihood
+from .distribution import Neighbours, NullDistribution, RiskSetTerms, null_distribution
+from .residuals import (
+    Residuals,
+    follow_up_correction,
+    martingales,
+    quantile_weights,
+    rank_scores,
+    relative_risks,
+    tied_share,
+    time_weights,
+)
+
+RIDGE = 1e-3  # keeps the fit finite when a level has no events, at a small part of one event
+
+
+class LeastSquaresFit:
+    """Fits lines of values on some functions and a constant for each stratum.
+
+    A spell's value is a share of its subject's, and so is what is fitted to it.
+    """
+
+    def __init__(self, functions: Floats, response: Response) -> None:
+        self.strata, self.case_weights = response.groups, response.shares
+        self.shares = 1.0 if response.subject_shares is None else response.subject_shares
+        self.mass = self.case_weights * self.shares
+        self.within = functions - group_means(functions, self.mass, self.strata)
+        scaled = self.within if np.ptp(self.mass) == 0 else self.within * np.sqrt(self.mass)
+        self.gram = scaled @ scaled.T + 1e-10 * self.mass.sum() * np.eye(len(functions))
+
+    def __call__(self, values: Floats) -> Floats:
+        slopes = np.linalg.solve(self.gram, self.within @ (values * self.case_weights).T)
+        means = group_means(values / self.shares, self.mass, self.strata)
+        return self.shares * (means + slopes.T @ self.within)
+
+
+class NullModel:
+    """Cox's model with Breslow's ties or, for an uncensored outcome, that of its normal score.
+
+    Attributes
+    ----------
+    splines : (q, n) the covariates' functions in the model
+    predictor : (n,) its linear predictor
+    """
+
+    def __init__(self, response: Response, covariates: Covariates) -> None:
+        self.response, self.covariates = response, covariates
+        self.splines = covariates.splines(response)
+        if not response.survival:
+            scores = ndtri(midranks(response.time, response.shares))
+            self.predictor = LeastSquaresFit(self.splines, response)(scores)
+        elif len(self.splines):
+            likelihood = PartialLikelihood(self.sets, efron=False)
+            self.predictor = Shared.of(likelihood, self.splines, RIDGE).fitted
+        else:
+            self.predictor = np.zeros(len(response))
+
+    @classmethod
+    def of(cls, response: Response, given: Block | None) -> "NullModel":
+        """Fit it."""
+        return cls(response, Covariates.of(given, response))
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        """The risk sets, at the events of either kind."""
+        return risk_sets(self.response, self.response.ended)
+
+    @cached_property
+    def _misfit(self) -> tuple[Floats, Floats, LeastSquaresFit]:
+        """The curves of the predictor, the steps, and the fit on those and the splines."""
+        response, covariates = self.response, self.covariates
+        curves, steps = covariates.curves_of(self.predictor), self.splines[:0]
+        knots = covariates.knots(len(covariates.x), response)
+        if response.survival:
+            risk = relative_risks(self.predictor)
+            overall = response.event - risk * self.sets.exposure(self.sets.hazard(risk))
+        else:
+            overall = self._rank_residuals(())[0]
+        while True:
+            fit = LeastSquaresFit(np.vstack([self.splines, curves, steps]), response)
+            left = (overall - fit(overall)) * response.shares
+            step = covariates.clearest_step(left, knots)
+            if step is None or len(steps) == MOST_STEPS or np.abs(left).max() < 1e-9:
+                return curves, steps, fit
+            steps = np.vstack([steps, step])
+
+    @property
+    def further_functions(self) -> tuple[Floats, Floats]:
+        """What the residuals are freed of beside the splines: curves, and any steps."""
+        return self._misfit[:2]
+
+    def distribution(self, taus: Sequence[float], functions: int) -> NullDistribution:
+        """Describe the residuals, for shapes that lose the strata and so many `functions`."""
+        response, shares = self.response, self.response.subject_shares
+        neighbours = Neighbours(self.predictor, shares)
+        if response.survival:
+            residuals, terms = self._martingale_residuals(taus)
+            values = residuals.values
+        else:
+            values = self._rank_residuals(taus)
+        if len(self.splines):
+            values = values - self._misfit[2](values)
+        elif not response.survival:
+            values = values - group_means(values, response.shares, response.groups)
+        values = np.where(np.abs(values).max(axis=1, keepdims=True) > 1e-9, values, 0.0)
+        if not response.survival:
+            squares, w = values * values, response.shares
+            second, third = neighbours(squares, w), neighbours(squares * values, w)
+            residuals = Residuals(values, second, third, 0 * values)
+            terms = RiskSetTerms.of_one_set(w, second)
+        residuals, modelled = residuals._replace(values=values), bool(len(self.splines))
+        return null_distribution(residuals, response, neighbours, functions, terms, modelled)
+
+    def _martingale_residuals(self, taus: Sequence[float]) -> tuple[Residuals, RiskSetTerms]:
+        response, sets, risk = self.response, self.sets, relative_risks(self.predictor)
+        w, ones = sets.weights, np.ones(len(risk))
+        if taus:
+            in_time = quantile_weights(sets, taus)
+        else:
+            in_time = time_weights(midranks(sets.times, sets.at_events(w)).clip(0, 1))
+        residuals, hazard = martingales(sets, risk, w, in_time)
+        if response.competing is not None:
+            either = ordinary_sets(response, response.ended)
+            residuals.values[:] += follow_up_correction(sets, either, risk, in_time, hazard)
+        # The log-rank test's factor for ties, which makes the variance hypergeometric.
+        at_risk = sets.at_risk(ones)
+        ties = ratio(at_risk - sets.at_events(ones), (at_risk - 1).round(9)).clip(0, 1)
+        increments = in_time**2 * hazard * ties
+        residuals = residuals._replace(variances=risk * sets.exposure(increments))
+        return residuals, RiskSetTerms.of(sets, risk, hazard, in_time, increments)
+
+    def _rank_residuals(self, taus: Sequence[float]) -> Floats:
+        """Rank what the covariates leave. The residuals of tied rows would rank by those alone."""
+        response = self.response
+        own = midranks(response.time, response.shares)
+        left = midranks(np.round(ndtri(own) - self.predictor, 10), response.shares)
+        tied = tied_share(response.time)
+        return tied * rank_scores(own, taus) + (1 - tied) * rank_scores(left, taus)

@@ -1,0 +1,67 @@
+"""Count how many features say the same as each one: the sum of its squared correlations.
+
+Genetics calls it the LD score. No feature's values are kept for it. Each trend is folded into a
+few sums with random signs (a count sketch), which keeps its correlations on average.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..jit.compiled import kernel
+from ..jit.instructions import unsigned
+from ..outcome.response import Response
+
+SKETCH_WIDTH = 64
+SKETCH_LENGTH = 200.0  # to which a sketch is scaled, so that its entries fit in a byte
+CHUNK = 20_000  # sketches that are held as floats at once
+
+
+def sketch_plan(response: Response, anchors: Callable[[], Floats]) -> tuple[Ints, Floats]:
+    """Give each row the sum that its subject goes to, and its factor there.
+
+    Subjects are dealt in order of outcome. Ties go by a few features' values, the `anchors`, so
+    that sorting the data's rows changes no q-value.
+    """
+    order, time = np.arange(len(response)), response.time
+    if (time[1:] == time[:-1]).any():
+        order = np.lexsort((*anchors(), ~response.ended, ~response.event, time))
+    subjects, last = response.subject_numbers, np.empty(response.n_subjects, int)
+    last[subjects[order]] = np.arange(len(order))
+    turns = np.argsort(np.argsort(last))[subjects]
+    signs = np.random.RandomState(0).randint(2, size=len(last)) * 2.0 - 1  # its stream is frozen
+    shares = 1.0 if response.subject_shares is None else response.subject_shares
+    return turns % SKETCH_WIDTH, signs[turns] * shares
+
+
+def sketched(lines: Floats, sums: Ints, factors: Floats) -> Ints:
+    """Fold the first of each feature's (b, s, n) lines."""
+    out = np.zeros((len(lines), SKETCH_WIDTH))
+    _fold(lines, sums, factors, out)
+    out *= SKETCH_LENGTH / np.sqrt(np.einsum("fj,fj->f", out, out) + 1e-300)[:, None]
+    return np.rint(out, out=out).clip(-127, 127, out=out).astype(np.int8)
+
+
+@kernel
+def _fold(lines: Floats, sums: Ints, factors: Floats, out: Floats) -> None:
+    for f in range(len(lines)):
+        line, sketch = lines[f, 0], out[f]
+        for i in range(len(line)):
+            sketch[unsigned(sums[i])] += factors[i] * line[i]
+
+
+def redundancies(sketches: Ints, subjects: int) -> Floats:
+    """Sum each feature's squared correlations with all, less what chance gives. It is at least 1."""
+    parts = [slice(start, start + CHUNK) for start in range(0, len(sketches), CHUNK)]
+    gram, squares = np.zeros((SKETCH_WIDTH, SKETCH_WIDTH)), np.empty(len(sketches))
+    for part in parts:
+        own = sketches[part].astype(np.float32)
+        gram += own.T @ own
+    for part in parts:
+        own = sketches[part].astype(np.float32)
+        squares[part] = np.einsum("fj,fj->f", own @ gram.astype(np.float32), own)
+    chance = 1 / max(min(subjects - 1, SKETCH_WIDTH), 2)
+    features = np.trace(gram) / SKETCH_LENGTH**2
+    found = (squares / SKETCH_LENGTH**4 - chance * features) / (1 - chance)
+    return np.maximum(found, 1.0).astype(np.float32)
