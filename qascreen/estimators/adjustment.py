@@ -14,7 +14,8 @@ from ..outcome.response import Response
 from ..score import NullModel
 from ..screening.record import Screening
 from ..solvers.bases.covariates import Covariates
-from ..solvers.regression.adjusted import EVENTS_PER_TERM
+
+EVENTS_PER_TERM = 10  # that a model needs for it to take one more function
 
 
 class Adjustment(NamedTuple):

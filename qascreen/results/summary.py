@@ -76,8 +76,8 @@ def _facts(
         passing = int(np.count_nonzero(tests[1] <= FALSE_DISCOVERY))
         yield "Discoveries", f"{passing:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"
         if passing and isinstance(fitter := screening.fitter, ScoreFitter) and not fitter.taus:
-            weights, survival = screening.discoveries().weights, screening.response.survival
-            lesson = describe_weights(fitter.contrasts, weights, survival)
+            weights = screening.discoveries().shares(fitter.contrasts)
+            lesson = describe_weights(fitter.contrasts, weights, screening.response.survival)
             yield "Signal", screening.stored_lesson or lesson
     if screening.skipped:
         yield "Skipped", f"{len(screening.skipped):,} ({describe_skipped(screening)})"

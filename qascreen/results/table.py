@@ -59,10 +59,10 @@ def contrast_table(screening: Screening, features: Ints) -> pd.DataFrame:
             ),
             0 * fixed[:, -1:],
         ])  # fmt: skip
-    elif (weights := screening.discoveries().weights) is not None:
-        learnt = contrasts._replace(weights=weights).own_weights(own.z, own.raw_share)
     elif screening.stored_lesson:
         learnt = fixed * np.nan
+    else:
+        learnt = screening.discoveries().weighed(own, contrasts).own_weights(own.z, own.raw_share)
     order = np.roll(np.arange(len(contrasts.weights)), 1 if fitter.taus else 0)
     rows, at = np.nonzero(~np.isnan(own.z[:, order]))
     cells = rows, order[at]

@@ -25,7 +25,7 @@ class Contrasts(NamedTuple):
 
     shapes: Ints
     time_weights: Ints
-    weights: Floats
+    weights: Floats  # (c,), or (b, c) once they are learnt
 
     @classmethod
     def of(cls, survival: bool, levels: int = 0, overall_only: bool = False) -> "Contrasts":
@@ -57,7 +57,7 @@ class Contrasts(NamedTuple):
         see the carriers. `raw_share` is the share of the trend's weight that goes to them.
         """
         weights = np.where(z == z, self.weights, 0.0)
-        moved = raw_share * self.weights[TREND] * (z[:, RAW] == z[:, RAW])
+        moved = raw_share * self.weights[..., TREND] * (z[:, RAW] == z[:, RAW])
         weights[:, TREND] -= moved * (z[:, TREND] == z[:, TREND])
         weights[:, RAW] += moved
         return weights / np.maximum(np.einsum("fc->f", weights), 1e-300)[:, None]

@@ -1,19 +1,24 @@
-"""From p-values to q-values, under weights for the contrasts that the whole study teaches."""
+"""From p-values to q-values, under weights for the contrasts that the whole study teaches.
+
+Learnt weights find more, but a module of null features would teach them its own luck. So only
+strong evidence teaches, correlated features count for less, and none is weighed by its own.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, picked
 from ..solvers.p_values import benjamini_hochberg
 from .contrasts import Contrasts
-from .statistics import ScoreStatistics, evidence
+from .statistics import CHUNK, ScoreStatistics, evidence
 
-PRIOR = 2.0  # independent real features' worth of belief in the fixed weights
 FEWEST = 50  # features that teach nothing. Twice as many teach in full
+PRIOR_COUNT = 3.0  # of real features, that the fixed weights are worth
+PRIOR_REAL = 0.005  # the chance that a feature is real, before its z are seen
 SIZES = (2.0, 8.0, 32.0)  # the variances of a real z's mean, which are taken as equally likely
-STEPS = 60  # of EM, by when the weights have settled to about two figures
-SURE = 12.0  # the z past which a feature is surely real, and only its lead over its others matters
+SURE = 12.0  # the z past which a feature is surely real, and only its best contrast's lead matters
+STEPS = 15  # of EM
 
 
 class Discoveries(NamedTuple):
@@ -21,7 +26,8 @@ class Discoveries(NamedTuple):
 
     q_value: Floats
     p_weighted: Floats  # of which the q-value is Benjamini and Hochberg's, but for a floor
-    weights: Floats | None = None  # of the contrasts, if any were learnt
+    counts: Floats | None = None  # of the real features that show each contrast, if any were learnt
+    trust: float = 0.0  # the share of the weights that is learnt
 
     @classmethod
     def plain(cls, p_values: Floats) -> "Discoveries":
@@ -36,27 +42,49 @@ class Discoveries(NamedTuple):
         fixed, trust = cls.plain(p_values), min(len(p_values) / FEWEST - 1, 1.0)
         if trust <= 0 or np.isnan(statistics.redundancy).any():
             return fixed
-        weights = trust * _shares(statistics, contrasts.weights) + (1 - trust) * contrasts.weights
-        p_weighted = 10.0 ** -evidence(statistics, contrasts._replace(weights=weights))
+        factors, witnesses = _bayes_factors(statistics.z), statistics.redundancy**-0.5
+        counts = np.zeros(len(factors))
+        for _ in range(STEPS):
+            prior = _prior_odds(counts, contrasts.weights)
+            counts = prior * (factors @ (witnesses / (prior @ factors + 1))).astype(float)
+        found, p_weighted = fixed._replace(counts=counts, trust=trust), np.empty(len(p_values))
+        for part in (slice(start, start + CHUNK) for start in range(0, len(p_values), CHUNK)):
+            own = picked(statistics, part)
+            p_weighted[part] = 10.0 ** -evidence(own, found.weighed(own, contrasts, factors[:, part]))
         q_values = np.maximum(benjamini_hochberg(p_weighted), fixed.q_value.min())
-        return cls(q_values, p_weighted, weights)
+        return found._replace(q_value=q_values, p_weighted=p_weighted)
+
+    def shares(self, contrasts: Contrasts) -> Floats | None:
+        """Give the weights that the whole study teaches, if it teaches any."""
+        return None if self.counts is None else self._blended(self.counts, contrasts.weights)
+
+    def weighed(
+        self, statistics: ScoreStatistics, contrasts: Contrasts, factors: Floats | None = None
+    ) -> Contrasts:
+        """Give some of the features their own (b, c) weights: what the others have taught."""
+        if self.counts is None:
+            return contrasts
+        factors = _bayes_factors(statistics.z) if factors is None else factors
+        odds = _prior_odds(self.counts, contrasts.weights).astype(float)[:, None] * factors
+        # Its nearest neighbours share its luck, so more than its own count is taken off.
+        own = odds * (statistics.redundancy**0.25 / (odds.sum(axis=0) + 1))
+        others = np.maximum(self.counts - own.T, 0)
+        return contrasts._replace(weights=self._blended(others, contrasts.weights))
+
+    def _blended(self, counts: Floats, fixed: Floats) -> Floats:
+        scale = self.trust / (counts.sum(axis=-1, keepdims=True) + PRIOR_COUNT)
+        return scale * (counts + PRIOR_COUNT * fixed) + (1 - self.trust) * fixed
 
 
-def _shares(statistics: ScoreStatistics, fixed: Floats) -> Floats:
-    """Find the contrasts' shares by EM, if each feature is null or shows just one.
+def _prior_odds(counts: Floats, fixed: Floats) -> Floats:
+    """Give the odds that a feature shows each contrast, against its being null."""
+    shares = (counts + PRIOR_COUNT * fixed) / (counts.sum() + PRIOR_COUNT)
+    return (PRIOR_REAL / (1 - PRIOR_REAL) * shares).astype(np.float32)
 
-    A module of correlated features is one witness, so each counts as 1 over its redundancy.
-    """
-    half = np.fmax(np.square(statistics.z.T[fixed > 0]) / 2, 0)
+
+def _bayes_factors(z: Floats) -> Floats:
+    """Set each contrast's being real against its being null. The answer is (c, b)."""
+    half = np.fmax(np.square(z.T, dtype=np.float32, order="C") / 2, 0)
     half -= np.maximum(half.max(axis=0) - SURE**2 / 2, 0)
-    bayes_factors = np.zeros((len(fixed), half.shape[1]))
-    bayes_factors[fixed > 0] = sum(
-        np.exp(half * (size / (1 + size))) * ((1 + size) ** -0.5 / len(SIZES)) for size in SIZES
-    )
-    witnesses, weights, real = 1 / statistics.redundancy.astype(float), fixed, 0.1
-    for _ in range(STEPS):
-        likelihoods = (real * weights) @ bayes_factors + (1 - real)
-        counts = real * weights * (bayes_factors @ (witnesses / likelihoods))
-        weights = (counts + PRIOR * fixed) / (counts.sum() + PRIOR)
-        real = min(max(counts.sum() / witnesses.sum(), 1e-6), 0.99)
-    return weights
+    parts = (np.exp(half * (size / (1 + size))) * (1 + size) ** -0.5 for size in SIZES)
+    return sum(parts, np.zeros_like(half)) / len(SIZES)

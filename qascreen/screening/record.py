@@ -123,7 +123,7 @@ class Screening:
                 found = Discoveries.plain(p_values[tested])
             every = np.full((2, len(p_values)), np.nan)
             every[:, tested] = found[:2]
-            self._discoveries[level] = Discoveries(*every, found.weights)
+            self._discoveries[level] = found._replace(q_value=every[0], p_weighted=every[1])
         return self._discoveries[level]
 
     @cached_property

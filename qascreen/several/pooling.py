@@ -149,7 +149,7 @@ def _added_up(members: Mapping[Hashable, Member], names: pd.Index) -> tuple[pd.D
         "pattern": words(codes, summary.survival),
         "p_weighted": found.p_weighted,
     })  # fmt: skip
-    lesson = describe_weights(contrasts, found.weights, summary.survival)
+    lesson = describe_weights(contrasts, found.shares(contrasts), summary.survival)
     return table.iloc[np.argsort(-utility, kind="stable")], lesson
 
 

@@ -18,7 +18,7 @@ EVENTS_PER_KNOT, MOST_KNOTS = 40, 6  # more knots would cost more power than the
 SUBJECTS_PER_FUNCTION = 30  # of the linear predictor, so that they take about 3% of the sample
 PREDICTOR_KNOTS = (0.0, 1.2, -1.2, 2.0, -2.0)  # in deviations: a wrong link errs at the ends
 MOST_PAIRED = 5  # covariates whose products are all taken; more are each paired with the predictor
-STEP_Z = 3.0  # from which a jump in the residuals along a covariate is fitted
+STEP_Z = 2.75  # from which a jump in the residuals along a covariate is fitted
 SHORTEST_STEP, MOST_STEPS = 0.05, 3  # the share of the subjects on either side of a jump
 
 

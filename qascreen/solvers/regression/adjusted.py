@@ -15,8 +15,9 @@ from .newton import Fits, Likelihood, Shared, maximise
 from .partial_likelihood import PartialLikelihood
 
 WORTH_CHECKING = 0.1  # Wald's p-value, below which the events behind it are counted
-EVENTS_PER_TERM = 10  # with fewer, a likelihood's ratios are inflated, and its intervals too short
-OVERFITTING, LEAST_SPARE = 1.2, 0.2  # the power that restores 95% in simulated small cohorts
+# With fewer events for each term than these, a likelihood's ratios are inflated and its intervals
+# too short. The power is the one that restores 95% in simulated small cohorts.
+AMPLE_EVENTS, OVERFITTING, LEAST_SPARE = 15, 1.2, 0.2
 
 
 class Adjusted(NamedTuple):
@@ -138,11 +139,11 @@ class Baseline:
             events = np.count_nonzero(present & likelihood.counted, axis=1)
         elif isinstance(likelihood, Logistic | Matched):
             cases = np.count_nonzero(present & (likelihood.y > 0), axis=1)
-            events = np.minimum(cases, np.count_nonzero(present, axis=1) - cases)
+            events = 4 * cases * (1 - cases / np.count_nonzero(present, axis=1).clip(1))
         else:
             return np.ones(len(present))
         spare = np.maximum(1 - terms / np.maximum(events, 1), LEAST_SPARE)
-        return np.maximum((1 - 1 / EVENTS_PER_TERM) / spare, 1.0) ** OVERFITTING
+        return np.maximum((1 - 1 / AMPLE_EVENTS) / spare, 1.0) ** OVERFITTING
 
     def _tested(
         self, x: Floats, gain: Floats, beta: Floats, modelled: Floats, sandwich: Floats, free: Ints
