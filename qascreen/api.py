@@ -9,6 +9,7 @@ import numpy as np
 
 from . import checks
 from .errors import ScreenError, held_warnings, warn
+from .execution.blas import one_blas_thread
 from .fitters.options import MAX_KNOTS, Options
 from .formula.scope import callers_scope
 from .inputs.dataset import Dataset, Extras
@@ -257,6 +258,7 @@ def _lists_names(given: Any, y: Any) -> bool:
     return getattr(given, "ndim", 2) == 1 and len(given) != np.size(y)
 
 
+@one_blas_thread()
 def _result(
     read: Callable[[], Dataset], options: Options, run: Callable[[Dataset, Options], Screening]
 ) -> ScreenResult:

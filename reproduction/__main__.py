@@ -15,7 +15,7 @@ from . import (
     signatures,
     tables,
 )
-from .calibration import report
+from .calibration import false_discoveries, report
 
 SECTIONS = {
     "discoveries": discoveries.run,
@@ -27,6 +27,7 @@ SECTIONS = {
     "ten-genes": signatures.run_ten,
     "designs": designs.run,
     "calibration": report.run,
+    "false-discoveries": false_discoveries.run,
     "outcomes": report.run_outcomes,
     "notices": designs.run_notices,
     "traps": cohorts.run_traps,

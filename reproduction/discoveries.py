@@ -58,9 +58,10 @@ def run() -> None:
     cohorts = {name: cohort(name) for name in DEVELOPMENT + HELD_BACK}
     counts = np.array([[np.sum(q <= 0.1) for q in q_values(*each)] for each in cohorts.values()])
     # Five more keep a cohort with next to nothing from ruling the mean.
-    ratios = np.exp(np.log((counts + 5) / (counts[:, :1] + 5)).mean(axis=0))
+    ratios = (counts + 5) / (counts[:, :1] + 5)
     rows = [(name, *own) for name, own in zip(cohorts, counts, strict=True)]
-    rows.append(("**over the log-rank scan**", *(f"{ratio:.2f}" for ratio in ratios)))
+    means = {"geometric mean": np.exp(np.log(ratios).mean(axis=0)), "median": np.median(ratios, 0)}
+    rows += [(f"**over the scan: {k}**", *(f"{each:.2f}" for each in v)) for k, v in means.items()]
     print_table(["discoveries at 10%", *methods], rows)
 
     rows = []

@@ -14,6 +14,8 @@ from ..arrays import Flags, Floats, Ints
 from .response import Response
 from .sweep import Sweep, as_lines
 
+FEW_GROUPS = 8  # up to which a product with their indicators is the quickest way to sum by group
+
 
 class _Layout(NamedTuple):
     times: Floats  # (s,)
@@ -127,10 +129,13 @@ def ratio(above: Floats, below: Floats) -> Floats:
 
 
 def totals(values: Floats, places: Ints, size: int) -> Floats:
-    """Add up the last axis of `values` by place."""
+    """Add up the last axis of some finite `values` by place."""
     lines = as_lines(values)
-    cells = places if len(lines) == 1 else places + size * np.arange(len(lines))[:, None]
-    sums: Any = np.bincount(cells.ravel(), lines.ravel(), size * len(lines))
+    if size <= FEW_GROUPS:
+        sums: Any = lines @ (places[:, None] == np.arange(size)).astype(float)
+    else:
+        cells = places + size * np.arange(len(lines))[:, None]
+        sums = np.bincount(cells.ravel(), lines.ravel(), size * len(lines))
     return sums.astype(float, copy=False).reshape(*values.shape[:-1], size)
 
 
@@ -138,6 +143,9 @@ def group_means(values: Floats, mass: Floats, groups: Ints) -> Floats:
     """Give each row the weighted mean of its group, along the last axis."""
     size = groups.max() + 1
     if size == 1:
-        return ratio((values * mass).sum(axis=-1), mass.sum(axis=-1))[..., None]
+        return ratio(np.einsum("...i,...i", values, mass), mass.sum(axis=-1))[..., None]
     means = ratio(totals(values * mass, groups, size), totals(mass, groups, size))
-    return np.take(means, groups, axis=-1)
+    if size > FEW_GROUPS:
+        return np.take(means, groups, axis=-1)
+    spread = as_lines(means) @ (np.arange(size)[:, None] == groups).astype(float)
+    return spread.reshape(*means.shape[:-1], len(groups))

@@ -50,7 +50,9 @@ class Discoveries(NamedTuple):
         found, p_weighted = fixed._replace(counts=counts, trust=trust), np.empty(len(p_values))
         for part in (slice(start, start + CHUNK) for start in range(0, len(p_values), CHUNK)):
             own = picked(statistics, part)
-            p_weighted[part] = 10.0 ** -evidence(own, found.weighed(own, contrasts, factors[:, part]))
+            p_weighted[part] = 10.0 ** -evidence(
+                own, found.weighed(own, contrasts, factors[:, part])
+            )
         q_values = np.maximum(benjamini_hochberg(p_weighted), fixed.q_value.min())
         return found._replace(q_value=q_values, p_weighted=p_weighted)
 

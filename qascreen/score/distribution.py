@@ -183,7 +183,7 @@ def null_distribution(
 
     counted = np.broadcast_to(counted, (len(moments), 1, n))[:, 0]
     size, strata = counted.sum(axis=1, keepdims=True).clip(1), response.groups
-    within = 1 - np.count_nonzero(totals(counted, strata, strata.max() + 1), axis=1)[:, None] / size
+    within = 1 - (totals(counted, strata, strata.max() + 1) > 0).sum(axis=1, keepdims=True) / size
     spent = 1 - within + functions / size + np.zeros(k)
     clusters, marginal = None, variances
     if subjects.repeat:

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..features import Block
+from ..features import Block, as_index
 from ..outcome.arms import is_yes_no, standardised
 from ..outcome.response import Response
-from ..outcome.risk_sets import group_means, ratio, risk_sets
+from ..outcome.risk_sets import group_means, ratio, risk_sets, totals
 from ..solvers.bases.basis import indicators
 from ..solvers.bases.covariates import Covariates
 from ..solvers.bases.projection import Projection
@@ -24,7 +24,7 @@ from ..solvers.ranks import midranks, own_scale, rank
 from ..solvers.regression.complete import LeastSquares, Logistic
 from ..solvers.regression.newton import Shared, maximise
 from ..solvers.regression.partial_likelihood import PartialLikelihood
-from .contrasts import BEND, SHAPES, TREND, Contrasts
+from .contrasts import BEND, RAW, SHAPES, TREND, Contrasts
 from .distribution import Neighbours, NullDistribution, null_distribution
 from .residuals import (
     Residuals,
@@ -40,6 +40,8 @@ from .sums import Sums
 SMALLEST_CELL = 10  # subjects of an arm in a typical stratum, for it to have a baseline of its own
 MOST_KNOTS = 12  # enough for the error of a step-like main effect to vanish among 20,000 events
 RIDGE = 0.01  # keeps the fit finite where a part of the feature's range has no events
+QUICK_STEPS, LONGEST_MOVE = 5, 6.0  # before a fit goes to the optimiser; of the linear predictor
+CLOSE_ENOUGH = 0.5  # the chi-squared of a last step
 
 
 class Products(NamedTuple):
@@ -104,8 +106,8 @@ class Interactions:
         own = shapes_of(batch, self.strata, self.shares, self.projection)
         present, (b, g, _, n) = batch.x == batch.x, own.lines.shape
         weights, design = self.response.shares * present, self._main_effect(batch, own)
-        fits = maximise(self.likelihood, design, weights, np.tile(self.offset, (b, 1)), None, RIDGE)
-        residuals, exposure, timing = self._residuals(fits.fitted[:, None], weights[:, None])
+        predictor = self._fitted(design, weights)
+        residuals, exposure, timing = self._residuals(predictor[:, None], weights[:, None])
 
         lines, bends, several = own.lines, own.bends, g * len(self.exposure) > 1
         if several:  # each end is then decorrelated as a shape of its own
@@ -113,16 +115,18 @@ class Interactions:
             bends = np.zeros((b, g * len(self.exposure), len(SHAPES)))
         s, lines = lines.shape[2], lines.reshape(b, -1, n)
         mass = weights[:, None] * residuals.variances[:, -1:]
-        shapes, design = self._centred(lines, mass), self._centred(design, mass)
-        products = exposure[:, :, None] * shapes[:, None]
+        shapes = self._centred(lines, mass)
+        left = exposure[:, :, None] * shapes[:, None]
         if self.pooled.any():  # a pair of arms shows the effect only at the pair's mean
-            products += self.exposure[:, None] * ((lines - shapes) * self.pooled)[:, None]
-        left = self._centred(products.reshape(b, -1, n), mass)
-        left *= np.einsum("fji,fji,fi->fj", left, left, weights)[..., None] > VANISHED
-        weighted = design * mass
-        gram = weighted @ design.swapaxes(1, 2) + RIDGE * np.eye(design.shape[1])
-        left -= np.linalg.solve(gram, weighted @ left.swapaxes(1, 2)).swapaxes(1, 2) @ design
-        left = (left * present[:, None]).reshape(b, -1, s, n)
+            left += self.exposure[:, None] * ((lines - shapes) * self.pooled)[:, None]
+        left = left.reshape(b, -1, n)
+        gram, shared = self._products(design, mass, left)
+        left -= np.linalg.solve(gram, shared).swapaxes(1, 2) @ design
+        left -= group_means(left, mass, self.groups)
+        if own.present is not None:
+            left *= present[:, None]
+        left[np.einsum("fji,fji->fj", left, left) <= VANISHED] = 0.0
+        left = left.reshape(b, -1, s, n)
         timing = (shapes[:, None, :, None] * timing[:, :, None]).reshape(*left.shape[:3], -1)
         if several:  # the terms in time ride along, as places of no mass
             both = np.concatenate([left, timing], axis=3)
@@ -138,22 +142,74 @@ class Interactions:
 
     def _main_effect(self, batch: Block, own: Shapes) -> Floats:
         """Return the (b, d, n) functions that are fitted for each feature."""
-        b, n = batch.x.shape
-        if has_many_levels(batch).any():
-            parts = [np.nan_to_num(indicators(batch.x[0]))[None], own.lines[:, :, TREND]]
-        else:
-            ranks, here = np.zeros((b, 2, n)), (batch.x == batch.x)[:, None] * self.projection.mass
-            rank(batch, self.strata, self.shares, ranks)
-            trend, hinges = ranks[:, :1], 4 * np.maximum(ranks[:, 1:] - self.knots[:, None], 0.0)
-            raw = np.nan_to_num(batch.x - np.fmin.reduce(batch.x, axis=1)[:, None])[:, None]
-            raw = (raw - group_means(raw, here, self.strata)) * (here > 0)
-            raw = ratio(raw, np.abs(raw).max(axis=2, keepdims=True))
-            raw = ratio(raw, np.sqrt(group_means(raw * raw, here, 0 * self.strata)))
-            parts = [trend, trend * trend / 2, hinges, raw, own.lines[:, 0, [TREND]]]
+        (b, n), covariates = batch.x.shape, self.projection.width > 0
         # The covariates' fit is held, but for its scale and for what this feature shares.
-        held = np.vstack([self.held, self.offset[None]]) if self.projection.width else self.held
-        parts = parts if self.projection.width else parts[:-1]
-        return np.concatenate([*parts, np.broadcast_to(held, (b, *held.shape))], axis=1)
+        held = np.vstack([self.held, self.offset[None]]) if covariates else self.held
+        if has_many_levels(batch).any():
+            levels, shared = np.nan_to_num(indicators(batch.x[0])), own.lines[0, :, TREND]
+            return np.vstack([levels, shared[: len(shared) * covariates], held])[None]
+        count = 3 + len(self.knots)
+        design = np.zeros((b, count + covariates + len(held), n))
+        rank(batch, self.strata, self.shares, design)
+        hinges = np.subtract(4 * design[:, 1:2], 4 * self.knots[:, None], out=design[:, 3:count])
+        np.maximum(hinges, 0.0, out=hinges)
+        design[:, 1], design[:, 2] = design[:, 0] ** 2 / 2, own.lines[:, 0, RAW]
+        if covariates or self.strata[-1]:  # the raw shape has then lost some of the feature
+            here = (batch.x == batch.x) * self.projection.mass
+            raw = np.nan_to_num(batch.x - np.fmin.reduce(batch.x, axis=1)[:, None])
+            raw = (raw - group_means(raw, here, self.strata)) * (here > 0)
+            raw = ratio(raw, np.abs(raw).max(axis=1, keepdims=True))
+            design[:, 2] = ratio(raw, np.sqrt(group_means(raw * raw, here, 0 * self.strata)))
+        design[:, count : count + covariates] = own.lines[:, :, TREND]
+        design[:, count + covariates :] = held
+        return design
+
+    def _fitted(self, design: Floats, weights: Floats) -> Floats:
+        """Fit each feature's functions, and return the linear predictors.
+
+        Most features have next to no effect. For them a step or two that take the events for Poisson
+        counts come close enough, since the products are then freed of these functions.
+        """
+        predictor, slopes = np.tile(self.offset, (len(design), 1)), np.zeros((*design.shape[:2], 1))
+        going = np.ones(len(design), bool)
+        for _ in range(QUICK_STEPS):
+            at = as_index(np.flatnonzero(going))
+            own, (residuals, variances) = design[at], self._poisson(predictor[at], weights[at])
+            gradient = own @ residuals[:, :, None] - RIDGE * slopes[at]
+            step = np.linalg.solve(self._products(own, variances[:, None])[0], gradient)
+            move = (step.swapaxes(1, 2) @ own)[:, 0]
+            short = np.minimum(LONGEST_MOVE / np.ptp(move, axis=1).clip(1e-9), 1.0)[:, None]
+            predictor[at] += short * move
+            slopes[at] += short[:, None] * step
+            going[at] = (np.einsum("fjk,fjk->f", step, gradient) > CLOSE_ENOUGH) | (short[:, 0] < 1)
+            if not going.any():
+                return predictor
+        start = np.tile(self.offset, (going.sum(), 1))
+        fits = maximise(self.likelihood, design[going], weights[going], start, None, RIDGE)
+        predictor[going] = fits.fitted
+        return predictor
+
+    def _poisson(self, predictor: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Give each row's weighted residual, and its variance in a generalised linear model."""
+        if not self.response.survival:
+            _, mean, variance = self.likelihood.fitted(predictor, weights)
+            return weights * (self.likelihood.y - mean), weights * variance
+        residuals = self.likelihood(predictor, weights, predictor[:, None][:, :0]).residuals
+        return residuals, weights * self.response.event - residuals
+
+    def _products(
+        self, design: Floats, mass: Floats, others: Floats | None = None
+    ) -> tuple[Floats, Any]:
+        """Give the functions' products within the cells: with the ridge, and with some `others`."""
+        weighted, size = design * mass, self.groups.max() + 1
+        sums = totals(weighted, self.groups, size)
+        means = ratio(sums, totals(mass, self.groups, size))
+        gram = weighted @ design.swapaxes(1, 2) - means @ sums.swapaxes(1, 2)
+        gram += RIDGE * np.eye(design.shape[1])
+        if others is None:
+            return gram, None
+        between = means @ totals(others * mass, self.groups, size).swapaxes(1, 2)
+        return gram, weighted @ others.swapaxes(1, 2) - between
 
     def _residuals(self, predictor: Floats, weights: Floats) -> tuple[Residuals, Floats, Floats]:
         """Return the residuals, the centred (b, e, n) exposure, and the (b, e, k, n) rest of it."""

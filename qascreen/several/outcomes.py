@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ScreenError, held_warnings, listing, quoted, warn
+from ..execution.blas import one_blas_thread
 from ..formula.scope import callers_scope
 from ..inputs.dataset import Extras
 from ..inputs.from_table import columns_named, dataset_from_formula
@@ -21,6 +22,7 @@ from ..screening.store import ColumnStore
 from .atlas import Atlas
 
 
+@one_blas_thread()
 def screen_outcomes(
     outcomes: Mapping[Hashable, str] | Sequence[str],
     data: Any,

@@ -35,6 +35,7 @@ class Measured(NamedTuple):
     family_wise: list[bool]  # for each study, whether any null feature had p_fwer <= 0.1
     missed: list[bool]  # for each interval of `effects`, whether it left out 1
     intervals: np.ndarray  # (studies, 2) those of `estimates` and `replicate` that did, and all
+    refused: float  # the share of studies that the screen refused
 
     @property
     def holds(self) -> bool:
@@ -113,7 +114,7 @@ def measure(
                     intervals.pop()
     measured = Measured(
         *_rates(np.reshape(counts, (-1, 4))), np.mean(noticed), np.array(found) < FOUND_AT, True,
-        family_wise, missed, np.reshape(intervals, (-1, 2)),
+        family_wise, missed, np.reshape(intervals, (-1, 2)), 1 - len(noticed) / (number + 1),
     )  # fmt: skip
     if found and cell["method"] == "all" and measured.is_weak(0):
         return measured._replace(usual_is_valid=_usual_rate(cell, rng) <= LIMITS[1])

@@ -108,6 +108,7 @@ def report(found: list[Measured]) -> None:
     )
     sound = pd.Series([m.noticed for c, m in pairs if c["tied to"] is None and not c["cluster"]])
     print(f"With nothing tied to the features, {sound.mean():.2%} of studies gave a notice.\n")
+    print(f"{np.mean([each.refused for each in found]):.2%} of all studies were refused.\n")
 
 
 def run() -> None:

@@ -40,6 +40,7 @@ SLICE = [
 @pytest.mark.parametrize("cell", [cells.DEFAULT | each for each in SLICE], ids=cells.named)
 def test_a_slice_of_the_grid(cell):
     found = measure.measure(cell, seed=0, effort=0.35, follow_up=False)
+    assert found.refused == 0
     assert found.noticed < 0.2
     assert found.holds
     assert found.rates[0] > 0.15
