@@ -57,10 +57,20 @@ def test_no_module_imports_a_higher_layer():
     assert {name: above for name, above in found.items() if above} == {}
 
 
+def test_other_rooms_use_only_the_interface_of_the_score_statistic():
+    outside = {name: source for name, source in modules() if not name.startswith("score.")}
+    used = {each for name, source in outside.items() for each in imports(name, source)}
+    assert {name for name in used if name.partition(".")[0] == "score"} == {"score"}
+
+
+def test_no_two_classes_share_a_name():
+    names = [name for _, source in modules() for name in re.findall(r"^class (\w+)", source, re.M)]
+    assert len(names) == len(set(names)) > 100
+
+
 def test_no_imports_run_in_a_circle():
     graph = {
-        name.removesuffix(".__init__"): set(imports(name, source)) - set(upward(name, source))
-        for name, source in modules()
+        name.removesuffix(".__init__"): set(imports(name, source)) for name, source in modules()
     }
     assert len([*TopologicalSorter(graph).static_order()]) > 100
 

@@ -44,7 +44,7 @@ class Adjustment(NamedTuple):
             model = NullModel(replace(response, arm=None, strata=strata), covariates)
             (curves, steps), basis = model.further_functions, model.splines
             if response.arm is not None:  # a given feature may act in one arm only
-                products = basis[:, None] * response.contrasts
+                products, steps = basis[:, None] * response.contrasts, steps[:0]
                 basis = np.vstack([basis, products.reshape(-1, len(response))])
             room = max(int(counted_rows(response).sum()) // EVENTS_PER_TERM - len(basis), 0)
             return covariates.spanning([*lines, *basis, *[*steps, *curves][:room]])

@@ -106,8 +106,15 @@ class Response:
 
     @property
     def shares(self) -> Floats:
-        """The case weights, scaled to a mean of 1."""
-        return np.ones(len(self)) if self.weights is None else self.weights / self.weights.mean()
+        """The case weights, scaled to a mean of 1 over the subjects."""
+        return np.ones(len(self)) if self.weights is None else self.weights / self.mean_weight
+
+    @property
+    def mean_weight(self) -> float:
+        """The subjects' mean case weight."""
+        if self.weights is None:
+            return 1.0
+        return float(np.average(self.weights, weights=self.subject_shares))
 
     @property
     def groups(self) -> Ints:

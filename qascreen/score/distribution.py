@@ -202,6 +202,8 @@ def null_distribution(
     lines[2] *= ratio(lines[1].sum(axis=2), lines[2].sum(axis=2))[:, :, None]
     plain = not (modelled or weighted or clusters) and response.competing is None
     exact, total = plain and response.survival, variances.sum(axis=2)
+    if subjects.split and not (exact or clusters):  # so that the sandwich sums by subject
+        clusters = Clusters(subjects.numbers.astype(np.uint32), 1 + 0 * total, 0 * values)
     inflation = ratio(total, lines[1].sum(axis=2)) if exact else ratio(1 + 0 * spent, 1 - spent)
     if terms is not None and response.survival and not exact:
         # Centring in the risk sets has already paid for the strata.

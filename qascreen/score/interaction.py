@@ -41,7 +41,7 @@ SMALLEST_CELL = 10  # subjects of an arm in a typical stratum, for it to have a 
 MOST_KNOTS = 12  # enough for the error of a step-like main effect to vanish among 20,000 events
 RIDGE = 0.01  # keeps the fit finite where a part of the feature's range has no events
 QUICK_STEPS, LONGEST_MOVE = 5, 6.0  # before a fit goes to the optimiser; of the linear predictor
-CLOSE_ENOUGH = 0.5  # the chi-squared of a last step
+CLOSE_ENOUGH = 0.1  # the chi-squared of a last step
 
 
 class Products(NamedTuple):

@@ -99,7 +99,7 @@ class NullModel:
         while True:
             fit = LeastSquaresFit(np.vstack([self.splines, curves, steps]), response)
             left = (overall - fit(overall)) * response.shares
-            step = covariates.clearest_step(left, knots)
+            step = covariates.clearest_step(left, response.subject_numbers, knots)
             if step is None or len(steps) == MOST_STEPS or np.abs(left).max() < 1e-9:
                 return curves, steps, fit
             steps = np.vstack([steps, step])

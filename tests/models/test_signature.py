@@ -29,7 +29,8 @@ def test_effects_after_any_method(censored, options):
     fit = qa.screen(SURV, censored, size=2, **options)
     table = fit.effects()
     assert table.feature.tolist() == np.repeat(fit.predict_set(), 3).tolist()
-    assert set(table.tau) == {0.3} or table["quantile"].notna().all()
+    assert table.tau.nunique() == 1
+    assert table["quantile"].notna().all()
     assert table.groupby("feature").events.sum().tolist() == [censored.status.sum()] * 2
 
 

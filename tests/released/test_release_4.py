@@ -17,7 +17,17 @@ pytestmark = pytest.mark.filterwarnings(
 RECORDED = json.loads(gzip.decompress((program.HERE / "answers-4.json.gz").read_bytes()))
 
 # The figures that a fix has moved, as "<object>/<figure>", and the fix. No other may move.
-MOVED = {}
+SCORE_SCREENS = "(all, [a-z]+|levels|selector|atlas|atlas, wide)"
+TESTED = r"(table/\w+/\d|pairs/[^/]+/\w+|estimates/\w+)/(utility|p_value|q_value|q_overall|z)$"
+MOVED = {
+    f"{SCORE_SCREENS}/({TESTED}|scores)": "the variance is the log-rank test's, in every risk set",
+    r"(all, (wide|given)/table/\w+/0/(rank|pattern)|all, wide/(ranking|kept)|selector/kept)": "likewise",
+    r"all, given/(effects/2/./(9|10)|\w+/(table/)?x./\w+_(lower|upper))": "few events for each term widen intervals",
+    "all, dose/(effects|estimates/x./(low_hr))": "a step in a covariate is held fixed within groups",
+    r"[\w ,]+/(estimates|(replicate/)?table)/\w+/(expected_|wrong_sign)": "the prior is of those z",
+    r"[\w ,]+/((replicate/)?(table/\w+/)?[pq]_value|validate/added_p_value)$": "that test judges them",
+    r"(pooled|pooled, wide|summaries)/(ranking|table/\w+/(z|\w*[pq]_value|pattern))": "scores add up",
+}
 
 
 @pytest.fixture(scope="module")

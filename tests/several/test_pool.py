@@ -10,7 +10,7 @@ from scipy import stats
 import qascreen as qa
 from qascreen.estimators.meta_analysis import meta_analysis
 
-from ..oracle import SURV, cohort, followed, reference, scores
+from ..oracle import SURV, cohort, followed, reference
 
 
 def screened(seed, **more):
@@ -33,8 +33,9 @@ def test_z_and_ratios_add_up_and_an_absent_feature_is_pooled_over_the_rest():
     pooled, events = qa.pool(fits), np.array([fit._screening.response.event.sum() for fit in fits])
     table = pooled.to_frame().set_index("feature")
     for name, count in ("g0", 3), ("g1", 2):
-        z, own = [scores(fit).z[name] for fit in fits[:count]], events[:count]
-        assert table.z[name] == pytest.approx(z @ own**0.5 / own.sum() ** 0.5, rel=1e-6)
+        own, first = events[:count], pd.concat([fit.contrasts(name)[:1] for fit in fits[:count]])
+        added = first.z @ first.variance**0.5 / first.variance.sum() ** 0.5
+        assert table.z[name] == pytest.approx(added, rel=1e-6)
         assert (table.cohorts[name], table.events[name]) == (count, own.sum())
     each = np.log(
         pd.concat([fit.estimates("g0") for fit in fits])[["hazard_ratio", "hr_upper"]].to_numpy()

@@ -33,7 +33,7 @@ class CoxFitter(LevelFreeFitter):
         super().__init__(response, options, given)
         self.informative, self.response = self.event, response
         self.adjusted = bool(response.design) or given is not None
-        self.scale = 1.0 if response.weights is None else float(response.weights.mean())
+        self.scale = response.mean_weight
         self.subject_shares = shares = response.subject_shares
         if given is not None:
             given = given._replace(x=self.spec.rescale(given.x, given.categorical, shares))

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtri
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...errors import ScreenError
 from ...features import Block
 from ...outcome.response import Response
@@ -101,13 +101,13 @@ class Covariates:
             functions += [_cube(np.maximum(each - knot, 0.0)) for each in (score, straight)]
         return self._standardised(functions[: round(self.mass.sum()) // SUBJECTS_PER_FUNCTION])
 
-    def clearest_step(self, residuals: Floats, knots: int) -> Floats | None:
+    def clearest_step(self, residuals: Floats, subjects: Ints, knots: int) -> Floats | None:
         """Find the indicator of a covariate's upper values at which some residuals clearly jump.
 
         No spline follows a jump, as at a change of protocol. The residuals must be orthogonal to
         the splines.
         """
-        best, step = STEP_Z**2 * (residuals @ residuals) / self.mass.sum(), None
+        best, step = STEP_Z**2 * np.mean(np.bincount(subjects, residuals) ** 2), None
         for j in np.flatnonzero(~self.categorical & (self.distinct > knots + 3)):
             order, cuts, variances = self._cuts(j, knots)
             gains = np.cumsum(residuals[order])[cuts] ** 2 / variances
@@ -115,7 +115,7 @@ class Covariates:
                 best, step = gains.max(), 1.0 * (self.x[j] > self.x[j, order[cuts[gains.argmax()]]])
         return step
 
-    def _cuts(self, j: int, knots: int) -> tuple[np.ndarray, np.ndarray, Floats]:
+    def _cuts(self, j: int, knots: int) -> tuple[Ints, Ints, Floats]:
         """Order the rows, and give each cut the sum of squares that the splines leave of it."""
         order = np.argsort(self.x[j])
         roots = np.sqrt(self.mass[order])

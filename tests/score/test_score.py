@@ -2,6 +2,8 @@
 
 import pickle
 import warnings
+from functools import partial
+from unittest.mock import patch
 
 import dask.array as da
 import numpy as np
@@ -15,6 +17,7 @@ from scipy import stats
 import qascreen as qa
 from qascreen.execution import blocks
 from qascreen.features import Block
+from qascreen.score import interaction
 from qascreen.solvers.ranks import normal_scores
 from reproduction.calibration.cells import DEFAULT
 from reproduction.calibration.studies import draw
@@ -64,7 +67,7 @@ def test_the_compiled_test_is_the_one_on_the_page(seed, n, has):
     outcome = qa.Surv(
         time, y.event & ~rival, entry if entry.any() else None, rival if rival.any() else None
     )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), patch.object(interaction, "QUICK_STEPS", 0):
         warnings.simplefilter("ignore", qa.ScreenWarning)
         covariates = pd.DataFrame(held.T).add_prefix("c") if len(held) else None
         fit = qa.screen_matrix(
@@ -81,13 +84,15 @@ def test_the_compiled_test_is_the_one_on_the_page(seed, n, has):
     np.testing.assert_allclose(table.q_value, stats.false_discovery_control(table.p_value))
 
 
-def test_the_trend_is_the_log_rank_test(rng):
-    x = rng.normal(size=2000)
-    y, b = survival(rng, 2000, np.exp(x / 10)), stats.norm.ppf((stats.rankdata(x) - 0.5) / 2000)
-    at_risk = y.time >= y.time[y.event, None]
-    mean, square = (at_risk @ b**k / at_risk.sum(axis=1) for k in (1, 2))
-    z = (mean - b[y.event]).sum() / np.sqrt((square - mean**2).sum())
-    assert qa.screen_matrix(x[:, None], y, "all").to_frame().z.item() == pytest.approx(z, rel=0.01)
+@pytest.mark.parametrize("timed", [True, False])
+def test_quick_fits_under_interaction_are_close_to_converged_ones(rng, monkeypatch, timed):
+    x, arm = rng.normal(size=(400, 300)), np.arange(400) % 2
+    x[:, 200:] = np.where(rng.random((400, 100)) < 0.1, np.exp(x[:, 200:]), 0)
+    y = survival(rng, 400, np.exp(x[:, 0] + x[:, 1] * (arm - 0.5)))
+    screen = partial(qa.screen_matrix, x, y if timed else 1.0 * y.event, "all", interaction=arm)
+    quick = scores(screen()).z
+    monkeypatch.setattr(interaction, "QUICK_STEPS", 0)
+    assert 0 < (quick - scores(screen()).z).abs().max() < 0.05
 
 
 def test_ranks_tell_the_closest_values_apart(rng):
@@ -118,20 +123,6 @@ def test_a_row_less_in_each_stratum_changes_little(rng):
         for at in (np.arange(900), np.flatnonzero(np.arange(900) % 30))
     )
     assert 6 < fewer == pytest.approx(whole, rel=0.25)
-
-
-def test_q_values_learn_the_signal_and_p_values_do_not(rng):
-    early = rng.random(400) < 0.2
-    y = qa.Surv(np.where(early, rng.random(400), 1 + rng.exponential(size=400)))
-    x = rng.normal(size=(400, 600)) + 0.45 * np.outer(y.time < 0.6, np.arange(600) < 200)
-    fit = qa.screen_matrix(x, y, "all")
-    table, few = scores(fit), scores(qa.screen_matrix(x[:, :40], y, "all"))
-    assert "the evidence is mostly in early trends" in str(fit.summary())
-    found, fixed = table.q_value <= 0.1, stats.false_discovery_control(table.p_value) <= 0.1
-    assert found.sum() > 1.2 * fixed.sum()
-    assert (table.index[found].str[1:].astype(int) > 200).mean() < 0.15
-    np.testing.assert_allclose(few.p_value, table.p_value[few.index])
-    np.testing.assert_allclose(few.q_value, stats.false_discovery_control(few.p_value))
 
 
 def test_counts_that_are_mostly_zero_give_no_discoveries_on_noise(rng):
@@ -320,6 +311,7 @@ def test_the_papers_fits_describe_what_is_kept(censored):
         "z",
         "pattern",
         "n",
+        "p_weighted",
     ]
     paper = qa.screen(SURV, censored, 0.3, scale="rank", utility="r1")
     pd.testing.assert_frame_equal(

@@ -1,4 +1,4 @@
-"""The score test as the manual defines it, for one numeric feature: dense, slow and plain."""
+"""The score test as the manual defines it, for one numeric feature and whole subjects: dense, slow and plain."""
 
 from itertools import combinations
 
@@ -38,6 +38,21 @@ def of_index(index, given):
     return made[: len(s) // 30]
 
 
+def with_steps(m, functions, given, knots, w):
+    """Add an indicator for each clear jump of the first residual along a covariate."""
+    n, one = len(w), np.ones(len(w))
+    for _ in range(3):
+        left, jumps = less(m, np.array(functions), w) * w, [(2.75**2, None)]
+        for z in given:
+            steps = 1.0 * (z > np.unique(z)[:, None])
+            steps = steps[np.abs(steps.mean(1) - 0.5) <= 0.45 + 1e-9]
+            spread = (less(steps, np.array([one, *splines([z], knots)]), one) ** 2).sum(1)
+            jumps += zip((steps @ left) ** 2 / spread / (left @ left / n), steps, strict=True)
+        step = max(jumps, key=lambda jump: jump[0])[1]
+        functions = functions if step is None else [*functions, step]
+    return np.array(functions)
+
+
 def shapes(x, strata, held):
     """Return the six shapes, with the trend and the ranks before anything was taken out."""
     here, x, same = (x == x) * 1.0, np.nan_to_num(x), strata.T @ strata
@@ -47,10 +62,10 @@ def shapes(x, strata, held):
     u, raw = own * inner + (1 - own) * outer - 0.5, less(x, strata, here) * here
     spread = same @ raw**2 / np.maximum(same @ here, 1) / np.average(raw**2, weights=here)
     scaled = raw / np.sqrt(own * spread + 1 - own + 1e-300)
-    made = []
+    made, size = [], less(trend, held, here) ** 2 @ here / here.sum()
     for v in trend, u**2 * (distinct > 2), u**3 * (distinct > 3):
         v = less(v, np.array([*held, *made]), here) * here
-        made.append(v / np.sqrt(np.mean(v**2)) if np.abs(v).max() > 1e-7 else 0 * v)
+        made.append(v * np.sqrt(size * here.sum() / (v @ v)) if np.abs(v).max() > 1e-7 else 0 * v)
     t, b, wave = made
     return (
         np.array([t, b, less(scaled, held, here) * here, wave, t + 0.7 * b, t - 0.7 * b]),
@@ -91,7 +106,7 @@ def p_value(x, y, event, entry, rival, w, stratum, cluster, given, arm=None):
     basis = np.reshape(splines(given, knots), (-1, n))
     basis = np.linalg.qr((basis - basis.mean(1, keepdims=True)).T)[0].T * n**0.5
     coarse = splines(given, min(knots, 12 // max(len(given), 1)))
-    # Step 3: the shapes. `two` is 1 for a feature with two values.
+    # The shapes. `two` is 1 for a feature with two values.
     if arm is None:
         b, spent = shapes(x, strata, np.array([*strata, *coarse]))[0], len(strata) + len(coarse)
     else:
@@ -102,7 +117,7 @@ def p_value(x, y, event, entry, rival, w, stratum, cluster, given, arm=None):
         b[2] ** 4
     ).sum()
 
-    # Steps 1 and 2: the null model and the residuals m. Matrices are times by rows.
+    # The null model and the residuals m. Matrices are times by rows.
     if event is None:
         first = norm.ppf(ranks(y, w))
         index = first - less(first, np.array([*strata, *basis]), w)
@@ -112,6 +127,7 @@ def p_value(x, y, event, entry, rival, w, stratum, cluster, given, arm=None):
             np.array([-norm.ppf(u), (1 - u) ** 5, -(u**5), abs(norm.ppf(u)) ** 1.5]) for u in both
         ]
         m, table = tied * both[0] + (1 - tied) * both[1], OVERALL | TAILS
+        first = m[0]
     else:
         group, t = np.unique(np.c_[stratum, y][event | rival], axis=0).T[:, :, None]
         mine, table = stratum == group, OVERALL | TIME
@@ -124,12 +140,12 @@ def p_value(x, y, event, entry, rival, w, stratum, cluster, given, arm=None):
         index = cox(basis, 0 * w, at_risk, died, w, 1e-3 if arm is None else 0.01)
         a = ranks(t[:, 0], died @ w).clip(0, 1)
         spans = np.array([a**0, (1 - a) ** 2.5, a**1.5, a**0.5 - 2 / 3])
-        rows, p, chance = martingales(spans, at_risk, died, w, index)
+        rows, p, _ = martingales(spans, at_risk, died, w, index)
         gained = spans * ((died - p * watched) @ w) - (spans @ (p * ~watched) * w) @ ended.T
         staying = ((watched - ended) @ w).round(10)
         owed = (gained @ earlier.T + gained) / np.where(staying > 0, staying, np.inf)
         drift = (gained + owed * (ended @ w)) / (watched @ w)
-        m = rows[0] + rival.any() * (owed @ ended - drift @ watched)
+        first, m = rows[0, 0], rows[0] + rival.any() * (owed @ ended - drift @ watched)
     near = np.ones((1, n))
     if np.ptp(index) > 1e-9:
         points = [-2.2, -1.3, -0.45, 0.45, 1.3, 2.2]
@@ -145,11 +161,10 @@ def p_value(x, y, event, entry, rival, w, stratum, cluster, given, arm=None):
     if arm is not None:  # the feature's own null model, and its shapes times the centred arm
         count = int(np.clip(events**0.5 / 4, 1, 12))
         hinges = 4 * np.maximum(u - (np.arange(1, count + 1) / (count + 1) - 0.5)[:, None], 0)
-        own = np.array(
-            [trend, trend**2 / 2, *hinges, raw / raw.std(), *[b[0], index][: 2 * len(given)]]
-        )
+        raw = raw / np.sqrt(raw @ raw / here.sum())
+        own = np.array([trend, trend**2 / 2, *hinges, raw, *[b[0], index][: 2 * len(given)]])
         fit = cox(own, index, at_risk, died, w * here, 0.01)
-        (rows, p, _) = martingales(spans[:1], at_risk, died, w * here, fit)
+        rows, p, _ = martingales(spans[:1], at_risk, died, w * here, fit)
         table = OVERALL
         counted = here
         when, reach = y[event], int(events**0.5) + 5
@@ -168,57 +183,64 @@ def p_value(x, y, event, entry, rival, w, stratum, cluster, given, arm=None):
         )
         b, spent = b * here, len(basis) + len(own) + len(cells)
     elif len(given) or event is None:
-        m = less(m, np.array([*strata, *basis, *(of_index(index, given) if len(given) else [])]), w)
-    # Each of five steps of time has its own mean of the shape.
-    if event is None:
-        rows, expected, missed = [m, like(m**2, w), like(m**3, w), 0 * m], w[None], 0 * w[None]
-        mean_span, shares = np.zeros((4, 1)), np.ones((4, 1))
-    else:
-        steps = np.minimum(5 * a + 1e-9, 4) // 1 == np.arange(5)[:, None]
-        expected = w * np.maximum(steps @ (p * (1 - chance)), steps @ p / 10)
-        missed = w * (steps @ (died - p))
-        within = (steps * (died @ w)).T
-        mean_span = spans @ within / (within.sum(0) + 1e-300)
-        shares = spans**2 @ within / (spans**2 @ within).sum(1)[:, None]
-        expected, missed = (each * (arm is None) for each in (expected, missed))
+        held = [*strata, *basis, *(of_index(index, given) if len(given) else [])]
+        m = less(m, with_steps(first, held, given, knots, w), w)
 
-    # Step 5: weights, which may follow the outcome (`led`), and clusters.
-    first, w = m[0][counted > 0] - m[0][counted > 0].mean(), w * counted
-    led = min(3 * abs(first @ np.log(w[counted > 0])) / len(first) / first.std(), 1)
+    # The risk sets, in which shapes are centred. An uncensored outcome has one, of all rows.
+    if event is None:
+        rows = [m, like(m**2, w), like(m**3, w), 0 * m]
+        risks, surplus, in_sets = w[None], np.zeros((4, 1)), rows[1] @ w[:, None] ** 2
+    elif arm is None:
+        size, risks = at_risk.sum(1), at_risk * w * np.exp(index)
+        ties = np.where(size > 1 + 1e-9, (size - died.sum(1)) / (size - 1 + 1e-300), 0).clip(0, 1)
+        rows[1], in_sets = spans**2 * ties @ p, spans**2 * ties * (p @ w**2)
+        surplus = spans * ((died - p) @ (w * here))
+        squared = (at_risk @ (w * np.exp(index)) ** 2) / risks.sum(1) ** 2
+    else:
+        risks, surplus, in_sets = one[None], np.zeros((1, 1)), np.zeros((1, 1))
+
+    # Weights, which may follow the outcome (`sampling`), and clusters.
+    first, weighted = m[0][counted > 0] - m[0][counted > 0].mean(), np.ptp(w) > 0
+    w = w * counted
+    sampling = min(3 * abs(first @ np.log(w[counted > 0])) / len(first) / first.std(), 1)
     m, jumps = m * w, rows[3] * w
-    v, third = ((1 - led) * rows[k - 1] * w**k + led * like(m**k, counted) for k in (2, 3))
+    v, third = (
+        (1 - sampling) * rows[k - 1] * w**k + sampling * like(m**k, counted) for k in (2, 3)
+    )
+    modelled = len(given) or weighted or rival.any() or arm is not None or cluster.max() < n - 1
+    exact = event is not None and not modelled
     units, found = np.eye(cluster.max() + 1)[cluster], {}
     partners = ((cluster[:, None] == cluster) & (stratum[:, None] == stratum)).sum(1) - 1
     lost = spent / counted.sum()
     centring = partners @ (1 / cells.sum(1)[stratum]) / max((units @ units.T).sum() - n, 1)
-    # Step 4: one z for each shape s and residual k.
+    # One z for each shape s and residual k.
     for s, k in (pair for pair in table if b[pair[0]].any()):
         shared = [((e @ units) ** 2).sum() - e @ e for e in (m[k], v[k] ** 0.5)]
         rho = (shared[0] / shared[1] if shared[1] > 1e-9 else 0) * (1 - lost) + centring
         rho = np.clip(rho / max(1 - centring * partners.mean(), 0.25), 0, 0.99)
-        means = expected @ b[s] / (expected @ here + 1e-300)
-        share = shares[k] * (expected @ here) / (expected.sum(1) + 1e-300)
-        share, owed = share / (share.sum() + 1e-300), mean_span[k] * (missed @ here)
-        total = b[s] @ m[k] + shift[s].sum() - means @ (owed + share * (m[k] @ here - owed.sum()))
+        means = risks @ b[s] / (risks @ here + 1e-300)
+        own_sets = in_sets[k] * (risks @ here) / risks.sum(1)
+        owed = surplus[k] + own_sets / (own_sets.sum() + 1e-300) * (m[k] @ here - surplus[k].sum())
+        total = b[s] @ m[k] + shift[s].sum() - means @ owed
         whole = b[s] ** 2 @ v[k] + shift[s] @ shift[s]
-        variance = max(whole - means**2 @ share * (v[k] @ here) * (1 - led), whole / 5)
+        variance = max(whole - means**2 @ own_sets * (1 - sampling), whole / 5 * weighted)
         joint = (1 - rho) * (b[s] ** 2 * v[k]) @ units + rho * ((b[s] * v[k] ** 0.5) @ units) ** 2
         both = joint.sum() + shift[s] @ shift[s]
 
         scatter = m[k] ** 2 @ here - (m[k] @ here) ** 2 / (w @ here) * np.mean(w**2)
         if event is not None:
             scatter = jumps[k] ** 2 @ here * (m[k] @ m[k]) / (jumps[k] @ jumps[k])
-        noise = shares[k] @ np.clip(
-            (expected**2).sum(1) / (expected.sum(1) ** 2 + 1e-300) - 1 / n, 0, 0.5
-        )
-        freedom = (1 - max(lost, min(lost * (1 + rho * partners.mean()), 0.9))) * (
-            1 - noise * (1 - led)
-        )
-        scale = scatter / (v[k] @ here) * both / whole / freedom
-        lumpy = max(1 - 3 * (b[s] @ b[s]) ** 2 / here.sum() / (b[s] ** 4).sum(), 0)
+        left = 1 - max(lost, min(lost * (1 + rho * partners.mean()), 0.9))
+        if exact:
+            left = m[k] @ m[k] / v[k].sum()
+        elif event is not None and arm is None:
+            centred = 1 - in_sets[k] @ squared / v[k].sum()
+            left *= sampling + (1 - sampling) * centred / (1 - len(strata) / n)
+        scale = scatter / (v[k] @ here) * both / whole / left
+        sparsity = max(1 - 3 * (b[s] @ b[s]) ** 2 / here.sum() / (b[s] ** 4).sum(), 0)
         seen = b[s] * jumps[k]
         skew = b[s] ** 3 @ third[k] / variance * total
-        step = max(skew, lumpy * (seen**3).sum() / (seen @ seen + 1e-300) * total, 0)
+        step = max(skew, sparsity * (seen**3).sum() / (seen @ seen + 1e-300) * total, 0)
         allowed = (
             max(m[k] ** 2 @ here, scatter) / (v[k] @ here) * both
             + step
@@ -226,8 +248,8 @@ def p_value(x, y, event, entry, rival, w, stratum, cluster, given, arm=None):
         )
         terms = ((b[s] * m[k]) @ units) ** 2
         belief = np.clip(((terms.sum() - allowed) / np.linalg.norm(terms - joint) - 1) / 2, 0, 1)
-        scale *= 1 + belief * (terms.sum() / allowed - 1)
-        rise = max((step + led * lumpy * (skew - step)) / variance, -0.5)
+        scale *= 1 + (not exact) * belief * (terms.sum() / allowed - 1)
+        rise = max((step + sampling * sparsity * (skew - step)) / variance, -0.5)
         rise = rise if abs(rise) > 1e-6 else 1e-6
         found[s, k] = (
             -total
@@ -236,8 +258,8 @@ def p_value(x, y, event, entry, rival, w, stratum, cluster, given, arm=None):
             / abs(rise)
         )
 
-    # Step 6: the Cauchy rule.
-    lean = 2 / 3 * two**8 * table[0, 0]
-    weights = [table[pair] + lean * ((pair == (2, 0)) - (pair == (0, 0))) for pair in found]
+    # The Cauchy rule.
+    moved = 2 / 3 * two**8 * table[0, 0]
+    weights = [table[pair] + moved * ((pair == (2, 0)) - (pair == (0, 0))) for pair in found]
     quantiles = cauchy.isf(np.minimum(2 * norm.sf(np.abs([*found.values()])), 0.9))
     return cauchy.sf(np.average(quantiles, weights=weights)), found[0, 0]
