@@ -1,7 +1,8 @@
 """Hold BLAS to one thread.
 
 On small matrices its threads gain little, and on a busy machine they wait for one another at every
-call. After one they spin for a while, on cores that a screen's own threads need. The limit belongs to the whole process, so of overlapping calls the last to end lifts it.
+call. After one they spin for a while, on cores that a screen's own threads need. The limit belongs
+to the whole process, so of overlapping calls the last to end lifts it.
 """
 
 import threading

@@ -64,7 +64,7 @@ def _plot_profile(store: ColumnStore, ax: Any, features: Ints) -> Axes:
     ax, top = one_panel(ax, (6.4, 1.5 + 0.24 * max(len(features), 6))), max(evidence.max(), 3)
     image = ax.imshow(evidence, cmap="Blues", vmin=0, vmax=top, aspect="auto")
     for (row, column), value in np.ndenumerate(evidence):
-        text = f"{SIGNS.get(patterns[row, column], '')} {value:.1f}".strip()
+        text = f"{SIGNS.get(str(patterns[row, column]), '')} {value:.1f}".strip()
         colour = "white" if value > 0.6 * top else "black"
         ax.text(column, row, text, ha="center", va="center", color=colour, fontsize="small")
     ax.set_xticks(range(len(labels)), labels)

@@ -45,7 +45,8 @@ def contrast_table(screening: Screening, features: Ints) -> pd.DataFrame:
     fitter = screening.fitter
     if not isinstance(fitter, ScoreFitter):
         raise ScreenError(
-            f'{screening.method.asked} tests no contrasts. Screen with tau="all" or utility="score".'
+            f"{screening.method.asked} tests no contrasts. "
+            'Screen with tau="all" or utility="score".'
         )
     if screening.scores.tests.statistics is None:
         raise ScreenError("An older release made this result, and kept no contrasts. Screen again.")

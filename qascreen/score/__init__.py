@@ -12,16 +12,17 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 | `sums`, `tails` | the passes over the rows, and the statistics that follow from them |
 | `interaction` | a null model for each feature |
 | `redundancy`, `discoveries` | how many features say the same, and the weights that they teach |
+| `wording` | the word for the contrast that carried the evidence |
 """
 
 from .contrasts import Contrasts
 from .discoveries import Discoveries
 from .null_model import NullModel
-from .patterns import BY_LEVEL, describe_weights, patterns, strongest, words
 from .redundancy import redundancies
 from .shapes import FEWEST_IN_BATCH, has_many_levels
 from .statistics import ScoreStatistics, evidence, two_sided
 from .test import ScoreTest, SharedRows, Tested, score_together
+from .wording import BY_LEVEL, describe_weights, patterns, strongest, words
 
 __all__ = [
     "BY_LEVEL",

@@ -46,7 +46,7 @@ class Contrasts(NamedTuple):
 
     def labels(self, survival: bool, taus: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Name each contrast's shape and time weight."""
-        times = TIME_WEIGHTS if survival else TAIL_WEIGHTS
+        times: tuple[str, ...] = TIME_WEIGHTS if survival else TAIL_WEIGHTS
         times = (*(f"tau={tau:g}" for tau in taus), times[OVERALL]) if taus else times
         return np.array(SHAPES, object)[self.shapes], np.array(times, object)[self.time_weights]
 

@@ -239,7 +239,7 @@ def _exchangeable(
 ) -> tuple[Clusters, Floats]:
     """Let a cluster's subjects share one correlation. Return the share that is then `spent` too.
 
-    Centring a stratum makes its subjects look less alike than they are, and costs a cluster's worth.
+    Centring a stratum makes its subjects look less alike than they are, by a cluster's worth.
     """
     numbers, strata, shares = response.cluster_numbers, response.groups, subjects.shares
     deviations = ratio(moments[:, 1], np.sqrt(subjects.whole(moments[:, 1])))

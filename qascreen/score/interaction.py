@@ -167,8 +167,8 @@ class Interactions:
     def _fitted(self, design: Floats, weights: Floats) -> Floats:
         """Fit each feature's functions, and return the linear predictors.
 
-        Most features have next to no effect. For them a step or two that take the events for Poisson
-        counts come close enough, since the products are then freed of these functions.
+        Most features have next to no effect. For them a step or two that take the events for
+        Poisson counts come close enough, since the products are then freed of these functions.
         """
         predictor, slopes = np.tile(self.offset, (len(design), 1)), np.zeros((*design.shape[:2], 1))
         going = np.ones(len(design), bool)

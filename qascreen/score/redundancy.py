@@ -52,7 +52,7 @@ def _fold(lines: Floats, sums: Ints, factors: Floats, out: Floats) -> None:
 
 
 def redundancies(sketches: Ints, subjects: int) -> Floats:
-    """Sum each feature's squared correlations with all, less what chance gives. It is at least 1."""
+    """Sum each feature's squared correlations with all, less what chance gives: 1 or more."""
     parts = [slice(start, start + CHUNK) for start in range(0, len(sketches), CHUNK)]
     gram, squares = np.zeros((SKETCH_WIDTH, SKETCH_WIDTH)), np.empty(len(sketches))
     for part in parts:

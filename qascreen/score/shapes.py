@@ -228,7 +228,7 @@ def _mean_and_squares(values: Floats, mass: Floats) -> tuple[float, float, float
 def _orthogonalise(
     lines: Floats, masses: Floats, bounds: Ints, rounding: float, bends: Floats
 ) -> None:
-    """Centre in the strata. Free each curve of those before, and give all but the trend unit size."""
+    """Centre in the strata. Free each curve of those before. Standardise all but the trend."""
     for f in range(len(lines)):
         t, b, r, w = lines[f, TREND], lines[f, BEND], lines[f, RAW], lines[f, WAVE]
         mass = masses[f % len(masses)]

@@ -16,7 +16,7 @@ class ScoreStatistics(NamedTuple):
     """The c contrasts of b features. One that a feature does not have is NaN.
 
     The score and z are positive for a longer life. A factor with over two levels, or a feature
-    under over two arms, is not `signed`: its score is a chi-squared on `df`, and it has no variance.
+    under over two arms, is not `signed`: its score is a chi-squared on `df`, with no variance.
     Single precision halves what results store, and p-values are made from the z as it is stored.
     """
 

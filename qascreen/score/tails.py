@@ -47,7 +47,9 @@ def statistics_of(
     alive = (within > least + rounding) & (variance > 0) & (variance < np.inf)
     variance, rise = np.where(alive, variance, np.nan), np.maximum(jump / within, LEAST_RISE)
     standard = -score / np.sqrt(variance)
+    z: Floats
     z, skewness = standard * _poisson_shrinkage(rise), rise / (standard + (standard == 0))
+    parts: tuple[Floats, ...]
     if z.shape[1] == 1:
         parts = np.where(alive, -score, np.nan)[:, 0], variance[:, 0], skewness[:, 0] + 0.0
         z, df, signed = z[:, 0], alive[:, 0], True
@@ -55,10 +57,11 @@ def statistics_of(
         chi_squared, df = chi_squared_of(z, df)
         z, signed = normal_equivalent(chi_squared, df), False
         parts = chi_squared, *np.full((2, *z.shape), np.nan)
-    score, variance, skewness, z = (each.astype(np.float32) for each in (*parts, z))
+    moments = [each.astype(np.float32) for each in parts]
     return ScoreStatistics(
-        score, variance, skewness, df.astype(np.int16), z, shapes.raw_share.astype(np.float32),
-        np.full(len(z), signed), np.full(len(z), np.nan, np.float32),
+        moments[0], moments[1], moments[2], df.astype(np.int16), z.astype(np.float32),
+        shapes.raw_share.astype(np.float32), np.full(len(z), signed),
+        np.full(len(z), np.nan, np.float32),
     )  # fmt: skip
 
 

@@ -77,13 +77,13 @@ class ScoreTest:
         self.response, self.given, self.taus = response, given, taus
         self.contrasts = Contrasts.of(response.survival, len(taus), response.arm is not None)
         covariates = Covariates.of(given, response)
-        rows, self._rows = among or (
+        rows, own = among or (
             SharedRows(response.groups, covariates, SharedRows.knots(given, response)),
             np.arange(len(response)),
         )
         self._shaper = shaper = rows.shaper
         order, self.functions = shaper.order, shaper.projection.width
-        self._places = np.argsort(order)[self._rows]  # of the response's rows, in a batch
+        self._places = np.argsort(order)[own]  # of the response's rows, in a batch
         self._lacks = np.ones(len(order), bool)
         self._lacks[self._places] = False
         self._sums, self._factors = np.zeros(len(order), np.uint32), np.zeros(len(order))
@@ -112,16 +112,17 @@ class ScoreTest:
         `multipliers` has a row for each cluster, and a column for each draw (Lin, 2005).
         """
         (units, draws), contrasts = multipliers.shape, self.contrasts
-        clusters, best = self.response.cluster_numbers[self._shaper.order], np.zeros(draws)
+        clusters = self.response.cluster_numbers[self._shaper.order]
+        best: Floats = np.zeros(draws)
         for _, batch in self._batches(block):
             if isinstance(self._null, Interactions):
                 shapes, null, _ = self._null(batch)[1]
             else:
                 shapes, null = self._shaper(batch), self._null
             b, g = shapes.lines.shape[:2]
-            z = np.empty((b, g, draws, len(contrasts.shapes)))
+            z: Floats = np.empty((b, g, draws, len(contrasts.shapes)))
             for c, (shape, k) in enumerate(zip(*contrasts[:2], strict=True)):
-                terms = shapes.values(shape) * null.moments[:, None, 0, k]
+                terms: Floats = shapes.values(shape) * null.moments[:, None, 0, k]
                 terms = terms if self.response.cluster is None else totals(terms, clusters, units)
                 sizes = np.linalg.norm(terms, axis=2, keepdims=True)
                 terms = (terms / np.where(sizes > 0, sizes, np.nan)).astype(np.float32)
@@ -152,7 +153,7 @@ class ScoreTest:
         found = Tested(
             statistics_of(sums, tested, null, contrasts, own),
             shapes.distinct > 1,
-            tested.df[:, :, TREND].any(axis=1),
+            tested.df[:, :, TREND].max(axis=1) > 0,
             sketched(_commonest_level(shapes, batch), self._sums, self._factors),
         )
         if tested.present is not None and self.given is not None and self.response.survival:

@@ -156,7 +156,7 @@ def _score_tests(rows: Ints | None, plans: list[Plan]) -> list[ScoreTest | Scree
             among = shared, rows.searchsorted(response.rows)
         return ScoreTest(response, plan.given, plan.fitter.taus, among, partial(_anchors, plan))
 
-    with Progress(len(plans), plans[1:] and options.progress, "setting up", "outcomes") as bar:
+    with Progress(len(plans), len(plans) > 1 and options.progress, "setting up", "outcomes") as bar:
         threads = thread_count(options.n_jobs)
         return map_threads(partial(_tried, fit), plans, threads, lambda _: bar.advance(1))
 
@@ -195,4 +195,7 @@ class _ScoreRound:
             counts = self.counted @ (block.x == block.x).T.astype(np.float32)
             counts = counts.round().astype(np.int64).reshape(-1, 2, len(block.x))
         each = zip(self.fitters, self.tests, score_together(self.tests, block), counts, strict=True)
-        return tuple(fitter.scores_of(tested, *own, test) for fitter, test, tested, own in each)
+        return tuple(
+            fitter.scores_of(tested, subjects, events, test)
+            for fitter, test, tested, (subjects, events) in each
+        )

@@ -1,4 +1,4 @@
-"""The score test as the manual defines it, for one numeric feature and whole subjects: dense, slow and plain."""
+"""The score test as the manual defines it, for one numeric feature and whole subjects."""
 
 from itertools import combinations
 

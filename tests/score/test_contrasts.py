@@ -104,7 +104,7 @@ def test_contrasts_are_stored_and_other_methods_say_what_to_run():
     )
     assert fit.contrasts().feature.unique().tolist() == fit.predict_set()
     assert fit.contrasts([]).empty
-    with pytest.raises(qa.ScreenError, match='tests no contrasts. Screen with tau="all"'):
+    with pytest.raises(qa.ScreenError, match=r'tests no contrasts\. Screen with tau="all"'):
         qa.screen(SURV, data, method="cox").contrasts()
 
 

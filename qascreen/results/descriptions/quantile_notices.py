@@ -99,9 +99,9 @@ def wild_fit_notices(
         suspect = len(features) > 1 and norm[best] > 1.5 * usual * r1[best]
         if suspect and share_outside(int(features[best]), level) > 0.5:
             yield (
-                f"{listing(screening.catalogue.names[features[[best]]])} ranks first at tau={tau:g} "
-                "by a wild fit: most of its norm comes from outlying values, where its curve "
-                f"leaves the possible range of the response. {fix}"
+                f"{listing(screening.catalogue.names[features[[best]]])} ranks first at "
+                f"tau={tau:g} by a wild fit: most of its norm comes from outlying values, where "
+                f"its curve leaves the possible range of the response. {fix}"
             )
             return
 

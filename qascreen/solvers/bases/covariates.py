@@ -108,7 +108,7 @@ class Covariates:
         the splines.
         """
         best, step = STEP_Z**2 * np.mean(np.bincount(subjects, residuals) ** 2), None
-        for j in np.flatnonzero(~self.categorical & (self.distinct > knots + 3)):
+        for j in np.flatnonzero(~self.categorical & (self.distinct > knots + 3)).tolist():
             order, cuts, variances = self._cuts(j, knots)
             gains = np.cumsum(residuals[order])[cuts] ** 2 / variances
             if gains.max(initial=0) > best:

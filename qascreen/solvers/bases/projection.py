@@ -77,7 +77,7 @@ class Projection:
         gaps = np.flatnonzero(missing)
         lost = self.basis.take(gaps, axis=0)
         weighted = lost if self.weighted is self.basis else lost * self.mass[gaps, None]
-        cuts = gaps.searchsorted(self.bounds)
+        cuts: Any = gaps.searchsorted(self.bounds)
         touched = np.flatnonzero(np.diff(cuts))
         left = np.add.reduceat(self.mass * ~missing, self.bounds[:-1], dtype=float)[touched]
         if len(self.bounds) == 2:
