@@ -9,9 +9,10 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import ScreenError
 from ..features import Block
+from ..fitters.score import ScoreFitter
 from ..outcome.arms import counted_rows
 from ..outcome.response import Response
-from ..score import NullModel
+from ..score import NullFit, NullModel
 from ..screening.record import Screening
 from ..solvers.bases.covariates import Covariates
 
@@ -24,11 +25,18 @@ class Adjustment(NamedTuple):
     response: Response
     given: Block | None
     curved: bool  # as in the score screen. Otherwise they are straight lines, as in `coxph`
+    null_fit: NullFit | None = None  # the screen's, if it is of these rows and is still at hand
+    n_jobs: int = 1
+    progress: bool | str = False
 
     @classmethod
     def of(cls, screening: Screening) -> "Adjustment":
         """Take a screen's own."""
-        return cls(screening.response, screening.given_block, screening.by_score_test)
+        response, fitter, known = screening.response, screening.fitter, None
+        if isinstance(fitter, ScoreFitter) and (response.survival or response.strata is None):
+            known = fitter.null_fit
+        running = screening.options.n_jobs, "auto" if screening.options.progress else False
+        return cls(response, screening.given_block, screening.by_score_test, known, *running)
 
     @property
     def terms(self) -> Floats:
@@ -41,8 +49,12 @@ class Adjustment(NamedTuple):
         with suppress(ScreenError):  # too few events for more than lines
             # The predictor is the covariates' alone: a complete response's would hold the strata.
             strata = response.strata if response.survival else None
-            model = NullModel(replace(response, arm=None, strata=strata), covariates)
-            (curves, steps), basis = model.further_functions, model.splines
+            if self.null_fit is None:
+                model = NullModel(replace(response, arm=None, strata=strata), covariates)
+                basis, (predictor, steps) = model.splines, model.fit
+            else:
+                basis, (predictor, steps) = covariates.splines(response), self.null_fit
+            curves = covariates.curves_of(predictor)
             if response.arm is not None:  # a given feature may act in one arm only
                 products, steps = basis[:, None] * response.contrasts, steps[:0]
                 basis = np.vstack([basis, products.reshape(-1, len(response))])

@@ -12,10 +12,12 @@ from .. import checks
 from ..arrays import Floats, Ints, with_limits
 from ..censoring.follow_up import ROUND_LEVELS
 from ..errors import ScreenError, listing, quoted, warn
+from ..execution.progress import counted
 from ..outcome.response import Response
 from ..outcome.risk_sets import risk_sets
 from ..screening.store import ColumnStore
 from ..solvers.regression.adjusted import Adjusted, Baseline
+from ..solvers.regression.partial_likelihood import PartialLikelihood
 from .adjustment import Adjustment
 from .groups import Group, checked_groups, grouped, number_rows, warn_of_thin_starts
 
@@ -104,16 +106,16 @@ class Splitter:
         others = np.flatnonzero(screening.given != position)
         key = tuple(others), period
         if key not in self._baselines:
-            given = screening.given_block
+            given, whole = screening.given_block, Adjustment.of(screening)
             given = given.take(others).take_rows(self.rows) if given and len(others) else None
-            terms = Adjustment(
-                replace(response, arm=None), given, Adjustment.of(screening).curved
-            ).terms
+            same = response is screening.response and len(others) == len(screening.given)
+            known = whole.null_fit if same else None
+            terms = Adjustment(replace(response, arm=None), given, whole.curved, known).terms
             sets = risk_sets(response)
             within = (response.time > period[0]) & (response.time <= period[1])
-            self._baselines[key] = Baseline.cox(
-                response, terms, sets._replace(event=sets.event & within)
-            )
+            likelihood = PartialLikelihood(sets._replace(event=sets.event & within))
+            near = None if known is None else known.predictor
+            self._baselines[key] = Baseline(likelihood, terms, response, near)
         return self._baselines[key]
 
 
@@ -127,7 +129,8 @@ def effects(
     taus = taus or (_shared_level([group for each in comparisons for group in each.groups]),)
 
     rows, hidden = [], []
-    for comparison in comparisons:
+    mode = Adjustment.of(store.screening).progress
+    for comparison in counted(comparisons, mode, "comparing", "comparisons"):
         by_period = []
         for span in spans:
             fit = splitter.fit(comparison, span) if response.survival else None

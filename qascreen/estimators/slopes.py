@@ -4,13 +4,16 @@ It is a log hazard ratio, a log odds ratio, or a shift in a complete response's 
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri, stdtrit
 
-from ..arrays import Floats, with_limits
+from ..arrays import Floats, Ints, with_limits
+from ..execution.blas import one_blas_thread
+from ..execution.progress import Progress
+from ..execution.threads import map_threads, thread_count
 from ..fitters.protocol import fewest_rows
 from ..outcome.arms import is_yes_no, standardised
 from ..outcome.response import LARGE_STRATUM, Response
@@ -102,9 +105,10 @@ class SlopeModel:
     @cached_property
     def baseline(self) -> Baseline:
         """The model without any feature."""
-        response, terms = self.response, self.adjustment.terms
+        response, terms, known = self.response, self.adjustment.terms, self.adjustment.null_fit
         if self.scale == HAZARD:
-            return Baseline.cox(response, terms)
+            near = None if known is None else known.predictor
+            return Baseline(PartialLikelihood(self._sets), terms, response, near)
         y, kind, sizes = response.time, LeastSquares, np.bincount(response.groups)
         if self.scale == ODDS:
             # A constant for each of many small strata would inflate the ratio: twice, in pairs.
@@ -126,25 +130,33 @@ class SlopeModel:
 
     def slopes(self, x: Floats, drifts: Floats | None = None) -> Slopes:
         """Fit each row of `x`. The same fits fill `drifts` with their tests of proportionality."""
-        found = np.full((4, len(x)), np.nan)
-        for at in self._batches(x):
-            fit, present = self.fit(x[at, None]), x[at] == x[at]
-            value, error = fit.coefficients[:, 0], fit.errors[:, 0]
-            found[:, at] = value, error, fit.p_value, 0 * error
-            if self.scale == SHIFT:
-                found[:, at] = Slopes.normal(value, error * self._error_factors(fit, present))
-            elif self.scale == HAZARD and self.baseline.uneven and self.adjustment.curved:
-                found[1, at] = self._widened(fit, x[at])
-            elif self.scale == ODDS and self.baseline.uneven:
-                # A sandwich collapses where a few cases carry the feature.
-                found[:, at] = Slopes.normal(value, np.maximum(error, fit.modelled[:, 0]))
-            for f in at[fit.unbounded & (self.scale == ODDS)]:
-                found[[0, 1, 3], f] = *self._under_prior(x[f]), 1.0
-            if drifts is not None:
-                for k in np.flatnonzero(error > 0):
-                    own = Fits._make(each[k] for each in fit.fits)
-                    drifts[at[k]] = self._drift_p_value(x[at[k]], own)
+        found, batches = np.full((4, len(x)), np.nan), self._batches(x)
+        with one_blas_thread(), Progress(len(x), self.adjustment.progress, "estimating") as bar:
+            if batches:
+                with bar.setting_up():
+                    _ = self.baseline
+            fit = partial(self._fit_batch, x, found, drifts)
+            threads = thread_count(self.adjustment.n_jobs)
+            map_threads(fit, batches, threads, lambda at: bar.advance(len(at)))
         return Slopes(np.where(np.isfinite(found[1]), found[0], np.nan), *found[1:])
+
+    def _fit_batch(self, x: Floats, found: Floats, drifts: Floats | None, at: Ints) -> None:
+        fit, present = self.fit(x[at, None]), x[at] == x[at]
+        value, error = fit.coefficients[:, 0], fit.errors[:, 0]
+        found[:, at] = value, error, fit.p_value, 0 * error
+        if self.scale == SHIFT:
+            found[:, at] = Slopes.normal(value, error * self._error_factors(fit, present))
+        elif self.scale == HAZARD and self.baseline.uneven and self.adjustment.curved:
+            found[1, at] = self._widened(fit, x[at])
+        elif self.scale == ODDS and self.baseline.uneven:
+            # A sandwich collapses where a few cases carry the feature.
+            found[:, at] = Slopes.normal(value, np.maximum(error, fit.modelled[:, 0]))
+        for f in at[fit.unbounded & (self.scale == ODDS)]:
+            found[[0, 1, 3], f] = *self._under_prior(x[f]), 1.0
+        if drifts is not None:
+            for k in np.flatnonzero(error > 0):
+                own = Fits._make(each[k] for each in fit.fits)
+                drifts[at[k]] = self._drift_p_value(x[at[k]], own)
 
     def _widened(self, fit: Adjusted, x: Floats) -> Floats:
         """Where few events made Wald's p-value give way, let the error follow it."""
@@ -182,7 +194,8 @@ class SlopeModel:
         else:
             share = (weights @ sets.event) / (sets.weights @ sets.event)
             along = (fit.columns @ cross) @ fit.covariance @ fit.columns
-            along += (shared.columns @ cross) @ shared.covariance @ shared.columns / share
+            held, kind = shared.coarse, shared.coarse.dtype
+            along += ((held @ cross.astype(kind)) @ shared.covariance / share).astype(kind) @ held
         score, explained = own[-1] @ drifting.residuals[0], along @ cross
         variance = own[-1] @ at(2, own[-1:]).curvature[0, 0] - explained
         if not variance > 1e-9 * explained:

@@ -3,10 +3,12 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeVar
+
+Step = TypeVar("Step")
 
 PATIENCE = 2.0  # seconds before progress="auto" shows a bar
 
@@ -71,3 +73,11 @@ class Progress:
                 unit=f" {self._unit}",
                 leave=not self._transient,
             )
+
+
+def counted(steps: Sequence[Step], mode: bool | str, label: str, unit: str) -> Iterator[Step]:
+    """Go through some steps under a bar."""
+    with Progress(len(steps), mode, label, unit) as bar:
+        for step in steps:
+            yield step
+            bar.advance(1)

@@ -17,7 +17,7 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 
 from .contrasts import Contrasts
 from .discoveries import Discoveries
-from .null_model import NullModel
+from .null_model import NullFit, NullModel
 from .redundancy import redundancies
 from .shapes import FEWEST_IN_BATCH, has_many_levels
 from .statistics import ScoreStatistics, evidence, two_sided
@@ -29,6 +29,7 @@ __all__ = [
     "FEWEST_IN_BATCH",
     "Contrasts",
     "Discoveries",
+    "NullFit",
     "NullModel",
     "ScoreStatistics",
     "ScoreTest",

@@ -7,6 +7,7 @@ model's linear predictor, or jumps along a covariate, so the residuals are freed
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -54,6 +55,13 @@ class LeastSquaresFit:
         return self.shares * (means + slopes.T @ self.within)
 
 
+class NullFit(NamedTuple):
+    """What is slow to find of a null model, and small enough to keep."""
+
+    predictor: Floats  # (n,)
+    steps: Floats  # (s, n) in the covariates, at which the residuals jumped
+
+
 class NullModel:
     """Cox's model with Breslow's ties or, for an uncensored outcome, that of its normal score.
 
@@ -86,8 +94,8 @@ class NullModel:
         return risk_sets(self.response, self.response.ended)
 
     @cached_property
-    def _misfit(self) -> tuple[Floats, Floats, LeastSquaresFit]:
-        """The curves of the predictor, the steps, and the fit on those and the splines."""
+    def _misfit(self) -> tuple[Floats, LeastSquaresFit]:
+        """The steps, and the fit on those, the splines and the curves of the predictor."""
         response, covariates = self.response, self.covariates
         curves, steps = covariates.curves_of(self.predictor), self.splines[:0]
         knots = covariates.knots(len(covariates.x), response)
@@ -101,13 +109,13 @@ class NullModel:
             left = (overall - fit(overall)) * response.shares
             step = covariates.clearest_step(left, response.subject_numbers, knots)
             if step is None or len(steps) == MOST_STEPS or np.abs(left).max() < 1e-9:
-                return curves, steps, fit
+                return steps, fit
             steps = np.vstack([steps, step])
 
     @property
-    def further_functions(self) -> tuple[Floats, Floats]:
-        """What the residuals are freed of beside the splines: curves, and any steps."""
-        return self._misfit[:2]
+    def fit(self) -> NullFit:
+        """The predictor and the steps."""
+        return NullFit(self.predictor, self._misfit[0] if len(self.splines) else self.splines)
 
     def distribution(self, taus: Sequence[float], functions: int) -> NullDistribution:
         """Describe the residuals, for shapes that lose the strata and so many `functions`."""
@@ -119,7 +127,7 @@ class NullModel:
         else:
             values = self._rank_residuals(taus)
         if len(self.splines):
-            values = values - self._misfit[2](values)
+            values = values - self._misfit[1](values)
         elif not response.survival:
             values = values - group_means(values, response.shares, response.groups)
         values = np.where(np.abs(values).max(axis=1, keepdims=True) > 1e-9, values, 0.0)

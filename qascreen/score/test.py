@@ -16,7 +16,7 @@ from ..solvers.bases.covariates import Covariates
 from .contrasts import TREND, Contrasts
 from .distribution import NullDistribution, OwnTotals
 from .interaction import Interactions
-from .null_model import NullModel
+from .null_model import NullFit, NullModel
 from .redundancy import sketch_plan, sketched
 from .shapes import BATCH_CELLS, Shaper, Shapes
 from .statistics import ScoreStatistics, joined_evidence
@@ -89,8 +89,10 @@ class ScoreTest:
         self._sums, self._factors = np.zeros(len(order), np.uint32), np.zeros(len(order))
         self._sums[self._places], self._factors[self._places] = sketch_plan(response, anchors)
         self._null: NullDistribution | Interactions
+        self.null_fit: NullFit | None = None
         if response.arm is None:
-            null = NullModel(response, covariates).distribution(taus, self.functions)
+            model = NullModel(response, covariates)
+            null, self.null_fit = model.distribution(taus, self.functions), model.fit
             self._null = null.placed(self._places, len(order), shaper.dtype)
         else:
             self._null = Interactions(

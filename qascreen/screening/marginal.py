@@ -154,7 +154,9 @@ def _score_tests(rows: Ints | None, plans: list[Plan]) -> list[ScoreTest | Scree
         response, among = plan.dataset.response, None
         if shared is not None and rows is not None:
             among = shared, rows.searchsorted(response.rows)
-        return ScoreTest(response, plan.given, plan.fitter.taus, among, partial(_anchors, plan))
+        test = ScoreTest(response, plan.given, plan.fitter.taus, among, partial(_anchors, plan))
+        plan.fitter.null_fit = test.null_fit
+        return test
 
     with Progress(len(plans), len(plans) > 1 and options.progress, "setting up", "outcomes") as bar:
         threads = thread_count(options.n_jobs)

@@ -7,7 +7,7 @@ from ...arrays import Floats, Ints
 from ...censoring.follow_up import FollowUp
 from ...features import Block
 from ...outcome.response import DESIGN, Response
-from ...score import FEWEST_IN_BATCH, Contrasts, ScoreTest, Tested, score_together
+from ...score import FEWEST_IN_BATCH, Contrasts, NullFit, ScoreTest, Tested, score_together
 from ..options import EVERY_LEVEL, Options
 from ..protocol import (
     EXPLAINED,
@@ -28,6 +28,7 @@ class ScoreFitter(Fitter):
     """Tests each feature over all the levels that follow-up reaches, or at named ones."""
 
     utility_name = "-log10 p"
+    null_fit: NullFit | None = None  # left by the screen, to spare later figures the same fit
 
     def __init__(self, response: Response, options: Options, given: Block | None) -> None:
         self.response, self.options, self.given = response, options, given

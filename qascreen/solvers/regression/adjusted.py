@@ -40,11 +40,13 @@ class Adjusted(NamedTuple):
 class Baseline:
     """A model of the given functions alone, to which features are added one at a time."""
 
-    def __init__(self, likelihood: Likelihood, given: Floats, response: Response) -> None:
+    def __init__(
+        self, likelihood: Likelihood, given: Floats, response: Response, near: Floats | None = None
+    ) -> None:
         self.likelihood, self.groups = likelihood, response.groups
         self.clusters = None if response.cluster is None else response.cluster_numbers
         standard = self._standardised(given[None], np.ones((1, len(response)), bool))[0][0]
-        self.shared = Shared.of(likelihood, standard)
+        self.shared = Shared.of(likelihood, standard, near=near)
         # Unequal weights make the likelihood no likelihood: its information takes them for counts.
         self.uneven = bool(np.ptp(likelihood.weights) > 1e-9) or self.clusters is not None
         self.robust = self.uneven or bool(response.ended.sum() > response.event.sum())

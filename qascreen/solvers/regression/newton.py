@@ -76,19 +76,23 @@ class Shared(NamedTuple):
     coarse: Floats  # the columns as they enter products. Later steps mend an earlier one's rounding
 
     @classmethod
-    def of(cls, likelihood: Likelihood, columns: Floats, ridge: float = 0.0) -> "Shared":
-        """Fit them."""
+    def of(
+        cls, likelihood: Likelihood, columns: Floats, ridge: float = 0.0, near: Floats | None = None
+    ) -> "Shared":
+        """Fit them, from an index in their span that is `near` the answer if one is known."""
         if not len(columns):
             return cls(columns, np.zeros(columns.shape[1]), np.empty((0, 0)), columns)
-        fit = fit_one(likelihood, columns, ridge)
+        fit = fit_one(likelihood, columns, ridge, near)
         return cls(
             columns, fit.fitted, fit.covariance, columns.astype(product_type(len(fit.fitted)))
         )
 
 
-def fit_one(likelihood: Likelihood, columns: Floats, ridge: float = 0.0) -> Fits:
+def fit_one(
+    likelihood: Likelihood, columns: Floats, ridge: float = 0.0, offset: Floats | None = None
+) -> Fits:
     """Fit one model of any width, with a penalty of ``ridge / 2`` times the sum of squares."""
-    start = np.zeros((1, columns.shape[1]))
+    start = np.zeros((1, columns.shape[1])) if offset is None else offset[None]
     fits = maximise(likelihood, columns[None], likelihood.weights[None], start, ridge=ridge)
     return Fits._make(each[0] for each in fits)
 
