@@ -47,6 +47,7 @@ class RiskSetTerms(NamedTuple):
     event_rows: Ints
     event_slots: Ints
     event_weights: Floats
+    event_jumps: Floats  # (k, events) each one's case weight, times the time weights
     hazard: Floats  # (s,)
     at_risk: Floats  # (s,) the sum of the weighted risks
     in_time: Floats  # (k, s) the time weights
@@ -60,10 +61,11 @@ class RiskSetTerms(NamedTuple):
         """Take those of a survival time. A row's variance is its risk times the `increments`."""
         w, rows, sweep = sets.weights, np.flatnonzero(sets.event), sets.sweep
         at_risk, spread, squares = sets.at_risk(np.array([w * risk, w * w * risk, (w * risk) ** 2]))
-        variances = increments * spread
+        variances, slots = increments * spread, sets.stop[rows] - 1
+        jumps = np.ascontiguousarray(in_time[:, slots] * w[rows])
         return cls(
             sweep._replace(scales=sweep.scales * (w * risk)[sweep.rows]),
-            rows, sets.stop[rows] - 1, w[rows], hazard, at_risk, in_time, variances,
+            rows, slots, w[rows], jumps, hazard, at_risk, in_time, variances,
             variances @ ratio(squares, at_risk**2),
         )  # fmt: skip
 
@@ -73,8 +75,8 @@ class RiskSetTerms(NamedTuple):
         rows, slot = np.arange(len(w)), np.zeros(1, int)
         sweep, total = Sweep.of(rows, 0 * rows, slot, slot), (variances @ w**2)[:, None]
         return cls(
-            sweep._replace(scales=w), rows[:0], rows[:0], w[:0], np.zeros(1), w.sum(keepdims=True),
-            0 * total, total, 0 * total[:, 0],
+            sweep._replace(scales=w), rows[:0], rows[:0], w[:0], np.empty((len(total), 0)),
+            np.zeros(1), w.sum(keepdims=True), 0 * total, total, 0 * total[:, 0],
         )  # fmt: skip
 
 

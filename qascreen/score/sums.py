@@ -44,7 +44,8 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
     sparsity = np.where(shapes.df > 0, shapes.sparsity, -1.0).take(at, axis=2)
     out = np.zeros((len(Sums._fields), *bends.shape))
     by_row = not (null.exact or null.clusters)
-    _sum_rows(lines, line_of, bends, k, sparsity, null.moments, by_row, out)
+    uncentred = sparsity if null.terms is None else np.minimum(sparsity, 0.0)
+    _sum_rows(lines, line_of, bends, k, uncentred, null.moments, by_row, out)
     if null.clusters is None:
         out[CLUSTERED] = out[VARIANCE]
     else:
@@ -55,9 +56,11 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
         present = present if shapes.present is None else shapes.present
         means, owed = np.zeros((6, len(terms.hazard))), np.zeros((2, *terms.variances.shape))
         residuals = own.residuals.copy() if shapes.present is not None else np.empty((0, 0))
+        at_events = np.empty((4, len(terms.event_rows)))
         _centre_in_risk_sets(
-            lines, line_of, bends, k, present, residuals, *terms[:-1], means, owed, out
-        )
+            lines, line_of, bends, k, sparsity, present, residuals, *terms[:-1],
+            means, at_events, owed, out,
+        )  # fmt: skip
     return Sums(*out)
 
 
@@ -139,17 +142,20 @@ def _centre_in_risk_sets(
     line_of: Ints,
     bends: Floats,
     time_weights: Ints,
+    sparsity: Floats,
     present: Any,
     own_residuals: Floats,
     sweep: Sweep,
     event_rows: Ints,
     event_slots: Ints,
     event_weights: Floats,
+    event_jumps: Floats,
     hazard: Floats,
     at_risk: Floats,
     in_time: Floats,
     variances: Floats,
     means: Floats,
+    at_events: Floats,
     owed: Floats,
     out: Floats,
 ) -> None:
@@ -157,6 +163,7 @@ def _centre_in_risk_sets(
 
     On all rows the residuals' increments add up to 0 in each risk set, so the score stays as it
     is. On a feature's own rows they do not, and taking the means off gives it its own baseline.
+    Jumps are measured from those means: once its carriers have died, a feature has none.
     """
     own_risk, surplus, increments = means[4], means[5], owed[0]
     own_variances = owed[1] if len(own_residuals) else variances
@@ -164,6 +171,7 @@ def _centre_in_risk_sets(
         here = present[f % len(present)]
         for g in range(lines.shape[1]):
             _risk_set_means(lines[f, g], here, sweep, means)
+            _less_means(lines[f, g], here, means, event_rows, event_slots, at_events)
             if len(own_residuals) and not g:
                 for s in range(len(hazard)):
                     surplus[s] = -hazard[s] * own_risk[s]
@@ -180,6 +188,20 @@ def _centre_in_risk_sets(
                 sums = _by_powers(means[line_of[c]], means[BEND], bent, first, second, first)
                 out[SCORE, f, g, c] -= sums[0]
                 out[BETWEEN, f, g, c] = sums[1]
+                if sparsity[f, g, c] > 0:
+                    seen = _jumps(at_events[line_of[c]], at_events[BEND], bent, event_jumps[k])
+                    out[JUMPS_2, f, g, c], out[JUMPS_3, f, g, c] = seen
+
+
+@vector_routine
+def _less_means(
+    lines: Floats, here: Any, means: Floats, rows: Ints, slots: Ints, out: Floats
+) -> None:
+    """Take four lines at each event, less their means in its risk set."""
+    for e in range(len(rows)):
+        row, slot = unsigned(rows[e]), unsigned(slots[e])
+        for line in range(4):
+            out[line, e] = (lines[line, row] - means[line, slot]) * here[row]
 
 
 @vector_routine

@@ -30,6 +30,7 @@ SLICE = [
     {"features": "heavy-tailed", "competing": "competing", "method": "cox"},
     {"features": "carriers", "weights": "by outcome"},
     {"features": "dosages", "rows": 100},
+    {"features": "carriers", "rows": 100},
     {"cluster": "clusters", "gaps": "at random", "response": "tied"},
     {"cluster": "clusters", "given": "one", "method": "cox"},
     {"interaction": "two arms", "strata": "few", **TIED},
