@@ -1,9 +1,10 @@
 """Time qascreen beside its peers and against itself, and print the ratios as Markdown tables."""
 
-from . import after, aligning, biobank, memory, outcomes, peers, score, startup, variants
+from . import after, aligning, biobank, guard, memory, outcomes, peers, score, startup, variants
 from .harness import run_sections
 
 SECTIONS = {
+    "guard": guard.measure,
     "biobank": biobank.measure,
     "genotypes": biobank.measure_genotypes,
     "outcomes": outcomes.measure,

@@ -40,3 +40,16 @@ def measure() -> None:
         for name, each in times.items()
     ]
     print_table(["seconds", "n = 2,000", "20,000", "20,000 over 2,000"], rows)
+
+    fits = (
+        qa.screen(SURV, qa.simulate.example("hazards", n, 2000, seed=0).data, "all", progress=False)
+        for n in (300, 3000)
+    )
+    usual, tall = seconds({str(k): fit.signature for k, fit in enumerate(fits)}, 1).values()
+    row = [
+        "`signature()`, of 2,000 features",
+        f"{usual:.1f}",
+        f"{tall:.1f}",
+        f"{tall / usual:.1f}x",
+    ]
+    print_table(["seconds", "n = 300", "3,000", "3,000 over 300"], [row])

@@ -113,23 +113,35 @@ def beside_r(data: pd.DataFrame, given: list[str]) -> None:
     print_table([f"n = {ROWS:,}, p = {PROTEINS:,}", *header], rows)
 
 
-def measure_genotypes() -> None:
-    """Set the screen against the least that any test could do: one product, on as many threads."""
-    warnings.simplefilter("ignore", qa.ScreenWarning)
-    rng, (data, given) = np.random.default_rng(2), cohort(ROWS, 1)
-    calls = np.empty((GENOTYPES, ROWS), np.int8)
-    for row, frequency in zip(calls, np.geomspace(0.001, 0.5, GENOTYPES), strict=True):
+def genotypes(count: int) -> np.ndarray:
+    """Draw a row of allele counts for each variant, from rare to common."""
+    rng, calls = np.random.default_rng(2), np.empty((count, ROWS), np.int8)
+    for row, frequency in zip(calls, np.geomspace(0.001, 0.5, count), strict=True):
         row[:] = np.add(*(rng.random((2, ROWS), np.float32) < frequency), dtype=np.int8)
-    held = np.c_[pd.get_dummies(data[given]), rng.standard_normal(ROWS)].astype(np.float32)
+    return calls
+
+
+def product_seconds(data: pd.DataFrame, given: list[str], calls: np.ndarray) -> float:
+    """Time the least that any test could do: one product, on as many threads as the screen has."""
+    held = np.c_[pd.get_dummies(data[given]), data["status"]].astype(np.float32)
+    parts = np.split(calls, len(calls) // 100)
     with threadpool_limits(2):
-        product = seconds(
-            {"": lambda: [part.astype(np.float32) @ held for part in np.split(calls, 200)]}, 1
-        )[""]
+        return seconds({"": lambda: [part.astype(np.float32) @ held for part in parts]}, 1)[""]
+
+
+def screen_genotypes(data: pd.DataFrame, given: list[str], x: object) -> qa.ScreenResult:
+    y = qa.Surv(data["time"], data["status"])
+    return qa.screen_matrix(x, y, "all", given=data[given], n_jobs=2, progress=False)
+
+
+def measure_genotypes() -> None:
+    """Set the screen against one product with the covariates."""
+    warnings.simplefilter("ignore", qa.ScreenWarning)
+    (data, given), calls = cohort(ROWS, 1), genotypes(GENOTYPES)
+    product, run = product_seconds(data, given, calls), partial(screen_genotypes, data, given)
     by_columns = sparse.vstack([*map(sparse.csr_array, np.split(calls, 200))]).T
     rows = [("the float32 product", f"{1000 * product / GENOTYPES:.2f}", "1.0x", "")]
-    y = qa.Surv(data.time, data.status)
     for name, x in ("int8", calls.T), ("sparse", by_columns):
-        run = partial(qa.screen_matrix, y=y, tau="all", given=data[given], n_jobs=2, progress=False)
         run(x[:, -9:])
         elapsed, megabytes = peak(partial(run, x))
         rows.append(

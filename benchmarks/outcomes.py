@@ -12,23 +12,34 @@ from .biobank import PROTEINS, ROWS, cohort, coxph_seconds, once, peak
 from .harness import print_table
 
 OUTCOMES, LOOPED = 100, 3
+OPTIONS = {"features": r"^p\d", "n_jobs": 2, "progress": False}
 
 
-def measure() -> None:
-    """Each disease lacks up to 5% of the rows. A loop of `screen` is timed on the first few."""
-    warnings.simplefilter("ignore", qa.ScreenWarning)
+def add_diseases(data: pd.DataFrame, count: int) -> dict[int, str]:
+    """Add the columns of some diseases, which each lack up to 5% of the rows. Give the formulas."""
     warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-    rng, (data, given) = np.random.default_rng(1), cohort(ROWS, PROTEINS)
-    loop, outcomes = coxph_seconds(data, given)[0], {}
-    for number in range(OUTCOMES):
+    rng, formulas = np.random.default_rng(1), {}
+    for number in range(count):
         index = 0.07 * data["age"] + 0.2 * data[f"p{number}"].fillna(0) - 3.85
         life, end = rng.exponential(50_000 * np.exp(-index)), rng.uniform(3500, 5500, ROWS)
         prevalent = rng.random(ROWS) < rng.uniform(0, 0.05)
         data[f"t{number}"] = np.where(prevalent, np.nan, np.ceil(np.minimum(life, end)))
-        data[f"s{number}"], outcomes[number] = life <= end, f"Surv(t{number}, s{number}) ~ ."
-    options = {"given": given, "features": r"^p\d", "n_jobs": 2, "progress": False}
-    together = partial(qa.screen_outcomes, outcomes, data, **options)
-    each = once(lambda: [qa.screen(outcomes[k], data, "all", **options) for k in range(LOOPED)])
+        data[f"s{number}"], formulas[number] = life <= end, f"Surv(t{number}, s{number}) ~ ."
+    return formulas
+
+
+def screen_all(formulas: dict[int, str], data: pd.DataFrame, given: list[str]) -> qa.Atlas:
+    return qa.screen_outcomes(formulas, data, given=given, **OPTIONS)
+
+
+def measure() -> None:
+    """A loop of `screen` is timed on the first few diseases."""
+    warnings.simplefilter("ignore", qa.ScreenWarning)
+    data, given = cohort(ROWS, PROTEINS)
+    loop, formulas = coxph_seconds(data, given)[0], add_diseases(data, OUTCOMES)
+    together = partial(screen_all, formulas, data, given)
+    alone = partial(qa.screen, data=data, tau="all", given=given, **OPTIONS)
+    each = once(lambda: [alone(formulas[k]) for k in range(LOOPED)])
     seconds, megabytes = peak(together)
     times = {
         "`screen_outcomes`": seconds / OUTCOMES / PROTEINS,

@@ -61,6 +61,12 @@ def test_a_pages_code_runs_and_screens(page, tmp_path, monkeypatch):
     assert {"qa", "CorrelationFitter"} & set(run_page(page))
 
 
+def test_the_readmes_example_prints_the_discoveries_that_it_promises(capsys):
+    run_page(ROOT / "README.md")
+    (promised,) = re.findall(r"# ([\d,]+) discoveries", (ROOT / "README.md").read_text())
+    assert re.search(rf"Discoveries\W+{promised} ", capsys.readouterr().out)
+
+
 def test_the_method_that_the_architecture_page_adds_works(monkeypatch, small):
     method = run_page(ROOT / "docs/architecture.md")["CORRELATION"]
     monkeypatch.setattr(methods, "METHODS", [*methods.METHODS, method])
