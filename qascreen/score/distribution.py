@@ -43,7 +43,7 @@ class Neighbours:
 class RiskSetTerms(NamedTuple):
     """What centres a shape in each of s risk sets. An uncensored outcome has one, of all rows."""
 
-    sweep: Sweep  # whose scales are each row's weighted risk
+    sweep: Sweep  # whose scales are each row's weighted risk, and whose pieces are in any order
     event_rows: Ints
     event_slots: Ints
     event_weights: Floats
@@ -78,6 +78,19 @@ class RiskSetTerms(NamedTuple):
             sweep._replace(scales=w), rows[:0], rows[:0], w[:0], np.empty((len(total), 0)),
             np.zeros(1), w.sum(keepdims=True), 0 * total, total, 0 * total[:, 0],
         )  # fmt: skip
+
+    def placed(self, places: Ints) -> "RiskSetTerms":
+        """Move the rows. Listed in the order of their places, they are read in one run."""
+        sweep, rows, events = self.sweep, places[self.sweep.rows], places[self.event_rows]
+        by_row, by_event = np.argsort(rows, kind="stable"), np.argsort(events)
+        pieces = rows[by_row].astype(np.uint32), sweep.cells[by_row], sweep.scales[by_row]
+        return self._replace(
+            sweep=Sweep(*pieces, *sweep[3:]),
+            event_rows=events[by_event],
+            event_slots=self.event_slots[by_event],
+            event_weights=self.event_weights[by_event],
+            event_jumps=self.event_jumps.take(by_event, axis=1),
+        )
 
 
 class Clusters(NamedTuple):
@@ -130,8 +143,7 @@ class NullDistribution(NamedTuple):
 
         terms, clusters = self.terms, self.clusters
         if terms is not None:
-            sweep = terms.sweep._replace(rows=places[terms.sweep.rows].astype(np.uint32))
-            terms = terms._replace(sweep=sweep, event_rows=places[terms.event_rows])
+            terms = terms.placed(places)
         if clusters is not None:
             numbers, loadings = spread(clusters.numbers, np.uint32), spread(clusters.loadings)
             clusters = Clusters(numbers, clusters.independent, loadings)

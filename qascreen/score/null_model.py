@@ -44,10 +44,16 @@ class LeastSquaresFit:
     def __init__(self, functions: Floats, response: Response) -> None:
         self.strata, self.case_weights = response.groups, response.shares
         self.shares = 1.0 if response.subject_shares is None else response.subject_shares
-        self.mass = self.case_weights * self.shares
+        self.mass, self._ridge = self.case_weights * self.shares, 1e-10 * response.n_subjects
         self.within = functions - group_means(functions, self.mass, self.strata)
         scaled = self.within if np.ptp(self.mass) == 0 else self.within * np.sqrt(self.mass)
-        self.gram = scaled @ scaled.T + 1e-10 * self.mass.sum() * np.eye(len(functions))
+        self.gram = scaled @ scaled.T + self._ridge * np.eye(len(functions))
+
+    def replace(self, at: int, function: Floats) -> None:
+        """Put another function in one's place."""
+        self.within[at] = function - group_means(function, self.mass, self.strata)
+        self.gram[at] = self.gram[:, at] = self.within @ (self.within[at] * self.mass)
+        self.gram[at, at] += self._ridge
 
     def __call__(self, values: Floats) -> Floats:
         slopes = np.linalg.solve(self.gram, self.within @ (values * self.case_weights).T)
@@ -97,20 +103,23 @@ class NullModel:
     def _misfit(self) -> tuple[Floats, LeastSquaresFit]:
         """The steps, and the fit on those, the splines and the curves of the predictor."""
         response, covariates = self.response, self.covariates
-        curves, steps = covariates.curves_of(self.predictor), self.splines[:0]
+        curves = covariates.curves_of(self.predictor)
         knots = covariates.knots(len(covariates.x), response)
         if response.survival:
             risk = relative_risks(self.predictor)
             overall = response.event - risk * self.sets.exposure(self.sets.hazard(risk))
         else:
             overall = self._rank_residuals(())[0]
-        while True:
-            fit = LeastSquaresFit(np.vstack([self.splines, curves, steps]), response)
+        room = np.zeros((MOST_STEPS, len(response)))
+        fit = LeastSquaresFit(np.vstack([room, self.splines, curves]), response)
+        for count in range(MOST_STEPS):
             left = (overall - fit(overall)) * response.shares
             step = covariates.clearest_step(left, response.subject_numbers, knots)
-            if step is None or len(steps) == MOST_STEPS or np.abs(left).max() < 1e-9:
-                return steps, fit
-            steps = np.vstack([steps, step])
+            if step is None or np.abs(left).max() < 1e-9:
+                return room[:count], fit
+            room[count] = step
+            fit.replace(count, step)
+        return room, fit
 
     @property
     def fit(self) -> NullFit:

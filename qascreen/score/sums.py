@@ -56,10 +56,11 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
         present = present if shapes.present is None else shapes.present
         means, owed = np.zeros((6, len(terms.hazard))), np.zeros((2, *terms.variances.shape))
         residuals = own.residuals.copy() if shapes.present is not None else np.empty((0, 0))
+        by_cell = np.zeros((len(terms.sweep.slots), 5))
         at_events = np.empty((4, len(terms.event_rows)))
         _centre_in_risk_sets(
             lines, line_of, bends, k, sparsity, present, residuals, *terms[:-1],
-            means, at_events, owed, out,
+            by_cell, means, at_events, owed, out,
         )  # fmt: skip
     return Sums(*out)
 
@@ -154,6 +155,7 @@ def _centre_in_risk_sets(
     at_risk: Floats,
     in_time: Floats,
     variances: Floats,
+    by_cell: Floats,
     means: Floats,
     at_events: Floats,
     owed: Floats,
@@ -170,7 +172,7 @@ def _centre_in_risk_sets(
     for f in range(len(lines)):
         here = present[f % len(present)]
         for g in range(lines.shape[1]):
-            _risk_set_means(lines[f, g], here, sweep, means)
+            _risk_set_means(lines[f, g], here, sweep, by_cell, means)
             _less_means(lines[f, g], here, means, event_rows, event_slots, at_events)
             if len(own_residuals) and not g:
                 for s in range(len(hazard)):
@@ -205,23 +207,25 @@ def _less_means(
 
 
 @vector_routine
-def _risk_set_means(lines: Floats, here: Any, sweep: Sweep, out: Floats) -> None:
+def _risk_set_means(lines: Floats, here: Any, sweep: Sweep, by_cell: Floats, out: Floats) -> None:
     """Walk the sweep once for four lines, and leave the sum of the risks in the fifth."""
     rows, cells, risks, slots, carries, factors = sweep
     a, b, c, d = lines[0], lines[1], lines[2], lines[3]
     out_a, out_b, out_c, out_d, out_risk = out[0], out[1], out[2], out[3], out[4]
+    for piece in range(len(rows)):
+        row, risk, cell = rows[piece], risks[piece], cells[piece]
+        terms = risk * a[row], risk * b[row], risk * c[row], risk * d[row], risk * here[row]
+        for line in range(5):
+            by_cell[cell, line] += terms[line]
     for s in range(len(out_risk)):
         out_a[s] = out_b[s] = out_c[s] = out_d[s] = out_risk[s] = 0.0
     sum_a = sum_b = sum_c = sum_d = sum_risk = 0.0
-    piece = unsigned(0)
     for cell in range(len(slots)):
-        if not carries[cell]:
-            sum_a = sum_b = sum_c = sum_d = sum_risk = 0.0
-        while cells[piece] == cell:
-            row, risk = rows[piece], risks[piece]
-            sum_a, sum_b = sum_a + risk * a[row], sum_b + risk * b[row]
-            sum_c, sum_d = sum_c + risk * c[row], sum_d + risk * d[row]
-            sum_risk, piece = sum_risk + risk * here[row], piece + unsigned(1)
+        own, carry = by_cell[cell], carries[cell]
+        sum_a, sum_b = carry * sum_a + own[0], carry * sum_b + own[1]
+        sum_c, sum_d = carry * sum_c + own[2], carry * sum_d + own[3]
+        sum_risk = carry * sum_risk + own[4]
+        own[0] = own[1] = own[2] = own[3] = own[4] = 0.0
         slot, factor = slots[cell], factors[cell]
         out_a[slot] += factor * sum_a
         out_b[slot] += factor * sum_b

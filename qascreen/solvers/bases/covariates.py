@@ -30,6 +30,7 @@ class Covariates:
         self.categorical = np.empty(0, bool) if given is None else given.categorical
         self.shares, self.mass = shares, np.ones(n) if shares is None else shares
         self.distinct = np.array([len(np.unique(x)) for x in self.x], int)
+        self._cuts: dict[tuple[int, int], tuple[Ints, Ints, Floats]] = {}
 
     @cached_property
     def scores(self) -> Floats:
@@ -109,13 +110,15 @@ class Covariates:
         """
         best, step = STEP_Z**2 * np.mean(np.bincount(subjects, residuals) ** 2), None
         for j in np.flatnonzero(~self.categorical & (self.distinct > knots + 3)).tolist():
-            order, cuts, variances = self._cuts(j, knots)
+            if (j, knots) not in self._cuts:
+                self._cuts[j, knots] = self._find_cuts(j, knots)
+            order, cuts, variances = self._cuts[j, knots]
             gains = np.cumsum(residuals[order])[cuts] ** 2 / variances
             if gains.max(initial=0) > best:
                 best, step = gains.max(), 1.0 * (self.x[j] > self.x[j, order[cuts[gains.argmax()]]])
         return step
 
-    def _cuts(self, j: int, knots: int) -> tuple[Ints, Ints, Floats]:
+    def _find_cuts(self, j: int, knots: int) -> tuple[Ints, Ints, Floats]:
         """Order the rows, and give each cut the sum of squares that the splines leave of it."""
         order = np.argsort(self.x[j])
         roots = np.sqrt(self.mass[order])
