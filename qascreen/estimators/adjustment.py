@@ -38,6 +38,15 @@ class Adjustment(NamedTuple):
         running = screening.options.n_jobs, "auto" if screening.options.progress else False
         return cls(response, screening.given_block, screening.by_score_test, known, *running)
 
+    def on(self, response: Response, given: Block | None) -> "Adjustment":
+        """Adjust other rows, or for other features, in the same way."""
+        return self._replace(response=response, given=given, null_fit=None)
+
+    @property
+    def near(self) -> Floats | None:
+        """A linear predictor from which a Cox model of the `terms` may start."""
+        return None if self.null_fit is None else self.null_fit.predictor
+
     @property
     def terms(self) -> Floats:
         """The (q, n) functions to hold fixed, any exposure among them."""

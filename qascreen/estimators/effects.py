@@ -106,16 +106,15 @@ class Splitter:
         others = np.flatnonzero(screening.given != position)
         key = tuple(others), period
         if key not in self._baselines:
-            given, whole = screening.given_block, Adjustment.of(screening)
-            given = given.take(others).take_rows(self.rows) if given and len(others) else None
-            same = response is screening.response and len(others) == len(screening.given)
-            known = whole.null_fit if same else None
-            terms = Adjustment(replace(response, arm=None), given, whole.curved, known).terms
+            given, adjustment = screening.given_block, Adjustment.of(screening)
+            as_screened = response is screening.response and response.arm is None
+            if position in screening.given or not as_screened:
+                given = given.take(others).take_rows(self.rows) if given and len(others) else None
+                adjustment = adjustment.on(replace(response, arm=None), given)
             sets = risk_sets(response)
             within = (response.time > period[0]) & (response.time <= period[1])
             likelihood = PartialLikelihood(sets._replace(event=sets.event & within))
-            near = None if known is None else known.predictor
-            self._baselines[key] = Baseline(likelihood, terms, response, near)
+            self._baselines[key] = Baseline(likelihood, adjustment.terms, response, adjustment.near)
         return self._baselines[key]
 
 

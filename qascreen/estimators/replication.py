@@ -60,7 +60,7 @@ def replicate(store: ColumnStore, newdata: Any, y: Any, design: dict[str, Any]) 
     warn_of_repeated_names(screening.names(kept), screening.catalogue.names, columns_of_new)
 
     units, first = units_of(screening, kept, old), Adjustment.of(screening)
-    second = first._replace(response=cohort.response, given=cohort.given)
+    second = first.on(cohort.response, cohort.given)
     x, columns = measured(block, units, cohort.response), dict[str, Any]()
     for scale in Scale.all_of(screening.response):
         seen, new = (

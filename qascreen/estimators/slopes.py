@@ -105,10 +105,9 @@ class SlopeModel:
     @cached_property
     def baseline(self) -> Baseline:
         """The model without any feature."""
-        response, terms, known = self.response, self.adjustment.terms, self.adjustment.null_fit
+        response, terms = self.response, self.adjustment.terms
         if self.scale == HAZARD:
-            near = None if known is None else known.predictor
-            return Baseline(PartialLikelihood(self._sets), terms, response, near)
+            return Baseline(PartialLikelihood(self._sets), terms, response, self.adjustment.near)
         y, kind, sizes = response.time, LeastSquares, np.bincount(response.groups)
         if self.scale == ODDS:
             # A constant for each of many small strata would inflate the ratio: twice, in pairs.
@@ -246,7 +245,8 @@ class SlopeModel:
 
 def within(rows: np.ndarray, adjustment: Adjustment, scale: Scale) -> Slopes:
     """Fit the exposure's own effect among each of some (b, n) sets of rows."""
-    model = SlopeModel(adjustment._replace(response=replace(adjustment.response, arm=None)), scale)
+    plain = replace(adjustment.response, arm=None)
+    model = SlopeModel(adjustment.on(plain, adjustment.given), scale)
     return model.slopes(np.where(rows, exposure_of(adjustment.response), np.nan))
 
 

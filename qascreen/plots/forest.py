@@ -71,7 +71,9 @@ def _plot_by_group(store: ColumnStore, ax: Any, features: Ints, scale: Scale) ->
                 treated = np.isin(np.arange(len(response)), group.rows)
                 rows = treated | np.isin(np.arange(len(response)), first.rows)
                 pair = replace(response, arm=1.0 * treated) if several else response
-                own = within(rows[None], Adjustment.of(screening)._replace(response=pair), scale)
+                own = within(
+                    rows[None], Adjustment.of(screening).on(pair, screening.given_block), scale
+                )
                 intervals.append(scale.shown(own.interval[:, 0]))
     seen = np.reshape(intervals, (-1, 3)).T
     ax = _frame(ax, names, scale, seen)
