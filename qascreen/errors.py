@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
+_OURS = ("qascreen", "contextlib")  # whose frame lies between a caller and a decorated function
 _held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
@@ -25,7 +26,7 @@ class ScreenWarning(UserWarning):
 def users_frame() -> tuple[FrameType, int]:
     """Find the nearest frame outside this package, and how many calls up it is."""
     frame, depth = sys._getframe(), 0
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "qascreen":
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

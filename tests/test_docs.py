@@ -83,6 +83,7 @@ def r_has_quantreg():
     return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
 
 
+@pytest.mark.slow
 def test_the_r_loop_equals_the_call_beside_it(tmp_path):
     if not r_has_quantreg():
         pytest.skip("needs R and its quantreg package")
@@ -94,6 +95,7 @@ def test_the_r_loop_equals_the_call_beside_it(tmp_path):
     np.testing.assert_allclose(scope["utility"], np.loadtxt(tmp_path / "utility.txt"), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(qa.__path__, "qascreen.")]
     names = [name for name in names if not name.startswith("qascreen.data.")]
@@ -161,6 +163,7 @@ def shown(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=file_name)
+@pytest.mark.slow
 def test_a_vignette_gives_the_outputs_that_its_prose_explains(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     stored = shown(notebook)

@@ -57,6 +57,7 @@ def test_threads_do_not_change_a_study():
     pd.testing.assert_frame_equal(one, three)
 
 
+@pytest.mark.slow
 def test_table_1_and_that_its_bounds_catch_a_wrong_basis():
     methods = {"median": {}, "upper": {"tau": 0.75}, "nis": {"method": "nis"}}
     table = study("2", methods | {"cubic": {"degree": 3, "knots": 3}}, runs=20)
@@ -67,6 +68,7 @@ def test_table_1_and_that_its_bounds_catch_a_wrong_basis():
 
 
 @pytest.mark.filterwarnings("ignore:.*runs gave a warning")
+@pytest.mark.slow
 def test_table_2_and_that_its_bounds_catch_wrong_weights():
     methods = {
         "km": {"horizon": None},

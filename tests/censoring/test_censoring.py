@@ -14,6 +14,7 @@ from ..oracle import SURV, assert_same_utility, scores
 @pytest.mark.filterwarnings(
     "ignore:(Follow-up depends|Too little|.*wild fit):qascreen.ScreenWarning"
 )
+@pytest.mark.slow
 def test_weights_add_up_to_n_and_the_constant_fit_is_the_centre(seed, tau):
     rng = np.random.default_rng(seed)
     life, end = rng.integers(-3, 15, 150), rng.integers(0, 12, 150)

@@ -34,6 +34,7 @@ def test_without_a_client(data):
     pd.testing.assert_frame_equal(fit.predict(x, "x1"), expected.predict(x, "x1"))
 
 
+@pytest.mark.slow
 def test_on_two_workers(data, client, monkeypatch):
     x, y, expected = data
     permuted = expected.significance(19)
@@ -45,6 +46,7 @@ def test_on_two_workers(data, client, monkeypatch):
     pd.testing.assert_frame_equal(fit.significance(19), permuted)
 
 
+@pytest.mark.slow
 def test_a_worker_closed_mid_run(data, client, monkeypatch):
     x, y, expected = data
     advance, closed = Progress.advance, []

@@ -84,6 +84,7 @@ def test_kinds_of_matrix(x, y, convert, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "convert", [np.asarray, np.asfortranarray, pd.DataFrame, scipy.sparse.csr_array]
 )
+@pytest.mark.slow
 def test_x_is_never_copied_whole(rng, convert, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_CELLS", 20_000)
     dense, y = rng.standard_normal((1000, 4000), np.float32), rng.normal(size=1000)

@@ -87,6 +87,7 @@ def test_only_a_joint_screen_finds_the_hidden_feature():
 
 
 @pytest.mark.parametrize("name", ["1a", "1b", "4", "hidden"])
+@pytest.mark.slow
 def test_iterative_screening_finds_the_active_set(name):
     def iterative(drawn):
         return qa.screen_iterative(drawn.formula, drawn.data, n_jobs=1, progress=False)
@@ -116,6 +117,7 @@ def test_the_iterative_result():
         qa.screen_iterative("y ~ .", data, method="nis")
 
 
+@pytest.mark.slow
 def test_a_near_miss_is_kept_only_if_later_steps_repay_it():
     data = qa.simulate.example("hidden", seed=1003).data
     path = qa.screen_iterative("y ~ .", data).path

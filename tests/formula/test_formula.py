@@ -222,6 +222,7 @@ FUZZED = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 3)), columns=lis
 @given(
     st.sampled_from(["", "y ~ ", "y ~ I(", "Surv("]), st.lists(st.sampled_from(PIECES), max_size=9)
 )
+@pytest.mark.slow
 def test_any_string_gives_a_result_or_a_screen_error(start, pieces):
     end = {"y ~ I(": ")", "Surv(": ") ~ ."}.get(start, "")
     with warnings.catch_warnings(), contextlib.suppress(qa.ScreenError):

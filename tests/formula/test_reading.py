@@ -48,6 +48,7 @@ def values(term, data, **scope):
 
 
 @pytest.mark.parametrize("dtype", [float, "Float64", "Int64"])
+@pytest.mark.slow
 def test_random_expressions_have_rs_gaps(dtype):
     data, expected = (
         reference("gaps_data").astype(dtype),
@@ -294,6 +295,7 @@ def test_a_surv_of_format_1_opens():
     assert (y.time, y.event, y["time"].tolist()) == ([5, 8], [1, 0], [5, 8])
 
 
+@pytest.mark.slow
 def test_long_expressions_work_and_too_many_are_refused(d):
     assert_same_utility(
         qa.screen(S + "I(" + " + ".join(["g"] * 490) + ")", d), qa.screen(S + "g", d)

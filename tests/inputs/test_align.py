@@ -125,6 +125,7 @@ def test_two_samples_of_a_patient_are_kept_and_named(again):
 
 
 @pytest.mark.parametrize("as_rows", [True, False])
+@pytest.mark.slow
 def test_the_features_are_copied_once(rng, as_rows):
     ids = [f"s{j}" for j in range(500)]
     table = pd.DataFrame(rng.normal(size=(500, 20_000)), ids).add_prefix("g")

@@ -241,6 +241,7 @@ def test_views_of_dask_backed_anndata_and_raw():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="has no pwd module")
+@pytest.mark.slow
 def test_a_user_with_no_home_directory_can_screen(tmp_path):
     code = (
         "import pwd; pwd.getpwuid = {}.__getitem__; import qascreen as qa; "

@@ -34,6 +34,7 @@ def test_importing_loads_no_heavy_library(tmp_path):
     assert not loaded & {"numba", "sklearn", "statsmodels", "matplotlib", "patsy", "dask"}
 
 
+@pytest.mark.slow
 def test_a_later_process_does_not_compile(tmp_path, small):
     qa.screen("y ~ .", small)
     assert "compiling" not in run(SCREEN.format(method="qasis"), tmp_path).stderr
@@ -45,6 +46,7 @@ def package(tmp_path):
     return shutil.copytree(Path(qa.__file__).parent, tmp_path / "qascreen", ignore=ignored)
 
 
+@pytest.mark.slow
 def test_with_nowhere_to_cache_it_compiles_and_says_so(tmp_path, package):
     # A file in the way of the folder stops even a user whom permissions would not.
     blocked = str(package / "__init__.py")
@@ -63,6 +65,7 @@ print(sirs_utilities(np.arange(9.0)[None], np.arange(9.0))[0])
 """
 
 
+@pytest.mark.slow
 def test_the_cache_is_shared_mended_and_outdated_by_any_source(tmp_path, package):
     def sirs(_=None):
         done = run(SIRS, tmp_path, NUMBA_CACHE_DIR="cache", XDG_CACHE_HOME=str(tmp_path / "user"))
@@ -115,6 +118,7 @@ for more, options in {calls}:
 
 
 @pytest.mark.parametrize("setting", ["NUMBA_DISABLE_JIT", "QASCREEN_PUBLIC_NUMBA"])
+@pytest.mark.slow
 def test_it_runs_with_no_compiler_and_on_public_numba(tmp_path, setting):
     calls = [("+ strata(s)", {"tau": "all"}), ("", {"tau": 0.3})]
     if setting == "NUMBA_DISABLE_JIT":  # the other compiles all that it runs

@@ -116,6 +116,7 @@ def test_other_units_get_a_notice():
         model.accuracy(new.assign(time=new.time * 12), 20)
 
 
+@pytest.mark.slow
 def test_there_is_no_slope_on_next_to_nothing():
     new, seen = cohort(9, 300, 200, 0), set()
     for seed in range(4):

@@ -76,6 +76,7 @@ def test_the_ridge_cox_model_is_scikit_survivals(censored):
     np.testing.assert_allclose(ours, expected.coef_, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_signature_predicts_and_knows_how_well():
     train, new = draws("hazards", n=1000, p=100)
     model = pickle.loads(pickle.dumps(qa.screen(SURV, train, "all").signature()))
@@ -97,6 +98,7 @@ def test_a_signature_predicts_and_knows_how_well():
         model.predict(new, 0.99)
 
 
+@pytest.mark.slow
 def test_it_uses_curves_and_takes_a_complete_response():
     train, new = draws("1b", p=100)
     fit = qa.screen("y ~ .", train, "all")
@@ -108,6 +110,7 @@ def test_it_uses_curves_and_takes_a_complete_response():
     )
 
 
+@pytest.mark.slow
 def test_on_noise_it_is_honest(rng):
     estimates = []
     for _ in range(12):
@@ -123,6 +126,7 @@ def test_on_noise_it_is_honest(rng):
     np.testing.assert_allclose(np.mean(estimates, axis=0), [0.5, 1], atol=0.05)
 
 
+@pytest.mark.slow
 def test_given_features_levels_and_gaps(censored):
     data = censored.assign(
         arm=pd.qcut(censored.x2, 3, list("abc")), x3=censored.x3.mask(censored.index < 20)

@@ -116,6 +116,7 @@ def trial(rng, main, n=2000, arms=2, gain=0.0):
 
 @pytest.mark.parametrize("options", [{"tau": "all"}, {"tau": 0.3, "utility": "score"}], ids=str)
 @pytest.mark.parametrize("main", [lambda x: 2.0 * (x > 0.5), lambda x: 0.6 * x * x, np.exp])
+@pytest.mark.slow
 def test_a_prognostic_feature_is_null_however_curved(rng, main, options):
     fits = (qa.screen(SURV, trial(rng, main), interaction="arm", **options) for _ in range(80))
     z = [fit.to_frame().z.item() for fit in fits]

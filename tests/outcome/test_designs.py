@@ -157,6 +157,7 @@ def test_everything_together_on_matrices_threads_and_dask(options):
 
 
 @pytest.mark.parametrize("part", ["strata", "entry", "weights", "competing"])
+@pytest.mark.slow
 def test_what_follows_a_screen_honours_the_design_or_refuses(part):
     data = reference("study_mgus2")
     fit, plain = screen("mgus2", part, tau="all"), screen("mgus2", "", tau="all")

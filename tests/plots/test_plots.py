@@ -15,6 +15,7 @@ KINDS = ["utility", "curves", "quantiles", "censoring", "survival"]
 @pytest.mark.parametrize(
     "options", [{}, {"tau": [0.25, 0.5], "given": "x2"}, {"tau": "all"}], ids=str
 )
+@pytest.mark.slow
 def test_plots_draw_labelled_axes_and_leave_settings_alone(censored, kind, options, monkeypatch):
     monkeypatch.setattr(plt, "show", None)
     data = censored.rename(columns={"x1": r"$\broken{$"}).assign(arm=["$a", "_b$"] * 75 + [None])

@@ -56,6 +56,7 @@ def test_its_simulations_and_data_are_the_same():
 
 
 @pytest.mark.parametrize("name", STORED)
+@pytest.mark.slow
 def test_format_1_opens_and_can_be_stored_again(format_1, name):
     thing, form = format_1[name]
     assert_recorded(program.use(thing, form), name)
@@ -79,6 +80,7 @@ def test_a_pickle_from_a_newer_release_is_refused(made_today, name, monkeypatch)
 @pytest.mark.parametrize(
     "name", ["default", "levels", "joint", "iterative", "cox", "nis", "terms", "matrix"]
 )
+@pytest.mark.slow
 def test_methods_added_since_work_on_format_1(format_1, made_today, name):
     (old, form), (today, _) = format_1[name], made_today[name]
     train = program.data_for(form, 0)

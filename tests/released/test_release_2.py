@@ -74,6 +74,7 @@ def test_stored_objects_give_their_stored_figures(format_2, name):
 
 
 @pytest.mark.parametrize("name", RECORDED)
+@pytest.mark.slow
 def test_new_runs_move_only_where_a_fix_requires(made_today, name):
     answers = program_2.answers(*made_today[name], name)
     assert not unexplained(differences(answers, name, tolerance(name)))

@@ -45,6 +45,7 @@ def format_3():
 
 
 @pytest.mark.parametrize("name", RECORDED)
+@pytest.mark.slow
 def test_stored_objects_give_their_stored_figures(format_3, name):
     thing, form = format_3[name]
     for each in (thing, pickle.loads(pickle.dumps(thing))):
@@ -56,6 +57,7 @@ def test_stored_objects_give_their_stored_figures(format_3, name):
 
 
 @pytest.mark.parametrize("name", RECORDED)
+@pytest.mark.slow
 def test_new_runs_move_only_where_a_fix_requires(made_today, name):
     assert not unexplained(made_today[name], MOVED)
 

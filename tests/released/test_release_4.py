@@ -23,7 +23,7 @@ MOVED = {
     f"{SCORE_SCREENS}/({TESTED}|scores)": "the variance is the log-rank test's, in every risk set",
     r"all, (wide|given)/table/\w+/0/(rank|pattern)": "likewise",
     "(all, wide/(ranking|kept)|selector/kept)": "likewise",
-    r"all, (given|dose)/(effects/2/./(9|10)|\w+/(table/)?x./\w+_(lower|upper))": "few events",
+    r"all, (given|dose)/(effects/2/./(9|10)|\w+/(table/)?\w+/\w+_(lower|upper))": "few events",
     "all, dose/(effects|estimates/x./low_hr)": "a step in a covariate is held fixed within groups",
     r"[\w ,]+/(estimates|(replicate/)?table)/\w+/(expected_|wrong_sign)": "the prior is of those z",
     r"[\w ,]+/((replicate/)?(table/\w+/)?[pq]_value|validate/added_p_value)$": "that test judges",

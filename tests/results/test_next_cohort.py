@@ -78,6 +78,7 @@ def modules(rng, n, loadings=np.r_[np.linspace(0.3, 0.8, 150), np.zeros(450)]): 
     return x, qa.Surv(data.time, data.status), loadings
 
 
+@pytest.mark.slow
 def test_borrowing_finds_larger_true_effects(rng):
     gains = []
     for _ in range(10):
@@ -134,6 +135,7 @@ def test_replication_from_a_pickle_on_another_platform(options):
     assert sum(len(line.get_xdata()) for line in check.plot().lines[:2]) == 4
 
 
+@pytest.mark.slow
 def test_a_lists_p_value_holds_when_features_move_together(rng):
     def noise():
         return modules(rng, 100, np.full(60, 0.8))[0], modules(rng, 100)[1]

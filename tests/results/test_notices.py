@@ -181,6 +181,7 @@ def test_tall_fits_are_those_on_all_rows(monkeypatch):
 
 
 @pytest.mark.parametrize("n", [100, 4000])
+@pytest.mark.slow
 def test_the_lasso_is_that_of_highs(rng, n):
     design = np.vstack([np.ones(n), rng.normal(size=(3, n))])
     y, w = design[1] + rng.standard_t(3, n), rng.uniform(0.5, 2, n)

@@ -35,6 +35,7 @@ def test_the_family_wise_rate_holds(rng):
 
 
 @pytest.mark.parametrize("options", [{}, {"tau": [0.25, 0.75]}, {"method": "dcsis"}], ids=str)
+@pytest.mark.slow
 def test_real_features_are_found_among_more_than_there_are_permutations(rng, options):
     x = rng.normal(size=(150, 1000))
     fit = qa.screen_matrix(x, x[:, 0] + x[:, 1] + 0.5 * rng.normal(size=150), **options)

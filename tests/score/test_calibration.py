@@ -39,6 +39,7 @@ SLICE = [
 
 
 @pytest.mark.parametrize("cell", [cells.DEFAULT | each for each in SLICE], ids=cells.named)
+@pytest.mark.slow
 def test_a_slice_of_the_grid(cell):
     found = measure.measure(cell, seed=0, effort=0.35, follow_up=False)
     assert found.refused == 0

@@ -20,6 +20,7 @@ def assert_nominal(shares, least=0.025):
 
 @pytest.mark.filterwarnings("ignore:Some features restate")
 @pytest.mark.parametrize("assayed", ["cases", "early cases", "survivors", "yes/no cases"])
+@pytest.mark.slow
 def test_features_that_were_assayed_by_the_outcome(rng, assayed):
     shares = []
     for _ in range(10):
@@ -76,6 +77,7 @@ def test_each_row_twice_tests_proportional_hazards_as_the_rows_do():
 
 @pytest.mark.filterwarnings("ignore:The Cox likelihood")
 @pytest.mark.parametrize("options", [{"tau": "all"}, {"method": "cox"}], ids=str)
+@pytest.mark.slow
 def test_adjusted_intervals_in_a_small_cohort(rng, options):
     shares = []
     for _ in range(50):

@@ -188,6 +188,7 @@ def test_patterns_in_time(design, word):
 
 
 @pytest.mark.parametrize("kind", ["normal", "counts", "carriers", "follow-up", "given", "factor"])
+@pytest.mark.slow
 def test_false_positives_are_in_bounds(rng, kind):
     found = []
     for _ in range(30):
@@ -235,6 +236,7 @@ def test_given_removes_a_stand_in_and_reveals_a_hidden_feature(rng):
     assert "proxy" in qa.screen_matrix(data, y, "all").predict_set(fdr=1e-6)
 
 
+@pytest.mark.slow
 def test_the_family_wise_rate_under_given(rng):
     errors = 0
     for seed in range(100):

@@ -94,6 +94,7 @@ def test_hard_fits_reach_the_maximum(seed, kind):
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 @settings(max_examples=6)
 @given(st.integers(0, 9999), st.sampled_from(KINDS))
+@pytest.mark.slow
 def test_hard_fits_are_coxphs(seed, kind):
     data = hard_study(seed, kind).assign(entry=0)
     script = (

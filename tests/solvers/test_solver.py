@@ -44,6 +44,7 @@ def test_loss_is_that_of_highs(seed, n, x_shape, y_shape, tau, degree, knots):
 @pytest.mark.filterwarnings(
     "ignore:(Too little|Follow-up depends|Rare levels|.*wild fit):qascreen.ScreenWarning"
 )
+@pytest.mark.slow
 def test_screen_reaches_the_loss_of_highs(seed, n, x_shape, y_shape, tau, censored, exponent):
     rng = np.random.default_rng(seed)
     x, unit = SHAPES[x_shape](rng, n), 10.0**exponent
