@@ -34,13 +34,13 @@ by_reference: Any = numba.njit(_same)
 
 if PRIVATE:
     from .cache import KernelCache, announce_compiling
-    from .linking import LinkOnly
+    from .pipeline import KernelPipeline, RoutinePipeline
     from .references import by_reference as as_pointer
 
     # Kernels work in arrays that their caller provides. Turning numba's allocator off enforces
     # that, and spares every inner call the reference counts.
-    _OPTIONS |= {"_nrt": False, "no_cfunc_wrapper": True}
-    _INNER |= {"no_cpython_wrapper": True, "pipeline_class": LinkOnly}
+    _OPTIONS |= {"_nrt": False, "no_cfunc_wrapper": True, "pipeline_class": KernelPipeline}
+    _INNER |= {"no_cpython_wrapper": True, "pipeline_class": RoutinePipeline}
     by_reference = as_pointer
     announce_compiling()
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from .compiled import vector_routine
-from .instructions import bits_of, from_bits, signed
+from .instructions import bits_of, from_bits, polynomial, signed
 
 LOG_2 = log(2)
 FRACTION_BITS, EXPONENT_BIAS = 52, 1023  # of a float64
@@ -24,9 +24,7 @@ def scaled_exponentials(values: Floats, scales: Floats, out: Floats) -> None:
     """Set `out` to ``scales * exp(values)``, for values within 700 of zero."""
     for i in range(len(out)):
         twos = np.rint(values[i] * (1 / LOG_2))
-        rest, series = values[i] - twos * LOG_2, 0.0
-        for term in EXP_SERIES:
-            series = series * rest + term
+        series = polynomial(EXP_SERIES, values[i] - twos * LOG_2)
         power = from_bits((signed(np.int32(twos)) + EXPONENT_BIAS) << FRACTION_BITS)
         out[i] = scales[i] * (series * power)
 
@@ -39,8 +37,7 @@ def sum_of_logs(values: Floats, weights: Floats) -> float:
         bits = bits_of(values[i])
         twos = (bits - ROOT_HALF_BITS) >> FRACTION_BITS
         rest = from_bits(bits - (twos << FRACTION_BITS))  # within a factor of root 2 of 1
-        ratio, series = (rest - 1) / (rest + 1), 0.0
-        for term in ARTANH_SERIES:
-            series = series * (ratio * ratio) + term
+        ratio = (rest - 1) / (rest + 1)
+        series = polynomial(ARTANH_SERIES, ratio * ratio)
         total += weights[i] * (float(np.int32(twos)) * LOG_2 + 2 * ratio * series)
     return total

@@ -54,6 +54,21 @@ from_bits: Callable[[int], float] = _instruction(
 )
 
 
+def _horner(context: Any, coefficients: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, typed: Any, arguments: Any) -> Any:
+        total = builder.extract_value(arguments[0], 0)
+        for place in range(1, len(coefficients)):
+            total = builder.fadd(
+                builder.fmul(total, arguments[1]), builder.extract_value(arguments[0], place)
+            )
+        return total
+
+    return float64(coefficients, float64), emit
+
+
+# numpy's `polyval` for a tuple, written out so that the loop around it can vectorise.
+polynomial: Callable[[tuple[float, ...], float], float] = intrinsic(_horner)
+
 # Casts. numba compiles a routine apart for each literal that it is passed, unless that is `signed`.
 # An `unsigned` index needs no test for a negative.
 signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
@@ -61,6 +76,7 @@ unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 if INTERPRETED:  # for a debugger, under NUMBA_DISABLE_JIT=1
     larger, smaller, signed, unsigned = max, min, int, int
+    polynomial = np.polyval
     choose = lambda condition, a, b: a if condition else b  # noqa: E731
     lowest_bit = lambda bits: (int(bits) & -int(bits)).bit_length() - 1  # noqa: E731
     bits_of = lambda value: int(np.float64(value).view(np.int64))  # noqa: E731

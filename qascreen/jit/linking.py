@@ -7,8 +7,9 @@ it stays unfinished until a kernel links it.
 
 from typing import Any
 
+import llvmlite.binding as llvm
+from numba import config
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 
 
 class _WithoutEngine:
@@ -24,22 +25,41 @@ class _WithoutEngine:
         pass
 
 
-class _Unfinished(JITCodeLibrary):
+class Finished(JITCodeLibrary):
+    """A kernel's code. It is optimised once, where numba's has two more rounds for its counts."""
+
+    def __init__(self, codegen: Any, name: str) -> None:
+        super().__init__(codegen, name)
+        self.enable_object_caching()
+
+    def add_ir_module(self, module: Any) -> None:
+        if module.name == "wrapper":  # it only unpacks Python's arguments, and is long
+            for function in (each for each in module.functions if each.blocks):
+                function.attributes.update({"noinline", "optnone"})
+        super().add_ir_module(module)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=min(int(config.OPT), 1))
+        tuning.loop_vectorization, tuning.slp_vectorization = bool(config.LOOP_VECTORIZE), False
+        tuning.loop_unrolling = tuning.loop_interleaving = False  # much code, for no speed
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class Unfinished(Finished):
+    """A routine's code."""
+
     @property
     def codegen(self) -> Any:
         return _WithoutEngine(self._codegen)
 
     def _optimize_final_module(self) -> None:
         # The innermost loops vectorise best on their own, before they are inlined.
-        if not any(isinstance(each, _Unfinished) for each in self._linking_libraries):
+        if not any(isinstance(each, Unfinished) for each in self._linking_libraries):
             super()._optimize_final_module()
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
-
-
-class LinkOnly(Compiler):
-    """The pipeline of a routine."""
-
-    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
-        super().__init__(typing, target, _Unfinished(target.codegen(), "routine"), *rest)

@@ -26,11 +26,12 @@ def dot(a: Floats, b: Floats, length: int) -> float:
 @vector_routine
 def extremes(values: Floats) -> tuple[float, float]:
     """Find the least and the greatest of the values that are not NaN."""
-    least, most = np.inf, -np.inf
+    far = np.inf + len(values)  # LLVM would fold a constant in, and leave the loop scalar
+    least, most = far, -far
     for i in range(len(values)):
         known = values[i] == values[i]
-        least = smaller(least, choose(known, values[i], np.inf))
-        most = larger(most, choose(known, values[i], -np.inf))
+        least = smaller(least, choose(known, values[i], far))
+        most = larger(most, choose(known, values[i], -far))
     return least, most
 
 

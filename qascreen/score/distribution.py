@@ -40,14 +40,20 @@ class Neighbours:
         return self._near
 
 
+class Events(NamedTuple):
+    """The rows that have one."""
+
+    rows: Ints
+    slots: Ints
+    weights: Floats
+    jumps: Floats  # (k, events) each one's case weight, times the time weights
+
+
 class RiskSetTerms(NamedTuple):
     """What centres a shape in each of s risk sets. An uncensored outcome has one, of all rows."""
 
-    sweep: Sweep  # whose scales are each row's weighted risk, and whose pieces are in any order
-    event_rows: Ints
-    event_slots: Ints
-    event_weights: Floats
-    event_jumps: Floats  # (k, events) each one's case weight, times the time weights
+    sweep: Sweep  # whose scales are each row's weighted risk
+    events: Events
     hazard: Floats  # (s,)
     at_risk: Floats  # (s,) the sum of the weighted risks
     in_time: Floats  # (k, s) the time weights
@@ -65,7 +71,7 @@ class RiskSetTerms(NamedTuple):
         jumps = np.ascontiguousarray(in_time[:, slots] * w[rows])
         return cls(
             sweep._replace(scales=sweep.scales * (w * risk)[sweep.rows]),
-            rows, slots, w[rows], jumps, hazard, at_risk, in_time, variances,
+            Events(rows, slots.astype(np.uint32), w[rows], jumps), hazard, at_risk, in_time, variances,
             variances @ ratio(squares, at_risk**2),
         )  # fmt: skip
 
@@ -74,22 +80,17 @@ class RiskSetTerms(NamedTuple):
         """Take those of an uncensored outcome."""
         rows, slot = np.arange(len(w)), np.zeros(1, int)
         sweep, total = Sweep.of(rows, 0 * rows, slot, slot), (variances @ w**2)[:, None]
+        none = Events(rows[:0], sweep.slots[:0], w[:0], np.empty((len(total), 0)))
         return cls(
-            sweep._replace(scales=w), rows[:0], rows[:0], w[:0], np.empty((len(total), 0)),
-            np.zeros(1), w.sum(keepdims=True), 0 * total, total, 0 * total[:, 0],
+            sweep._replace(scales=w), none, np.zeros(1), w.sum(keepdims=True), 0 * total, total, 0 * total[:, 0],
         )  # fmt: skip
 
     def placed(self, places: Ints) -> "RiskSetTerms":
-        """Move the rows. Listed in the order of their places, they are read in one run."""
-        sweep, rows, events = self.sweep, places[self.sweep.rows], places[self.event_rows]
-        by_row, by_event = np.argsort(rows, kind="stable"), np.argsort(events)
-        pieces = rows[by_row].astype(np.uint32), sweep.cells[by_row], sweep.scales[by_row]
+        """Move the rows."""
+        sweep, events, places = self.sweep, self.events, places.astype(np.uint32)
         return self._replace(
-            sweep=Sweep(*pieces, *sweep[3:]),
-            event_rows=events[by_event],
-            event_slots=self.event_slots[by_event],
-            event_weights=self.event_weights[by_event],
-            event_jumps=self.event_jumps.take(by_event, axis=1),
+            sweep=sweep._replace(rows=places[sweep.rows]),
+            events=events._replace(rows=places[events.rows]),
         )
 
 

@@ -294,5 +294,9 @@ def _powers(line: Floats, bend: Floats, bent: float, mass: Floats) -> tuple[floa
     for i in range(len(line)):
         value = line[i] + bent * bend[i]
         square = mass[i] * value * value
-        second, third, fourth = second + square, third + square * value, fourth + square * value**2
+        second, third, fourth = (
+            second + square,
+            third + square * value,
+            fourth + square * value * value,
+        )
     return second, third, fourth

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..jit.compiled import kernel, vector_routine
+from ..jit.compiled import kernel, routine, vector_routine
 from ..jit.instructions import unsigned
+from ..jit.loops import fill
 from ..outcome.sweep import Sweep
 from .contrasts import BEND, Contrasts
-from .distribution import NullDistribution, OwnTotals
+from .distribution import Events, NullDistribution, OwnTotals
 from .shapes import Shapes
 
 TILE = 2048  # rows, whose moments stay in the cache while every feature meets them
@@ -56,11 +57,10 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
         present = present if shapes.present is None else shapes.present
         means, owed = np.zeros((6, len(terms.hazard))), np.zeros((2, *terms.variances.shape))
         residuals = own.residuals.copy() if shapes.present is not None else np.empty((0, 0))
-        by_cell = np.zeros((len(terms.sweep.slots), 5))
-        at_events = np.empty((4, len(terms.event_rows)))
+        at_events = np.empty((2, len(terms.events.rows)))
         _centre_in_risk_sets(
             lines, line_of, bends, k, sparsity, present, residuals, *terms[:-1],
-            by_cell, means, at_events, owed, out,
+            means, at_events, owed, out,
         )  # fmt: skip
     return Sums(*out)
 
@@ -147,15 +147,11 @@ def _centre_in_risk_sets(
     present: Any,
     own_residuals: Floats,
     sweep: Sweep,
-    event_rows: Ints,
-    event_slots: Ints,
-    event_weights: Floats,
-    event_jumps: Floats,
+    events: Events,
     hazard: Floats,
     at_risk: Floats,
     in_time: Floats,
     variances: Floats,
-    by_cell: Floats,
     means: Floats,
     at_events: Floats,
     owed: Floats,
@@ -172,18 +168,18 @@ def _centre_in_risk_sets(
     for f in range(len(lines)):
         here = present[f % len(present)]
         for g in range(lines.shape[1]):
-            _risk_set_means(lines[f, g], here, sweep, by_cell, means)
-            _less_means(lines[f, g], here, means, event_rows, event_slots, at_events)
+            _risk_set_means(lines[f, g], here, sweep, means)
+            _less_means(lines[f, g, BEND], here, means[BEND], events, at_events[0])
             if len(own_residuals) and not g:
                 for s in range(len(hazard)):
                     surplus[s] = -hazard[s] * own_risk[s]
                     own_risk[s] = own_risk[s] / at_risk[s] if own_risk[s] else 0.0
-                for e in range(len(event_rows)):
-                    weight = event_weights[e] * here[unsigned(event_rows[e])]
-                    surplus[unsigned(event_slots[e])] += weight
+                for e in range(len(events.rows)):
+                    surplus[events.slots[e]] += events.weights[e] * here[events.rows[e]]
                 for k in range(len(in_time)):
                     total, into = own_residuals[f, k], (increments[k], own_variances[k])
                     _on_own_rows(in_time[k], variances[k], surplus, own_risk, total, *into)
+            taken = -1
             for c in range(len(line_of)):
                 k, bent = time_weights[c], np.float64(bends[f, g, c])
                 first, second = increments[k], own_variances[k]
@@ -191,42 +187,43 @@ def _centre_in_risk_sets(
                 out[SCORE, f, g, c] -= sums[0]
                 out[BETWEEN, f, g, c] = sums[1]
                 if sparsity[f, g, c] > 0:
-                    seen = _jumps(at_events[line_of[c]], at_events[BEND], bent, event_jumps[k])
+                    if taken != line_of[c]:
+                        taken = line_of[c]
+                        _less_means(lines[f, g, taken], here, means[taken], events, at_events[1])
+                    seen = _jumps(at_events[1], at_events[0], bent, events.jumps[k])
                     out[JUMPS_2, f, g, c], out[JUMPS_3, f, g, c] = seen
 
 
-@vector_routine
-def _less_means(
-    lines: Floats, here: Any, means: Floats, rows: Ints, slots: Ints, out: Floats
-) -> None:
-    """Take four lines at each event, less their means in its risk set."""
+@routine
+def _less_means(line: Floats, here: Any, means: Floats, events: Events, out: Floats) -> None:
+    """Take a line at each event, less its mean in that risk set."""
+    rows, slots = events.rows, events.slots
     for e in range(len(rows)):
-        row, slot = unsigned(rows[e]), unsigned(slots[e])
-        for line in range(4):
-            out[line, e] = (lines[line, row] - means[line, slot]) * here[row]
+        out[e] = (line[rows[e]] - means[slots[e]]) * here[rows[e]]
 
 
 @vector_routine
-def _risk_set_means(lines: Floats, here: Any, sweep: Sweep, by_cell: Floats, out: Floats) -> None:
+def _risk_set_means(lines: Floats, here: Any, sweep: Sweep, out: Floats) -> None:
     """Walk the sweep once for four lines, and leave the sum of the risks in the fifth."""
     rows, cells, risks, slots, carries, factors = sweep
     a, b, c, d = lines[0], lines[1], lines[2], lines[3]
     out_a, out_b, out_c, out_d, out_risk = out[0], out[1], out[2], out[3], out[4]
-    for piece in range(len(rows)):
-        row, risk, cell = rows[piece], risks[piece], cells[piece]
-        terms = risk * a[row], risk * b[row], risk * c[row], risk * d[row], risk * here[row]
-        for line in range(5):
-            by_cell[cell, line] += terms[line]
-    for s in range(len(out_risk)):
-        out_a[s] = out_b[s] = out_c[s] = out_d[s] = out_risk[s] = 0.0
+    for line in range(len(out)):
+        fill(out[line], 0.0)
     sum_a = sum_b = sum_c = sum_d = sum_risk = 0.0
+    piece = 0
     for cell in range(len(slots)):
-        own, carry = by_cell[cell], carries[cell]
-        sum_a, sum_b = carry * sum_a + own[0], carry * sum_b + own[1]
-        sum_c, sum_d = carry * sum_c + own[2], carry * sum_d + own[3]
-        sum_risk = carry * sum_risk + own[4]
-        own[0] = own[1] = own[2] = own[3] = own[4] = 0.0
-        slot, factor = slots[cell], factors[cell]
+        carry, slot, factor = carries[cell], slots[cell], factors[cell]
+        if not carry:
+            sum_a = sum_b = sum_c = sum_d = sum_risk = 0.0
+        while cells[unsigned(piece)] == cell:
+            row, risk = rows[unsigned(piece)], risks[unsigned(piece)]
+            sum_a, sum_b, sum_c = (
+                sum_a + risk * a[row],
+                sum_b + risk * b[row],
+                sum_c + risk * c[row],
+            )
+            sum_d, sum_risk, piece = sum_d + risk * d[row], sum_risk + risk * here[row], piece + 1
         out_a[slot] += factor * sum_a
         out_b[slot] += factor * sum_b
         out_c[slot] += factor * sum_c
