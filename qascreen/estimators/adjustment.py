@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import SINGLE_FROM, Floats
 from ..errors import ScreenError
 from ..features import Block
 from ..fitters.score import ScoreFitter
@@ -14,7 +14,7 @@ from ..outcome.arms import counted_rows
 from ..outcome.response import Response
 from ..score import NullFit, NullModel
 from ..screening.record import Screening
-from ..solvers.bases.covariates import Covariates
+from ..solvers.bases.covariates import OUTERMOST, Covariates
 
 EVENTS_PER_TERM = 10  # that a model needs for it to take one more function
 
@@ -63,10 +63,13 @@ class Adjustment(NamedTuple):
                 basis, (predictor, steps) = model.splines, model.fit
             else:
                 basis, (predictor, steps) = covariates.splines(response), self.null_fit
-            curves = covariates.curves_of(predictor)
+            events = counted_rows(response)
+            # In a large study a cubic's end rests on a few rows, along which fits are slow to settle.
+            large = len(events) >= SINGLE_FROM and events.sum() > 4 * OUTERMOST
+            curves = covariates.curves_of(predictor, events if large else None)
             if response.arm is not None:  # a given feature may act in one arm only
                 products, steps = basis[:, None] * response.contrasts, steps[:0]
                 basis = np.vstack([basis, products.reshape(-1, len(response))])
-            room = max(int(counted_rows(response).sum()) // EVENTS_PER_TERM - len(basis), 0)
+            room = max(int(events.sum()) // EVENTS_PER_TERM - len(basis), 0)
             return covariates.spanning([*lines, *basis, *[*steps, *curves][:room]])
         return lines

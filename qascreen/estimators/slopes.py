@@ -169,12 +169,18 @@ class SlopeModel:
     def _sets(self) -> RiskSets:
         return risk_sets(self.response)
 
+    @cached_property
+    def _unstratified(self) -> tuple[RiskSets, Ints]:
+        """The risk sets of the Kaplan-Meier curve, and the place of each slot among theirs."""
+        whole = risk_sets(replace(self.response, strata=None, weights=None))
+        return whole, np.searchsorted(whole.times, self._sets.times)
+
     def _drift_p_value(self, x: Floats, fit: Fits) -> float:
         """Test whether a hazard ratio drifts with the Kaplan-Meier curve, as `cox.zph` does."""
         sets = self._sets
         rows, own, shared = x == x, self._own_columns(x), self.baseline.shared
-        whole = risk_sets(replace(self.response.subset(rows), strata=None, weights=None))
-        fallen = np.r_[1 - whole.surviving(), 1.0][np.searchsorted(whole.times, sets.times)]
+        whole, places = self._unstratified
+        fallen = np.r_[1 - whole.surviving(1.0 * rows), 1.0][places]
         fallen, weights = fallen - fallen.mean(), sets.weights * rows
 
         def under(power: int) -> PartialLikelihood:

@@ -48,11 +48,13 @@ class RiskSets(_Layout):
 
     def at_events(self, values: Floats) -> Floats:
         """Sum (..., n) values over the events of each slot."""
-        return totals(values[..., self.event], self.stop[self.event] - 1, len(self.times))
+        return totals(
+            values.compress(self.event, axis=-1), self.stop[self.event] - 1, len(self.times)
+        )
 
     def at_own_event(self, values: Floats) -> Floats:
         """Give each event the (..., s) value of its slot, and the other rows 0."""
-        return self.event * values[..., self.stop - 1]
+        return self.event * values.take(self.stop - 1, axis=-1)
 
     def at_risk(self, values: Floats) -> Floats:
         """Sum (..., n) values over the risk set of each slot."""
@@ -78,13 +80,14 @@ class RiskSets(_Layout):
         """Return Breslow's increments for these relative risks: Nelson and Aalen's for 1."""
         return ratio(self.at_events(self.weights), self.at_risk(self.weights * risk))
 
-    def surviving(self) -> Floats:
-        """Return the Kaplan-Meier curve just before each slot.
+    def surviving(self, weights: Floats | None = None) -> Floats:
+        """Return the Kaplan-Meier curve just before each slot, under its own or other `weights`.
 
         Under delayed entry a risk set can die out before others enter. Only ratios of the curve
         are used, so it then carries on from where it was.
         """
-        hazard = self.hazard()
+        weights = self.weights if weights is None else weights
+        hazard = ratio(self.at_events(weights), self.at_risk(weights))
         return self.product(np.where(hazard < 1 - 1e-9, 1 - hazard, 1.0))
 
 

@@ -9,6 +9,7 @@ walked forwards. Any other is cut in two at the roundest binary slot number with
 piece ends a chain of that block size.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +82,7 @@ class Sweep(NamedTuple):
 
 def as_lines(values: Floats) -> Floats:
     """Give a kernel the last axis of an array, as the rows of a matrix."""
-    lines = values.reshape(int(np.prod(values.shape[:-1])), values.shape[-1])
+    lines = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
     return np.require(lines, float, ["C", "W"])  # numba would compile apart for each other form
 
 

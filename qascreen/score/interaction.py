@@ -16,11 +16,12 @@ from ..arrays import Floats
 from ..features import Block, as_index
 from ..outcome.arms import is_yes_no, standardised
 from ..outcome.response import Response
-from ..outcome.risk_sets import group_means, ratio, risk_sets, totals
+from ..outcome.risk_sets import group_means, ratio, risk_sets
 from ..solvers.bases.basis import indicators
+from ..solvers.bases.cells import centre_in_cells, products
 from ..solvers.bases.covariates import Covariates
 from ..solvers.bases.projection import Projection
-from ..solvers.ranks import midranks, own_scale, rank
+from ..solvers.ranks import midranks, own_scale
 from ..solvers.regression.complete import LeastSquares, Logistic
 from ..solvers.regression.newton import Shared, maximise
 from ..solvers.regression.partial_likelihood import PartialLikelihood
@@ -67,7 +68,7 @@ class Products(NamedTuple):
 
 
 class Interactions:
-    """The null models of one response, whose rows are listed by stratum."""
+    """The null models of one response, whose rows are listed by stratum, and then by arm."""
 
     def __init__(self, response: Response, given: Block | None, taus: Sequence[float]) -> None:
         self.taus, self.strata, self.exposure = taus, response.groups, response.contrasts
@@ -82,6 +83,7 @@ class Interactions:
         if np.median(sizes[sizes > 0]) >= SMALLEST_CELL:
             response, self.held = replace(response, strata=cells), self.held[:0]
         self.response, self.groups = response, response.groups
+        self.bounds = np.r_[0, np.cumsum(np.bincount(self.groups))]
         self.projection = Projection(basis, 0 * cells, shares)
         self.pooled = 1 - own_scale(self.strata, shares)
         self.likelihood: Any
@@ -97,16 +99,18 @@ class Interactions:
             y = -standardised(response.time)
             self.likelihood = LeastSquares(y, response.shares, self.groups)
         self.offset = Shared.of(self.likelihood, np.vstack([basis, self.held]), RIDGE).fitted
+        self.start = self._poisson(self.offset[None], response.shares[None])
         count = int(np.clip(np.sqrt(response.event.sum()) / 4, 1, MOST_KNOTS))
         self.knots = np.arange(1, count + 1) / (count + 1)
         self.neighbours = Neighbours(self.offset, shares)
 
     def __call__(self, batch: Block) -> tuple[Shapes, Products]:
         """Give a batch's own shapes, and their products."""
-        own = shapes_of(batch, self.strata, self.shares, self.projection)
+        ranks = np.zeros((len(batch.x), 2, batch.x.shape[1]))
+        own = shapes_of(batch, self.strata, self.shares, self.projection, ranks)
         present, (b, g, _, n) = batch.x == batch.x, own.lines.shape
-        weights, design = self.response.shares * present, self._main_effect(batch, own)
-        predictor = self._fitted(design, weights)
+        weights, design = self.response.shares * present, self._main_effect(batch, own, ranks)
+        predictor = self._fitted(design, weights, own.present is None)
         residuals, exposure, timing = self._residuals(predictor[:, None], weights[:, None])
 
         lines, bends, several = own.lines, own.bends, g * len(self.exposure) > 1
@@ -120,9 +124,10 @@ class Interactions:
         if self.pooled.any():  # a pair of arms shows the effect only at the pair's mean
             left += self.exposure[:, None] * ((lines - shapes) * self.pooled)[:, None]
         left = left.reshape(b, -1, n)
-        gram, shared = self._products(design, mass, left)
-        left -= np.linalg.solve(gram, shared).swapaxes(1, 2) @ design
-        left -= group_means(left, mass, self.groups)
+        centre_in_cells(design, mass[:, 0], self.bounds)
+        centre_in_cells(left, mass[:, 0], self.bounds)
+        shared = products(design, left, mass[:, 0])
+        left -= np.linalg.solve(_gram(design, mass[:, 0]), shared).swapaxes(1, 2) @ design
         if own.present is not None:
             left *= present[:, None]
         left[np.einsum("fji,fji->fj", left, left) <= VANISHED] = 0.0
@@ -140,7 +145,7 @@ class Interactions:
         )
         return own, Products(tested, null, timing.reshape(*left.shape[:3], -1, n))
 
-    def _main_effect(self, batch: Block, own: Shapes) -> Floats:
+    def _main_effect(self, batch: Block, own: Shapes, ranks: Floats) -> Floats:
         """Return the (b, d, n) functions that are fitted for each feature."""
         (b, n), covariates = batch.x.shape, self.projection.width > 0
         # The covariates' fit is held, but for its scale and for what this feature shares.
@@ -149,11 +154,11 @@ class Interactions:
             levels, shared = np.nan_to_num(indicators(batch.x[0])), own.lines[0, :, TREND]
             return np.vstack([levels, shared[: len(shared) * covariates], held])[None]
         count = 3 + len(self.knots)
-        design = np.zeros((b, count + covariates + len(held), n))
-        rank(batch, self.strata, self.shares, design)
-        hinges = np.subtract(4 * design[:, 1:2], 4 * self.knots[:, None], out=design[:, 3:count])
+        design = np.empty((b, count + covariates + len(held), n))
+        hinges = np.subtract(4 * ranks[:, 1:], 4 * self.knots[:, None], out=design[:, 3:count])
         np.maximum(hinges, 0.0, out=hinges)
-        design[:, 1], design[:, 2] = design[:, 0] ** 2 / 2, own.lines[:, 0, RAW]
+        design[:, 0], design[:, 1] = ranks[:, 0], ranks[:, 0] ** 2 / 2
+        design[:, 2] = own.lines[:, 0, RAW]
         if covariates or self.strata[-1]:  # the raw shape has then lost some of the feature
             here = (batch.x == batch.x) * self.projection.mass
             raw = np.nan_to_num(batch.x - np.fmin.reduce(batch.x, axis=1)[:, None])
@@ -164,7 +169,7 @@ class Interactions:
         design[:, count + covariates :] = held
         return design
 
-    def _fitted(self, design: Floats, weights: Floats) -> Floats:
+    def _fitted(self, design: Floats, weights: Floats, complete: bool) -> Floats:
         """Fit each feature's functions, and return the linear predictors.
 
         Most features have next to no effect. For them a step or two that take the events for
@@ -172,11 +177,16 @@ class Interactions:
         """
         predictor, slopes = np.tile(self.offset, (len(design), 1)), np.zeros((*design.shape[:2], 1))
         going = np.ones(len(design), bool)
-        for _ in range(QUICK_STEPS):
+        for count in range(QUICK_STEPS):
             at = as_index(np.flatnonzero(going))
-            own, (residuals, variances) = design[at], self._poisson(predictor[at], weights[at])
+            if complete and not count:
+                residuals, variances = self.start[0], np.tile(self.start[1], (len(design), 1))
+            else:
+                residuals, variances = self._poisson(predictor[at], weights[at])
+            own = design[at]
+            centre_in_cells(own, variances, self.bounds)
             gradient = own @ residuals[:, :, None] - RIDGE * slopes[at]
-            step = np.linalg.solve(self._products(own, variances[:, None])[0], gradient)
+            step = np.linalg.solve(_gram(own, variances), gradient)
             move = (step.swapaxes(1, 2) @ own)[:, 0]
             short = np.minimum(LONGEST_MOVE / np.ptp(move, axis=1).clip(1e-9), 1.0)[:, None]
             predictor[at] += short * move
@@ -196,20 +206,6 @@ class Interactions:
             return weights * (self.likelihood.y - mean), weights * variance
         residuals = self.likelihood(predictor, weights, predictor[:, None][:, :0]).residuals
         return residuals, weights * self.response.event - residuals
-
-    def _products(
-        self, design: Floats, mass: Floats, others: Floats | None = None
-    ) -> tuple[Floats, Any]:
-        """Give the functions' products within the cells: with the ridge, and with some `others`."""
-        weighted, size = design * mass, self.groups.max() + 1
-        sums = totals(weighted, self.groups, size)
-        means = ratio(sums, totals(mass, self.groups, size))
-        gram = weighted @ design.swapaxes(1, 2) - means @ sums.swapaxes(1, 2)
-        gram += RIDGE * np.eye(design.shape[1])
-        if others is None:
-            return gram, None
-        between = means @ totals(others * mass, self.groups, size).swapaxes(1, 2)
-        return gram, weighted @ others.swapaxes(1, 2) - between
 
     def _residuals(self, predictor: Floats, weights: Floats) -> tuple[Residuals, Floats, Floats]:
         """Return the residuals, the centred (b, e, n) exposure, and the (b, e, k, n) rest of it."""
@@ -237,7 +233,13 @@ class Interactions:
         return residuals, self.exposure - usual + 0 * predictor, timing
 
     def _centred(self, values: Floats, mass: Floats) -> Floats:
-        return values - group_means(values, mass, self.groups)
+        values = np.array(values, float, order="C")
+        centre_in_cells(values, np.ascontiguousarray(mass[:, 0]), self.bounds)
+        return values
+
+
+def _gram(design: Floats, mass: Floats) -> Floats:
+    return products(design, design, mass) + RIDGE * np.eye(design.shape[1])
 
 
 def _among_events_nearby(response: Response, exposure: Floats, times: Floats) -> Floats:

@@ -18,7 +18,7 @@ from ..outcome.response import Response
 from ..outcome.risk_sets import RiskSets, group_means, ordinary_sets, ratio, risk_sets
 from ..solvers.bases.covariates import MOST_STEPS, Covariates
 from ..solvers.ranks import midranks
-from ..solvers.regression.newton import Shared
+from ..solvers.regression.newton import fitted_index
 from ..solvers.regression.partial_likelihood import PartialLikelihood
 from .distribution import Neighbours, NullDistribution, RiskSetTerms, null_distribution
 from .residuals import (
@@ -85,7 +85,7 @@ class NullModel:
             self.predictor = LeastSquaresFit(self.splines, response)(scores)
         elif len(self.splines):
             likelihood = PartialLikelihood(self.sets, efron=False)
-            self.predictor = Shared.of(likelihood, self.splines, RIDGE).fitted
+            self.predictor = fitted_index(likelihood, self.splines, RIDGE)
         else:
             self.predictor = np.zeros(len(response))
 

@@ -68,19 +68,22 @@ def has_many_levels(block: Block) -> Flags:
 
 
 class Shaper:
-    """Draws shapes on some rows, which it lists by stratum, less some functions of those rows."""
+    """Draws shapes on some rows, which it lists by stratum and arm, less some functions of them."""
 
-    def __init__(self, strata: Ints, functions: Floats, shares: Floats | None) -> None:
-        self.order = np.argsort(strata, kind="stable")
+    def __init__(
+        self, strata: Ints, functions: Floats, shares: Floats | None, arms: Any = 0
+    ) -> None:
+        self.order = np.lexsort((arms + 0 * strata, strata))
+        self._moves = bool((np.diff(self.order) < 0).any())
         self.strata, self.dtype = strata[self.order], product_type(len(strata))
         self.shares = None if shares is None else shares[self.order]
         self.projection = Projection(functions[:, self.order], self.strata, self.shares, self.dtype)
 
-    def batches(self, block: Block, cells: int = BATCH_CELLS) -> Iterator[tuple[Ints, Block]]:
+    def batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
         """Deal out a block, with the places of each batch's features. Factors go singly."""
-        block = block.take_rows(self.order) if self.strata[-1] else block
+        block = block.take_rows(self.order) if self._moves else block
         factors = has_many_levels(block)
-        size = max(cells // len(self.order), FEWEST_IN_BATCH if self.projection.width else 1)
+        size = max(BATCH_CELLS // len(self.order), FEWEST_IN_BATCH if self.projection.width else 1)
         rest = np.flatnonzero(~factors)
         parts = np.array_split(rest, -(-len(rest) // size)) if len(rest) else []
         return ((at, block.take(at)) for at in (*parts, *np.flatnonzero(factors)[:, None]))
@@ -89,14 +92,19 @@ class Shaper:
         return shapes_of(batch, self.strata, self.shares, self.projection)
 
 
-def shapes_of(batch: Block, strata: Ints, shares: Floats | None, projection: Projection) -> Shapes:
-    """Draw those of some numbers, or of one factor. Features are ranked within the `strata`."""
+def shapes_of(
+    batch: Block, strata: Ints, shares: Floats | None, projection: Projection, ranks: Any = None
+) -> Shapes:
+    """Draw those of some numbers, or of one factor. Features are ranked within the `strata`.
+
+    `ranks` is where to keep the (b, 2, n) normal scores and midranks, if they are wanted.
+    """
     (b, n), dtype = batch.x.shape, projection.basis.dtype
     present = None if (batch.present == n).all() else batch.x == batch.x
     mass = projection.mass[None] if present is None else projection.mass * present
     if has_many_levels(batch).any():
         return _of_levels(batch.x[0], projection, mass, present)
-    countable = n >= SHORT_KEYS and not strata[-1] and shares is None
+    countable = n >= SHORT_KEYS and not strata[-1] and shares is None and ranks is None
     if countable and (few := _few_values(batch)):
         lines, distinct = _from_indicators(*few, projection, present)
     else:
@@ -104,6 +112,8 @@ def shapes_of(batch: Block, strata: Ints, shares: Floats | None, projection: Pro
         if present is not None or strata[-1]:
             lines[:, :2] = 0.0
         distinct = rank(batch, strata, shares, lines)
+        if ranks is not None:
+            ranks[:] = lines[:, :2]
         _draw_curves(batch.x, distinct, lines)
         if strata[-1]:
             bounds = strata.searchsorted(np.arange(strata[-1] + 2))

@@ -1,7 +1,7 @@
 """Run the score test on blocks of features, for one outcome or for several that share shapes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from .distribution import NullDistribution, OwnTotals
 from .interaction import Interactions
 from .null_model import NullFit, NullModel
 from .redundancy import sketch_plan, sketched
-from .shapes import BATCH_CELLS, Shaper, Shapes
+from .shapes import Shaper, Shapes
 from .statistics import ScoreStatistics, joined_evidence
 from .sums import summed
 from .tails import chi_squared_of, normal_equivalent, statistics_of
@@ -44,8 +44,8 @@ class Tested(NamedTuple):
 class SharedRows:
     """The rows on which the shapes of one or more outcomes are drawn."""
 
-    def __init__(self, strata: Ints, covariates: Covariates, knots: int) -> None:
-        self.shaper = Shaper(strata, covariates.basis(knots), covariates.shares)
+    def __init__(self, strata: Ints, covariates: Covariates, knots: int, arms: Any = 0) -> None:
+        self.shaper = Shaper(strata, covariates.basis(knots), covariates.shares, arms)
 
     @classmethod
     def of(cls, strata: Ints, given: Block | None, response: Response) -> "SharedRows":
@@ -77,8 +77,9 @@ class ScoreTest:
         self.response, self.given, self.taus = response, given, taus
         self.contrasts = Contrasts.of(response.survival, len(taus), response.arm is not None)
         covariates = Covariates.of(given, response)
+        arms = response.arms if response.arm_levels else 0
         rows, own = among or (
-            SharedRows(response.groups, covariates, SharedRows.knots(given, response)),
+            SharedRows(response.groups, covariates, SharedRows.knots(given, response), arms),
             np.arange(len(response)),
         )
         self._shaper = shaper = rows.shaper
@@ -116,7 +117,7 @@ class ScoreTest:
         (units, draws), contrasts = multipliers.shape, self.contrasts
         clusters = self.response.cluster_numbers[self._shaper.order]
         best: Floats = np.zeros(draws)
-        for _, batch in self._batches(block):
+        for _, batch in self._shaper.batches(block):
             if isinstance(self._null, Interactions):
                 shapes, null, _ = self._null(batch)[1]
             else:
@@ -135,10 +136,6 @@ class ScoreTest:
             found = joined_evidence(z.reshape(b * draws, -1), shares, contrasts)
             best = np.fmax(best, found.reshape(b, draws).max(axis=0))
         return best
-
-    def _batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
-        fits = isinstance(self._null, Interactions)
-        return self._shaper.batches(block, BATCH_CELLS // (4 if fits else 1))
 
     def _tested(self, batch: Block, shapes: Shapes | None) -> Tested:
         """Test a batch, whose shapes are at hand unless there is an interaction."""
@@ -202,7 +199,7 @@ def score_together(tests: Sequence[ScoreTest], block: Block) -> list[Tested]:
     partial = [number for number, test in enumerate(tests) if test._lacks.any()]
     lacks = np.array([tests[number]._lacks for number in partial], np.float32)
     found: list[list[Tested]] = [[] for _ in tests]
-    for at, batch in first._batches(block):
+    for at, batch in first._shaper.batches(block):
         shapes = None if isinstance(first._null, Interactions) else first._shaper(batch)
         places.append(at)
         for own, test in zip(found, tests, strict=True):

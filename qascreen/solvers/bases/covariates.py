@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtri
 
-from ...arrays import Floats, Ints
+from ...arrays import Flags, Floats, Ints
 from ...errors import ScreenError
 from ...features import Block
 from ...outcome.response import Response
@@ -17,6 +17,7 @@ from .basis import indicators, whitened
 EVENTS_PER_KNOT, MOST_KNOTS = 40, 6  # more knots would cost more power than they remove bias
 SUBJECTS_PER_FUNCTION = 30  # of the linear predictor, so that they take about 3% of the sample
 PREDICTOR_KNOTS = (0.0, 1.2, -1.2, 2.0, -2.0)  # in deviations: a wrong link errs at the ends
+OUTERMOST = 30  # events, which are the fewest that the end of a cubic should rest on
 MOST_PAIRED = 5  # covariates whose products are all taken; more are each paired with the predictor
 STEP_Z = 2.75  # from which a jump in the residuals along a covariate is fitted
 SHORTEST_STEP, MOST_STEPS = 0.05, 3  # the share of the subjects on either side of a jump
@@ -81,10 +82,11 @@ class Covariates:
             )
         return basis
 
-    def curves_of(self, predictor: Floats) -> Floats:
+    def curves_of(self, predictor: Floats, events: Flags | None = None) -> Floats:
         """Return cubic splines of a linear predictor and of its straight part, and products.
 
-        There are as many as the subjects can spare, the most telling first.
+        There are as many as the subjects can spare, the most telling first. With `events`, the
+        splines are flat beyond the outermost few of those rows.
         """
         if not len(self.x) or not np.ptp(predictor):
             return self.x[:0]
@@ -96,6 +98,9 @@ class Covariates:
         straight = np.linalg.lstsq(weighted @ own.T, weighted @ score, rcond=1e-9)[0] @ own
         straight /= np.sqrt(np.cov(straight, aweights=self.mass, bias=True)) or 1.0
         pairs = combinations(own, 2) if len(own) <= MOST_PAIRED else ((straight, x) for x in own)
+        if events is not None:
+            ends = [OUTERMOST, -1 - OUTERMOST]
+            score, straight = (x.clip(*np.sort(x[events])[ends]) for x in (score, straight))
         functions = [score * score, _cube(score), score, straight * straight, _cube(straight)]
         functions += [a * b for a, b in pairs]
         for knot in PREDICTOR_KNOTS:

@@ -2,7 +2,8 @@
 
 The information costs a pass over the rows for each column, and the slope two products. So columns
 that all the fits share are stepped by their information in the fit of them alone. A fit for which
-that stalls is finished with the whole information.
+that stalls is finished with the whole information. In a large fit of many columns, the information
+is mostly updated from the change in the slope (BFGS), and is computed only now and then.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ...arrays import Flags, Floats, product_type
+from ...arrays import SINGLE_FROM, Flags, Floats, product_type
 from ...jit.compiled import kernel
 from ...jit.loops import add_multiple, combine, extremes
 
@@ -27,6 +28,7 @@ NARROW = 3  # shared columns, up to which their information is cheaper than the 
 # of shared columns over WIDE: the more there are, the slower the steps that beat a whole fit.
 STALLED, WIDE = (0.05, 0.6), 200
 LEAK = 1e-4  # the share of a fit's own information that may rest on the shared one
+BROAD, UPDATES = 16, 20  # columns from which the information is updated, and how often in a row
 CELLS = 2_000_000  # of shared columns that are copied for whole fits at once
 
 
@@ -97,6 +99,24 @@ def fit_one(
     return Fits._make(each[0] for each in fits)
 
 
+def fitted_index(likelihood: Likelihood, columns: Floats, ridge: float) -> Floats:
+    """Fit uncorrelated columns of unit variance under a ridge, where only the index is wanted."""
+    start, weights = np.zeros((1, columns.shape[1])), likelihood.weights[None]
+    if not len(columns):
+        return start[0]
+    fits = _blank(columns[None], False)
+    _iterate(likelihood, columns[None], weights, start, None, ridge, fits, with_errors=False)
+    return fits.fitted[0]
+
+
+def _blank(columns: Floats, own_columns: bool) -> Fits:
+    b, c, n = columns.shape
+    return Fits(
+        np.zeros(b), np.zeros((b, c)), np.zeros((b, c)), np.zeros((b, c, c)), np.zeros((b, c, c)),
+        np.empty((b, n)), np.empty((b, c, n)) if own_columns else columns,
+    )  # fmt: skip
+
+
 def maximise(
     likelihood: Likelihood,
     columns: Floats,
@@ -106,11 +126,8 @@ def maximise(
     ridge: float = 0.0,
 ) -> Fits:
     """Fit each set of columns, which should be of a moderate scale, from a (b, n) index."""
-    (b, c, n), held = columns.shape, None if shared is None else shared.columns
-    fits = Fits(
-        np.zeros(b), np.zeros((b, c)), np.zeros((b, c)), np.zeros((b, c, c)), np.zeros((b, c, c)),
-        np.empty((b, n)), columns if held is None or not len(held) else np.empty((b, c, n)),
-    )  # fmt: skip
+    (b, _, n), held = columns.shape, None if shared is None else shared.columns
+    fits = _blank(columns, held is not None and len(held) > 0)
     if held is None or not len(held):
         _iterate(likelihood, columns, weights, start, None, ridge, fits)
         return fits
@@ -138,16 +155,22 @@ def _iterate(
     shared: Shared | None,
     ridge: float,
     out: Fits,
+    with_errors: bool = True,
 ) -> Any:
     """Write each fit to `out` as it ends. Return those that the shared information failed."""
     tolerance = TOLERANCE if shared is None and not ridge else BOUNDED_TOLERANCE
-    if shared is not None and not columns.shape[1] and shared.coarse.dtype == np.float32:
+    large = columns.shape[2] >= SINGLE_FROM
+    if shared is not None and not columns.shape[1] and large:
         tolerance = LIKELIHOOD_TOLERANCE
+    updates = UPDATES if large and shared is None and columns.shape[1] >= BROAD else 0
+    left = 0 if with_errors else updates  # before the information is next computed
     events = np.broadcast_to(weights @ likelihood.counted, len(columns))
     now = _Running(columns if shared is None else columns.copy(), start, events)
     all_events, failed = likelihood.weights @ likelihood.counted, [np.zeros(0, int)]
-    for count in range(MOST_STEPS):
-        trial = now.look(likelihood, weights, ridge, tolerance)
+    most = MOST_STEPS * (1 + updates // 4)
+    for count in range(most):
+        trial, exact = now.look(likelihood, weights, ridge, tolerance, not left), not left
+        left = updates if exact else left - 1
         stalled, leaking = np.zeros((2, len(now.at)), bool)
         if shared is not None:
             stalled, leaking = now.hold(trial, shared, all_events)
@@ -155,10 +178,13 @@ def _iterate(
             now.hide_flat_directions(trial)
         before = now.promised
         now.aim(trial)
+        ended = ~(now.damping * now.promised > tolerance)
         if shared is not None and count > 1:
             slowest = np.clip(len(shared.columns) / WIDE, *STALLED)
             stalled |= now.promised > np.maximum(slowest * before, tolerance)
-        ended = (~(now.damping * now.promised > tolerance) & ~leaking) | (count + 1 == MOST_STEPS)
+        if with_errors and not exact and ended.any():
+            left, ended = 0, np.zeros_like(ended)
+        ended = (ended & ~leaking) | (count + 1 == most)
         now.advance(ended)
         now.record(np.flatnonzero(ended & ~stalled), out, shared is not None)
         failed.append(now.at[stalled])
@@ -193,18 +219,24 @@ class _Running:
         self.columns = np.require(columns, float, ["C", "W"])
         self.index, self.move = np.array(start, order="C"), np.empty((b, n))
         # The rest describe the best point so far. The index lies `damping` of a step beyond it.
-        self.beta, self.step = np.zeros((2, b, c))
-        self.information, self.hidden = np.zeros((2, b, c, c))
+        self.beta, self.step, self.slope = np.zeros((3, b, c))
+        self.information, self.hidden = events[:, None, None] * np.eye(c), np.zeros((b, c, c))
         self.promised, self.damping, self.way = np.zeros((3, b))
         self.log_likelihood = np.full(b, -np.inf)
 
-    def look(self, likelihood: Likelihood, weights: Floats, ridge: float, slack: float) -> _Trial:
+    def look(
+        self, likelihood: Likelihood, weights: Floats, ridge: float, slack: float, exact: bool
+    ) -> _Trial:
         """Evaluate the likelihood at the index."""
         beta, identity = self.beta + self.damping[:, None] * self.step, np.eye(self.beta.shape[1])
-        log_likelihood, residuals, curvature = point = likelihood(self.index, weights, self.columns)
+        point = likelihood(self.index, weights, self.columns if exact else self.columns[:, :0])
+        log_likelihood, residuals, curvature = point
         log_likelihood -= ridge / 2 * (beta**2).sum(axis=1)
-        information = curvature @ self.columns.transpose(0, 2, 1) + ridge * identity
         slope = (self.columns @ residuals[:, :, None])[:, :, 0] - ridge * beta
+        if exact:
+            information = curvature @ self.columns.transpose(0, 2, 1) + ridge * identity
+        else:
+            information = _updated(self.information, beta - self.beta, self.slope - slope)
         better = (log_likelihood >= self.log_likelihood - slack) & np.isfinite(information).all(
             axis=(1, 2)
         )
@@ -251,6 +283,7 @@ class _Running:
             "beta": trial.beta,
             "log_likelihood": trial.point.log_likelihood,
             "information": trial.information,
+            "slope": trial.slope,
             "step": step,
             "promised": trial.shared_gain + (step * trial.slope).sum(axis=1) / 2,
             "damping": damping,
@@ -312,6 +345,15 @@ def _advance(index: Floats, damping: Floats, move: Floats) -> None:
     for f in range(len(index)):
         if damping[f]:
             add_multiple(index[f], damping[f], move[f], index.shape[1])
+
+
+def _updated(information: Floats, step: Floats, fall: Floats) -> Floats:
+    """Change the information as little as will make it foretell the slope's `fall` over a step."""
+    foretold = (information @ step[:, :, None])[:, :, 0]
+    sizes = np.array([(step * fall).sum(axis=1), (step * foretold).sum(axis=1)])
+    sizes = np.where((sizes > 1e-14).all(axis=0), sizes, np.inf)[:, :, None, None]
+    gained, lost = (each[:, :, None] * each[:, None] for each in (fall, foretold))
+    return information + gained / sizes[0] - lost / sizes[1]
 
 
 def _solve(matrices: Floats, right: Floats) -> Floats:

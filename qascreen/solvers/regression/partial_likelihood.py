@@ -49,7 +49,7 @@ class PartialLikelihood:
         self.sets, self.weights, self.counted = sets, sets.weights, sets.event
         rows = np.flatnonzero(sets.event)
         slots = (sets.stop[rows] - 1).astype(np.uint32)
-        self.tied = efron and len(np.unique(slots)) < len(slots)
+        self.tied = efron and bool(np.bincount(slots).max(initial=0) > 1)
         spans = np.ones(len(rows)) if spans is None else spans[slots]
         self.deaths = Deaths(rows.astype(np.uint32), slots, spans, np.inf if efron else 1.0)
 
