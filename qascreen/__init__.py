@@ -77,7 +77,7 @@ _HOMES = {
     "screen_iterative": ".api",
     "screen_matrix": ".api",
     "Atlas": ".several.atlas",
-    "CohortSummary": ".results.cohort_summary",
+    "CohortSummary": ".estimators.cohort_summary",
     "Pooled": ".several.pooled",
     "gene_sets": ".several.gene_sets",
     "pool": ".several.pooling",

@@ -85,3 +85,8 @@ def test_no_imports_run_in_a_circle():
 )
 def test_the_check_sees_every_form_of_import(source):
     assert upward("results.summary", source) == ["plots.drawing"]
+
+
+@pytest.mark.parametrize("name", qascreen.__all__)
+def test_every_public_name_can_be_had(name):
+    assert getattr(qascreen, name).__name__.endswith(name)

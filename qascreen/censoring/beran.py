@@ -60,7 +60,8 @@ def _weigh(
 
 @vector_routine
 def _biweight(distance: float) -> float:
-    return max(1.0 - distance * distance, 0.0) ** 2
+    closeness = max(1.0 - distance * distance, 0.0)
+    return closeness * closeness
 
 
 @vector_routine

@@ -64,7 +64,7 @@ class Adjustment(NamedTuple):
             else:
                 basis, (predictor, steps) = covariates.splines(response), self.null_fit
             events = counted_rows(response)
-            # In a large study a cubic's end rests on a few rows, along which fits are slow to settle.
+            # In a large study a cubic's end rests on a few rows, where fits are slow to settle.
             large = len(events) >= SINGLE_FROM and events.sum() > 4 * OUTERMOST
             curves = covariates.curves_of(predictor, events if large else None)
             if response.arm is not None:  # a given feature may act in one arm only

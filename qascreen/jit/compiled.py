@@ -14,9 +14,9 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-NEWEST_TESTED = (0, 68)
+OLDEST_TESTED, NEWEST_TESTED = (0, 62), (0, 68)
 INTERPRETED = bool(getattr(numba.config, "DISABLE_JIT", False))
-PRIVATE = numba.version_info.short <= NEWEST_TESTED and not (
+PRIVATE = OLDEST_TESTED <= numba.version_info.short <= NEWEST_TESTED and not (
     INTERPRETED or os.environ.get("QASCREEN_PUBLIC_NUMBA")
 )
 

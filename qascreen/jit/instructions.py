@@ -67,7 +67,7 @@ def _horner(context: Any, coefficients: Any, x: Any) -> Any:
 
 
 # numpy's `polyval` for a tuple, written out so that the loop around it can vectorise.
-polynomial: Callable[[tuple[float, ...], float], float] = intrinsic(_horner)
+polynomial: Any = intrinsic(_horner)
 
 # Casts. numba compiles a routine apart for each literal that it is passed, unless that is `signed`.
 # An `unsigned` index needs no test for a negative.

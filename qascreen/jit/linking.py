@@ -1,8 +1,7 @@
-"""Make machine code for a routine only inside the kernels that call it.
+"""Optimise lightly, and make machine code for a routine only inside the kernels that call it.
 
 numba optimises each function and makes its machine code, then does both again within every caller.
-Six calls deep, that is nearly half of the first screen's wait. Python never calls a routine, so
-it stays unfinished until a kernel links it.
+Python never calls a routine, so it stays unfinished until a kernel links it.
 """
 
 from typing import Any
@@ -26,7 +25,7 @@ class _WithoutEngine:
 
 
 class Finished(JITCodeLibrary):
-    """A kernel's code. It is optimised once, where numba's has two more rounds for its counts."""
+    """A kernel's code. It has no reference counts to prune, so one round of optimising will do."""
 
     def __init__(self, codegen: Any, name: str) -> None:
         super().__init__(codegen, name)
@@ -42,8 +41,10 @@ class Finished(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        tuning = llvm.create_pipeline_tuning_options(speed_level=min(int(config.OPT), 1))
-        tuning.loop_vectorization, tuning.slp_vectorization = bool(config.LOOP_VECTORIZE), False
+        settings = vars(config)
+        tuning = llvm.create_pipeline_tuning_options(speed_level=min(int(settings["OPT"]), 1))
+        tuning.loop_vectorization = bool(settings["LOOP_VECTORIZE"])
+        tuning.slp_vectorization = False
         tuning.loop_unrolling = tuning.loop_interleaving = False  # much code, for no speed
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)

@@ -5,6 +5,7 @@ out. The rest is numba's own, and so is the meaning of the code.
 """
 
 import gc
+import re
 from functools import cache, partial
 from typing import Any
 
@@ -13,20 +14,21 @@ from numba.core import untyped_passes as untyped
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import PassManager, register_pass
 
-from .indexing import DirectIndexing
 from .linking import Finished, Unfinished
+from .lowering import DirectLowering
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _Lowering(typed.NativeLowering):
     _name = "qascreen_lowering"
-    lowering_class = DirectIndexing
+    lowering_class = DirectLowering
 
 
 PASSES = (
     untyped.TranslateByteCode,
     untyped.FixupArgs,
     untyped.IRProcessing,
+    untyped.DeadBranchPrune,
     untyped.GenericRewrites,
     untyped.ReconstructSSA,
     typed.NopythonTypeInference,
@@ -34,17 +36,7 @@ PASSES = (
     _Lowering,
     typed.NoPythonBackend,
 )
-REMEMBERED = {
-    f"resolve_{each}"
-    for each in (
-        "function_type",
-        "getattr",
-        "getitem",
-        "static_getitem",
-        "setitem",
-        "static_setitem",
-    )
-}
+REMEMBERED = re.compile("resolve_(function_type|getattr|(static_)?[gs]etitem)")
 
 
 @cache
@@ -56,7 +48,7 @@ class _Remembering:
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self._context, name)
-        return partial(self._ask, found) if name in REMEMBERED else found
+        return partial(self._ask, found) if REMEMBERED.fullmatch(name) else found
 
     def _ask(self, method: Any, *question: Any, **named: Any) -> Any:
         key = method, repr(named), *(repr(e) if isinstance(e, dict) else e for e in question)

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints
+from ..arrays import Floats, Ints
 from ..outcome.response import Response
 from ..outcome.risk_sets import RiskSets, ratio, totals
 from ..outcome.sweep import Sweep
-from ..solvers.bases.projection import sums_over
 from ..solvers.ranks import normal_score
 from .residuals import Residuals
 
@@ -71,8 +70,8 @@ class RiskSetTerms(NamedTuple):
         jumps = np.ascontiguousarray(in_time[:, slots] * w[rows])
         return cls(
             sweep._replace(scales=sweep.scales * (w * risk)[sweep.rows]),
-            Events(rows, slots.astype(np.uint32), w[rows], jumps), hazard, at_risk, in_time, variances,
-            variances @ ratio(squares, at_risk**2),
+            Events(rows, slots.astype(np.uint32), w[rows], jumps), hazard, at_risk, in_time,
+            variances, variances @ ratio(squares, at_risk**2),
         )  # fmt: skip
 
     @classmethod
@@ -82,7 +81,8 @@ class RiskSetTerms(NamedTuple):
         sweep, total = Sweep.of(rows, 0 * rows, slot, slot), (variances @ w**2)[:, None]
         none = Events(rows[:0], sweep.slots[:0], w[:0], np.empty((len(total), 0)))
         return cls(
-            sweep._replace(scales=w), none, np.zeros(1), w.sum(keepdims=True), 0 * total, total, 0 * total[:, 0],
+            sweep._replace(scales=w), none, np.zeros(1), w.sum(keepdims=True), 0 * total, total,
+            0 * total[:, 0],
         )  # fmt: skip
 
     def placed(self, places: Ints) -> "RiskSetTerms":
@@ -125,11 +125,11 @@ class NullDistribution(NamedTuple):
     mean_square_weight: float
     exact: bool  # the log-rank test's variance holds, and needs no sandwich
 
-    def own_totals(self, present: Flags | None, features: int) -> OwnTotals:
-        """Sum over each feature's rows."""
+    def own_totals(self, gaps: Any, features: int) -> OwnTotals:
+        """Sum over each feature's rows. `gaps` is as in `Shapes`."""
         sums = np.broadcast_to(self.totals, (features, self.totals.shape[1]))
-        if present is not None and len(self.by_row):
-            sums = sums - sums_over(~present, self.by_row)
+        if gaps is not None and len(self.by_row):
+            sums = sums - gaps @ self.by_row
             # Rounding must not pass for rows where the gaps have left none.
             sums = np.where(np.abs(sums) > 1e-6 * np.abs(self.totals), sums, 0.0)
         return OwnTotals(sums[:, :1], *sums[:, 1:].reshape(features, 4, -1).swapaxes(0, 1))

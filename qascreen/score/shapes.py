@@ -11,7 +11,7 @@ from ..features import Block
 from ..jit.compiled import kernel, vector_routine
 from ..jit.loops import extremes
 from ..solvers.bases.basis import indicators
-from ..solvers.bases.projection import Projection, sums_over
+from ..solvers.bases.projection import Projection, summing
 from ..solvers.ranks import SHORT_KEYS, own_scale, rank
 from .contrasts import BEND, BOTTOM, RAW, SHAPES, TOP, TREND, WAVE
 
@@ -36,6 +36,7 @@ class Shapes(NamedTuple):
     raw_share: Floats  # (b,) as in `Contrasts.own_weights`
     distinct: Ints  # (b,) values
     present: Flags | None  # (b, n) if there are gaps
+    gaps: Any  # the matrix that then sums over them
 
     @classmethod
     def of(
@@ -51,7 +52,11 @@ class Shapes(NamedTuple):
         raw = (slice(None), 0, RAW)
         two_valued = third[raw] ** 2 / np.maximum(second[raw] * fourth[raw], 1e-300) + flat[raw]
         sparsity, df = np.clip(1 - 3 * flat, 0, 1), 1.0 * (second > 0)
-        return cls(lines, line_of, bends, sparsity, df, 2 / 3 * two_valued**8, distinct, present)
+        raw_share, gaps = (
+            2 / 3 * two_valued**8,
+            None if present is None else summing(~present, lines.dtype),
+        )
+        return cls(lines, line_of, bends, sparsity, df, raw_share, distinct, present, gaps)
 
     def values(self, shape: int) -> Floats:
         """Return one shape's (b, g, n) values."""
@@ -167,7 +172,7 @@ def _from_indicators(
     carriers = rows[np.arange(b)[:, None], order[:, 1:]]
     lines = carriers.astype(dtype)
     if projection.width:
-        products = sums_over(carriers.reshape(-1, n), projection.weighted)
+        products = summing(carriers.reshape(-1, n), dtype) @ projection.weighted
         projection.subtract_fit(lines, present, products)
     return (heights[:, :, 1:] - heights[:, :, :1]) @ lines, distinct
 

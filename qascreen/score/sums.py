@@ -44,9 +44,10 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
     line_of, bends = shapes.line_of[at], shapes.bends.take(at, axis=2)
     sparsity = np.where(shapes.df > 0, shapes.sparsity, -1.0).take(at, axis=2)
     out = np.zeros((len(Sums._fields), *bends.shape))
-    by_row = not (null.exact or null.clusters)
-    uncentred = sparsity if null.terms is None else np.minimum(sparsity, 0.0)
-    _sum_rows(lines, line_of, bends, k, uncentred, null.moments, by_row, out)
+    # What is passed as None is not compiled, which shortens the wait for a plain screen.
+    seen = None if null.exact or null.clusters else out[SANDWICH:BETWEEN]
+    uncentred = out[JUMPS_2:CLUSTERED] if null.terms is None else None
+    _sum_rows(lines, line_of, bends, k, sparsity, null.moments, out, uncentred, seen)
     if null.clusters is None:
         out[CLUSTERED] = out[VARIANCE]
     else:
@@ -56,8 +57,8 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
         present: Any = np.ones((1, lines.shape[3]), bool)
         present = present if shapes.present is None else shapes.present
         means, owed = np.zeros((6, len(terms.hazard))), np.zeros((2, *terms.variances.shape))
-        residuals = own.residuals.copy() if shapes.present is not None else np.empty((0, 0))
-        at_events = np.empty((2, len(terms.events.rows)))
+        residuals = None if shapes.present is None else own.residuals.copy()
+        at_events = np.empty((4, len(terms.events.rows)))
         _centre_in_risk_sets(
             lines, line_of, bends, k, sparsity, present, residuals, *terms[:-1],
             means, at_events, owed, out,
@@ -73,8 +74,9 @@ def _sum_rows(
     time_weights: Ints,
     sparsity: Floats,
     moments: Floats,
-    with_sandwich: bool,
     out: Floats,
+    jumps: Floats | None,
+    sandwich: Floats | None,
 ) -> None:
     """A negative `sparsity` marks a shape that the feature does not have."""
     for start in range(0, lines.shape[3], TILE):
@@ -92,15 +94,14 @@ def _sum_rows(
                     out[SCORE, f, g, c] += sums[0]
                     out[VARIANCE, f, g, c] += sums[1]
                     out[THIRD, f, g, c] += sums[2]
-                    if sparsity[f, g, c]:  # no other shape's tail follows its jumps
+                    if jumps is not None:
                         second, third = _jumps(line, bend, bent, moments[own, 3, k][tile])
-                        out[JUMPS_2, f, g, c] += second
-                        out[JUMPS_3, f, g, c] += third
-                    if with_sandwich:
+                        jumps[0, f, g, c] += second
+                        jumps[1, f, g, c] += third
+                    if sandwich is not None:
                         sums = _sandwich(line, bend, bent, m, v)
-                        out[SANDWICH, f, g, c] += sums[0]
-                        out[CLUSTERED_2, f, g, c] += sums[1]
-                        out[SCATTER, f, g, c] += sums[2]
+                        for place in range(len(sums)):
+                            sandwich[place, f, g, c] += sums[place]
 
 
 @vector_routine
@@ -145,7 +146,7 @@ def _centre_in_risk_sets(
     time_weights: Ints,
     sparsity: Floats,
     present: Any,
-    own_residuals: Floats,
+    own_residuals: Floats | None,
     sweep: Sweep,
     events: Events,
     hazard: Floats,
@@ -164,13 +165,12 @@ def _centre_in_risk_sets(
     Jumps are measured from those means: once its carriers have died, a feature has none.
     """
     own_risk, surplus, increments = means[4], means[5], owed[0]
-    own_variances = owed[1] if len(own_residuals) else variances
+    own_variances = variances if own_residuals is None else owed[1]
     for f in range(len(lines)):
         here = present[f % len(present)]
         for g in range(lines.shape[1]):
             _risk_set_means(lines[f, g], here, sweep, means)
-            _less_means(lines[f, g, BEND], here, means[BEND], events, at_events[0])
-            if len(own_residuals) and not g:
+            if own_residuals is not None and not g:
                 for s in range(len(hazard)):
                     surplus[s] = -hazard[s] * own_risk[s]
                     own_risk[s] = own_risk[s] / at_risk[s] if own_risk[s] else 0.0
@@ -179,18 +179,16 @@ def _centre_in_risk_sets(
                 for k in range(len(in_time)):
                     total, into = own_residuals[f, k], (increments[k], own_variances[k])
                     _on_own_rows(in_time[k], variances[k], surplus, own_risk, total, *into)
-            taken = -1
+            for line in range(len(at_events)):
+                _less_means(lines[f, g, line], here, means[line], events, at_events[line])
             for c in range(len(line_of)):
                 k, bent = time_weights[c], np.float64(bends[f, g, c])
                 first, second = increments[k], own_variances[k]
                 sums = _by_powers(means[line_of[c]], means[BEND], bent, first, second, first)
                 out[SCORE, f, g, c] -= sums[0]
                 out[BETWEEN, f, g, c] = sums[1]
-                if sparsity[f, g, c] > 0:
-                    if taken != line_of[c]:
-                        taken = line_of[c]
-                        _less_means(lines[f, g, taken], here, means[taken], events, at_events[1])
-                    seen = _jumps(at_events[1], at_events[0], bent, events.jumps[k])
+                if sparsity[f, g, c] > 0:  # no other shape's tail follows its jumps
+                    seen = _jumps(at_events[line_of[c]], at_events[BEND], bent, events.jumps[k])
                     out[JUMPS_2, f, g, c], out[JUMPS_3, f, g, c] = seen
 
 

@@ -146,7 +146,7 @@ class ScoreTest:
         else:
             assert shapes is not None
             tested, null = shapes, self._null
-        own = null.own_totals(tested.present, len(batch.x))
+        own = null.own_totals(tested.gaps, len(batch.x))
         sums = summed(tested, null, contrasts, own)
         sums = sums if products is None else products.with_timing(sums, contrasts)
         found = Tested(

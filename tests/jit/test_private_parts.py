@@ -1,5 +1,6 @@
 """Each private part of a library that qascreen leans on. A failure here names what changed."""
 
+import gc
 from typing import NamedTuple
 
 import numba
@@ -75,7 +76,32 @@ def test_a_routine_gets_machine_code_only_inside_its_caller():
     assert numba.njit(lambda x: 2 * inner(x))(3) == 8
     (result,) = inner.overloads.values()
     address = result.library.get_pointer_to_function(result.fndesc.llvm_cpython_wrapper_name)
-    assert isinstance(result.library, linking._Unfinished), "numba no longer takes a library"
+    assert isinstance(result.library, linking.Unfinished), "numba no longer takes a library"
     assert address == 0
     for name in ("_optimize_final_module", "_finalize_final_module"):
         assert hasattr(JITCodeLibrary, name), f"linking.py overrides JITCodeLibrary.{name}"
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int32, np.float32, np.float64])
+def test_indexing_is_numpys(dtype, monkeypatch):
+    monkeypatch.setattr(cache, "folders", list)
+
+    def shuffle(a, out, back):
+        for i in range(len(a)):
+            for j in range(a.shape[1]):
+                line = a[i, back * j]
+                out[i, j, -1], out[i][j][np.uint32(0)] = line[back], a[-1, j, 1]
+                out[i, j, 1] = line[1:][line.size - 3]
+
+    a = np.random.default_rng(0).integers(0, 9, (2, 3, 4)).astype(dtype)
+    ours, numpys = np.zeros((2, *a.shape), dtype)
+    compiled.kernel(shuffle)(a, ours, -1)
+    shuffle(a, numpys, -1)
+    assert numpys.any() and np.array_equal(ours, numpys)
+
+
+def test_compiling_leaves_the_collector_on(monkeypatch):
+    monkeypatch.setattr(cache, "folders", list)
+    with pytest.raises(numba.TypingError):
+        compiled.kernel(lambda x: x.no_such_field)(1)
+    assert gc.isenabled()

@@ -14,7 +14,10 @@ from scipy.special import logsumexp
 import qascreen as qa
 from qascreen.models.concordance import Pairs
 from qascreen.outcome.reading import response_from_arrays
+from qascreen.outcome.response import Response
 from qascreen.outcome.risk_sets import risk_sets
+from qascreen.solvers.regression import newton
+from qascreen.solvers.regression.partial_likelihood import PartialLikelihood
 
 from ..oracle import cohort, followed, scores
 
@@ -141,3 +144,22 @@ def test_cox_says_when_straight_lines_clearly_misfit():
     data["time"] *= np.exp(-0.5 * data.g0**2)
     with pytest.warns(qa.ScreenWarning, match='straight lines.*tau="all"'):
         qa.screen(formula, data, **straight)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1e-3])
+def test_a_large_fit_is_the_same_whether_its_information_is_updated_or_computed(
+    rng, monkeypatch, ridge
+):
+    n = 10_000
+    x = np.vstack([rng.standard_normal((18, n)), rng.random((2, n)) < 0.003])
+    x = (x - x.mean(axis=1, keepdims=True)) / x.std(axis=1, keepdims=True)
+    time = rng.exponential(np.exp(-x[0] - 0.5 * x[1]))
+    order = np.argsort(time)
+    response = Response(time[order], rng.random(n) < 0.5, order, "time", True)
+    likelihood, x = PartialLikelihood(risk_sets(response)), x[:, order].copy()
+    updated, index = newton.fit_one(likelihood, x, ridge), newton.fitted_index(likelihood, x, 1e-3)
+    monkeypatch.setattr(newton, "BROAD", 100)
+    computed = newton.fit_one(likelihood, x, ridge)
+    np.testing.assert_allclose(updated.coefficients, computed.coefficients, atol=1e-6)
+    np.testing.assert_allclose(updated.covariance, computed.covariance, atol=1e-8)
+    np.testing.assert_allclose(index, computed.fitted, atol=1e-3)

@@ -16,15 +16,15 @@ from .basis import whitened
 RARE = 0.05  # the share of the rows, up to which adding them up beats a product
 
 
-def sums_over(flags: Flags, table: Floats) -> Floats:
-    """Add up the rows of an (n, m) table that each line of (b, n) flags marks."""
+def summing(flags: Flags, dtype: Any) -> Any:
+    """Make the matrix that adds up the rows which each line of (b, n) flags marks."""
     if np.count_nonzero(flags) > 2 * RARE * flags.size or flags.shape[1] < 2000:
-        return flags.astype(table.dtype) @ table
+        return flags.astype(dtype)
     places, n = np.flatnonzero(flags), flags.shape[1]
     starts = np.arange(len(flags) + 1) * n
     bounds = places.searchsorted(starts)
     rows = places - np.repeat(starts[:-1], np.diff(bounds))
-    return csr_array((np.ones(len(rows), table.dtype), rows, bounds), flags.shape) @ table
+    return csr_array((np.ones(len(rows), dtype), rows, bounds), flags.shape)
 
 
 class Projection:

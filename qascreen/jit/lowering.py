@@ -1,7 +1,7 @@
-"""Turn the indexing of a contiguous array into a few instructions.
+"""Give LLVM fewer instructions for the same loops.
 
-numba copies the array's whole description through memory at each `a[i]`, and leaves LLVM to tidy
-up. Kernels do little else than index, so that was most of what they gave LLVM to read.
+numba copies an array's whole description through memory at each `a[i]`, and leaves LLVM to tidy
+up. Kernels do little else than index, so that would be most of what LLVM has to read.
 """
 
 from typing import Any
@@ -11,11 +11,11 @@ from numba import types
 from numba.core.lowering import Lower
 from numba.np.arrayobj import load_item, store_item
 
-ITEMS, DATA, SHAPE, STRIDES = 2, 4, 5, 6  # among the fields of an array
+ITEMS, ITEM_SIZE, DATA, SHAPE, STRIDES = range(2, 7)  # among the fields of an array
 
 
-class DirectIndexing(Lower):
-    """Handles whole-number indexes. Slices, and all else, are left to numba."""
+class DirectLowering(Lower):
+    """Handles whole-number indexes of contiguous arrays. All else is left to numba."""
 
     def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
         if not self._is_direct(value, index):
@@ -37,7 +37,7 @@ class DirectIndexing(Lower):
 
     def _kinds(self, index: Any) -> list[Any]:
         kind = self.typeof(index.name)
-        return [*kind] if isinstance(kind, types.BaseTuple) else [kind]
+        return [*kind.types] if isinstance(kind, types.BaseTuple) else [kind]
 
     def _is_direct(self, array: Any, index: Any) -> bool:
         kind = self.typeof(array.name)
@@ -66,7 +66,7 @@ class DirectIndexing(Lower):
         """Describe the last axes of an array, from one of its items."""
         build, view = self.builder, ir.Constant(self.context.get_value_type(kind), None)
         view, items = build.insert_value(view, pointer, DATA), None
-        view = build.insert_value(view, build.extract_value(fields, ITEMS + 1), ITEMS + 1)
+        view = build.insert_value(view, build.extract_value(fields, ITEM_SIZE), ITEM_SIZE)
         for axis in range(kind.ndim):
             length, stride = (
                 build.extract_value(fields, [part, ndim - kind.ndim + axis])
