@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .outcome.surv import Surv
     from .results.replication import Replication
     from .results.result import ScreenResult
+    from .results.signals import Signals
     from .selector import QuantileScreener
     from .several.atlas import Atlas
     from .several.gene_sets import gene_sets
@@ -46,6 +47,7 @@ __all__ = [
     "ScreenError",
     "ScreenResult",
     "ScreenWarning",
+    "Signals",
     "Signature",
     "Study",
     "Surv",
@@ -68,6 +70,7 @@ _HOMES = {
     "RefinedModel": ".models.second_stage.model",
     "Replication": ".results.replication",
     "ScreenResult": ".results.result",
+    "Signals": ".results.signals",
     "Signature": ".models.signature.model",
     "Surv": ".outcome.surv",
     "Study": ".inputs.aligning.study",

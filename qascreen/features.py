@@ -25,6 +25,14 @@ class Catalogue:
             return np.zeros(len(positions), bool)
         return np.array([position in self.levels for position in positions.tolist()], bool)
 
+    def take(self, positions: Ints) -> "Catalogue":
+        """Keep some of the features."""
+        levels, unusable = (
+            {place: table[at] for place, at in enumerate(positions.tolist()) if at in table}
+            for table in (self.levels, self.unusable)
+        )
+        return Catalogue(self.names[positions], levels, unusable)
+
 
 class Source(Protocol):
     """Gives the values of features a few at a time, so that the data is never copied whole."""
@@ -38,6 +46,27 @@ class Source(Protocol):
 
     def read(self, positions: Ints) -> Any:
         """Return a numeric array with a row for each feature. It may be a view of the data."""
+
+
+@dataclass(frozen=True, eq=False)
+class SomeOf:
+    """A `Source` of some of another's features, in rising order."""
+
+    whole: Source
+    positions: Ints
+
+    @property
+    def n_rows(self) -> int:
+        return self.whole.n_rows
+
+    @property
+    def dask_array(self) -> Any:
+        array = self.whole.dask_array
+        remote = self.positions[self.positions < (0 if array is None else array.shape[1])]
+        return array[:, remote] if len(remote) else None
+
+    def read(self, positions: Ints) -> Any:
+        return self.whole.read(self.positions[positions])
 
 
 class Block(NamedTuple):

@@ -12,7 +12,7 @@ import qascreen
 
 PACKAGE = Path(qascreen.__file__).parent
 PAGE = Path(__file__).parent.parent / "docs/architecture.md"
-FRONTS = {"results.result", "results.replication"}  # they hand users on to plots and models
+FRONTS = {"results.result", "results.replication", "results.signals"}  # they lead to plots, models
 
 
 def layers():

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import SINGLE_FROM, Floats
+from ..arrays import SINGLE_FROM, Floats, Ints
 from ..errors import ScreenError
 from ..features import Block
 from ..fitters.score import ScoreFitter
-from ..outcome.arms import counted_rows
+from ..outcome.arms import counted_rows, standardised
 from ..outcome.response import Response
 from ..score import NullFit, NullModel
 from ..screening.record import Screening
 from ..solvers.bases.covariates import OUTERMOST, Covariates
+from ..solvers.ranks import normal_score
 
 EVENTS_PER_TERM = 10  # that a model needs for it to take one more function
 
@@ -28,6 +29,9 @@ class Adjustment(NamedTuple):
     null_fit: NullFit | None = None  # the screen's, if it is of these rows and is still at hand
     n_jobs: int = 1
     progress: bool | str = False
+    raw: bool = False  # the figures are R's own, with no allowance for few events
+    beside: Floats | None = None  # (c, n) other features, which enter as they are
+    whole_outcome: Floats | None = None  # `outcome`, if it was taken on more rows than these
 
     @classmethod
     def of(cls, screening: Screening) -> "Adjustment":
@@ -42,6 +46,23 @@ class Adjustment(NamedTuple):
         """Adjust other rows, or for other features, in the same way."""
         return self._replace(response=response, given=given, null_fit=None)
 
+    def among(self, rows: Ints) -> "Adjustment":
+        """Adjust some of the rows, keeping the scale of an uncensored outcome."""
+        if len(rows) == len(self.response):
+            return self
+        part = self.on(self.response.subset(rows), self.given and self.given.take_rows(rows))
+        return part if part.response.survival else part._replace(whole_outcome=self.outcome[rows])
+
+    @property
+    def outcome(self) -> Floats:
+        """An uncensored outcome, on the scale on which its shifts are given."""
+        response = self.response
+        if self.whole_outcome is not None or self.raw:
+            return response.time if self.whole_outcome is None else self.whole_outcome
+        if response.arm is not None:  # an interaction belongs to a scale, which ranks would bend
+            return standardised(response.time)
+        return normal_score(response.time, response.shares)
+
     @property
     def near(self) -> Floats | None:
         """A linear predictor from which a Cox model of the `terms` may start."""
@@ -50,6 +71,13 @@ class Adjustment(NamedTuple):
     @property
     def terms(self) -> Floats:
         """The (q, n) functions to hold fixed, any exposure among them."""
+        terms, beside, response = self._given_terms(), self.beside, self.response
+        if beside is None or not len(beside):
+            return terms
+        products = [] if response.arm is None else [*(beside[:, None] * response.contrasts)]
+        return Covariates.of(None, response).spanning([*np.vstack([terms, beside, *products])])
+
+    def _given_terms(self) -> Floats:
         response, given = self.response, self.given
         covariates = Covariates.of(given, response)
         lines = covariates.lines(response)

@@ -43,11 +43,7 @@ class Splitter:
         self.response = screening.response
         self.rows: Ints = np.arange(len(self.response))
         if start is not None:
-            if not (self.response.survival and checks.is_number(start)):
-                raise ScreenError(f"start must be a time on a Surv response, not {quoted(start)}.")
-            self.response, self.rows = self.response.between(start)
-            if not self.response.event.any():
-                raise ScreenError(f"No event comes after start={start:g}. Start earlier.")
+            self.response, self.rows = self.response.from_landmark(start)
         self._baselines: dict[Any, Baseline] = {}
 
     def comparisons(self, positions: Ints) -> list[Comparison]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..arrays import Floats
+from ..outcome.risk_sets import ratio
 from .slopes import Slopes
 
 
@@ -44,3 +45,22 @@ def meta_analysis(values: Floats, errors: Floats, random: bool) -> Meta:
         )
     error = np.where(total > 0, total**-0.5, np.nan)
     return Meta(Slopes.normal(mean, error), 100 * between / (between + typical), chdtrc(df, q))
+
+
+def heterogeneity_p_values(values: Floats, errors: Floats, influences: Floats) -> Floats:
+    """Test by Wald's rule that k groups have one slope, for each of b features.
+
+    `influences` is (k, b, m): each of m clusters' part in each slope, or none if no two groups
+    share a cluster. This is then Cochran's test.
+    """
+    found = np.full(values.shape[1], np.nan)
+    for f, known in enumerate(np.isfinite(values + errors).T):
+        if (count := known.sum()) > 1:
+            parts = influences[known, f]
+            parts = ratio(parts, np.linalg.norm(parts, axis=1, keepdims=True))
+            correlations = np.where(np.eye(count), 1.0, parts @ parts.T)
+            against = np.diff(np.eye(count), axis=0)
+            scaled, differences = against * errors[known, f], against @ values[known, f]
+            inverse = np.linalg.pinv(scaled @ correlations @ scaled.T, hermitian=True)
+            found[f] = chdtrc(count - 1, differences @ inverse @ differences)
+    return found

@@ -17,6 +17,7 @@ from ..solvers.bases.basis import indicators
 from ..solvers.p_values import benjamini_hochberg, cauchy_mean
 from .adjustment import Adjustment
 from .estimates import estimate, notes, patterns_of, trends_of
+from .joint import JointModel
 from .meta_analysis import meta_analysis
 from .new_rows import new_cohort, warn_of_old_rows, warn_of_repeated_names
 from .slopes import HAZARD, Scale, SlopeModel, Slopes
@@ -35,9 +36,19 @@ class Replicated(NamedTuple):
     scale: Scale
 
 
-def replicate(store: ColumnStore, newdata: Any, y: Any, design: dict[str, Any]) -> Replicated:
-    """Do the work of `ScreenResult.replicate`."""
-    screening, kept = store.screening, store.screening.kept()
+def replicate(
+    store: ColumnStore,
+    newdata: Any,
+    y: Any,
+    design: dict[str, Any],
+    leads: dict[int, str] | None = None,
+) -> Replicated:
+    """Test the kept features one at a time, or some `leads`, with their patterns, together."""
+
+    def model(adjustment: Adjustment, scale: Scale, block: Block) -> SlopeModel:
+        return JointModel(adjustment, scale, block) if leads else SlopeModel(adjustment, scale)
+
+    screening, kept = store.screening, np.array([*leads]) if leads else store.screening.kept()
     trends_of(screening, "replicate()")
     lacking = screening.reader.absent(newdata, kept)
     cohort = new_cohort(screening, newdata, y, design, kept[~lacking])
@@ -64,8 +75,8 @@ def replicate(store: ColumnStore, newdata: Any, y: Any, design: dict[str, Any]) 
     x, columns = measured(block, units, cohort.response), dict[str, Any]()
     for scale in Scale.all_of(screening.response):
         seen, new = (
-            estimate(store, kept, SlopeModel(first, scale)),
-            SlopeModel(second, scale).slopes(x),
+            estimate(store, kept, model(first, scale, old)),
+            model(second, scale, block).slopes(x),
         )
         columns |= scale.columns(seen.seen.interval)
         columns[f"expected_{scale.short}"] = scale.shown(seen.expected[0])
@@ -76,7 +87,7 @@ def replicate(store: ColumnStore, newdata: Any, y: Any, design: dict[str, Any]) 
     one_sided[np.isnan(sign * new.value)] = np.nan
 
     # Each feature's part of the list's index is high for a short life, or for a small response.
-    named = patterns_of(store, kept)
+    named = [leads[at] for at in kept.tolist()] if leads else patterns_of(store, kept)
     parts, when = x * (sign if scale == HAZARD else -sign)[:, None], np.full(len(kept), OVERALL)
     for f, part, residual in _other_shapes(old, block, first, second, named):
         parts[f], when[f] = part, residual

@@ -15,14 +15,13 @@ from ..execution.blas import one_blas_thread
 from ..execution.progress import Progress
 from ..execution.threads import map_threads, thread_count
 from ..fitters.protocol import fewest_rows
-from ..outcome.arms import is_yes_no, standardised
+from ..outcome.arms import is_yes_no
 from ..outcome.response import LARGE_STRATUM, Response
 from ..outcome.risk_sets import RiskSets, ratio, risk_sets, totals
-from ..solvers.ranks import midranks
 from ..solvers.regression.adjusted import Adjusted, Baseline
 from ..solvers.regression.complete import LeastSquares, Logistic, Matched
 from ..solvers.regression.few_events import TRUSTED_WALD
-from ..solvers.regression.newton import Fits, Point, maximise
+from ..solvers.regression.newton import Fits, Likelihood, Point, maximise
 from ..solvers.regression.partial_likelihood import PartialLikelihood
 from .adjustment import Adjustment
 
@@ -105,21 +104,22 @@ class SlopeModel:
     @cached_property
     def baseline(self) -> Baseline:
         """The model without any feature."""
-        response, terms = self.response, self.adjustment.terms
+        response, adjustment = self.response, self.adjustment
+        likelihood: Likelihood
         if self.scale == HAZARD:
-            return Baseline(PartialLikelihood(self._sets), terms, response, self.adjustment.near)
-        y, kind, sizes = response.time, LeastSquares, np.bincount(response.groups)
-        if self.scale == ODDS:
+            likelihood = PartialLikelihood(self._sets)
+        elif self.scale == ODDS:
             # A constant for each of many small strata would inflate the ratio: twice, in pairs.
+            sizes, yes = np.bincount(response.groups), response.time == response.time.max()
             matched = (
                 len(sizes) > 1 and np.median(sizes) < LARGE_STRATUM and sizes.max() <= LARGEST_SET
             )
-            y, kind = 1.0 * (y == y.max()), Matched if matched else Logistic
-        elif response.arm is None:
-            y = ndtri(midranks(y, response.shares))
-        else:  # an interaction belongs to an additive scale, which ranks would bend
-            y = standardised(y)
-        return Baseline(kind(y, response.shares, response.groups), terms, response)
+            kind = Matched if matched else Logistic
+            likelihood = kind(1.0 * yes, response.shares, response.groups)
+        else:
+            likelihood = LeastSquares(adjustment.outcome, response.shares, response.groups)
+        near = adjustment.near if self.scale == HAZARD else None
+        return Baseline(likelihood, adjustment.terms, response, near, guarded=not adjustment.raw)
 
     def fit(self, columns: Floats) -> Adjusted:
         """Fit (b, c, n) columns."""
@@ -127,19 +127,27 @@ class SlopeModel:
             return self.baseline.fit(columns)
         return self.baseline.fit_products(columns, exposure_of(self.response)[None])
 
-    def slopes(self, x: Floats, drifts: Floats | None = None) -> Slopes:
-        """Fit each row of `x`. The same fits fill `drifts` with their tests of proportionality."""
+    def slopes(
+        self, x: Floats, drifts: Floats | None = None, influences: Floats | None = None
+    ) -> Slopes:
+        """Fit each row of `x`.
+
+        The same fits fill `drifts` with their tests of proportionality, and `influences` with each
+        cluster's part in each slope.
+        """
         found, batches = np.full((4, len(x)), np.nan), self._batches(x)
         with one_blas_thread(), Progress(len(x), self.adjustment.progress, "estimating") as bar:
             if batches:
                 with bar.setting_up():
                     _ = self.baseline
-            fit = partial(self._fit_batch, x, found, drifts)
+            fit = partial(self._fit_batch, x, found, drifts, influences)
             threads = thread_count(self.adjustment.n_jobs)
             map_threads(fit, batches, threads, lambda at: bar.advance(len(at)))
         return Slopes(np.where(np.isfinite(found[1]), found[0], np.nan), *found[1:])
 
-    def _fit_batch(self, x: Floats, found: Floats, drifts: Floats | None, at: Ints) -> None:
+    def _fit_batch(
+        self, x: Floats, found: Floats, drifts: Floats | None, influences: Floats | None, at: Ints
+    ) -> None:
         fit, present = self.fit(x[at, None]), x[at] == x[at]
         value, error = fit.coefficients[:, 0], fit.errors[:, 0]
         found[:, at] = value, error, fit.p_value, 0 * error
@@ -147,11 +155,13 @@ class SlopeModel:
             found[:, at] = Slopes.normal(value, error * self._error_factors(fit, present))
         elif self.scale == HAZARD and self.baseline.uneven and self.adjustment.curved:
             found[1, at] = self._widened(fit, x[at])
-        elif self.scale == ODDS and self.baseline.uneven:
+        elif self.scale == ODDS and self.baseline.uneven and not self.adjustment.raw:
             # A sandwich collapses where a few cases carry the feature.
             found[:, at] = Slopes.normal(value, np.maximum(error, fit.modelled[:, 0]))
         for f in at[fit.unbounded & (self.scale == ODDS)]:
             found[[0, 1, 3], f] = *self._under_prior(x[f]), 1.0
+        if influences is not None:
+            influences[at] = self._influences(fit, present)
         if drifts is not None:
             for k in np.flatnonzero(error > 0):
                 own = Fits._make(each[k] for each in fit.fits)
@@ -223,12 +233,20 @@ class SlopeModel:
         x = np.nan_to_num(x - np.nanmean(x))
         return np.array([x] if self.response.arm is None else [x, x * exposure_of(self.response)])
 
+    def _influences(self, fit: Adjusted, present: np.ndarray) -> Floats:
+        """Give each cluster's part in each slope, as the optimiser scaled it."""
+        response, fits = self.response, fit.fits
+        by_row = self.baseline.likelihood.influences(
+            fits.fitted, response.shares * present, fits.columns
+        )
+        terms = (fits.covariance[:, -1:] @ by_row)[:, 0]
+        return totals(terms, response.cluster_numbers, response.n_clusters)
+
     def _error_factors(self, fit: Adjusted, present: np.ndarray) -> Floats:
         """Turn the errors of least squares into the larger of the usual one and the sandwich."""
         response, likelihood, fits = self.response, self.baseline.likelihood, fit.fits
         weights, row = response.shares * present, fits.covariance[:, -1:]
-        terms = (row @ likelihood.influences(fits.fitted, weights, fits.columns))[:, 0]
-        sandwich = (totals(terms, response.cluster_numbers, len(response)) ** 2).sum(axis=1)
+        sandwich = (self._influences(fit, present) ** 2).sum(axis=1)
         residuals = likelihood(fits.fitted, weights, fits.columns[:, :0]).residuals
         usual = row[:, 0, -1] * (residuals**2).sum(axis=1) / weights.sum(axis=1)
         rows = present.sum(axis=1)
@@ -238,6 +256,8 @@ class SlopeModel:
         left = np.where(left > own, left, np.nan)
         few, enough = (stdtrit(k - own, 0.975) * np.sqrt(k / (k - own)) for k in (left, MANY_ROWS))
         variance = np.maximum(sandwich, usual) * rows / left * np.maximum(few / enough, 1) ** 2
+        if self.adjustment.raw:
+            variance = sandwich if self.baseline.robust else usual * rows / (left - own)
         return np.sqrt(variance / np.maximum(reported, 1e-300))
 
     def _under_prior(self, x: Floats) -> tuple[float, float]:

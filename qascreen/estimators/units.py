@@ -11,6 +11,7 @@ from ..screening.record import Screening
 from ..solvers.ranks import normal_scores
 from .groups import MOST_VALUES
 
+NORMAL_SCORE = "per SD of normal score"
 NEARLY_WHOLE = 0.05  # the mean distance from a whole number, within which dosages count alleles
 
 
@@ -22,7 +23,7 @@ class Unit(NamedTuple):
     step: float = np.nan
 
     @classmethod
-    def of(cls, x: Floats, levels: Any, response: Response) -> "Unit":
+    def of(cls, x: Floats, levels: Any, response: Response, raw: bool = False) -> "Unit":
         """Choose it from a feature's values. A level or an allele means the same in any cohort."""
         known = x[x == x]
         values, whole = np.unique(known), np.unique(known.round())
@@ -35,13 +36,18 @@ class Unit(NamedTuple):
             return cls(f"{values[1]:g} vs {values[0]:g}", values[0], values[1] - values[0])
         if 1 < len(whole) <= MOST_VALUES and np.abs(known - known.round()).mean() < NEARLY_WHOLE:
             return cls("per 1", 0.0, 1.0)
-        return cls("per SD" if response.strata is None else "per SD within strata")
+        if raw and len(values) > 2:
+            shares = None if response.subject_shares is None else response.subject_shares[x == x]
+            mean, count = np.average(known, weights=shares), response.count_subjects((x == x)[None])
+            variance = np.average((known - mean) ** 2, weights=shares) / (1 - 1 / max(count[0], 2))
+            return cls("per SD", mean, np.sqrt(variance))
+        return cls(NORMAL_SCORE + " within strata" * (response.strata is not None))
 
 
-def units_of(screening: Screening, positions: Ints, block: Block) -> list[Unit]:
+def units_of(screening: Screening, positions: Ints, block: Block, raw: bool = False) -> list[Unit]:
     """Choose the units of some of a screen's features."""
     levels, pairs = screening.catalogue.levels, zip(positions.tolist(), block.x, strict=True)
-    return [Unit.of(x, levels.get(at), screening.response) for at, x in pairs]
+    return [Unit.of(x, levels.get(at), screening.response, raw) for at, x in pairs]
 
 
 def measured(block: Block, units: list[Unit], response: Response) -> Floats:

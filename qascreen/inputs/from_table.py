@@ -1,7 +1,7 @@
 """Datasets from a table, with a formula or with a separate response."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -139,11 +139,35 @@ def dataset_from_formula(
     terms += [term for term in dict.fromkeys(reading.given) if term not in terms]
     positions = np.array([terms.index(term) for term in reading.given], int)
 
+    catalogue, source, computed = _catalogued(
+        reading.table, terms, reading.factors_of, reading.undefined
+    )
+    reading.finish()
+    reader = FrameReader(catalogue, computed, reading.outcome, reading.response, extras.layer)
+    return Dataset(reading.response, catalogue, source, reader, positions, reading.description)
+
+
+def read_terms(
+    table: Table, names: Sequence[Any], scope: Mapping[str, Any] | None, argument: str
+) -> tuple[Catalogue, TableSource]:
+    """Open the columns or terms that an argument names."""
+
+    def factors_of(term: Any) -> list[Simple]:
+        return [_simple(factor, table) for factor in sorted(term, key=str)]
+
+    with table.refusing_ambiguity():
+        terms = [_given_term(name, names[:0], table, scope, argument) for name in names]
+    return _catalogued(table, terms, factors_of, [])[:2]
+
+
+def _catalogued(
+    table: Table, terms: list[Any], factors_of: Callable[[Any], list[Simple]], undefined: list[str]
+) -> tuple[Catalogue, TableSource, dict[int, Computed]]:
     computed: dict[int, Computed] = {}
     if set(map(type, terms)) != {int}:
         for at, term in enumerate(terms):
             if isinstance(term, frozenset):
-                computed[at] = Interaction(reading.factors_of(term))
+                computed[at] = Interaction(factors_of(term))
             elif isinstance(term, Expression):
                 computed[at] = term
         terms = [-1 if at in computed else term for at, term in enumerate(terms)]
@@ -152,11 +176,7 @@ def dataset_from_formula(
             f"The formula expands to {len(computed):,} terms besides plain columns; the limit is "
             f"{MAX_COMPUTED_TERMS:,}. Screen the columns first, then terms of those kept."
         )
-    columns = np.fromiter(terms, int)
-    catalogue, source = _read_features(reading.table, columns, computed, reading.undefined)
-    reading.finish()
-    reader = FrameReader(catalogue, computed, reading.outcome, reading.response, extras.layer)
-    return Dataset(reading.response, catalogue, source, reader, positions, reading.description)
+    return *_read_features(table, np.fromiter(terms, int), computed, undefined), computed
 
 
 def dataset_from_table(
@@ -217,7 +237,11 @@ def _factors_in(terms: Iterable[Term]) -> Iterable[Factor]:
 
 
 def _given_term(
-    name: Any, given: Sequence[Any], table: Table, scope: Mapping[str, Any] | None
+    name: Any,
+    given: Sequence[Any],
+    table: Table,
+    scope: Mapping[str, Any] | None,
+    argument: str = "given",
 ) -> Term:
     """Read an entry of `given`: a column's label or, beside a formula, a term such as C(stage)."""
     position = table.find(name)
@@ -236,7 +260,7 @@ def _given_term(
     if scope is not None and isinstance(name, str) and re.fullmatch(r"[^`]+:[^`]+", name):
         return Parser(name, table, scope).whole_term()
     if scope is None or not isinstance(name, str) or not name.endswith((")", "`")):
-        raise ScreenError(f"given: {table.no_such_column(name)}")
+        raise ScreenError(f"{argument}: {table.no_such_column(name)}")
     return Parser(name, table, scope).whole_factor()
 
 

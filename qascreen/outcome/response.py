@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..errors import ScreenError
+from ..checks import is_number
+from ..errors import ScreenError, quoted
 from .subjects import earlier_spells, first_spells, overlap
 
 # The parts of a design, as errors name them.
@@ -81,6 +82,20 @@ class Response:
             entry=None if entry is None else np.maximum(entry, start),
             competing=None if competing is None else competing & within,
         ), rows
+
+    def from_landmark(self, start: Any) -> tuple["Response", Ints]:
+        """Do that for a user's `start`."""
+        if not (self.survival and is_number(start)):
+            raise ScreenError(f"start must be a time on a Surv response, not {quoted(start)}.")
+        later, rows = self.between(start)
+        if not later.event.any():
+            raise ScreenError(f"No event comes after start={start:g}. Start earlier.")
+        return later, rows
+
+    @property
+    def unstratified(self) -> "Response":
+        """The same rows, with no strata."""
+        return replace(self, strata=None)
 
     @property
     def design(self) -> list[str]:

@@ -21,3 +21,6 @@ PLOTS: dict[str, Callable[..., Any]] = {
     "volcano": plot_volcano,
     "qq": plot_qq,
 }
+TAKEN_BY = {"start": ["survival", "forest"]}  # the kinds that take each further keyword
+TAKEN_BY |= {name: ["survival"] for name in ("groups", "until")}
+TAKEN_BY |= {name: ["forest"] for name in ("by", "given", "scale")}

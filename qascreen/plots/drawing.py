@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import ScreenError
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -22,6 +22,7 @@ RATIO_TICKS = [
     (2, 5, 10, 25, 100),
     (10, 100, 1e3, 1e4),
 ]
+CELLS = 500  # along each axis; one point stands for all that share a cell
 NAMED = 8  # the top features that a figure names
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -69,6 +70,14 @@ def panels(ax: Any, count: int, y_label: str) -> Any:
     for each in labelled:
         each.set_ylabel(y_label, **PLAIN)
     return axes
+
+
+def thinned(x: Floats, y: Floats, rows: Ints) -> Ints:
+    """Keep one of some points wherever several would be drawn over each other."""
+    if not len(rows):
+        return rows
+    across, up = ((v[rows] - v[rows].min()) / (np.ptp(v[rows]) or 1) * CELLS for v in (x, y))
+    return rows[np.unique(across.round() * (CELLS + 1) + up.round(), return_index=True)[1]]
 
 
 def draw_curve(ax: Axes, x: Any, discrete: bool, curve: Callable[[Any], Any], **style: Any) -> None:

@@ -13,22 +13,29 @@ from ..errors import ScreenError
 from ..estimators.adjustment import Adjustment
 from ..estimators.effects import Splitter
 from ..estimators.estimates import estimates_table, trends_of
+from ..estimators.second_look import UNCORRECTED, Look, second_look
 from ..estimators.slopes import HAZARD, Scale, within
+from ..results.report import p_text
 from ..screening.store import ColumnStore
 from .drawing import BLUE, GREY, PLAIN, effect_axis, legend_above, one_panel, short
 
 SHOWN, SHOWN_BY_GROUP = 15, 5
 
 
-def plot_forest(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -> Axes:
-    """Draw a row for each feature, with its figures at the right."""
+def plot_forest(
+    store: ColumnStore, ax: Any, features: Ints | None, tau: Any, **options: Any
+) -> Axes:
+    """Draw a row for each feature, with its figures at the right. `options` are a `Look`'s."""
     screening, scale = store.screening, Scale.of(store.screening.response)
     if tau is not None:
         raise ScreenError("kind='forest' is of all levels, so it would ignore tau. Leave it out.")
     if features is None:
-        features = screening.kept()[: SHOWN if screening.response.arm is None else SHOWN_BY_GROUP]
+        grouped = screening.response.arm is not None or "by" in options
+        features = screening.kept()[: SHOWN_BY_GROUP if grouped else SHOWN]
     if not len(features):
         raise ScreenError("The screen kept no features to draw. Name some, with features=.")
+    if (look := Look(**options)).asked:
+        return _plot_second_look(store, ax, features, look)
     if screening.response.arm is not None:
         return _plot_by_group(store, ax, features, scale)
 
@@ -38,14 +45,14 @@ def plot_forest(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) ->
     usual = table["unit"].mode()[0]
     names = [
         short(name)
-        + (f" ({short(unit, 20)})" if unit not in ("", usual) else "")
+        + (f" ({short(unit, 24)})" if unit not in ("", usual) else "")
         + (" †" if note else "")
         for name, unit, note in table[["feature", "unit", "note"]].to_numpy()
     ]
     ax = _frame(ax, names, scale, np.hstack([seen, expected]))
     _draw(ax, seen, -0.17, color=GREY, markerfacecolor="white", label="as seen")
     _draw(ax, expected, 0.17, color=BLUE, label="expected in new patients")
-    _write(ax, expected, "expected (95%)")
+    _write(ax, _texts(expected), "expected (95%)")
     label = f"{scale.words if scale.is_ratio else 'shift in the normal score'} {usual}"
     if (table["note"] != "").any():
         label += (
@@ -54,6 +61,39 @@ def plot_forest(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) ->
         )
     ax.set_xlabel(label, **PLAIN)
     legend_above(ax)
+    return ax
+
+
+def _plot_second_look(store: ColumnStore, ax: Any, features: Ints, look: Look) -> Axes:
+    response, table = store.screening.response, second_look(store, features, look)
+    scale, usual = Scale.of(response), table["unit"].mode()[0]
+    seen, groups = table[scale.names()].to_numpy().T, len(table) // len(features)
+    names = [
+        short(name) + (f" ({short(unit, 24)})" if unit not in ("", usual) else "")
+        for name, unit in table[["feature", "unit"]].to_numpy()[::groups]
+    ]
+    texts = _texts(seen, "no estimate")
+    if look.by is not None:  # a heading goes above each feature's subgroups
+        counted = "events" if scale.is_ratio else "n"
+        labels = [f"{short(g, 22)} ({n:,})" for g, n in table[["subgroup", counted]].to_numpy()]
+        heads, tests = np.arange(0, len(table), groups), table["heterogeneity_p_value"][::groups]
+        names = np.insert(np.array(labels, object), heads, names).tolist()
+        differ = [f"subgroups differ: p {p_text(p, '= ')}" * (p == p) for p in tests]
+        texts = np.insert(np.array(texts, object), heads, differ).tolist()
+        seen = np.insert(seen, heads, np.nan, axis=1)
+    ax = _frame(ax, names, scale, seen, 0.3 if look.by is None else 0.22)
+    _draw(ax, seen, 0.0, color=BLUE)
+    _write(ax, texts, "estimate (95%)")
+    effect = scale.words if scale.is_ratio or look.raw else "shift in the normal score"
+    if response.arm is not None:
+        change = "factor on" if scale.is_ratio else "change in"
+        effect = f"{change} the {scale.words} of {response.arm_name},"
+    said = [f"after time {look.start:g}"] if look.start is not None else []
+    if look.by is not None:
+        name = look.by if isinstance(look.by, str) else getattr(look.by, "name", None) or "subgroup"
+        said.append(f"by {short(name)} ({counted} in brackets)")
+        _embolden(ax, groups + 1)
+    ax.set_xlabel(f"{effect} {usual}\n{'; '.join([*said, UNCORRECTED])}", **PLAIN)
     return ax
 
 
@@ -78,7 +118,7 @@ def _plot_by_group(store: ColumnStore, ax: Any, features: Ints, scale: Scale) ->
     seen = np.reshape(intervals, (-1, 3)).T
     ax = _frame(ax, names, scale, seen)
     _draw(ax, seen, 0.0, color=BLUE)
-    _write(ax, seen, "as seen (95%)")
+    _write(ax, _texts(seen), "as seen (95%)")
     arms, effect = response.arm_levels, scale.words
     against = f"{'each arm' if several else arms[-1]} vs {arms[0]}" if arms else "per unit"
     ax.set_xlabel(f"{effect} of {response.arm_name}, {against}", **PLAIN)
@@ -104,10 +144,8 @@ def plot_cohorts(
     _draw(ax, np.where(place < step - 1, rows, np.nan), 0.0, color=GREY)
     for row, (value, lower, upper) in zip(np.flatnonzero(place == step - 1), whole.T, strict=True):
         ax.fill([lower, value, upper, value], [row, row - 0.35, row, row + 0.35], color=BLUE)
-    for label in ax.get_yticklabels()[::step]:
-        label.set_fontweight("bold")
-    ax.tick_params(axis="y", length=0)
-    _write(ax, rows, "as seen (95%)", "")
+    _embolden(ax, step)
+    _write(ax, _texts(rows, ""), "as seen (95%)")
     ax.set_xlabel(f"{scale.words}, pooled with {model} effects")
     return ax
 
@@ -127,13 +165,25 @@ def _draw(ax: Axes, interval: Floats, shift: float, **style: Any) -> None:
     ax.plot(interval[0], rows, "o", markersize=5, **style)
 
 
-def _write(ax: Axes, interval: Floats, heading: str, blank: str = "no estimate") -> None:
+def _embolden(ax: Axes, step: int) -> None:
+    for label in ax.get_yticklabels()[::step]:
+        label.set_fontweight("bold")
+    ax.tick_params(axis="y", length=0)
+
+
+def _texts(interval: Floats, blank: str = "no estimate") -> list[str]:
+    return [
+        f"{value:.2f} ({lower:.2f} to {upper:.2f})" if np.isfinite(upper) else blank
+        for value, lower, upper in interval.T
+    ]
+
+
+def _write(ax: Axes, texts: list[str], heading: str) -> None:
     style: dict[str, Any] = {
         "transform": ax.get_yaxis_transform(),
         "fontsize": "small",
         "va": "center",
     }
     ax.text(1.03, -1.0, heading, fontweight="bold", **style)
-    for row, (value, lower, upper) in enumerate(interval.T):
-        text = f"{value:.2f} ({lower:.2f} to {upper:.2f})" if np.isfinite(upper) else blank
+    for row, text in enumerate(texts):
         ax.text(1.03, row, text, **style)

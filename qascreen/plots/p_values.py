@@ -12,9 +12,7 @@ from ..results.summary import FALSE_DISCOVERY
 from ..screening.lookup import ranking_level
 from ..screening.record import Screening
 from ..screening.store import ColumnStore
-from .drawing import BLUE, GREY, NAMED, VERMILION, legend_above, name_points, one_panel
-
-CELLS = 500  # along each axis; one point stands for all that share a cell
+from .drawing import BLUE, GREY, NAMED, VERMILION, legend_above, name_points, one_panel, thinned
 
 
 def plot_volcano(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -> Axes:
@@ -91,14 +89,12 @@ def _named(order: Ints, features: Ints | None) -> Ints:
 
 
 def _draw_points(ax: Axes, x: Floats, y: Floats, passing: Flags, fdr: float) -> None:
-    across, up = (np.round((v - v.min()) / (np.ptp(v) or 1) * CELLS).astype(int) for v in (x, y))
-    cells = across * (CELLS + 1) + up
     for chosen, colour, size, label in (
         (~passing, GREY, 2.5, "the rest"),
         (passing, BLUE, 4, f"q ≤ {fdr:g}"),
     ):
         rows = np.flatnonzero(chosen)
-        drawn = rows[np.unique(cells[rows], return_index=True)[1]]
+        drawn = thinned(x, y, rows)
         style: Any = {"markersize": size, "markeredgewidth": 0, "rasterized": len(drawn) > 5000}
         ax.plot(x[drawn], y[drawn], "o", color=colour, label=f"{label} ({len(rows):,})", **style)
     if passing.any() and not passing.all():

@@ -60,7 +60,7 @@ class Summary:
             ]
             parts.append(table(list(zip(*columns, strict=True))))
         if self.note:
-            parts.append(f"<div>{escape(self.note)}</div>")
+            parts += [f"<div>{escape(line)}</div>" for line in self.note.splitlines()]
         # These classes stop Jupyter from reading the $ in a name as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

@@ -1,7 +1,7 @@
 """The object that a screen returns."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..estimators.cohort_summary import CohortSummary
 from ..estimators.curves import Curves
 from ..estimators.estimates import by_expected_effect, estimates_table
 from ..estimators.replication import replicate
+from ..estimators.second_look import Look, second_look
 from ..fitters.options import EVERY_LEVEL
 from ..screening.lookup import positions_of, ranking_level
 from ..screening.record import Screening
@@ -21,6 +22,7 @@ from ..stored import Stored
 from .follow_up import warn_of_biased_ratios
 from .replication import Replication
 from .report import Summary
+from .signals import Signals
 from .summary import summarise
 from .table import contrast_table, score_table
 
@@ -332,7 +334,14 @@ class ScreenResult(Stored):
         return effects(self._store, positions, tau, groups, periods, start)
 
     def estimates(
-        self, features: Hashable | Sequence[Hashable] | None = None, *, order: str = "rank"
+        self,
+        features: Hashable | Sequence[Hashable] | None = None,
+        *,
+        order: str = "rank",
+        by: Any = None,
+        given: Any = None,
+        start: float | None = None,
+        scale: str = "rank",
     ) -> pd.DataFrame:
         """Give each feature's effect as it was seen, and as it should be in new patients.
 
@@ -346,6 +355,16 @@ class ScreenResult(Stored):
         order : {"rank", "expected"}, default "rank"
             "expected" chooses as many from all the features, borrowing strength from those that
             move together. Its list holds up better, but can miss a lone driver among them.
+        by : name or array-like of shape (n,), optional
+            Fit each subgroup apart, and test whether they differ. A number with over four values
+            is cut into thirds.
+        given : sequence of names, or frame, optional
+            Adjust for these covariates in place of the screen's; ``[]`` for none.
+        start : float, optional
+            A landmark: use only those who are still at risk after this time.
+        scale : {"rank", "raw"}, default "rank"
+            "raw" gives just what R's ``coxph`` or ``glm`` does: per standard deviation of the
+            feature's values, with covariates as straight lines.
 
         Returns
         -------
@@ -359,6 +378,11 @@ class ScreenResult(Stored):
             ``or_lower``, ``or_upper`` and ``expected_or``. After `interaction` the ratio multiplies
             the exposure's, which ``low_hr`` and ``high_hr`` give in the first and last group.
 
+            With any of the last four arguments, nothing is corrected for selection, so there is no
+            expected effect. The table then has each fit's ``n``, ``events`` and Wald ``p_value``;
+            and with `by`, a row for each ``subgroup`` and their ``heterogeneity_p_value``. Only
+            rows that the screen used take part.
+
         Examples
         --------
         >>> import qascreen as qa
@@ -369,10 +393,40 @@ class ScreenResult(Stored):
         """
         positions = positions_of(self._screening, features)
         warn_of_biased_ratios(self._store, positions)
-        if checks.choice("order", order, ["rank", "expected"]) == "rank":
-            return estimates_table(self._store, positions)
-        named = None if features is None else positions
-        return estimates_table(self._store, *by_expected_effect(self._store, named))
+        look, gain = Look(by, given, start, scale), np.zeros(len(positions))
+        if checks.choice("order", order, ["rank", "expected"]) == "expected":
+            positions, gain = by_expected_effect(
+                self._store, None if features is None else positions
+            )
+        if look.asked:
+            return second_look(self._store, positions, look)
+        return estimates_table(self._store, positions, gain)
+
+    def signals(self, coverage: float = 0.95, *, limit: int = 10) -> Signals:
+        """Reduce the discoveries to independent signals.
+
+        The best feature joins the covariates and the screen is run again, until no feature has a
+        p-value below 0.05 over their number. Each lead is then chosen again, given the others.
+
+        Parameters
+        ----------
+        coverage : float, default 0.95
+            The share of a signal's weight that its set holds.
+        limit : int, default 10
+            The most signals to look for. A search that meets it gives a notice.
+
+        Returns
+        -------
+        Signals
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> fit = qa.screen("Surv(time, status) ~ .", qa.datasets.load_breast("gse4335"), tau="all")
+        >>> len(fit.signals().leads)
+        1
+        """
+        return Signals._of(self._store, coverage, limit)
 
     def replicate(self, newdata: Any, y: Any = None, **design: Any) -> Replication:
         """Test the kept features in a second cohort, under the screen's design and `given`.
@@ -421,6 +475,9 @@ class ScreenResult(Stored):
         groups: str | Sequence[float] | None = None,
         start: float | None = None,
         until: float | None = None,
+        by: Any = None,
+        given: Any = None,
+        scale: str | None = None,
     ) -> Any:
         """Draw the result. Nothing is shown until you, or the notebook, show it.
 
@@ -442,21 +499,23 @@ class ScreenResult(Stored):
             For "survival", as in `effects`.
         until : float, optional
             For "survival", where the time axis and the numbers at risk end.
+        by, given, scale : optional
+            For "forest", as in `estimates`. It takes `start` too.
 
         Returns
         -------
         matplotlib Axes
             For "curves" and "survival", an array of them unless one was given.
         """
-        from ..plots import PLOTS
+        from ..plots import PLOTS, TAKEN_BY
 
         draw = PLOTS[checks.choice("kind", kind, PLOTS)]
         options = {"groups": groups, "start": start, "until": until}
+        options |= {"by": by, "given": given, "scale": scale}
         options = {name: value for name, value in options.items() if value is not None}
-        if options and kind != "survival":
-            raise ScreenError(
-                f"kind={kind!r} would ignore {listing(options)}. Use kind='survival'."
-            )
+        for name in (name for name in options if kind not in TAKEN_BY[name]):
+            kinds = " or ".join(f"kind={each!r}" for each in TAKEN_BY[name])
+            raise ScreenError(f"kind={kind!r} would ignore {name!r}. Use {kinds}.")
         named = None
         if features is not None:
             named = positions_of(self._screening, features, given_too=kind == "survival")
@@ -579,9 +638,7 @@ class ScreenResult(Stored):
         -------
         ScreenResult
         """
-        store = replace(self._store, reference=self._screening.reader.source(data))
-        store.verify()
-        return ScreenResult(self._screening, store)
+        return ScreenResult(self._screening, self._store.linked(data))
 
     def without_data(self) -> "ScreenResult":
         """Drop the link to the training data, so that its memory can be freed.

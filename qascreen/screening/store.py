@@ -11,7 +11,7 @@ from ..arrays import Floats, Ints
 from ..errors import ScreenError, listing
 from ..execution.blocks import run_blocks
 from ..execution.task import Arrays, Task
-from ..features import Block, Source, load_block
+from ..features import Block, SomeOf, Source, load_block
 from ..outcome.response import usual_size
 from .record import Screening
 
@@ -44,7 +44,7 @@ class ColumnStore:
         size = max(min(len(screening.kept()), usual_size(n)), FEWEST_COPIED)
         several = screening.levels if len(screening.levels) > 1 else ()
         tops = np.concatenate([screening.order(level)[:size] for level in (None, *several)])
-        return self._with_copies(tops[: max(MOST_CELLS // shared_by // n, 1)])
+        return self.with_copies(tops[: max(MOST_CELLS // shared_by // n, 1)])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ColumnStore, (self.screening, self.detached().copies, None)
@@ -54,12 +54,11 @@ class ColumnStore:
         store = self
         with suppress(ScreenError):  # the data is already gone, or has been edited
             levels = (None, *self.screening.levels)
-            store = self._with_copies(
-                np.concatenate([self.screening.kept(level=t) for t in levels])
-            )
+            store = self.with_copies(np.concatenate([self.screening.kept(level=t) for t in levels]))
         return replace(store, reference=None)
 
-    def _with_copies(self, positions: Ints) -> "ColumnStore":
+    def with_copies(self, positions: Ints) -> "ColumnStore":
+        """Copy some more features."""
         new = np.setdiff1d(positions, list(self.copies))
         return replace(
             self, copies={**self.copies, **dict(zip(new.tolist(), self.block(new).x, strict=True))}
@@ -93,22 +92,52 @@ class ColumnStore:
         if all(position in held for position in positions.tolist()):
             x = np.array([held[at] for at in positions.tolist()]).reshape(-1, len(rows))
             return Block(x, categorical, screening.census.present[positions])
-        values = self.source.read(positions)
+        return self._read(positions)
+
+    def _read(self, positions: Ints) -> Block:
+        screening, rows = self.screening, self.screening.response.rows
+        values, categorical = (
+            self.source.read(positions),
+            screening.catalogue.categorical(positions),
+        )
         block, census = load_block(values, rows, categorical)
         if screening.fingerprinted is not None:
             census = load_block(values, screening.fingerprinted, categorical)[1]
         self._refuse_edits(positions, census.fingerprints)
         return block
 
-    def run(self, task: Task) -> Arrays:
-        """Run a task over all the features again."""
-        catalogue, options = self.screening.catalogue, self.screening.options
-        census, arrays = run_blocks(task, self.source, catalogue, options.n_jobs, options.progress)
+    def rows_to_read(self, places: Ints) -> tuple[Ints, Ints | None]:
+        """Give the rows by which a task's reading is checked, and some of the response's among them.
+
+        The second is None if those are all of them, in order.
+        """
+        own, shared = self.screening.response.rows, self.screening.fingerprinted
+        if shared is None:
+            return own, None if len(places) == len(own) else places
+        return shared, shared.searchsorted(own[places])
+
+    def run(self, task: Task, positions: Ints | None = None) -> Arrays:
+        """Run a task over all the features again, or over some in rising order."""
+        catalogue, options, source = self.screening.catalogue, self.screening.options, self.source
+        if positions is not None:
+            catalogue, source = catalogue.take(positions), SomeOf(source, positions)
+        census, arrays = run_blocks(task, source, catalogue, options.n_jobs, options.progress)
         if self.screening.fingerprinted is None or task.rows is self.screening.fingerprinted:
-            self._refuse_edits(np.arange(len(catalogue.names)), census.fingerprints)
+            every = np.arange(len(catalogue.names))
+            self._refuse_edits(every if positions is None else positions, census.fingerprints)
         else:
             self.verify()
         return arrays
+
+    def linked(self, data: Any) -> "ColumnStore":
+        """Refer to the training data again, once it has been checked."""
+        store = replace(self, reference=self.screening.reader.source(data))
+        store.verify()
+        return store
+
+    def verify_rows(self) -> None:
+        """Check by one feature that the rows are as they were, before another column is read."""
+        self._read(self.screening.order()[:1])
 
     def verify(self) -> None:
         """Check that every feature is as it was."""

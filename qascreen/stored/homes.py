@@ -49,6 +49,7 @@ _RESIDENTS = {
     "several.pooled": "Member Pooled",
     "results.replication": "Replication",
     "results.result": "ScreenResult",
+    "results.signals": "Signals",
     "screening.store": "ColumnStore",
     "score.discoveries": "Discoveries",
     "score.statistics": "ScoreStatistics",

@@ -97,7 +97,7 @@ def test_the_table_names_each_unit():
         s=np.arange(300) % 2, kind=np.resize([*"aab"], 300), snp=np.arange(300) % 3
     )
     table = qa.screen(f"{SURV} + strata(s)", data, "all").estimates(["g0", "kind", "snp"])
-    assert table.unit.tolist() == ["per SD within strata", "b vs a", "per 1"]
+    assert table.unit.tolist() == ["per SD of normal score within strata", "b vs a", "per 1"]
 
 
 def test_an_allele_has_one_ratio_at_any_frequency(rng):

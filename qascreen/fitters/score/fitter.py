@@ -47,6 +47,10 @@ class ScoreFitter(Fitter):
         """The null model, on the response's own rows."""
         return ScoreTest(self.response, self.given, self.taus)
 
+    def set_up(self) -> None:
+        """Fit the null model now, and not once in each thread."""
+        _ = self.test
+
     @property
     def contrasts(self) -> Contrasts:
         """What each feature is tested for."""

@@ -302,9 +302,7 @@ class Signature(Stored):
         curved = sum(term.shape == "curved" for term in terms)
         ratio = figures["loss"] / figures["constant_loss"] if figures["constant_loss"] else np.nan
         facts = [*response_facts(screening.response)]
-        facts.append(
-            ("Features", f"{len(self.features):,} from the top of the screen; {curved:,} curved")
-        )
+        facts.append(("Features", f"{len(self.features):,} from the screen; {curved:,} curved"))
         if len(screening.given):
             facts.append(("Given", listing(screening.names(screening.given), most=10)))
         facts += [

@@ -1,5 +1,6 @@
 """Build a signature: repeat the screen in folds, choose a recipe, and calibrate its quantiles."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from .scales import Training
 from .thinning import thinned
 
 MOST_FEATURES = 800
+LEADS_RIDGES = (3.0, 0.3, 30.0)
 FEW = (1, 2, 3, 4, 6, 10, 20)
 # Out-of-fold likelihoods are noisy, and many weak effects are the rule in real cohorts. So another
 # recipe must beat the first by this much in log partial likelihood.
@@ -45,9 +47,13 @@ def recipes(n: int, p: int) -> list[Recipe]:
 
 @one_blas_thread()
 def build_signature(
-    store: ColumnStore, size: int | None, folds: int, rng: np.random.Generator
+    store: ColumnStore,
+    size: int | None,
+    folds: int,
+    rng: np.random.Generator,
+    leads_of: Callable[[ColumnStore], Ints] | None = None,
 ) -> Signature:
-    """Do the work of `ScreenResult.signature`."""
+    """Build one from the top features of a screen, or from all that `leads_of` picks from it."""
     screening, response = store.screening, store.screening.response
     response.refuse("signature", ["strata"], "Hold the strata fixed with given= instead.")
     response.refuse("signature", ["arm"], "It predicts risk, and not benefit: screen without it.")
@@ -62,6 +68,9 @@ def build_signature(
         )
     store.verify()
     tried = recipes(response.n_subjects, len(screening.scored))
+    if leads_of is not None:
+        tried = [Recipe(MOST_FEATURES, ridge, 0.01) for ridge in LEADS_RIDGES]
+    choose = leads_of or (lambda own: own.screening.order()[: max(each.size for each in tried)])
     fold_of = _deal(response, folds, rng)
     unseen = np.empty((len(tried), len(response)))  # each row's index, from the folds without it
     baseline = np.zeros(len(response))
@@ -75,7 +84,7 @@ def build_signature(
                 raise ScreenError(
                     f"The screen cannot be repeated without one fold: {error}"
                 ) from None
-            ingredients, x = _ingredients(store, again, rows, tried)
+            ingredients, x = _ingredients(store, again, rows, choose)
             for scores, recipe in zip(unseen, tried, strict=True):
                 index = _fit(ingredients, recipe, size)
                 scores[held_out] = index(_rows_of(index, ingredients, x[:, held_out]))
@@ -84,7 +93,7 @@ def build_signature(
             bar.advance(1)
 
     best, calibration = _choose(response, unseen)
-    ingredients, x = _ingredients(store, screening, np.arange(len(response)), tried)
+    ingredients, x = _ingredients(store, screening, np.arange(len(response)), choose)
     index = _fit(ingredients, tried[best], size)
     x = _rows_of(index, ingredients, x)
     effects = np.array([index.part(f, x[f]).std() for f in range(len(index.terms))])
@@ -127,11 +136,10 @@ def _deal(response: Response, folds: int, rng: np.random.Generator) -> Ints:
 
 
 def _ingredients(
-    store: ColumnStore, screening: Screening, rows: Ints, tried: list[Recipe]
+    store: ColumnStore, screening: Screening, rows: Ints, choose: Callable[[ColumnStore], Ints]
 ) -> tuple[Ingredients, Floats]:
     """Load what a screen of some rows found. The values of all rows come too."""
-    top = screening.order()[: max(recipe.size for recipe in tried)]
-    positions = np.r_[screening.given, top]
+    positions = np.r_[screening.given, choose(ColumnStore(screening, {}, store.source))]
     block = store.block(positions)
     return Ingredients(screening, positions, block.take_rows(rows)), block.x
 

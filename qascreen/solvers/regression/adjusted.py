@@ -38,12 +38,20 @@ class Adjusted(NamedTuple):
 
 
 class Baseline:
-    """A model of the given functions alone, to which features are added one at a time."""
+    """A model of the given functions alone, to which features are added one at a time.
+
+    If it is `guarded`, errors and p-values allow for few events. Otherwise they are R's.
+    """
 
     def __init__(
-        self, likelihood: Likelihood, given: Floats, response: Response, near: Floats | None = None
+        self,
+        likelihood: Likelihood,
+        given: Floats,
+        response: Response,
+        near: Floats | None = None,
+        guarded: bool = True,
     ) -> None:
-        self.likelihood, self.groups = likelihood, response.groups
+        self.likelihood, self.groups, self.guarded = likelihood, response.groups, guarded
         self.clusters = None if response.cluster is None else response.cluster_numbers
         standard = self._standardised(given[None], np.ones((1, len(response)), bool))[0][0]
         self.shared = Shared.of(likelihood, standard, near=near)
@@ -68,7 +76,7 @@ class Baseline:
     @cached_property
     def expected(self) -> Expected | None:
         """The events that a Cox model expects."""
-        if not isinstance(self.likelihood, PartialLikelihood):
+        if not (isinstance(self.likelihood, PartialLikelihood) and self.guarded):
             return None
         return Expected(self.likelihood.sets, self.alone[1], self.clusters)
 
@@ -137,6 +145,8 @@ class Baseline:
     def _overfitting(self, present: Flags, beside: int) -> Floats:
         """Give the factor by which a variance falls short, where few events carry many terms."""
         likelihood, terms = self.likelihood, len(self.shared.columns) + beside
+        if not self.guarded:
+            return np.ones(len(present))
         if isinstance(likelihood, PartialLikelihood):
             events = np.count_nonzero(present & likelihood.counted, axis=1)
         elif isinstance(likelihood, Logistic | Matched):

@@ -1,0 +1,194 @@
+"""Reduce a screen's discoveries to independent signals, by screening again given their leads."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ..arrays import Flags, Floats, Ints, joined
+from ..errors import ScreenError
+from ..execution.blas import one_blas_thread
+from ..execution.task import Task
+from ..features import Block
+from ..fitters.options import EVERY_LEVEL
+from ..fitters.protocol import SCORED, Scores
+from ..fitters.score import ScoreFitter
+from ..outcome.arms import check_arms
+from ..screening.methods import make_fitter
+from ..screening.store import ColumnStore
+from ..solvers.bases.basis import indicators
+
+FAMILY_WISE = 0.05  # the chance that noise gives a signal
+# A lead is chosen again among the features that ever had this -log10 p, and this share of the best.
+RIVAL_EVIDENCE, RIVAL_SHARE = 2.0, 1 / 3
+TIED = 1e-4  # the share of their -log10 p within which features cannot be told apart
+ROUNDS = 5  # of choosing the leads again, after which they are taken as they are
+
+
+class Scan(NamedTuple):
+    """Every feature's test, given some leads."""
+
+    evidence: Floats  # (p,) -log10 p; NaN where there is no test
+    pattern: Ints  # (p,)
+
+    @classmethod
+    def of(cls, scores: Scores) -> "Scan":
+        """Take it from the scores of some features."""
+        tests = scores.tests
+        evidence, pattern = tests.evidence, tests.pattern
+        if evidence is None:  # Cox's p-value may be too small to hold
+            far = np.where(tests.z == tests.z, -log_ndtr(-np.abs(tests.z)), scores.utility[:, 0])
+            near = -np.log10(np.maximum(tests.p_value, 1e-300))
+            evidence = np.where(near >= 300, np.fmax(far / np.log(10), 300), near)
+            pattern = np.zeros(len(near), np.int8)
+        return cls(np.where(scores.skip == SCORED, evidence, np.nan), pattern)
+
+    @property
+    def best(self) -> int:
+        """The feature with the most evidence. Of duplicates, it is the first."""
+        evidence = np.nan_to_num(self.evidence)
+        return int(np.argmax(evidence >= evidence.max() * (1 - TIED)))
+
+
+class Found(NamedTuple):
+    """The outcome of a search."""
+
+    leads: list[int]  # strongest first
+    scans: list[Scan]  # for each lead, given the others
+    alone: Scan  # the screen's own
+    left: Scan  # given all the leads
+    stopped: str  # why the search ended while a further feature may pass
+
+
+class _Conditional(NamedTuple):
+    """Scans a block on the rows that have all the leads."""
+
+    fitter: Any
+    rows: Ints | None
+
+    def __call__(self, block: Block) -> Scan:
+        return Scan.of(
+            self.fitter.score(block if self.rows is None else block.take_rows(self.rows))
+        )
+
+
+class Search:
+    """Forward selection, in which each lead is then chosen again given the others."""
+
+    def __init__(self, store: ColumnStore) -> None:
+        screening = store.screening
+        if not (screening.options.tau == EVERY_LEVEL or screening.options.method == "cox"):
+            raise ScreenError(
+                "signals() needs one p-value for each feature, over all of follow-up. Screen with "
+                'tau="all" or method="cox".'
+            )
+        screening.required_tests("signals()", None)
+        self.store, self.threshold = store, np.log10(len(screening.scored) / FAMILY_WISE)
+        self.candidates = np.isin(np.arange(len(screening.catalogue.names)), screening.scored)
+        self._whole = {frozenset[int](): self._among(Scan.of(screening.scores), [])}
+        self._partial: dict[frozenset[int], tuple[Scan, Flags]] = {}
+
+    @one_blas_thread()
+    def run(self, limit: int) -> Found:
+        """Search, for up to `limit` signals."""
+        leads: list[int] = []
+        left, stopped, seen = self._scan([]), "", set[frozenset[int]]()
+        while self._passes(left):
+            if len(leads) == limit:
+                stopped = f"it met its limit of {limit}. For more, pass limit={2 * limit}"
+                break
+            leads = [*leads, left.best]
+            try:
+                leads = self._chosen_again(leads) if leads[1:] else leads
+                left = self._scan(leads)
+            except ScreenError:
+                stopped = "the rows that have all the leads are too few to allow for more"
+                break
+            if frozenset(leads) in seen:
+                break
+            seen.add(frozenset(leads))
+        scans = {lead: self._given_others(leads, lead) for lead in leads}
+        leads.sort(key=lambda lead: -scans[lead].evidence[lead])
+        if frozenset(leads) not in self._whole:
+            left = left._replace(evidence=left.evidence * np.nan)
+        return Found(leads, [scans[lead] for lead in leads], self._scan([]), left, stopped)
+
+    def _passes(self, scan: Scan) -> bool:
+        return bool(scan.evidence[scan.best] > self.threshold)
+
+    def _chosen_again(self, leads: list[int]) -> list[int]:
+        """Put the best feature in each lead's place, or drop it, until nothing changes."""
+        for _ in range(ROUNDS):
+            before = set(leads)
+            for lead in list(leads):
+                scan, at = self._given_others(leads, lead), leads.index(lead)
+                leads = [*leads[:at], *[scan.best][: self._passes(scan)], *leads[at + 1 :]]
+            if set(leads) == before:
+                break
+        return leads
+
+    def _scan(self, leads: list[int]) -> Scan:
+        """Test every feature."""
+        if (key := frozenset(leads)) not in self._whole:
+            self._whole[key] = self._among(Scan(*self.store.run(self._task(leads))), leads)
+        return self._whole[key]
+
+    def _given_others(self, leads: list[int], lead: int) -> Scan:
+        """Test the features that could rival a lead. The rest are too weak for it to matter."""
+        others = [each for each in leads if each != lead]
+        if (key := frozenset(others)) in self._whole:
+            return self._whole[key]
+        rivals = np.isin(np.arange(len(self.candidates)), leads)
+        for evidence, _ in self._whole.values():
+            rivals |= evidence >= max(RIVAL_EVIDENCE, RIVAL_SHARE * np.fmax.reduce(evidence))
+        latest = Scan(*map(np.copy, next(reversed(self._whole.values()))))
+        known, done = self._partial.get(key, (latest, rivals & False))
+        scan = Scan(*(np.where(done, old, new) for old, new in zip(known, latest, strict=True)))
+        if len(at := np.flatnonzero(rivals & ~done)):
+            scan.evidence[at], scan.pattern[at] = self.store.run(self._task(others), at)
+        self._partial[key] = self._among(scan, others), rivals | done
+        return self._partial[key][0]
+
+    def _among(self, scan: Scan, leads: list[int]) -> Scan:
+        evidence = np.where(self.candidates, scan.evidence, np.nan)
+        evidence[leads] = np.nan
+        return scan._replace(evidence=evidence)
+
+    def _task(self, leads: list[int]) -> Task:
+        """Set up the screen's own method, with the leads among the given features."""
+        screening, response = self.store.screening, self.store.screening.response
+        held = self.store.block(np.array(sorted(leads)))
+        rows = np.flatnonzero((held.x == held.x).all(axis=0))
+        if not response.event[rows].any():
+            raise ScreenError("No uncensored row has all the leads.")
+        given = joined([each for each in (screening.given_block, held) if each is not None])
+        given, response = given.take_rows(rows), response.subset(rows)
+        check_arms(response)
+        if response.arm is not None and not screening.by_score_test:
+            # The score test frees a feature of the leads before it multiplies by the exposure.
+            given = given.joined(_products(held.take_rows(rows), response.contrasts))
+        options = replace(screening.options, given=(*screening.options.given, *leads))
+        fitter = make_fitter(response, options, given)
+        if isinstance(fitter, ScoreFitter):
+            fitter.set_up()
+        read, places = self.store.rows_to_read(rows)
+        scan = _Conditional(fitter, places)
+        return Task(scan, read, fitter.cost, "finding signals", fitter.least_block)
+
+
+def _products(leads: Block, exposure: Floats) -> Block:
+    pairs = zip(leads.x, leads.categorical, strict=True)
+    lines = np.vstack([indicators(x)[1:] if factor else x - x.mean() for x, factor in pairs])
+    x = (lines[:, None] * exposure).reshape(-1, lines.shape[1])
+    return Block(x, np.zeros(len(x), bool), np.full(len(x), x.shape[1]))
+
+
+def credible_set(scan: Scan, lead: int, coverage: float) -> tuple[Ints, Floats]:
+    """Weigh each feature by 1 / p. List the fewest that hold the `coverage`, with their weights."""
+    evidence = np.nan_to_num(scan.evidence, nan=-np.inf)
+    weights = 10.0 ** (evidence - evidence.max())
+    order, weights = np.argsort(-evidence, kind="stable"), weights / weights.sum()
+    last = order[min(np.cumsum(weights[order]).searchsorted(coverage), len(order) - 1)]
+    members = order[(evidence[order] >= evidence[last] * (1 - TIED)) & (order != lead)]
+    return np.r_[lead, members], weights[np.r_[lead, members]]
