@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Flags, Floats, Ints
-from .jit.compiled import kernel
+from .jit.compiled import kernel, vector_routine
+from .jit.instructions import choose, larger, smaller
+from .jit.loops import extremes
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +98,30 @@ class Block(NamedTuple):
         return Block._make(part[as_index(features)] for part in self)
 
 
+class Extents(NamedTuple):
+    """Where each feature's values lie.
+
+    Past the first two, these are NaN for a feature that is plainly no code, count or dosage.
+    """
+
+    least: Floats
+    most: Floats
+    next_least: Floats  # the least of the other values
+    next_most: Floats
+    at_least: Floats  # how many rows have the least value
+    at_most: Floats
+    mean: Floats
+    deviation: Floats
+    off_whole: Floats  # the mean distance from a whole number
+
+
 class Census(NamedTuple):
     """What reading found in each feature."""
 
     present: Ints
     infinite: Ints
     fingerprints: Ints  # show later whether the data has been edited
+    extents: Extents | None = None  # formats up to 4 stored none
 
 
 def load_block(values: Any, rows: Ints, categorical: Flags) -> tuple[Block, Census]:
@@ -114,6 +134,44 @@ def load_block(values: Any, rows: Ints, categorical: Flags) -> tuple[Block, Cens
     present, infinite, fingerprints = np.zeros((3, len(x)), np.int64)
     _load(stored, rows.astype(np.uint64), x, x.view(np.int64), present, infinite, fingerprints)
     return Block(x, categorical, present), Census(present, infinite, fingerprints)
+
+
+def extents_of(block: Block) -> Extents:
+    """Measure some features."""
+    out = np.full((len(block.x), len(Extents._fields)), np.nan, np.float32)
+    _measure(block.x, out)
+    return Extents(*out.T)
+
+
+@kernel
+def _measure(x: Floats, out: Floats) -> None:
+    for f in range(len(x)):
+        values = x[f]
+        least, most = extremes(values)
+        out[f, 0], out[f, 1] = least, most
+        whole_end = least == np.floor(least) or most == np.floor(most)
+        many_values = least < values[0] < most or least < values[len(values) - 1] < most
+        if whole_end or not many_values or (least >= 0 and most <= 2):
+            _measure_closely(values, least, most, out[f])
+
+
+@vector_routine
+def _measure_closely(values: Floats, least: float, most: float, out: Floats) -> None:
+    next_least, next_most = most, least
+    count = at_least = at_most = total = squares = off_whole = 0.0
+    for i in range(len(values)):
+        known = values[i] == values[i]
+        value = choose(known, values[i], least)
+        next_least = smaller(next_least, choose(value > least, value, most))
+        next_most = larger(next_most, choose(value < most, value, least))
+        count += choose(known, 1.0, 0.0)
+        at_least += choose(values[i] == least, 1.0, 0.0)
+        at_most += choose(values[i] == most, 1.0, 0.0)
+        total, squares = total + (value - least), squares + (value - least) * (value - least)
+        off_whole += choose(known, abs(value - np.rint(value)), 0.0)
+    mean = total / count
+    out[2], out[3], out[4], out[5] = next_least, next_most, at_least, at_most
+    out[6], out[7], out[8] = least + mean, np.sqrt(squares / count - mean * mean), off_whole / count
 
 
 @kernel

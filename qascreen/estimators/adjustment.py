@@ -80,9 +80,8 @@ class Adjustment(NamedTuple):
     def _given_terms(self) -> Floats:
         response, given = self.response, self.given
         covariates = Covariates.of(given, response)
-        lines = covariates.lines(response)
         if given is None or not self.curved:
-            return lines
+            return covariates.lines(response)
         with suppress(ScreenError):  # too few events for more than lines
             # The predictor is the covariates' alone: a complete response's would hold the strata.
             strata = response.strata if response.survival else None
@@ -99,5 +98,6 @@ class Adjustment(NamedTuple):
                 products, steps = basis[:, None] * response.contrasts, steps[:0]
                 basis = np.vstack([basis, products.reshape(-1, len(response))])
             room = max(int(events.sum()) // EVENTS_PER_TERM - len(basis), 0)
-            return covariates.spanning([*lines, *basis, *[*steps, *curves][:room]])
-        return lines
+            exposure = [] if response.arm is None else [*response.contrasts]
+            return covariates.spanning([*exposure, *basis, *[*steps, *curves][:room]])
+        return covariates.lines(response)

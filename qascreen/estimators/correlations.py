@@ -1,5 +1,6 @@
 """How closely every feature moves with a few others, by normal scores within strata."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,8 @@ class _Lines(NamedTuple):
         return cls(np.vstack(lines), np.repeat(1.0 * known, counts, axis=0), counts)
 
 
-class _Correlating(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Correlating:
     response: Response
     leads: _Lines
     rows: Ints | None

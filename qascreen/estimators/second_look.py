@@ -1,4 +1,4 @@
-"""The same effects under another analysis: in subgroups, other covariates, a landmark, R's scale."""
+"""Effects under another analysis: subgroups, other covariates, a landmark or R's scale."""
 
 from typing import Any, NamedTuple
 
@@ -41,9 +41,8 @@ class Look(NamedTuple):
     @property
     def asked(self) -> list[str]:
         """Those that were passed."""
-        return [name for name in self._fields[:3] if getattr(self, name) is not None] + [
-            "scale"
-        ] * self.raw
+        passed = [name for name in ("by", "given", "start") if getattr(self, name) is not None]
+        return [*passed, "scale"] if self.raw else passed
 
 
 def second_look(
@@ -169,7 +168,7 @@ class _Part(NamedTuple):
         enough = events.max(initial=0) >= FEWEST_EVENTS
         terms = enough and len(adjustment._replace(curved=False).terms)
         needed = max(FEWEST_EVENTS, terms + self.together * len(events) + 2)
-        for f, x in enumerate(self.x):
+        for f in range(len(events)):
             if events[f] < needed:
                 reasons[f] = f"too few {what}: {events[f]}, where this model needs {needed}"
             elif response.arm is not None and not np.ptp(response.arm[known[f]]):

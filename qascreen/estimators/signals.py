@@ -1,13 +1,13 @@
 """Reduce a screen's discoveries to independent signals, by screening again given their leads."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from ..arrays import Flags, Floats, Ints, joined
-from ..errors import ScreenError
+from ..errors import ScreenError, quoted
 from ..execution.blas import one_blas_thread
 from ..execution.task import Task
 from ..features import Block
@@ -23,7 +23,7 @@ FAMILY_WISE = 0.05  # the chance that noise gives a signal
 # A lead is chosen again among the features that ever had this -log10 p, and this share of the best.
 RIVAL_EVIDENCE, RIVAL_SHARE = 2.0, 1 / 3
 TIED = 1e-4  # the share of their -log10 p within which features cannot be told apart
-ROUNDS = 5  # of choosing the leads again, after which they are taken as they are
+SWAPS = 3  # for each lead, after which the leads are taken as they are
 
 
 class Scan(NamedTuple):
@@ -61,7 +61,8 @@ class Found(NamedTuple):
     stopped: str  # why the search ended while a further feature may pass
 
 
-class _Conditional(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Conditional:
     """Scans a block on the rows that have all the leads."""
 
     fitter: Any
@@ -93,39 +94,51 @@ class Search:
     def run(self, limit: int) -> Found:
         """Search, for up to `limit` signals."""
         leads: list[int] = []
-        left, stopped, seen = self._scan([]), "", set[frozenset[int]]()
-        while self._passes(left):
+        left, stopped, tried = self._scan([]), "", {frozenset[int]()}
+        while self._passes(left, left.best):
+            name = quoted(self.store.screening.catalogue.names[left.best])
             if len(leads) == limit:
                 stopped = f"it met its limit of {limit}. For more, pass limit={2 * limit}"
                 break
-            leads = [*leads, left.best]
             try:
-                leads = self._chosen_again(leads) if leads[1:] else leads
-                left = self._scan(leads)
+                more = self._chosen_again([*leads, left.best], tried)
+                settled = frozenset(more) in self._whole
+                after = self._scan(more)
             except ScreenError:
-                stopped = "the rows that have all the leads are too few to allow for more"
+                stopped = f"too few rows or events are left to allow for {name} too"
                 break
-            if frozenset(leads) in seen:
+            if settled or len(self._whole) > 2 * limit + 2:
+                stopped = f"{name} passes beside the leads, but they do not all pass beside it"
                 break
-            seen.add(frozenset(leads))
+            leads, left = more, after
         scans = {lead: self._given_others(leads, lead) for lead in leads}
         leads.sort(key=lambda lead: -scans[lead].evidence[lead])
-        if frozenset(leads) not in self._whole:
-            left = left._replace(evidence=left.evidence * np.nan)
         return Found(leads, [scans[lead] for lead in leads], self._scan([]), left, stopped)
 
-    def _passes(self, scan: Scan) -> bool:
-        return bool(scan.evidence[scan.best] > self.threshold)
+    def _passes(self, scan: Scan, feature: int) -> bool:
+        return bool(scan.evidence[feature] > self.threshold)
 
-    def _chosen_again(self, leads: list[int]) -> list[int]:
-        """Put the best feature in each lead's place, or drop it, until nothing changes."""
-        for _ in range(ROUNDS):
-            before = set(leads)
-            for lead in list(leads):
-                scan, at = self._given_others(leads, lead), leads.index(lead)
-                leads = [*leads[:at], *[scan.best][: self._passes(scan)], *leads[at + 1 :]]
-            if set(leads) == before:
-                break
+    def _chosen_again(self, leads: list[int], tried: set[frozenset[int]]) -> list[int]:
+        """Put better features in the leads' places, and drop those that fail, until all stand.
+
+        Leads with missing values are tested on different rows, so swaps could go round in a circle.
+        None may return to leads that were `tried`.
+        """
+        swaps = SWAPS * len(leads)
+        while leads:
+            tried.add(frozenset(leads))
+            strengths = []
+            for lead in leads:
+                scan = self._given_others(leads, lead)
+                swapped = [scan.best if each == lead else each for each in leads]
+                if swaps and self._passes(scan, scan.best) and frozenset(swapped) not in tried:
+                    leads, swaps = swapped, swaps - 1
+                    break
+                strengths.append(np.nan_to_num(scan.evidence[lead]))
+            else:
+                if min(strengths) > self.threshold:
+                    break
+                leads = [each for each in leads if each != leads[np.argmin(strengths)]]
         return leads
 
     def _scan(self, leads: list[int]) -> Scan:
@@ -142,7 +155,7 @@ class Search:
         rivals = np.isin(np.arange(len(self.candidates)), leads)
         for evidence, _ in self._whole.values():
             rivals |= evidence >= max(RIVAL_EVIDENCE, RIVAL_SHARE * np.fmax.reduce(evidence))
-        latest = Scan(*map(np.copy, next(reversed(self._whole.values()))))
+        latest = next(reversed(self._whole.values()))
         known, done = self._partial.get(key, (latest, rivals & False))
         scan = Scan(*(np.where(done, old, new) for old, new in zip(known, latest, strict=True)))
         if len(at := np.flatnonzero(rivals & ~done)):
@@ -153,7 +166,7 @@ class Search:
     def _among(self, scan: Scan, leads: list[int]) -> Scan:
         evidence = np.where(self.candidates, scan.evidence, np.nan)
         evidence[leads] = np.nan
-        return scan._replace(evidence=evidence)
+        return Scan(evidence, scan.pattern)
 
     def _task(self, leads: list[int]) -> Task:
         """Set up the screen's own method, with the leads among the given features."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..arrays import Flags, Ints
-from ..features import Block, Census, load_block
+from ..features import Block, Census, extents_of, load_block
 
 Arrays = tuple[Any, ...]
 Answer = tuple[Census, Arrays]  # the census of some features, and the task's arrays for them
@@ -20,7 +20,10 @@ class Task:
     cost: float  # rough microseconds for each feature
     label: str = "screening"
     least_block: int = 1  # features; more for work that multiplies matrices
+    first_reading: bool = False  # it also measures the features' extents
 
     def __call__(self, values: Any, categorical: Flags) -> Answer:
         block, census = load_block(values, self.rows, categorical)
+        if self.first_reading:
+            census = census._replace(extents=extents_of(block))
         return census, self.function(block)

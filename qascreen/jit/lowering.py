@@ -36,8 +36,8 @@ class DirectLowering(Lower):
         return store_item(self.context, self.builder, kind, item, self._pointer(target, index))
 
     def _kinds(self, index: Any) -> list[Any]:
-        kind = self.typeof(index.name)
-        return [*kind.types] if isinstance(kind, types.BaseTuple) else [kind]
+        kind: Any = self.typeof(index.name)
+        return [*getattr(kind, "types", [kind])]
 
     def _is_direct(self, array: Any, index: Any) -> bool:
         kind = self.typeof(array.name)

@@ -393,7 +393,8 @@ class ScreenResult(Stored):
         """
         positions = positions_of(self._screening, features)
         warn_of_biased_ratios(self._store, positions)
-        look, gain = Look(by, given, start, scale), np.zeros(len(positions))
+        look = Look(by, given, start, scale)
+        gain: Any = 0.0
         if checks.choice("order", order, ["rank", "expected"]) == "expected":
             positions, gain = by_expected_effect(
                 self._store, None if features is None else positions

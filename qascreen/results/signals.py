@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from .. import checks
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from ..errors import ScreenError, counted, listing, quoted, warn
 from ..estimators.correlations import correlations
 from ..estimators.estimates import patterns_of
 from ..estimators.replication import replicate
 from ..estimators.second_look import Look, second_look
 from ..estimators.signals import FAMILY_WISE, Search, credible_set
+from ..outcome.arms import counted_rows
 from ..score import words
 from ..screening.store import ColumnStore
 from ..stored import Stored
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from ..models.signature.model import Signature
 
 ACCOUNTED_FOR = 0.5  # the share of a discovery's -log10 p that the leads must take away
+TWINS = 0.9  # the correlation from which a feature that has no test left is a lead's copy
 RELATED = 0.5  # the correlation from which two leads may well measure one process
 
 
@@ -113,8 +115,11 @@ class Signals(Stored):
         if len(self):
             strengths = np.sqrt(-np.log10([max(own[0], 1e-300) for own in self._p_values]))
             closest = np.argmax(np.abs(self._correlations) * strengths, axis=1) + 1
-            left = np.nan_to_num(self._left) if np.isfinite(self._left).any() else self._alone
-            signals = np.where(left <= (1 - ACCOUNTED_FOR) * self._alone, closest, 0)
+            # Evidence that went with the rows which lack a lead was not explained.
+            events = counted_rows(self._store.screening.response)
+            allowed = (1 - ACCOUNTED_FOR) * self._alone * self._complete[events].mean()
+            twins = np.abs(self._correlations).max(axis=1) > TWINS
+            signals = np.where((self._left <= allowed) | (np.isnan(self._left) & twins), closest, 0)
             for number, members in reversed(list(enumerate(self._sets, 1))):
                 signals[members] = np.where(signals[members], signals[members], number)
             signals[self._leads] = np.arange(1, len(self) + 1)
@@ -220,7 +225,7 @@ class Signals(Stored):
         if len(self) and len(explains):
             facts.append(("Accounted for", f"{explains.count():,} of the {len(explains):,}"))
         facts += [("Notice", notice) for notice in self._notices()]
-        between = np.abs(self._correlations[self._leads]) * (1 - np.eye(len(self)))
+        sizes = np.abs(self._correlations)
         table = pd.DataFrame({
             "signal": np.arange(1, len(self) + 1),
             "lead": [*map(str, self.leads)],
@@ -228,23 +233,24 @@ class Signals(Stored):
             "pattern": self._patterns,
             "set": [len(each) for each in self._sets],
             "lead's weight": [own[0] for own in self._weights],
-            "purity": [np.abs(self._correlations[own, k]).min() for k, own in enumerate(self._sets)],
+            "purity": [sizes[own, k].min() for k, own in enumerate(self._sets)],
             "explains": [int((explains == k + 1).sum()) for k in range(len(self))],
-            "nearest lead": between.max(axis=1, initial=0),
         })  # fmt: skip
         notes = [
             f"A signal needs p < {FAMILY_WISE / len(screening.scored):.1e} given the other leads, "
-            f"which is {FAMILY_WISE:g} over the number of features.",
-            f"set: how many features hold {100 * self._coverage:g}% of the weight. If one feature "
-            "is the cause, it is likely to be among them.",
-            "purity: the least correlation of a set's members with its lead. Near 0, the signal is "
-            "too weak to be located.",
-            "nearest lead: the largest correlation with another lead.",
+            f"which is {FAMILY_WISE:g} over the number of features."
         ]
-        table = table if len(self) > 1 else table.drop(columns="nearest lead")
-        return Summary(
-            "Independent signals", facts, table, "\n".join(notes[: (1, 3, 4)[min(len(self), 2)]])
-        )
+        if len(self):
+            notes += [
+                f"set: how many features hold {100 * self._coverage:g}% of the weight. If one "
+                "feature is the cause, it is likely to be among them.",
+                "purity: the least correlation of a set's members with its lead. Near 0, the "
+                "signal is too weak to be located.",
+            ]
+        if len(self) > 1:
+            table["nearest lead"] = (sizes[self._leads] * (1 - np.eye(len(self)))).max(axis=1)
+            notes.append("nearest lead: the largest correlation with another lead.")
+        return Summary("Independent signals", facts, table, "\n".join(notes))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each feature's evidence against its correlation with a lead, before and after.
@@ -284,6 +290,10 @@ class Signals(Stored):
         return np.array([members[0] for members in self._sets], int)
 
     @property
+    def _complete(self) -> Flags:
+        return (~np.isnan(self._store.block(self._leads).x)).all(axis=0)
+
+    @property
     def _discoveries(self) -> Ints:
         screening = self._store.screening
         return screening.kept(fdr=screening.options.fdr or FALSE_DISCOVERY)
@@ -306,8 +316,7 @@ class Signals(Stored):
                 f"The leads {quoted(self.leads[a])} and {quoted(self.leads[b])} correlate "
                 f"{between[a, b]:.2f}. They may be two noisy measures of one process."
             )
-        complete = (~np.isnan(self._store.block(self._leads).x)).all(axis=0)
-        if not complete.all():
+        if not (complete := self._complete).all():
             found.append(
                 f"{counted(int((~complete).sum()), 'row')} with no value of some lead had no part "
                 "in the tests that allow for that lead."

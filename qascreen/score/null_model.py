@@ -41,13 +41,14 @@ class LeastSquaresFit:
     A spell's value is a share of its subject's, and so is what is fitted to it.
     """
 
-    def __init__(self, functions: Floats, response: Response) -> None:
+    def __init__(self, functions: list[Floats], response: Response) -> None:
         self.strata, self.case_weights = response.groups, response.shares
         self.shares = 1.0 if response.subject_shares is None else response.subject_shares
         self.mass, self._ridge = self.case_weights * self.shares, 1e-10 * response.n_subjects
-        self.within = functions - group_means(functions, self.mass, self.strata)
+        self.within = np.vstack(functions)
+        self.within -= group_means(self.within, self.mass, self.strata)
         scaled = self.within if np.ptp(self.mass) == 0 else self.within * np.sqrt(self.mass)
-        self.gram = scaled @ scaled.T + self._ridge * np.eye(len(functions))
+        self.gram = scaled @ scaled.T + self._ridge * np.eye(len(scaled))
 
     def replace(self, at: int, function: Floats) -> None:
         """Put another function in one's place."""
@@ -82,7 +83,7 @@ class NullModel:
         self.splines = covariates.splines(response)
         if not response.survival:
             scores = ndtri(midranks(response.time, response.shares))
-            self.predictor = LeastSquaresFit(self.splines, response)(scores)
+            self.predictor = LeastSquaresFit([self.splines], response)(scores)
         elif len(self.splines):
             likelihood = PartialLikelihood(self.sets, efron=False)
             self.predictor = fitted_index(likelihood, self.splines, RIDGE)
@@ -111,7 +112,7 @@ class NullModel:
         else:
             overall = self._rank_residuals(())[0]
         room = np.zeros((MOST_STEPS, len(response)))
-        fit = LeastSquaresFit(np.vstack([room, self.splines, curves]), response)
+        fit = LeastSquaresFit([room, self.splines, curves], response)
         for count in range(MOST_STEPS):
             left = (overall - fit(overall)) * response.shares
             step = covariates.clearest_step(left, response.subject_numbers, knots)

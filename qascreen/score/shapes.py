@@ -82,7 +82,8 @@ class Shaper:
         self._moves = bool((np.diff(self.order) < 0).any())
         self.strata, self.dtype = strata[self.order], product_type(len(strata))
         self.shares = None if shares is None else shares[self.order]
-        self.projection = Projection(functions[:, self.order], self.strata, self.shares, self.dtype)
+        functions = functions[:, self.order] if self._moves else functions
+        self.projection = Projection(functions, self.strata, self.shares, self.dtype)
 
     def batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
         """Deal out a block, with the places of each batch's features. Factors go singly."""

@@ -159,7 +159,7 @@ def screen_stepwise(
         roomy = [rung for rung in ladder if model.has_room(rung)]
         step = Step([model.fitter(rung) for rung in roomy or [min(ladder)]], penalties)
         cost = sum(fitter.cost for fitter in step.rungs)
-        task = Task(step, response.rows, cost, f"step {len(path) + 1}")
+        task = Task(step, response.rows, cost, f"step {len(path) + 1}", first_reading=True)
         census, (*arrays, penalty, knots) = run_blocks(
             task, dataset.source, catalogue, options.n_jobs, options.progress
         )

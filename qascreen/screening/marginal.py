@@ -121,7 +121,8 @@ def _screen_round(shared: Ints | None, plans: list[Plan]) -> Iterator[tuple[Hash
                     return
                 plans, work = [plan for plan, _ in pairs], _ScoreRound.of(pairs, shared)
             rows, cost = first.response.rows if shared is None else shared, fitter.cost
-        task = Task(work, rows, cost * (0.8 + 0.2 * len(plans)), least_block=fitter.least_block)
+        cost *= 0.8 + 0.2 * len(plans)
+        task = Task(work, rows, cost, least_block=fitter.least_block, first_reading=True)
         census, found = run_blocks(task, first.source, first.catalogue, options.n_jobs, bar)
     for plan, scores in zip(plans, found, strict=True):
         own = census if shared is None else census._replace(present=scores.tests.subjects)

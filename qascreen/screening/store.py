@@ -107,7 +107,7 @@ class ColumnStore:
         return block
 
     def rows_to_read(self, places: Ints) -> tuple[Ints, Ints | None]:
-        """Give the rows by which a task's reading is checked, and some of the response's among them.
+        """Give the rows by which a reading is checked, and some of the response's among them.
 
         The second is None if those are all of them, in order.
         """

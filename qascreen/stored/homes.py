@@ -14,7 +14,7 @@ from typing import Any
 _RESIDENTS = {
     "censoring.kaplan_meier": "Stays",
     "censoring.weighting": "BeranWeighting Weighting",
-    "features": "Block Catalogue Census",
+    "features": "Block Catalogue Census Extents",
     "fitters.comparison.complete": "DistanceCorrelationFitter LeastSquaresFitter SirsFitter",
     "fitters.comparison.cox": "CoxFitter",
     "fitters.options": "Options",

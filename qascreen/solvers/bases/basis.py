@@ -10,6 +10,8 @@ from ...arrays import Flags, Floats, Ints
 from ..ranks import midranks
 from .splines import SMALLEST_LEVEL, Layout, lay_out, spline_design
 
+WHITENED_ROWS = 2048  # that are turned at once, while they are in the cache
+
 
 class BasisSpec(NamedTuple):
     """The user's choice of basis."""
@@ -187,8 +189,15 @@ def indicators(codes: Floats) -> Floats:
     return np.where(np.isnan(codes), np.nan, codes == levels[:, None])
 
 
-def whitened(functions: Floats) -> Floats:
-    """Find orthonormal vectors that span some of about unit length. It is quicker than an SVD."""
-    sizes, directions = np.linalg.eigh(functions @ functions.T)
+def whitened(functions: Floats, norm: float = 1.0) -> Floats:
+    """Find orthogonal vectors of one `norm` that span some of about that norm, and overwrite those.
+
+    It is quicker than an SVD, and a tall study's functions are never copied.
+    """
+    sizes, directions = np.linalg.eigh(functions @ functions.T / norm**2)
     kept = sizes > 1e-11
-    return (directions[:, kept] / np.sqrt(sizes[kept])).T @ functions
+    turn = (directions[:, kept] / np.sqrt(sizes[kept])).T
+    for start in range(0, functions.shape[1], WHITENED_ROWS):
+        part = functions[:, start : start + WHITENED_ROWS]
+        part[: len(turn)] = turn @ part
+    return functions[: len(turn)]

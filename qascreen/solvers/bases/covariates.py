@@ -65,6 +65,8 @@ class Covariates:
 
     def spanning(self, functions: list[Floats]) -> Floats:
         """Find uncorrelated functions of unit variance that span some others, less the constant."""
+        if self.shares is None:
+            return whitened(self._standardised(functions), np.sqrt(len(self.mass)))
         roots = np.sqrt(self.mass / self.mass.sum())
         return whitened(self._standardised(functions) * roots) / roots
 
@@ -127,8 +129,11 @@ class Covariates:
         """Order the rows, and give each cut the sum of squares that the splines leave of it."""
         order = np.argsort(self.x[j])
         roots = np.sqrt(self.mass[order])
-        spline = self._standardised([*self._spline(j, knots)])[:, order] * roots
-        explained = np.cumsum(whitened(spline / self.mass.sum() ** 0.5) * roots, axis=1)
+        explained = self._standardised(self._spline(j, knots, order), order)
+        explained *= roots / self.mass.sum() ** 0.5
+        explained = whitened(explained)
+        explained *= roots
+        np.cumsum(explained, axis=1, out=explained)
         below = np.cumsum(self.mass[order])
         share = (below / below[-1]).round(9)
         left = below * (1 - share) - np.einsum("ji,ji->i", explained, explained)
@@ -136,14 +141,14 @@ class Covariates:
         cuts = np.flatnonzero(inner[:-1] & (np.diff(self.x[j, order]) > 0))
         return order, cuts, left[cuts]
 
-    def _spline(self, j: int, knots: int) -> list[Floats]:
+    def _spline(self, j: int, knots: int, rows: Ints | slice = slice(None)) -> list[Floats]:
         if not knots:
-            return [self.x[j]]
-        corners, score = ndtri(np.arange(1, knots + 1) / (knots + 1))[:, None], self.scores[j]
-        return [self.x[j], score, *np.maximum(score - corners, 0.0)]
+            return [self.x[j, rows]]
+        corners, score = ndtri(np.arange(1, knots + 1) / (knots + 1)), self.scores[j, rows]
+        return [self.x[j, rows], score, *(np.maximum(score - each, 0.0) for each in corners)]
 
-    def _standardised(self, functions: list[Floats]) -> Floats:
-        shares = self.mass / self.mass.sum()
+    def _standardised(self, functions: list[Floats], rows: Ints | slice = slice(None)) -> Floats:
+        shares = self.mass[rows] / self.mass.sum()
         lines = np.reshape([f for f in functions if np.ptp(f) > 0], (-1, len(shares)))
         lines -= (lines @ shares)[:, None]
         lines /= np.sqrt(np.einsum("ji,ji,i->j", lines, lines, shares))[:, None]

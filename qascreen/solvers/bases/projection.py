@@ -40,11 +40,13 @@ class Projection:
         self.strata, self.bounds = strata, np.r_[0, np.cumsum(np.bincount(strata))]
         mass = np.ones(len(strata)) if weights is None else weights
         roots = np.sqrt(mass)
-        basis = (functions - group_means(functions, mass, strata)) * (roots / mass.sum() ** 0.5)
+        basis = functions - group_means(functions, mass, strata)
+        basis *= roots / mass.sum() ** 0.5
         if len(basis):
             basis = whitened(whitened(basis))  # the second pass mends the first's rounding
         self.width, self.mass = len(basis), mass.astype(dtype)
-        self.basis = self.weighted = np.ascontiguousarray((basis / roots).T, dtype)  # (n, q)
+        basis /= roots
+        self.basis = self.weighted = np.ascontiguousarray(basis.T, dtype)  # (n, q)
         if weights is not None:
             self.weighted = self.basis * self.mass[:, None]
 
