@@ -1,6 +1,6 @@
 """Time qascreen beside its peers and against itself, and print the ratios as Markdown tables."""
 
-from . import after, aligning, biobank, guard, memory, outcomes, peers, score, startup, variants
+from . import after, aligning, biobank, guard, memory, outcomes, peers, score, signals, startup, variants
 from .harness import run_sections
 
 SECTIONS = {
@@ -13,6 +13,7 @@ SECTIONS = {
     "peers": peers.measure,
     "variants": variants.measure,
     "after": after.measure,
+    "signals": signals.measure,
     "align": aligning.measure,
     "startup": startup.measure,
     "memory": memory.measure,

@@ -12,6 +12,7 @@ from . import (
     estimates,
     extensions,
     lymphoma,
+    signals,
     signatures,
     tables,
 )
@@ -23,6 +24,9 @@ SECTIONS = {
     "cohorts": cohorts.run,
     "decoys": cohorts.run_decoys,
     "estimates": estimates.run,
+    "signals": signals.run,
+    "hidden-process": signals.run_hidden,
+    "real-signals": signals.run_real,
     "signatures": signatures.run,
     "ten-genes": signatures.run_ten,
     "designs": designs.run,

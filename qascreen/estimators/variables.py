@@ -12,7 +12,7 @@ from ..screening.store import ColumnStore
 from ..tables.joined import as_covariates, is_covariates
 
 
-class Variable(NamedTuple):
+class Covariate(NamedTuple):
     """One of them."""
 
     name: Any
@@ -20,18 +20,19 @@ class Variable(NamedTuple):
     levels: pd.Index | None
 
 
-def subgroup_variable(store: ColumnStore, by: Any) -> Variable:
+def subgroup_variable(store: ColumnStore, by: Any) -> Covariate:
     """Read `by`: a name, or a value for each row."""
     if pd.api.types.is_hashable(by) and not isinstance(by, range):
         return _named(store, by, "by")
     if isinstance(by, list) and len(by) < 3 and all(isinstance(each, str) for each in by):
         if len(by) == 1:
             return _named(store, by[0], "by")
-        raise ScreenError(f"by takes one variable. To cross two, write by={':'.join(by)!r}.")
+        crossed = ":".join(f"C({name})" for name in by)
+        raise ScreenError(f"by takes one variable. To cross two, write by={crossed!r}.")
     return _passed(store, {getattr(by, "name", None) or "subgroup": by}, "by")[0]
 
 
-def covariates(store: ColumnStore, given: Any) -> list[Variable]:
+def covariates(store: ColumnStore, given: Any) -> list[Covariate]:
     """Read `given`: names, or a frame of values."""
     rows = store.screening.response.rows_read
     if is_covariates(given) and (getattr(given, "ndim", 2) == 2 or len(given) == rows):
@@ -42,19 +43,19 @@ def covariates(store: ColumnStore, given: Any) -> list[Variable]:
     return [_named(store, name, "given") for name in dict.fromkeys(names)]
 
 
-def _named(store: ColumnStore, name: Any, argument: str) -> Variable:
+def _named(store: ColumnStore, name: Any, argument: str) -> Covariate:
     screening, catalogue = store.screening, store.screening.catalogue
     if name == screening.response.label:
         raise ScreenError(f"{argument} names {quoted(name)}, which is the response.")
     if name in catalogue.names.tolist():
         at = catalogue.names.tolist().index(name)
         _refuse_unusable(catalogue, at, argument)
-        return Variable(name, store.block(np.array([at])), catalogue.levels.get(at))
+        return Covariate(name, store.block(np.array([at])), catalogue.levels.get(at))
     store.verify_rows()
     return _loaded(store, *named_variables(store.source, catalogue, [name], argument), argument)[0]
 
 
-def _passed(store: ColumnStore, vectors: dict[Any, Any], argument: str) -> list[Variable]:
+def _passed(store: ColumnStore, vectors: dict[Any, Any], argument: str) -> list[Covariate]:
     if not vectors:
         return []
     rows = store.screening.response.rows_read
@@ -63,7 +64,7 @@ def _passed(store: ColumnStore, vectors: dict[Any, Any], argument: str) -> list[
 
 def _loaded(
     store: ColumnStore, catalogue: Catalogue, source: Source, argument: str
-) -> list[Variable]:
+) -> list[Covariate]:
     response, every = store.screening.response, np.arange(len(catalogue.names))
     for at in every.tolist():
         _refuse_unusable(catalogue, at, argument)
@@ -76,7 +77,7 @@ def _loaded(
     if census.infinite.any():
         raise ScreenError(f"{argument} has infinite values. Set them to NaN, or to a number.")
     return [
-        Variable(name, block.feature(at), catalogue.levels.get(at))
+        Covariate(name, block.feature(at), catalogue.levels.get(at))
         for at, name in enumerate(catalogue.names.tolist())
     ]
 
