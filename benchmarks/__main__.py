@@ -1,6 +1,18 @@
 """Time qascreen beside its peers and against itself, and print the ratios as Markdown tables."""
 
-from . import after, aligning, biobank, guard, memory, outcomes, peers, score, signals, startup, variants
+from . import (
+    after,
+    aligning,
+    biobank,
+    guard,
+    memory,
+    outcomes,
+    peers,
+    score,
+    signals,
+    startup,
+    variants,
+)
 from .harness import run_sections
 
 SECTIONS = {

@@ -29,10 +29,10 @@ if TYPE_CHECKING:
     from .results.signals import Signals
     from .selector import QuantileScreener
     from .several.atlas import Atlas
-    from .several.gene_sets import gene_sets
     from .several.outcomes import screen_outcomes
     from .several.pooled import Pooled
     from .several.pooling import pool
+    from .several.sets.study import gene_sets
 
 __version__ = "0.5.0"
 
@@ -82,7 +82,7 @@ _HOMES = {
     "Atlas": ".several.atlas",
     "CohortSummary": ".estimators.cohort_summary",
     "Pooled": ".several.pooled",
-    "gene_sets": ".several.gene_sets",
+    "gene_sets": ".several.sets.study",
     "pool": ".several.pooling",
     "screen_outcomes": ".several.outcomes",
 }

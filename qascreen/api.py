@@ -43,6 +43,8 @@ def screen(
     bandwidth: float | None = None,
     given: Hashable | Sequence[Hashable] | None = None,
     adjust: str = "joint",
+    strata: Any = None,
+    cluster: Any = None,
     weights: Any = None,
     interaction: Any = None,
     layer: str | None = None,
@@ -95,6 +97,8 @@ def screen(
         Screen for what each feature adds to these columns. Rows that lack one are dropped.
     adjust : {"joint", "residual"}, default "joint"
         Fit each feature together with the given ones, or to the residuals of their fit.
+    strata, cluster : name or array-like of shape (n,), optional
+        The same as ``strata()`` and ``cluster()`` in the formula.
     weights : name or array-like of shape (n,), optional
         Sampling weights: how many subjects each row stands for.
     interaction : name or array-like of shape (n,), optional

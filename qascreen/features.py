@@ -195,9 +195,9 @@ def _load(
             pattern = patterns[i] if abs(values[i]) < np.inf else -1
             fingerprint += (pattern ^ (pattern >> 32)) * (2 * i + 1)
         present[f], infinite[f], fingerprints[f] = finite, endless, fingerprint
-        for i in range(len(values) if endless else 0):
-            if abs(values[i]) == np.inf:
-                values[i] = np.nan
+        for i in range(len(values) if finite < len(values) else 0):
+            # R's NA is a signalling NaN, at which numpy would warn.
+            values[i] = choose(abs(values[i]) < np.inf, values[i], np.nan)
 
 
 def as_index(positions: Ints) -> slice | Ints:

@@ -12,6 +12,7 @@ from . import (
     estimates,
     extensions,
     lymphoma,
+    pooling,
     signals,
     signatures,
     tables,
@@ -21,6 +22,8 @@ from .calibration import false_discoveries, report
 SECTIONS = {
     "discoveries": discoveries.run,
     "pooling": discoveries.run_pooling,
+    "stacked": pooling.run,
+    "pooling-notices": pooling.run_notices,
     "cohorts": cohorts.run,
     "decoys": cohorts.run_decoys,
     "estimates": estimates.run,

@@ -124,7 +124,9 @@ def run_hidden() -> None:
             for process, y in zip(hidden, outcomes, strict=True):
                 signals = screened(x, y).signals()
                 counts["`signals`"].append(len(signals))
-                closeness += [abs(np.corrcoef(process, scores[:, at])[0, 1]) for at in signals.leads]
+                closeness += [
+                    abs(np.corrcoef(process, scores[:, at])[0, 1]) for at in signals.leads
+                ]
                 noticed += ["one process" in str(signals.summary())] * (len(signals) > 1)
             if "susieR" in counts:
                 counts["susieR"] += map(len, susies_sets(x, outcomes))

@@ -1,6 +1,6 @@
 """Pool estimates by their precision, with fixed or random effects."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -16,11 +16,15 @@ class Meta(NamedTuple):
     slopes: Slopes
     i_squared: Floats  # per cent
     heterogeneity_p_value: Floats
+    weights: Floats  # (k, b) each estimate's share
 
 
 @np.errstate(all="ignore")
-def meta_analysis(values: Floats, errors: Floats, random: bool) -> Meta:
-    """Pool (k, b) estimates, of which some may be NaN. Random effects are fitted by REML."""
+def meta_analysis(values: Floats, errors: Floats, random: bool, deviance: Any = np.nan) -> Meta:
+    """Pool (k, b) estimates, of which some may be NaN. Random effects are fitted by REML.
+
+    Where the likelihoods' own `deviance` is known, it stands for Cochran's Q.
+    """
     known = np.isfinite(values + errors)
     y = np.where(known, values, 0.0)
     variances = np.where(known, errors**2, np.inf)
@@ -34,6 +38,7 @@ def meta_analysis(values: Floats, errors: Floats, random: bool) -> Meta:
 
     weights, mean, squares = fit(0.0)
     q, total = (weights * squares).sum(axis=0), weights.sum(axis=0)
+    q = np.where(np.isnan(deviance), q, deviance)
     typical = df / (total - (weights**2).sum(axis=0) / total)
     between = np.nan_to_num(np.maximum(q / df - 1, 0) * typical)  # DerSimonian and Laird's
     for _ in range(500 * random):
@@ -44,7 +49,8 @@ def meta_analysis(values: Floats, errors: Floats, random: bool) -> Meta:
             df > 0, np.maximum(excess / (weights**2).sum(axis=0) + 1 / total, 0), 0.0
         )
     error = np.where(total > 0, total**-0.5, np.nan)
-    return Meta(Slopes.normal(mean, error), 100 * between / (between + typical), chdtrc(df, q))
+    i_squared = 100 * between / (between + typical)
+    return Meta(Slopes.normal(mean, error), i_squared, chdtrc(df, q), ratio(weights, total))
 
 
 def heterogeneity_p_values(values: Floats, errors: Floats, influences: Floats) -> Floats:

@@ -11,13 +11,13 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import ScreenError, counted, listing, warn
 from ..features import Block
+from ..inputs.design import ARGUMENTS
 from ..outcome.response import DESIGN, Response
 from ..screening.preparation import Spells
 from ..screening.record import Screening
 from ..tables.columns import UNSEEN
 
 COMPARED = 12  # features by which a row is known again
-_ARGUMENTS = {"strata": "strata", "weights": "weights", "cluster": "cluster", "arm": "interaction"}
 
 
 class Cohort(NamedTuple):
@@ -31,14 +31,14 @@ class Cohort(NamedTuple):
 def new_response(screening: Screening, newdata: Any, y: Any, design: dict[str, Any]) -> Response:
     """Read the response, with every part of the design that the screen had."""
     for name in design:
-        if name not in _ARGUMENTS.values():
-            raise ScreenError(f"{name} is not known. New rows take {listing(_ARGUMENTS.values())}.")
+        if name not in ARGUMENTS.values():
+            raise ScreenError(f"{name} is not known. New rows take {listing(ARGUMENTS.values())}.")
     training, response = screening.response, screening.reader.response(newdata, y, **design)
     if response.survival != training.survival:
         kind = "a Surv(time, status)" if training.survival else "a complete response"
         raise ScreenError(f"The screen was of {kind}. Pass the new rows' y in that form.")
     for part in (part for part in training.design if part not in response.design):
-        fix = f"{_ARGUMENTS[part]}=, a vector" if part in _ARGUMENTS else f"y=Surv(..., {part}=)"
+        fix = f"{ARGUMENTS[part]}=, a vector" if part in ARGUMENTS else f"y=Surv(..., {part}=)"
         raise ScreenError(
             f"The screen allowed for {DESIGN[part]}, but has no column to find that by in new "
             f"rows. Pass {fix}, or fit again with a formula that names it."

@@ -30,10 +30,11 @@ class Replicated(NamedTuple):
     """The findings in a second cohort."""
 
     table: pd.DataFrame
-    p_value: float
+    p_value: Any  # of the list; a Series, if each cohort of a pool was left out in turn
     absent: list[Any]
-    response: Response
+    response: Response | None  # None after a pool, which knows only the next
     scale: Scale
+    sizes: tuple[int, int] = (0, 0)  # the new cohort's subjects and events
 
 
 def replicate(

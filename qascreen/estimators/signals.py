@@ -12,7 +12,7 @@ from ..execution.blas import one_blas_thread
 from ..execution.task import Task
 from ..features import Block
 from ..fitters.options import EVERY_LEVEL
-from ..fitters.protocol import SCORED, Scores
+from ..fitters.protocol import SCORED, Fitter, Scores
 from ..fitters.score import ScoreFitter
 from ..outcome.arms import check_arms
 from ..screening.methods import make_fitter
@@ -61,6 +61,10 @@ class Found(NamedTuple):
     stopped: str  # why the search ended while a further feature may pass
 
 
+class _TooFewLeft(ScreenError):
+    """The rows that have all the leads cannot carry their model."""
+
+
 @dataclass(frozen=True, eq=False)
 class _Conditional:
     """Scans a block on the rows that have all the leads."""
@@ -104,7 +108,7 @@ class Search:
                 more = self._chosen_again([*leads, left.best], tried)
                 settled = frozenset(more) in self._whole
                 after = self._scan(more)
-            except ScreenError:
+            except _TooFewLeft:
                 stopped = f"too few rows or events are left to allow for {name} too"
                 break
             if settled or len(self._whole) > 2 * limit + 2:
@@ -170,9 +174,18 @@ class Search:
 
     def _task(self, leads: list[int]) -> Task:
         """Set up the screen's own method, with the leads among the given features."""
-        screening, response = self.store.screening, self.store.screening.response
         held = self.store.block(np.array(sorted(leads)))
         rows = np.flatnonzero((held.x == held.x).all(axis=0))
+        try:
+            fitter = self._fitter(leads, held, rows)
+        except ScreenError as error:
+            raise _TooFewLeft(str(error)) from None
+        read, places = self.store.rows_to_read(rows)
+        scan = _Conditional(fitter, places)
+        return Task(scan, read, fitter.cost, "finding signals", fitter.least_block)
+
+    def _fitter(self, leads: list[int], held: Block, rows: Ints) -> Fitter:
+        screening, response = self.store.screening, self.store.screening.response
         if not response.event[rows].any():
             raise ScreenError("No uncensored row has all the leads.")
         given = joined([each for each in (screening.given_block, held) if each is not None])
@@ -185,9 +198,7 @@ class Search:
         fitter = make_fitter(response, options, given)
         if isinstance(fitter, ScoreFitter):
             fitter.set_up()
-        read, places = self.store.rows_to_read(rows)
-        scan = _Conditional(fitter, places)
-        return Task(scan, read, fitter.cost, "finding signals", fitter.least_block)
+        return fitter
 
 
 def _products(leads: Block, exposure: Floats) -> Block:
@@ -202,6 +213,6 @@ def credible_set(scan: Scan, lead: int, coverage: float) -> tuple[Ints, Floats]:
     evidence = np.nan_to_num(scan.evidence, nan=-np.inf)
     weights = 10.0 ** (evidence - evidence.max())
     order, weights = np.argsort(-evidence, kind="stable"), weights / weights.sum()
-    last = order[min(np.cumsum(weights[order]).searchsorted(coverage), len(order) - 1)]
+    last = order[min(int(np.cumsum(weights[order]).searchsorted(coverage)), len(order) - 1)]
     members = order[(evidence[order] >= evidence[last] * (1 - TIED)) & (order != lead)]
     return np.r_[lead, members], weights[np.r_[lead, members]]

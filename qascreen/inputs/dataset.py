@@ -23,6 +23,9 @@ class Reader(Protocol):
     def products(self) -> dict[int, list[str]]:
         """List the features that are products, each with the names of its parts."""
 
+    def design_terms(self) -> dict[str, list[str]]:
+        """Write the terms of the design, by the names of the arguments that take them."""
+
     def absent(self, newdata: Any, positions: Ints) -> Flags:
         """Flag the features that new data has no columns for."""
 
@@ -31,6 +34,12 @@ class Reader(Protocol):
 
     def response(self, newdata: Any, y: Any, **design: Any) -> Response:
         """Return the response of the new rows. `y` and `design` give what no column does."""
+
+    def strata(self, newdata: Any, vector: Any) -> list[str]:
+        """Name the stratum of each new row; none, if neither a column nor the `vector` tells."""
+
+    def unstratified(self) -> "Reader":
+        """Make a reader that looks for no strata."""
 
     def source(self, data: Any) -> Source:
         """Open the training data again."""
@@ -60,13 +69,7 @@ class Extras(NamedTuple):
     @classmethod
     def taken_from(cls, options: dict[str, Any], **more: Any) -> "Extras":
         """Take them out of a call's other options."""
-        return cls(
-            **{
-                name: options.pop(name, None)
-                for name in ("weights", "layer", "interaction", "features")
-            },
-            **more,
-        )
+        return cls(**{name: options.pop(name, None) for name in cls._fields} | more)
 
     @property
     def design(self) -> dict[str, Any]:

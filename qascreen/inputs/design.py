@@ -10,6 +10,7 @@ from ..tables.table import Table, aligned_columns
 Simple = ColumnName | Expression
 GROUPS = ("strata", "cluster")  # each may cross several terms
 FIELDS = {"interaction": "arm"}  # where an `Outcome` names an argument otherwise
+ARGUMENTS = {"strata": "strata", "weights": "weights", "cluster": "cluster", "arm": "interaction"}
 
 
 class OutcomeTerms(NamedTuple):
@@ -31,16 +32,18 @@ class OutcomeTerms(NamedTuple):
 
     def vectors(self, table: Table) -> dict[str, Any]:
         """Fetch the design's columns, by the names of the arguments that take them."""
-        names = {
-            "weights": "weights",
-            "strata": "strata",
-            "cluster": "cluster",
-            "arm": "interaction",
-        }
         return {
             argument: self.terms[field][0].evaluate(table).values.rename(self.terms[field][0].text)
-            for field, argument in names.items()
+            for field, argument in ARGUMENTS.items()
             if field in self.terms
+        }
+
+    def written(self) -> dict[str, list[str]]:
+        """Write the design's terms as a formula would, by the same names."""
+        return {
+            argument: [f"`{t.text}`" if isinstance(t, ColumnName) else t.text for t in terms]
+            for field, argument in ARGUMENTS.items()
+            if (terms := self.terms.get(field))
         }
 
 

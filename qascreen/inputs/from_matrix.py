@@ -11,11 +11,11 @@ from ..arrays import Flags, Floats, Ints
 from ..checks import GIVEN_TAKES
 from ..errors import ScreenError, quoted
 from ..features import Catalogue, Source
-from ..outcome.reading import response_from_arrays
+from ..outcome.reading import Part, response_from_arrays, stratum_names
 from ..outcome.response import Response
 from ..tables.joined import as_covariates, beside, is_annotated, open_table
 from ..tables.matrix import MatrixSource, as_matrix
-from ..tables.table import Table, is_table, suggestion, unique_positions
+from ..tables.table import Table, as_series, is_table, suggestion, unique_positions
 from .dataset import Dataset, Extras, infinities_as_gaps
 from .design import OutcomeTerms
 from .from_table import dataset_from_table
@@ -43,6 +43,9 @@ class MatrixReader:
     def products(self) -> dict[int, list[str]]:
         return {}
 
+    def design_terms(self) -> dict[str, list[str]]:
+        return {}
+
     def absent(self, newdata: Any, positions: Ints) -> Flags:
         if _has_names(newdata):
             return self._by_name.absent(newdata, positions)
@@ -58,6 +61,14 @@ class MatrixReader:
             return self._by_name.response(newdata, y, **design)
         rows = self._checked(newdata).shape[0]
         return response_from_arrays(y, rows, self.training.event_code, **design)
+
+    def strata(self, newdata: Any, vector: Any) -> list[str]:
+        return (
+            [] if vector is None else stratum_names([Part(as_series(vector, "strata"), "strata")])
+        )
+
+    def unstratified(self) -> "MatrixReader":
+        return self
 
     def source(self, data: Any) -> Source:
         return self._by_name.source(data) if _has_names(data) else MatrixSource(self._checked(data))

@@ -115,7 +115,10 @@ def read_formula(
     )
     undefined: list[str] = []
     factors = {name: [factor] for name, factor in (sides.response | named).items()}
-    factors |= {"strata": sides.strata, "cluster": sides.cluster}
+    for part, written in (("strata", sides.strata), ("cluster", sides.cluster)):
+        if written and part in extras.design:
+            raise ScreenError(f"The formula has {part}(), and {part}= is passed too. Keep one.")
+        factors.setdefault(part, written)
     outcome = _outcome_terms(factors, table)
     parts = outcome.parts(table, undefined, vectors)
     response = read_response(Outcome(**parts, survival=sides.survival))
@@ -144,6 +147,7 @@ def dataset_from_formula(
     )
     reading.finish()
     reader = FrameReader(catalogue, computed, reading.outcome, reading.response, extras.layer)
+    reader.set_scale = getattr(data, "_set_scale", "")
     return Dataset(reading.response, catalogue, source, reader, positions, reading.description)
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 from ..arrays import Flags, Floats, Ints
 from ..errors import ScreenError, counted, listing, warn
 from ..features import Catalogue
-from ..formula.expressions import Expression
+from ..formula.expressions import ColumnName, Expression
 from ..formula.interactions import Interaction
-from ..outcome.reading import Outcome, read_response, response_from_arrays
+from ..outcome.reading import Outcome, read_response, response_from_arrays, stratum_names
 from ..outcome.response import Response
 from ..tables.columns import UNSEEN, distinct_values, reread_column
 from ..tables.joined import JoinedTable, is_annotated, open_table
@@ -63,6 +63,7 @@ class FrameReader:
     layer: str | None = None
     matrix_names: pd.Index | None = None  # if the features came as a matrix
     covariates: pd.DataFrame | None = None  # those of training, if they came apart
+    set_scale: str = ""  # as in `Study`, if the features are the scores of gene sets
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "terms" in state:  # formats 1 and 2 packed these apart
@@ -93,6 +94,9 @@ class FrameReader:
         crossed = {at: t for at, t in self.computed.items() if isinstance(t, Interaction)}
         return {at: [factor.text for factor in term.factors] for at, term in crossed.items()}
 
+    def design_terms(self) -> dict[str, list[str]]:
+        return self.outcome.written()
+
     def absent(self, newdata: Any, positions: Ints) -> Flags:
         return self._absent(self._table(newdata), positions)
 
@@ -115,6 +119,18 @@ class FrameReader:
             return response_from_arrays(y, table.frame.index, training.event_code, **design)
         parts = self.outcome.parts(table, [], design)
         return read_response(Outcome(**parts, survival=training.survival), training.event_code)
+
+    def strata(self, newdata: Any, vector: Any) -> list[str]:
+        table, terms = self._table(newdata), self.outcome.terms.get("strata", [])
+        if vector is None and not (terms and all(_can_find(term, table) for term in terms)):
+            return []
+        return stratum_names(
+            OutcomeTerms({"strata": terms}).parts(table, [], {"strata": vector})["strata"]
+        )
+
+    def unstratified(self) -> "FrameReader":
+        terms = {part: own for part, own in self.outcome.terms.items() if part != "strata"}
+        return replace(self, outcome=OutcomeTerms(terms))
 
     def source(self, data: Any) -> TableSource:
         if self.covariates is not None and not isinstance(data, tuple):
@@ -141,16 +157,9 @@ class FrameReader:
         return TableSource(table, columns, converted)
 
     def _absent(self, table: Table, positions: Ints) -> Flags:
-        def labels(term: Any) -> list[Any]:
-            if isinstance(term, Interaction):
-                return [label for factor in term.factors for label in labels(factor)]
-            return [*term.columns.values()] if isinstance(term, Expression) else [term.label]
-
         names = zip(positions.tolist(), self.catalogue.names[positions], strict=True)
-        needed = (
-            labels(self.computed[at]) if at in self.computed else [name] for at, name in names
-        )
-        return np.array([any(table.find(label) is None for label in own) for own in needed], bool)
+        terms = (self.computed.get(at, ColumnName(name)) for at, name in names)
+        return np.array([not _can_find(term, table) for term in terms], bool)
 
     def _refuse_absent(self, table: Table, positions: Ints) -> None:
         """Count what is lacking. A near name would be another gene, so none is offered."""
@@ -177,6 +186,14 @@ class FrameReader:
         if position in self.computed:
             return self.computed[position].evaluate(table).values
         return table.column(self.catalogue.names[position])
+
+
+def _can_find(term: Any, table: Table) -> bool:
+    """Tell whether a table has all the columns of a term."""
+    if isinstance(term, Interaction):
+        return all(_can_find(factor, table) for factor in term.factors)
+    labels = term.columns.values() if isinstance(term, Expression) else [term.label]
+    return all(table.find(label) is not None for label in labels)
 
 
 def with_levels_in_use(dataset: Dataset) -> Dataset:

@@ -37,8 +37,8 @@ class Calibration(NamedTuple):
     def with_slope(
         cls, response: Response, index: Floats, slope: float, gain: float = 0.0
     ) -> "Calibration":
-        """Estimate the baseline alone."""
-        sets = risk_sets(response)
+        """Estimate the baseline alone, over any strata."""
+        sets = risk_sets(response.unstratified)
         # Efron's, since Breslow's steps fall far short where many tie.
         hazards = np.cumsum(PartialLikelihood(sets).hazards(slope * index))
         return cls(np.r_[sets.times, response.time[-1]], hazards, slope, gain)

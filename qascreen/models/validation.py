@@ -24,7 +24,7 @@ LEAST_FOLLOWED = 0.95  # the share of the new rows' mass that must be seen by th
 
 def training_weighting(screening: Screening, tau: float) -> Weighting:
     """Give a level's centre and horizon, allowing for censoring even if the screen did not."""
-    training = screening.response
+    training = screening.response.unstratified
     horizon = "auto" if screening.censor == "none" else screening.options.horizon
     return Weighting(training, [tau], not training.event.all(), horizon)
 

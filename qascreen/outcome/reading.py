@@ -250,6 +250,12 @@ def _read_design(outcome: Outcome, known: Flags) -> tuple[dict[str, Any], dict[s
     return design, labels, known & ~missing & (design.get("weights", 1) != 0)
 
 
+def stratum_names(parts: Sequence[Part]) -> list[str]:
+    """Name each row's stratum, with "" for a row that has none."""
+    numbers, names = _cross(parts)
+    return [names[number] if number >= 0 else "" for number in numbers.tolist()]
+
+
 def _cross(parts: Sequence[Part]) -> tuple[Ints, tuple[str, ...]]:
     """Number the combinations of some columns, -1 for a gap, and name them."""
     codes, labels = zip(*(labels_of(part.values, part.name) for part in parts), strict=True)

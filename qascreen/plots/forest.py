@@ -1,6 +1,5 @@
 """The effects of the top features: as seen and as expected, or the exposure's in each group."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..arrays import Floats, Ints
-from ..errors import ScreenError
+from ..errors import ScreenError, listing
 from ..estimators.adjustment import Adjustment
 from ..estimators.effects import Splitter
 from ..estimators.estimates import estimates_table, trends_of
@@ -126,17 +125,27 @@ def _plot_by_group(store: ColumnStore, ax: Any, features: Ints, scale: Scale) ->
 
 
 def plot_cohorts(
-    ax: Any, table: pd.DataFrame, cohorts: Mapping[Any, Floats], scale: Scale, model: str
+    ax: Any, table: pd.DataFrame, parts: pd.DataFrame, scale: Scale, model: str
 ) -> Axes:
-    """Draw each feature's (3, b) effects in each cohort, over a diamond for the pooled one."""
-    whole, step = table[scale.names()].to_numpy().T, len(cohorts) + 2
-    rows = np.stack([whole * np.nan, *cohorts.values(), whole], axis=2).reshape(3, -1)
+    """Draw each feature's effect in each cohort or group, over a diamond for the pooled one."""
+    whole, count = table[scale.names()].to_numpy().T, len(parts) // max(len(table), 1)
+    if np.isnan(whole).all():
+        raise ScreenError(
+            f"No cohort has a {scale.words} for {listing(table['feature'])} "
+            f"({table['note'].iloc[0] if len(table) else 'no feature was named'}). Name others."
+        )
+    own, step = parts[scale.names()].to_numpy().T.reshape(3, len(table), count), count + 2
+    rows = np.concatenate([whole[..., None] * np.nan, own, whole[..., None]], axis=2).reshape(3, -1)
+    pairs = zip(parts.iloc[:, 1], parts["weight"], strict=True)
+    labels = np.reshape([f"{short(name)} ({weight:.0f}%)" for name, weight in pairs], (-1, count))
     names = [
         each
-        for feature, unit, spread in table[["feature", "unit", "i_squared"]].to_numpy()
+        for (feature, spread), cohorts in zip(
+            table[["feature", "i_squared"]].values, labels, strict=True
+        )
         for each in (
-            f"{short(feature)}, {short(unit, 20)}",
-            *map(short, cohorts),
+            short(feature),
+            *cohorts,
             "pooled" + f", I² = {spread:.0f}%" * (spread == spread),
         )
     ]
@@ -145,8 +154,10 @@ def plot_cohorts(
     for row, (value, lower, upper) in zip(np.flatnonzero(place == step - 1), whole.T, strict=True):
         ax.fill([lower, value, upper, value], [row, row - 0.35, row, row + 0.35], color=BLUE)
     _embolden(ax, step)
-    _write(ax, _texts(rows, ""), "as seen (95%)")
-    ax.set_xlabel(f"{scale.words}, pooled with {model} effects")
+    texts = _texts(rows)
+    texts[::step] = [short(unit, 26) for unit in table["unit"]]
+    _write(ax, texts, "estimate (95% CI)")
+    ax.set_xlabel(f"{scale.words}, pooled with {model} effects (weights in brackets)")
     return ax
 
 

@@ -8,7 +8,30 @@ from matplotlib.axes import Axes
 from ..estimators.replication import Replicated
 from ..results.report import p_text
 from ..results.summary import FALSE_DISCOVERY
-from .drawing import BLUE, GREY, NAMED, VERMILION, effect_axis, name_points, one_panel
+from .drawing import (
+    BLUE,
+    GREY,
+    NAMED,
+    PLAIN,
+    VERMILION,
+    effect_axis,
+    name_points,
+    one_panel,
+    panel_grid,
+    short,
+)
+
+
+def plot_turns(found: Replicated, ax: Any) -> Any:
+    """Draw a panel for each cohort that was left out."""
+    table, count = found.table, len(found.p_value)
+    axes = panel_grid(count, lambda r, c: (4.4 * c, 4.3 * r)) if ax is None else np.ravel(ax)
+    for panel, (name, p_value) in zip(axes, found.p_value.items(), strict=False):
+        own = table[[each == name for each in table["left_out"]]]
+        plot_replication(found._replace(table=own, p_value=p_value), panel)
+        panel.set_xlabel(f"{found.scale.words} in the other cohorts")
+        panel.set_ylabel(f"{found.scale.words} in {short(name)}", **PLAIN)
+    return axes
 
 
 def plot_replication(found: Replicated, ax: Any) -> Axes:

@@ -23,16 +23,19 @@ class Replication(Stored):
 
     def __repr__(self) -> str:
         features = counted(len(self._found.table), "feature")
+        if self._in_turn:
+            return f"<Replication: {counted(len(self.p_value), 'cohort')}, each left out in turn>"
         return f"<Replication: {features}; for the list, p {p_text(self.p_value, '= ')}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
     @property
-    def p_value(self) -> float:
+    def p_value(self) -> Any:
         """The one-sided p-value of the list as a whole, which holds when features move together.
 
-        It tests the sum of their normal scores in the new rows, each signed as first seen.
+        It tests the sum of their normal scores in the new rows, each signed as first seen. After a
+        pool it is the Cauchy mean of their p-values, for each cohort if they took turns.
         """
         return self._found.p_value
 
@@ -67,7 +70,10 @@ class Replication(Stored):
         Summary
             Text under ``print``, and HTML in a notebook.
         """
-        table, _, absent, response, scale = self._found
+        checks.whole_number("top", top, 0)
+        if self._in_turn:
+            return self._summary_of_turns()
+        table, _, absent, response, scale, (subjects, events) = self._found
         shown = [scale.name, f"expected_{scale.short}", f"new_{scale.short}"]
         first, expected, new = (np.log(table[c]) if scale.is_ratio else table[c] for c in shown)
         sign = np.sign(first).where(new.notna())
@@ -77,7 +83,8 @@ class Replication(Stored):
         )
         passing = (table["q_value"] <= FALSE_DISCOVERY).sum()
         facts = [
-            *response_facts(response),
+            *(response_facts(response) if response else [("Rows", f"n = {subjects:,}")]),
+            *[("Events", f"{events:,}")] * (events < subjects),
             (
                 "Features",
                 f"{sign.count():,} tested; {len(absent):,} absent {listing(absent)}".strip(),
@@ -89,9 +96,7 @@ class Replication(Stored):
             ),
             ("Mean log ratio" if scale.is_ratio else "Mean shift", sizes),
         ]
-        rows = table[["feature", *shown, "p_value", "q_value"]][
-            : checks.whole_number("top", top, 0)
-        ]
+        rows = table[["feature", *shown, "p_value", "q_value"]][:top]
         note = "p_value is one-sided, in the direction first seen, and from the new rows alone."
         return Summary("Replication", facts, rows, note)
 
@@ -105,7 +110,30 @@ class Replication(Stored):
         Returns
         -------
         matplotlib Axes
+            An array of them, if each cohort of a pool was left out in turn.
         """
-        from ..plots.replication import plot_replication
+        from ..plots.replication import plot_replication, plot_turns
 
-        return plot_replication(self._found, ax)
+        return (plot_turns if self._in_turn else plot_replication)(self._found, ax)
+
+    @property
+    def _in_turn(self) -> bool:
+        return "left_out" in self._found.table
+
+    def _summary_of_turns(self) -> Summary:
+        table, p_values, scale = self._found.table, self.p_value, self._found.scale
+        first, new = (table[c] - scale.is_ratio for c in (scale.name, f"new_{scale.short}"))
+        counts = pd.DataFrame({
+            "tested": table["p_value"].notna(),
+            "same direction": first * new > 0,
+            "replicated": table["q_value"] <= FALSE_DISCOVERY,
+        }).groupby(table["left_out"], sort=False).sum()  # fmt: skip
+        counts = counts.reindex(p_values.index, fill_value=0)
+        rows = counts.assign(p_value=p_values).rename(index=str).reset_index()
+        held = f"the list holds at p < 0.05 in {(p_values < 0.05).sum()} of {len(rows)} cohorts"
+        note = (
+            "Each cohort tests the kept set of a pool of all the others.\n"
+            f"replicated: features with q_value <= {FALSE_DISCOVERY:g} in the cohort left out.\n"
+            "p_value: of the list as a whole, one-sided."
+        )
+        return Summary("Replication, leaving each cohort out", [("Finding", held)], rows, note)

@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import counted
 from ..outcome.arms import scale_of
 from ..outcome.response import Response
+from ..stored import Stored
 
 SMALLEST_P = 1e-300
 _CELL = "padding:0.15em 0.9em 0.15em 0;border:none;vertical-align:top"
@@ -19,7 +20,7 @@ _TABLE = '<table style="border-collapse:collapse;margin:0.5em 0;table-layout:aut
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Stored):
     """A title, some facts and a table. It prints as text, and shows as HTML in a notebook."""
 
     title: str

@@ -15,11 +15,12 @@ from ..estimators.estimates import by_expected_effect, estimates_table
 from ..estimators.replication import replicate
 from ..estimators.second_look import Look, second_look
 from ..fitters.options import EVERY_LEVEL
+from ..screening.cut_off import CutOff
 from ..screening.lookup import positions_of, ranking_level
 from ..screening.record import Screening
 from ..screening.store import ColumnStore
-from ..stored import Stored
 from .follow_up import warn_of_biased_ratios
+from .ranked import Ranked
 from .replication import Replication
 from .report import Summary
 from .signals import Signals
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ScreenResult(Stored):
+class ScreenResult(Ranked):
     """The features of a screen, ranked.
 
     A result is immutable and pickles. It copies its top features only, and reads any other from
@@ -49,8 +50,11 @@ class ScreenResult(Stored):
             f"{counted(len(screening.response), 'row')}: {listing(kept, most=3) or 'none'}>"
         )
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def _ranked(self, cut_off: CutOff | None, tau: Any = None) -> pd.Index:
+        screening, level = self._screening, ranking_level(self._screening, tau)
+        if cut_off is None:
+            return screening.names(screening.order())
+        return screening.names(screening.kept(*cut_off[:2], level, cut_off.fdr))
 
     @property
     def tau(self) -> float | tuple[float, ...] | str | None:
@@ -64,11 +68,6 @@ class ScreenResult(Stored):
     def given(self) -> list[Hashable]:
         """The features that were held fixed. They are not ranked."""
         return self._screening.names(self._screening.given).tolist()
-
-    @property
-    def ranking(self) -> list[Hashable]:
-        """The names of the features, best first. With several levels, their combined order."""
-        return self._screening.names(self._screening.order()).tolist()
 
     @property
     def utility(self) -> pd.Series | pd.DataFrame:
@@ -190,34 +189,6 @@ class ScreenResult(Stored):
         True
         """
         return contrast_table(self._screening, positions_of(self._screening, features))
-
-    def predict_set(
-        self,
-        size: int | None = None,
-        threshold: float | None = None,
-        tau: float | None = None,
-        *,
-        fdr: float | None = None,
-    ) -> list[Hashable]:
-        """Return the predicted active set, best first. Nothing is refitted.
-
-        Parameters
-        ----------
-        size, threshold : optional
-            Keep so many features, or those with at least this utility at some level.
-            By default, as the screen was called.
-        tau : float, optional
-            One of the screened levels. By default, all combined.
-        fdr : float, optional
-            Keep the features whose q-value is at most this instead.
-
-        Returns
-        -------
-        list
-        """
-        checks.cut_off(size, threshold, fdr)
-        level = ranking_level(self._screening, tau)
-        return self._screening.names(self._screening.kept(size, threshold, level, fdr)).tolist()
 
     def predict(
         self,
@@ -667,7 +638,7 @@ class ScreenResult(Stored):
         """
         screening = self._screening
         named = screening.scored if features is None else positions_of(screening, features)
-        return CohortSummary.of(screening).with_ratios(
+        return CohortSummary.of(self._store).with_ratios(
             self._store, np.searchsorted(screening.scored, named)
         )
 

@@ -291,7 +291,7 @@ class Signals(Stored):
 
     @property
     def _complete(self) -> Flags:
-        return (~np.isnan(self._store.block(self._leads).x)).all(axis=0)
+        return np.isnan(self._store.block(self._leads).x).sum(axis=0) == 0
 
     @property
     def _discoveries(self) -> Ints:

@@ -12,9 +12,11 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 | `sums`, `tails` | the passes over the rows, and the statistics that follow from them |
 | `interaction` | a null model for each feature |
 | `redundancy`, `discoveries` | how many features say the same, and the weights that they teach |
+| `adding` | the sum of several cohorts' scores |
 | `wording` | the word for the contrast that carried the evidence |
 """
 
+from .adding import added
 from .contrasts import Contrasts
 from .discoveries import Discoveries
 from .null_model import NullFit, NullModel
@@ -35,6 +37,7 @@ __all__ = [
     "ScoreTest",
     "SharedRows",
     "Tested",
+    "added",
     "describe_weights",
     "evidence",
     "has_many_levels",

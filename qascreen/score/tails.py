@@ -48,7 +48,7 @@ def statistics_of(
     variance, rise = np.where(alive, variance, np.nan), np.maximum(jump / within, LEAST_RISE)
     standard = -score / np.sqrt(variance)
     z: Floats
-    z, skewness = standard * _poisson_shrinkage(rise), rise / (standard + (standard == 0))
+    z, skewness = standard * poisson_shrinkage(rise), rise / (standard + (standard == 0))
     parts: tuple[Floats, ...]
     if z.shape[1] == 1:
         parts = np.where(alive, -score, np.nan)[:, 0], variance[:, 0], skewness[:, 0] + 0.0
@@ -78,7 +78,7 @@ def normal_equivalent(chi_squared: Floats, df: Floats) -> Floats:
     return np.where(p > 1e-300, -ndtri(p / 2), far.clip(0) ** 0.5)
 
 
-def _poisson_shrinkage(rise: Floats) -> Floats:
+def poisson_shrinkage(rise: Floats) -> Floats:
     """Set a Poisson count's likelihood ratio z against its normal z, if it rose by this share."""
     exact = np.sqrt(2 * ((1 + rise) * np.log1p(rise) - rise) / (rise * rise))
     return np.where(np.abs(rise) > 1e-4, exact, 1 - rise / 6)

@@ -22,6 +22,7 @@ from ..fitters.score import ScoreFitter
 from ..inputs.dataset import Dataset, Reader
 from ..outcome.response import Response, usual_size
 from ..score import Discoveries, redundancies
+from .cut_off import CutOff
 from .methods import method_for
 from .migrations import migrated
 
@@ -159,13 +160,15 @@ class Screening:
         """The top features, by this cut-off or else by that of the call."""
         if size is None and threshold is None and fdr is None:
             size, threshold, fdr = self.options.size, self.options.threshold, self.options.fdr
-        order = self.order(level)
-        if fdr is not None:
-            return order[self.required_tests("fdr=", level)[1][order] <= fdr]
-        if threshold is None:
-            return order[: size or usual_size(self.response.n_subjects)]
-        utility = self.scores.utility[order]
-        return order[(utility.max(axis=1) if level is None else utility[:, level]) >= threshold]
+        utility = self.scores.utility
+        return CutOff(size, threshold, fdr).kept(
+            self.order(level),
+            slice(usual_size(self.response.n_subjects)),
+            utility.max(axis=1)
+            if level is None and threshold is not None
+            else utility[:, level or 0],
+            lambda: self.required_tests("fdr=", level)[1],
+        )
 
     def required_tests(self, who: str, level: int | None) -> tuple[Floats, Floats]:
         """Return `tests`, for something that cannot do without."""

@@ -1,6 +1,6 @@
 """The object that `screen_outcomes` returns."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, KeysView, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,14 +15,14 @@ from ..results.result import ScreenResult
 from ..results.summary import FALSE_DISCOVERY
 from ..screening.store import ColumnStore
 from ..solvers.p_values import benjamini_hochberg
-from ..stored import Stored
+from .tabled import P_VALUE_PLOTS, Tabled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Atlas(Stored):
+class Atlas(Tabled):
     """The screens of several outcomes. ``atlas[name]`` is one's `ScreenResult`.
 
-    Iterating gives the names of those that were screened.
+    Iterating gives the names of those that were screened, and ``dict(atlas)`` their results.
     """
 
     _stores: Mapping[Hashable, ColumnStore]
@@ -47,9 +47,6 @@ class Atlas(Stored):
     def __repr__(self) -> str:
         return f"<Atlas: {counted(len(self), 'outcome')}: {listing(self, most=3)}>"
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     def __len__(self) -> int:
         return len(self._stores)
 
@@ -62,6 +59,15 @@ class Atlas(Stored):
             raise ScreenError(f"{quoted(name)} was not screened. {why}")
         store = self._stores[name].with_top_features()
         return ScreenResult(store.screening, store)
+
+    def keys(self) -> KeysView[Hashable]:
+        """Name the outcomes that were screened.
+
+        Returns
+        -------
+        view of their names
+        """
+        return self._stores.keys()
 
     @property
     def failed(self) -> pd.Series:
@@ -77,8 +83,8 @@ class Atlas(Stored):
             ``outcome`` and ``feature``, best first within an outcome; its subjects ``n``; the
             ``events`` among them, which for a yes/no outcome are the rarer answers; ``z`` and
             ``p_value``; ``q_value``, within the outcome; and ``q_overall``, Benjamini and
-            Hochberg's over all pairs' p-values. A score screen adds ``p_weighted``, from which
-            ``q_value`` follows.
+            Hochberg's over all pairs' p-values; and its ``rank`` and whether it is ``selected``,
+            within the outcome. A score screen adds ``p_weighted``, from which ``q_value`` follows.
         """
         tables = []
         for name, store in self._stores.items():
@@ -94,14 +100,21 @@ class Atlas(Stored):
                 "p_value": p_values[order],
                 "q_value": q_values[order],
                 "q_overall": np.nan,
+                "rank": np.arange(1, len(order) + 1),
+                "selected": np.isin(order, screening.kept()),
             }))  # fmt: skip
             if screening.by_score_test:
                 tables[-1]["p_weighted"] = screening.discoveries().p_weighted[order]
         table = pd.concat(tables, ignore_index=True)
         return table.assign(q_overall=benjamini_hochberg(table["p_value"].to_numpy()))
 
-    def summary(self) -> Summary:
+    def summary(self, top: int | None = None) -> Summary:
         """Give a row for each outcome.
+
+        Parameters
+        ----------
+        top : int, optional
+            List only so many outcomes, those with the most discoveries first.
 
         Returns
         -------
@@ -147,20 +160,35 @@ class Atlas(Stored):
             f"discoveries are at {FALSE_DISCOVERY:.0%} within the outcome. z > 0: a longer life, "
             "or a larger response."
         )
-        return Summary(
-            "Screening of many outcomes", facts, pd.DataFrame(rows, columns=columns), note
-        )
+        shown = pd.DataFrame(rows, columns=columns)
+        if top is not None:
+            shown = shown.nlargest(checks.whole_number("top", top, 0), "discoveries")
+        return Summary("Screening of many outcomes", facts, shown, note)
 
-    def plot(self, ax: Any = None, *, top: int = 25, fdr: float = FALSE_DISCOVERY) -> Any:
-        """Draw a heat map of the strongest features by outcomes, with the discoveries marked.
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str = "heatmap",
+        features: Any = None,
+        top: int = 25,
+        fdr: float = FALSE_DISCOVERY,
+    ) -> Any:
+        """Draw the atlas.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            A word here is taken for `kind`.
+        kind : {"heatmap", "volcano", "qq"}, default "heatmap"
+            The strongest features by outcomes, with the discoveries marked; or the p-values of all
+            pairs.
+        features : name or sequence of names, optional
+            Which to draw or to name. By default the top few.
         top : int, default 25
-            How many features to show. The outcomes take turns to name their best discoveries.
+            How many features a heat map shows. The outcomes take turns to name their best.
         fdr : float, default 0.1
-            The largest ``q_value`` that is marked.
+            The largest ``q_value`` that a heat map marks, or ``q_overall`` that the others do.
 
         Returns
         -------
@@ -168,11 +196,23 @@ class Atlas(Stored):
         """
         from ..plots.heat_map import plot_heat_map
 
+        kind, ax = (ax, None) if isinstance(ax, str) else (kind, ax)
         checks.cut_off(None, None, fdr)
-        survival = {name: store.screening.response.survival for name, store in self._stores.items()}
-        return plot_heat_map(
-            self.to_frame(), survival, ax, checks.whole_number("top", top, 1, 500), fdr
-        )
+        if checks.choice("kind", kind, ["heatmap", *P_VALUE_PLOTS]) in P_VALUE_PLOTS:
+            label = "trend, z (right: higher values go with a longer life, or a larger response)"
+            return self._plot_p_values(kind, ax, features, label, fdr)
+        table, top = self.to_frame(), checks.whole_number("top", top, 1, 500)
+        if features is not None:
+            table, top = table[table["feature"].isin(self._named(features))], 500
+        return plot_heat_map(table, [*self], ax, top, fdr)
+
+    @property
+    def _tests(self) -> pd.DataFrame:
+        table = self.to_frame()
+        utility = -np.log10(table["p_value"].clip(1e-300)).to_numpy()
+        label = table["feature"].astype(str) + ": " + table["outcome"].astype(str)
+        table = table.assign(utility=utility, label=label, p_weighted=table["p_value"])
+        return table.assign(q_value=table["q_overall"]).iloc[np.argsort(-utility, kind="stable")]
 
     def with_data(self, data: Any) -> "Atlas":
         """Link a stored atlas to its data again, as `ScreenResult.with_data` does.

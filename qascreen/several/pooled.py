@@ -1,61 +1,54 @@
 """The object that `pool` returns."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import checks
-from ..arrays import Floats, Ints, with_limits
-from ..errors import ScreenError, counted, listing, quoted
+from ..errors import ScreenError, counted, held_warnings, listing, quoted, warn
 from ..estimators.cohort_summary import CohortSummary
-from ..estimators.estimates import notes, shrunk
-from ..estimators.meta_analysis import meta_analysis
-from ..estimators.shrinkage import Prior
-from ..estimators.slopes import Scale
-from ..estimators.units import Unit
 from ..outcome.response import usual_size
+from ..results.replication import Replication
 from ..results.report import Summary
+from ..results.result import ScreenResult
 from ..results.summary import FALSE_DISCOVERY
 from ..screening.store import ColumnStore
-from ..stored import Stored
-from ..tables.table import suggestion
+from .members import Members, lined_up
+from .mismatches import mirrored_features, mismatch_notices
+from .pooled_estimates import PooledEstimates
+from .pooled_replication import left_out_in_turn, replicated_in, screened_alike, warn_of_absent
+from .tabled import P_VALUE_PLOTS, Tabled
 
-
-class Member(NamedTuple):
-    """One cohort of a pool."""
-
-    summary: CohortSummary
-    places: Ints  # of each pooled feature in the summary, or -1
-    signs: Ints  # -1 for a feature whose two levels it lists the other way round
-    store: ColumnStore | None  # from which more ratios can be fitted
-
-    def with_ratios(self, features: Ints) -> CohortSummary:
-        """Return the summary, with what ratios can be had for some pooled features."""
-        places = self.places[features]
-        if self.store is None:
-            return self.summary
-        return self.summary.with_ratios(self.store, places[places >= 0])
+COLUMNS = ["feature", "cohorts", "n", "events", "z", "p_value", "q_value", "heterogeneity_p_value"]
+COLUMNS += ["pattern", "rank", "selected", "p_weighted"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Pooled(Stored):
+class Pooled(Tabled):
     """The features of several cohorts, ranked by their joint evidence.
 
     A pickle holds no patient's data. It keeps the ratios of the discoveries and the top features.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> cohorts = [qa.simulate.example("hazards", p=50, seed=seed).data for seed in (0, 1, 2)]
+    >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
+    >>> pooled.estimates("x1", by="cohort")["cohort"].tolist()
+    ['cohort 1', 'cohort 2', 'cohort 3']
     """
 
-    _members: Mapping[Hashable, Member]
+    _members: Members
     _table: pd.DataFrame  # best first, indexed as the members list the features
     _lesson: str
+    _notices: tuple[str, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
-        table = self._table
-        kept = table.index[
-            (table["q_value"] <= FALSE_DISCOVERY) | (np.arange(len(table)) < self._usual_size)
-        ].to_numpy()
+        table = self._tests
+        kept = table.index[(table["q_value"] <= FALSE_DISCOVERY) | table["selected"]].to_numpy()
         members = {
             name: m._replace(summary=m.with_ratios(kept), store=None)
             for name, m in self._members.items()
@@ -67,19 +60,17 @@ class Pooled(Stored):
         if "p_weighted" not in self._table:  # format 4 kept only the q-values of learnt weights
             learnt = self._lesson.startswith("the evidence")
             self._table["p_weighted"] = np.nan if learnt else self._table["p_value"]
+            self._table["utility"] = -np.log10(self._table["p_value"].clip(1e-300))
 
     def __repr__(self) -> str:
         features = counted(len(self._table), "feature")
         cohorts = counted(len(self._members), "cohort")
         return f"<Pooled: {features} over {cohorts}: {listing(self.ranking[:3])}>"
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     @property
-    def ranking(self) -> list[Hashable]:
-        """The names of the features, best first."""
-        return self._table["feature"].tolist()
+    def mirrored(self) -> dict[Hashable, list[Hashable]]:
+        """By cohort, the features whose frequency there is 1 less that in the first cohort."""
+        return mirrored_features(self._members, self._names)
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the features, best first.
@@ -88,34 +79,23 @@ class Pooled(Stored):
         -------
         pandas.DataFrame
             ``feature``; the ``cohorts`` that have it, with their ``n`` and ``events``; ``z``,
-            ``p_value``, ``q_value``, ``pattern`` and ``p_weighted``, as in a screen; and
-            ``heterogeneity_p_value``, Cochran's test that the trend is the same in all.
+            ``p_value``, ``q_value``, ``pattern``, ``rank``, ``selected`` and ``p_weighted``, as in
+            a screen; and ``heterogeneity_p_value``, Cochran's test that the trend is the same in
+            all the cohorts.
         """
-        return self._table.reset_index(drop=True)
-
-    def predict_set(self, size: int | None = None, *, fdr: float | None = None) -> list[Hashable]:
-        """Return the top features, best first.
-
-        Parameters
-        ----------
-        size : int, optional
-            By default ``n / log n``, for the subjects of all cohorts.
-        fdr : float, optional
-            Keep those whose q-value is at most this instead.
-
-        Returns
-        -------
-        list
-        """
-        checks.cut_off(size, None, fdr)
-        if fdr is None:
-            return self.ranking[: size or self._usual_size]
-        return self._table["feature"][self._table["q_value"] <= fdr].tolist()
+        return self._tests[COLUMNS].reset_index(drop=True)
 
     def estimates(
-        self, features: Hashable | Sequence[Hashable] | None = None, *, model: str = "fixed"
+        self,
+        features: Hashable | Sequence[Hashable] | None = None,
+        *,
+        model: str = "fixed",
+        by: Any = None,
     ) -> pd.DataFrame:
-        """Pool the cohorts' hazard ratios, odds ratios or shifts, as metafor's ``rma`` does.
+        """Pool the cohorts' hazard ratios, odds ratios or shifts.
+
+        Where every cohort has enough events, the figures are those of metafor's ``rma``. Elsewhere
+        the cohorts' likelihoods are added, so one whose carriers had no event still counts.
 
         Parameters
         ----------
@@ -123,15 +103,79 @@ class Pooled(Stored):
             By default those of `predict_set`.
         model : {"fixed", "random"}, default "fixed"
             One effect in all cohorts, or one that varies, with its variance fitted by REML.
+        by : "cohort" or mapping from each cohort to its group, optional
+            Give a row for each cohort, or for each group of cohorts.
 
         Returns
         -------
         pandas.DataFrame
             The columns of `ScreenResult.estimates`, with ``i_squared`` in per cent and
-            ``heterogeneity_p_value``. ``with_ratio`` counts those of the ``cohorts`` that gave a
-            ratio, and the ``note`` says how to get the rest.
+            ``heterogeneity_p_value``. ``with_ratio`` counts those of the ``cohorts`` that took
+            part, and the ``note`` says how to get the rest. Under "random", ``p_value`` is Wald's
+            for the mean effect, and ``q_value`` is R's ``p.adjust(p_value, "BH", n)``, with n the
+            number of all the pooled features.
+
+            With `by`, each ``cohort`` or ``subgroup`` has its ``n``, ``events``, ratio, Wald
+            ``p_value`` and ``weight`` in per cent, and ``heterogeneity_p_value`` tests whether
+            they differ.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> cohorts = [qa.simulate.example("hazards", p=50, seed=seed).data for seed in (0, 1)]
+        >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
+        >>> int(pooled.estimates("x1", by="cohort")["weight"].sum().round())
+        100
         """
-        return self._estimated(features, model)[0]
+        found = self._estimates(features, model)
+        return found.overall() if by is None else found.by(by)
+
+    def replicate(self, newdata: Any = None, y: Any = None, **design: Any) -> Replication:
+        """Test the kept features in a new cohort, or leave each cohort out in turn.
+
+        Each feature is tested by the contrast that found it, in the direction first seen. The
+        list's p-value is the Cauchy mean of theirs, which holds when features move together.
+
+        Parameters
+        ----------
+        newdata : frame, matrix, ScreenResult or CohortSummary, optional
+            Data is screened as the first cohort was. With none, each cohort tests the kept set of
+            a pool of all the others, so the table has a column ``left_out``, and ``p_value`` is a
+            Series.
+        y, **design
+            As in `ScreenResult.replicate`.
+
+        Returns
+        -------
+        Replication
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> cohorts = [qa.simulate.example("hazards", p=50, seed=seed).data for seed in (0, 1, 2)]
+        >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
+        >>> bool((pooled.replicate().p_value < 0.001).all())
+        True
+        """
+        screened = isinstance(newdata, ScreenResult | CohortSummary)
+        if (newdata is None or screened) and (y is not None or design):
+            raise ScreenError("y and the design would be ignored: they describe new data's rows.")
+        if newdata is None:
+            return Replication(left_out_in_turn(self._members, self._names))
+        if not screened:
+            store = screened_alike(self._members, self.predict_set(), newdata, y, design)
+            newdata = ScreenResult(store.screening, store)
+        cohorts = {name: (m.summary, m.store) for name, m in self._members.items()}
+        new = next(
+            name for k in range(len(cohorts) + 1) if (name := "new" + "*" * k) not in cohorts
+        )
+        with held_warnings() as notices:
+            members, names = lined_up(cohorts | {new: as_cohort(new, newdata)})
+        for notice in (*notices, *mismatch_notices(members, names)):
+            if notice not in self._notices:
+                warn(notice)
+        warn_of_absent(found := replicated_in(members, names, new))
+        return Replication(found)
 
     def summary(self, top: int = 10) -> Summary:
         """Describe the pool and list its best features.
@@ -145,27 +189,19 @@ class Pooled(Stored):
         Summary
             Text under ``print``, and HTML in a notebook.
         """
-        table, passing = self._table, len(self.predict_set(fdr=FALSE_DISCOVERY))
+        table, passing = self.to_frame(), len(self.predict_set(fdr=FALSE_DISCOVERY))
         cohorts = {name: member.summary for name, member in self._members.items()}
+        everywhere = (table["cohorts"] == len(cohorts)).sum()
         facts = [
-            ("Outcome", next(iter(cohorts.values())).kind),
-            (
-                "Cohorts",
-                "; ".join(
-                    f"{name} (n = {c.n:,}{f', {c.events:,} events' * (c.events < c.n)})"
-                    for name, c in cohorts.items()
-                ),
-            ),
-            (
-                "Features",
-                f"{len(table):,}; {(table['cohorts'] == len(cohorts)).sum():,} in every cohort",
-            ),
+            ("Outcome", self._first.kind),
+            *((f"Cohort {name}".replace("Cohort cohort", "Cohort"), _described(own))
+              for name, own in cohorts.items()),
+            ("Features", f"{len(table):,}; {everywhere:,} in every cohort"),
             ("Discoveries", f"{passing:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"),
             *[("Signal", self._lesson)][:passing],
-        ]
-        rows = table.drop(columns=["n", "events", "p_weighted"])[
-            : checks.whole_number("top", top, 0)
-        ]
+            *(("Notice", notice) for notice in self._notices),
+        ]  # fmt: skip
+        rows = table[["rank", *COLUMNS[:2], *COLUMNS[4:9]]][: checks.whole_number("top", top, 0)]
         note = (
             "z > 0: higher values go with a longer life, or a larger response. For sizes, see "
             "estimates()."
@@ -173,88 +209,80 @@ class Pooled(Stored):
         return Summary("Pooled screening", facts, rows, note)
 
     def plot(
-        self, kind: str = "forest", ax: Any = None, *, features: Any = None, model: str = "fixed"
+        self,
+        kind: str = "forest",
+        ax: Any = None,
+        *,
+        features: Any = None,
+        model: str = "fixed",
+        by: Any = None,
     ) -> Any:
-        """Draw each cohort's effect and the pooled one.
+        """Draw the pool.
 
         Parameters
         ----------
-        kind : {"forest"}
+        kind : {"forest", "volcano", "qq"}, default "forest"
+            Each cohort's effect and the pooled one; or the pooled p-values.
         ax : matplotlib Axes, optional
-        features, model : optional
-            As in `estimates`. By default the top five.
+        features : name or sequence of names, optional
+            Which to draw or to name. By default the top few.
+        model, by : optional
+            For "forest", as in `estimates`.
 
         Returns
         -------
         matplotlib Axes
         """
         from ..plots.forest import plot_cohorts
+        from ..plots.p_values import trend_label
 
-        checks.choice("kind", kind, ["forest"])
-        table, slopes = self._estimated(self.ranking[:5] if features is None else features, model)
-        own = dict(
-            zip(self._members, self._scale.shown(with_limits(*slopes)).swapaxes(0, 1), strict=True)
-        )
-        return plot_cohorts(ax, table, own, self._scale, model)
+        if checks.choice("kind", kind, ["forest", *P_VALUE_PLOTS]) in P_VALUE_PLOTS:
+            if model != "fixed" or by is not None:
+                raise ScreenError(f"kind={kind!r} would ignore model and by. Use kind='forest'.")
+            label = trend_label(self._first.survival, self._first.interaction)
+            return self._plot_p_values(kind, ax, features, label)
+        found = self._estimates(self.ranking[:5] if features is None else features, model)
+        parts = found.by("cohort" if by is None else by)
+        return plot_cohorts(ax, found.overall(), parts, found.scale, model)
 
     @property
-    def _scale(self) -> Scale:
-        return next(iter(self._members.values())).summary.scale
+    def _first(self) -> CohortSummary:
+        return next(iter(self._members.values())).summary
 
     @property
-    def _usual_size(self) -> int:
-        return usual_size(sum(member.summary.n for member in self._members.values()))
+    def _names(self) -> pd.Index:
+        return pd.Index(self._table["feature"].sort_index(), tupleize_cols=False)
 
-    def _estimated(self, features: Any, model: str) -> tuple[pd.DataFrame, Floats]:
-        """Return the table, and the cohorts' (2, k, b) slopes and errors."""
+    @property
+    def _tests(self) -> pd.DataFrame:
+        size = usual_size(sum(member.summary.n for member in self._members.values()))
+        ranks = np.arange(1, len(self._table) + 1)
+        return self._table.assign(rank=ranks, selected=ranks <= size, label=self._table["feature"])
+
+    def _estimates(self, features: Any, model: str) -> PooledEstimates:
         random = checks.choice("model", model, ["fixed", "random"]) == "random"
-        names = pd.Index(self._table["feature"])
-        features = self.predict_set() if features is None else features
-        features = list(features) if pd.api.types.is_list_like(features) else [features]
-        for name in (name for name in features if name not in names):
-            raise ScreenError(f"{quoted(name)} is in no cohort.{suggestion(name, names)}")
-        rows = self._table.iloc[names.get_indexer(features)]
-        slopes, units, lacking = self._ratios(rows.index.to_numpy())
-        meta, scale = meta_analysis(slopes[0], slopes[1], random), self._scale
-        found = shrunk(
-            meta.slopes, Prior.fitted(self._table["z"].to_numpy()), np.fmax.reduce(slopes[2])
+        table, named = (
+            self._tests,
+            self.predict_set() if features is None else self._named(features),
         )
-        said = zip(notes(rows["pattern"], meta.slopes, scale), lacking, strict=True)
-        table = rows[["feature", "cohorts", "p_value", "q_value", "pattern"]].assign(
-            **scale.columns(meta.slopes.interval),
-            i_squared=meta.i_squared,
-            heterogeneity_p_value=meta.heterogeneity_p_value,
-            **scale.columns(found.expected, "expected"),
-            with_ratio=np.isfinite(slopes[1]).sum(axis=0),
-            unit=[unit.label if unit else "" for unit in units],
-            note=[
-                f"no ratio from {listing(absent)}: pool fit.with_data(data), or "
-                "fit.without_patients() "
-                "made while it has its data" if absent else note.replace(": see effects()", "")
-                for note, absent in said
-            ],
-        )  # fmt: skip
-        return table.reset_index(drop=True), slopes[:2]
+        rows = pd.Index(table["feature"], tupleize_cols=False).get_indexer(named)
+        return PooledEstimates(self._members, table, rows, random)
 
-    def _ratios(self, features: Ints) -> tuple[Floats, list[Unit | None], list[list[Hashable]]]:
-        """Put each cohort's slope, error and deviation in the first's unit. Name any with none."""
-        slopes = np.full((3, len(self._members), len(features)), np.nan)
-        units: list[Unit | None] = [None] * len(features)
-        lacking: list[list[Hashable]] = [[] for _ in features]
-        for k, (name, member) in enumerate(self._members.items()):
-            summary = member.with_ratios(features)
-            for f, (at, sign) in enumerate(
-                zip(member.places[features], member.signs[features], strict=True)
-            ):
-                if at not in summary.ratios:
-                    lacking[f] += [name] if at >= 0 and summary.statistics.signed[at] else []
-                    continue
-                value, error, deviation, unit = summary.ratios[at]
-                if sign < 0:
-                    unit = unit._replace(label=" vs ".join(map(str, summary.levels[at])))
-                first = units[f] = units[f] or unit
-                stretch = (
-                    1.0 if np.isnan(first.step) and np.isnan(unit.step) else first.step / unit.step
-                )
-                slopes[:, k, f] = sign * stretch * value, stretch * error, deviation / stretch
-        return slopes, units, lacking
+
+def as_cohort(name: Hashable, result: Any) -> tuple[CohortSummary, ColumnStore | None]:
+    """Take what a user passed for one cohort."""
+    if isinstance(result, CohortSummary):
+        return result, None
+    if not isinstance(result, ScreenResult):
+        raise ScreenError(
+            f"{quoted(name)} is a {type(result).__name__}. pool takes what screen returns."
+        )
+    try:
+        return CohortSummary.of(result._store), result._store
+    except ScreenError as error:
+        raise ScreenError(f"{quoted(name)} cannot be pooled. {error}") from None
+
+
+def _described(cohort: CohortSummary) -> str:
+    events = f", {cohort.events:,} events" * (cohort.events < cohort.n)
+    return f"n = {cohort.n:,}{events}" + (f"; {cohort.question}" if cohort.question else "")

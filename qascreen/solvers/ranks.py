@@ -46,7 +46,10 @@ def normal_score(values: Floats, weights: Floats | None = None) -> Floats:
 def normal_scores(block: Block, strata: Ints, weights: Floats | None = None) -> Floats:
     """Return each value's normal score within its stratum, and 0 for a gap."""
     order, out = np.argsort(strata, kind="stable"), np.zeros((len(block.x), 2, len(strata)))
-    rank(block.take_rows(order), strata[order], None if weights is None else weights[order], out)
+    if len(out):
+        rank(
+            block.take_rows(order), strata[order], None if weights is None else weights[order], out
+        )
     return out[:, 0, np.argsort(order)]
 
 

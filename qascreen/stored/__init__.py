@@ -2,7 +2,8 @@
 
 A pickle calls `blank` before it loads anything else, so one from a newer release is refused before
 it can name a class that this release lacks. The object's state follows, packed so that it names
-each of the package's classes by its entry in `homes.py`, and never by its module.
+each of the package's classes by its entry in `homes.py`, and never by its module. It holds
+none of pandas' classes, whose insides differ between versions: see `plain.py`.
 
 A new field needs a default on its class, which older pickles then fall back on. Any other change
 needs a migration in that class's `__setstate__`. Either way, raise `FORMAT`.
@@ -39,13 +40,15 @@ def pack(value: Any) -> bytes:
     """Pickle, naming no module of the package. Terms may hold the user's modules and lambdas."""
     import cloudpickle
 
+    from .plain import reduced
+
     class Packer(cloudpickle.Pickler):
         def reducer_override(self, part: Any) -> Any:
             if callable(part) and str(getattr(part, "__module__", "")).startswith("qascreen."):
                 name = getattr(part, "__name__", None)
                 if name in HOMES and find(name) is part:
                     return named, (name,)
-            return super().reducer_override(part)
+            return reduced(part) or super().reducer_override(part)
 
     with io.BytesIO() as file:
         Packer(file).dump(value)

@@ -80,6 +80,8 @@ def test_its_table_and_given_for_each_outcome(data):
         "p_value",
         "q_value",
         "q_overall",
+        "rank",
+        "selected",
     ]
     assert (atlas["death"].given, atlas["by age"].given) == (["age", "g11"], [])
     assert "g11" not in set(table.feature)
@@ -161,5 +163,8 @@ def test_it_pickles_plots_and_runs_on_dask(data):
     ax = stored.plot(top=4)
     rows = [label.get_text() for label in ax.get_yticklabels()]
     assert sorted(rows) == ["g0", "g1", "g2", "g3"]
-    assert ax.images[0].get_array()[rows.index("g0"), 0] > 5  # a higher hazard is red
+    assert (
+        ax.images[0].get_array()[rows.index("g0"), 0]
+        == stored.to_frame().query('feature == "g0"').z.iloc[0]
+    )
     assert len(stored.summary().table) == 5

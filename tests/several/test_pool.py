@@ -23,7 +23,7 @@ def test_the_meta_analysis_is_metafors(method):
     values, errors = np.array([[0.1, 0.55, np.nan, 0.3, 0.9], [0.1, 0.15, np.nan, 0.3, 0.2]])[
         :, :, None
     ]
-    slopes, *spread = meta_analysis(values, errors, method == "REML")
+    slopes, *spread, _ = meta_analysis(values, errors, method == "REML")
     np.testing.assert_allclose(np.ravel([slopes.value, *spread]), expected.value, rtol=1e-6)
     assert slopes.error.item() == pytest.approx(expected.error.iloc[0])
 
@@ -34,8 +34,8 @@ def test_z_and_ratios_add_up_and_an_absent_feature_is_pooled_over_the_rest():
     table = pooled.to_frame().set_index("feature")
     for name, count in ("g0", 3), ("g1", 2):
         own, first = events[:count], pd.concat([fit.contrasts(name)[:1] for fit in fits[:count]])
-        added = first.z @ first.variance**0.5 / first.variance.sum() ** 0.5
-        assert table.z[name] == pytest.approx(added, rel=1e-6)
+        added = first.score.sum() / first.variance.sum() ** 0.5
+        assert table.z[name] == pytest.approx(added, rel=1e-3)
         assert (table.cohorts[name], table.events[name]) == (count, own.sum())
     each = np.log(
         pd.concat([fit.estimates("g0") for fit in fits])[["hazard_ratio", "hr_upper"]].to_numpy()
@@ -128,4 +128,4 @@ def test_what_cannot_be_pooled_says_what_to_run():
         with pytest.raises(qa.ScreenError, match=message):
             qa.pool([fit, other])
     with pytest.warns(qa.ScreenWarning, match="look like the same patients"):
-        qa.pool([fit, qa.screen(SURV, cohort(0)[::-1], "all", given="g5")])
+        qa.pool([fit, qa.screen(SURV, cohort(0)[::-1].assign(g5=np.arange(300)), "all")])

@@ -22,6 +22,7 @@ class Study(Stored):
     _clinical: pd.DataFrame
     _report: tuple[tuple[str, str], ...]
     _sets: pd.DataFrame | None = None
+    _set_scale: str = ""  # a digest of the rows among which the sets' genes were ranked
 
     def __repr__(self) -> str:
         (n, p), clinical = self.shape, counted(self._clinical.shape[1], "clinical column")

@@ -31,6 +31,7 @@ def accuracy_table(
     response: Response, times: Floats, models: dict[str, tuple[Floats, Floats]]
 ) -> pd.DataFrame:
     """Give a row for each time. Each model has a prefix, its risks, and its (n, t) chances."""
+    stratified, response = response.strata is not None, response.unstratified
     if not response.first_spells.all():
         raise ScreenError(
             "accuracy compares subjects by what was known of them at the start, but these rows "
@@ -48,7 +49,9 @@ def accuracy_table(
     found: dict[str, Floats] = {}
     for prefix, (risk, chances) in models.items():
         figures = np.full((2, len(times), 1 + len(response)), np.nan)
-        for t in np.flatnonzero(judged & ~np.isnan(chances[0])):
+        for t in np.flatnonzero(judged & ~np.isnan(chances).any(axis=0)):
+            # Across strata, only the chances can be compared.
+            risk = chances[:, t] if stratified else risk
             figures[:, t] = _figures(response, times[t], risk, chances[:, t])
         found |= {f"{prefix}auc": figures[0], f"{prefix}brier": figures[1]}
     columns = {name: figures[:, 0] for name, figures in found.items()}

@@ -14,6 +14,7 @@ from ...screening.record import Screening
 from ..calibration import Calibration
 from ..concordance import Pairs, standard_error
 from .index import GIVEN_RIDGE, Index, Ingredients, Recipe
+from .strata import Baselines
 
 GIVEN_ALONE = Recipe(0, GIVEN_RIDGE, 0.01)
 
@@ -22,7 +23,7 @@ class ClinicalModel(NamedTuple):
     """It is fitted from what every stored signature holds."""
 
     model: Index | None
-    calibration: Calibration
+    baselines: Baselines
 
     @classmethod
     def of(cls, screening: Screening) -> "ClinicalModel":
@@ -33,7 +34,8 @@ class ClinicalModel(NamedTuple):
         if given is not None:
             model = Ingredients(screening, screening.given, given).fit(GIVEN_ALONE)
             index = model(given.x)
-        return cls(model, Calibration.fitted(response.subset(first), index[first]))
+        fitted = response.subset(first), index[first]
+        return cls(model, Baselines(*fitted, Calibration.fitted(*fitted)))
 
     def __call__(self, x: Floats) -> Floats:
         """Evaluate its index on a signature's features, of which the given come first."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ... import checks
-from ...arrays import Floats, with_limits
+from ...arrays import Floats, Ints, with_limits
 from ...errors import ScreenError, held_warnings, listing, numbers, warn
 from ...estimators.new_rows import new_response, warn_of_old_rows
 from ...outcome.response import Response
@@ -23,7 +23,15 @@ from .accuracy import accuracy_table
 from .baseline import ClinicalModel, added_p_value, against_baseline
 from .coefficients import coefficient_table
 from .index import Index, Recipe
-from .scales import Training, rescale, thirds, warn_of_other_time_unit, warn_of_strange_rows
+from .scales import (
+    Training,
+    rescale,
+    thirds,
+    warn_of_other_reference,
+    warn_of_other_time_unit,
+    warn_of_strange_rows,
+)
+from .strata import Baselines, for_new_rows, new_strata
 
 NEXT_TO_NOTHING = 0.1  # the spread of the log hazard, below which a slope on it is mere noise
 
@@ -32,7 +40,9 @@ NEXT_TO_NOTHING = 0.1  # the spread of the log hazard, below which a slope on it
 class Signature(Stored):
     """A shrunken additive model of a screen's top features, calibrated on unseen rows.
 
-    A gap in a feature, or a level that training lacked, counts as that feature's average.
+    A gap in a feature, or a level that training lacked, counts as that feature's average. After a
+    screen with strata, each large stratum has its own baseline, as in ``coxph``, and rows from any
+    other cohort get that of all the training rows.
 
     Attributes
     ----------
@@ -109,7 +119,7 @@ class Signature(Stored):
         return pd.Series(self._calibration.slope * index, rows, name="risk")
 
     def predict(
-        self, newdata: Any, tau: float | Sequence[float] | None = None
+        self, newdata: Any, tau: float | Sequence[float] | None = None, *, strata: Any = None
     ) -> pd.Series | pd.DataFrame:
         """Predict quantiles at new rows. They never cross.
 
@@ -118,6 +128,8 @@ class Signature(Stored):
         newdata : frame or matrix
         tau : float or sequence of float, optional
             Any levels that the training rows' follow-up reaches.
+        strata : array-like of shape (n,), optional
+            The rows' strata, if the screen had a vector of them.
 
         Returns
         -------
@@ -127,10 +139,10 @@ class Signature(Stored):
         """
         taus = checks.levels(self.tau if tau is None else tau)
         index, rows = self._evaluate(newdata)
-        order = np.argsort(taus)
+        order, strata = np.argsort(taus), new_strata(self._screening, newdata, strata, len(rows))
         quantiles = np.empty((len(index), len(taus)))
         quantiles[:, order] = np.maximum.accumulate(
-            [self._quantile(index, taus[t]) for t in order]
+            [self._quantile(index, strata, taus[t]) for t in order]
         ).T
         table = pd.DataFrame(quantiles, rows, pd.Index(taus, name="tau"))
         return table if len(taus) > 1 else table.iloc[:, 0].rename("quantile")
@@ -142,6 +154,7 @@ class Signature(Stored):
         *,
         alive_at: Any = None,
         interval: bool = False,
+        strata: Any = None,
     ) -> pd.DataFrame:
         """Predict the chance of surviving past some times or, if events repeat, of having had none.
 
@@ -155,6 +168,8 @@ class Signature(Stored):
         interval : bool, default False
             Add 95% limits. They are for the average of all subjects with the row's risk, and do
             not cover what the signature fails to know of any one.
+        strata : array-like of shape (n,), optional
+            The rows' strata, if the screen had a vector of them.
 
         Returns
         -------
@@ -165,15 +180,14 @@ class Signature(Stored):
         """
         times, (index, rows) = self._checked_times(times), self._evaluate(newdata)
         response, since = self._screening.response, self._since(alive_at, rows)
-        chances = np.array([self._timing.chances(index, times, since)])
+        strata, baselines = new_strata(self._screening, newdata, strata, len(rows)), self._baselines
+        chances = np.array([baselines.chances(index, strata, times, since)])
         if interval:
-            first = response.before_any_event
-            errors = self._timing.log_errors(
-                response.subset(first), self._unseen[first], index, times, since
-            )
+            errors = baselines.log_errors(index, strata, times, since)
             chances = 1 - (1 - chances[0]) ** np.exp(with_limits(0 * errors, errors))
         values = 1 - chances[[0, 2, 1][: len(chances)]] if response.competing is None else chances
-        tables = [pd.DataFrame(each, rows, pd.Index(times, name="time")) for each in values]
+        heading = "time" if response.competing is None else "cumulative incidence by time"
+        tables = [pd.DataFrame(each, rows, pd.Index(times, name=heading)) for each in values]
         return (
             pd.concat(tables, axis=1, keys=["estimate", "lower", "upper"])
             if interval
@@ -203,13 +217,14 @@ class Signature(Stored):
         times, (response, x) = self._checked_times(times), self._new_rows(newdata, y, design)
         x, baseline = x[:, response.rows], ClinicalModel.of(self._screening)
         models = {
-            "": (self._index(x), self._timing),
-            "baseline_": (baseline(x), baseline.calibration),
+            "": (self._index(x), self._baselines),
+            "baseline_": (baseline(x), baseline.baselines),
         }
+        strata = self._strata(newdata, design, response)[response.rows]
         return accuracy_table(
             response,
             times,
-            {k: (index, own.chances(index, times)) for k, (index, own) in models.items()},
+            {k: (index, own.chances(index, strata, times)) for k, (index, own) in models.items()},
         )
 
     def validate(
@@ -229,7 +244,7 @@ class Signature(Stored):
         newdata, y, tau, n_bootstrap, seed
             As in `RefinedModel.validate`.
         **design
-            ``weights`` or ``cluster``, if the screen had a vector of them.
+            ``strata``, ``weights`` or ``cluster``, if the screen had a vector of them.
 
         Returns
         -------
@@ -243,14 +258,14 @@ class Signature(Stored):
         """
         level, screening = checks.one_level(self.tau if tau is None else tau), self._screening
         (response, x), baseline = self._new_rows(newdata, y, design), ClinicalModel.of(screening)
-        index = self._index(x)
-        score, quantile = -self._calibration.slope * index, self._quantile(index, level)
+        index, strata = self._index(x), self._strata(newdata, design, response)
+        score, quantile = -self._calibration.slope * index, self._quantile(index, strata, level)
         table = validate(screening, response, score, quantile, level, n_bootstrap, seed)
         if np.ptp(score) and score.std() < NEXT_TO_NOTHING:
             table[["slope", "std_error"]] = np.nan
         more = against_baseline(response, -score[response.rows], baseline(x)[response.rows])
         more["added_p_value"] = added_p_value(
-            screening, self._index, baseline, (newdata, y, design)
+            self._reading(newdata, design), self._index, baseline, (newdata, y, design)
         )
         for name, value in more.items():
             table[name] = value
@@ -387,18 +402,23 @@ class Signature(Stored):
         (time, *others), last = checks.times(times), min(training.time[-1], response.time[-1])
         if others or time > last:
             raise ScreenError(f"kind='calibration' takes one time, no later than {last:g}.")
-        return plot_calibration(
-            ax, self._timing.chances(index, np.array([time]))[:, 0], response, time
-        )
+        strata = self._strata(newdata, design, response)[response.rows]
+        chances = self._baselines.chances(index, strata, np.array([time]))[:, 0]
+        return plot_calibration(ax, chances, response.unstratified, time)
 
     @property
-    def _timing(self) -> Calibration:
+    def _baselines(self) -> Baselines:
         """Where events repeat, the time to the first one has a calibration of its own."""
-        response = self._screening.response
-        first = response.before_any_event
-        if first.all():
-            return self._calibration
-        return Calibration.fitted(response.subset(first), self._unseen[first])
+        first = self._screening.response.before_any_event
+        fitted = self._screening.response.subset(first), self._unseen[first]
+        return Baselines(*fitted, self._calibration if first.all() else Calibration.fitted(*fitted))
+
+    def _reading(self, newdata: Any, design: dict[str, Any]) -> Screening:
+        return for_new_rows(self._screening, newdata, design.get("strata"))
+
+    def _strata(self, newdata: Any, design: dict[str, Any], response: Response) -> Ints:
+        vector = None if self._screening.response.strata is None else design.get("strata")
+        return new_strata(self._screening, newdata, vector, response.rows_read)
 
     def _since(self, alive_at: Any, rows: pd.Index) -> Any:
         if alive_at is None:
@@ -418,11 +438,15 @@ class Signature(Stored):
 
     def _evaluate(self, newdata: Any) -> tuple[Floats, pd.Index]:
         x, rows = self._values(newdata)
+        warn_of_other_reference(self._screening.reader, newdata)
         return self._index(x), rows
 
     def _new_rows(self, newdata: Any, y: Any, design: dict[str, Any]) -> tuple[Response, Floats]:
         """Read rows to be judged: their response, and their values in the data's order."""
-        response, x = new_response(self._screening, newdata, y, design), self._values(newdata)[0]
+        response, x = (
+            new_response(self._reading(newdata, design), newdata, y, design),
+            self._values(newdata)[0],
+        )
         sample = x[:0] if self._training is None else self._training.sample
         old = np.reshape(sample, (len(sample), len(self._unseen)))
         warn_of_old_rows(self._screening.response, old, response, x[:, response.rows])
@@ -432,14 +456,14 @@ class Signature(Stored):
     def _usual_times(self, newdata: Any, y: Any, design: dict[str, Any], shares: Any) -> Any:
         """Find quantiles of the new rows' event times, within both cohorts' follow-up."""
         with held_warnings():
-            new = new_response(self._screening, newdata, y, design)
+            new = new_response(self._reading(newdata, design), newdata, y, design)
         within = new.event & (new.time < min(new.time[-1], self._screening.response.time[-1]))
         if not within.any():
             raise ScreenError("No new row has an event within the training rows' follow-up.")
         return np.unique(np.quantile(new.time[within], shares, method="nearest"))
 
     def _checked_times(self, times: Any) -> Any:
-        times, last = checks.times(times), self._timing.times[-1]
+        times, last = checks.times(times), self._baselines.overall.times[-1]
         if (times > last).any():
             warn(
                 f"The training rows were followed only to {last:.5g}, so nothing is known of "
@@ -447,9 +471,9 @@ class Signature(Stored):
             )
         return times
 
-    def _quantile(self, index: Floats, tau: float) -> Floats:
+    def _quantile(self, index: Floats, strata: Ints, tau: float) -> Floats:
         horizon = training_weighting(self._screening, tau).horizons[0]
-        return np.minimum(self._timing.quantile(index, tau), horizon)
+        return np.minimum(self._baselines.quantile(index, strata, tau), horizon)
 
     def _shape(self, f: int) -> str:
         shape = self._index.terms[f].shape

@@ -97,6 +97,16 @@ def warn_of_strange_rows(index: Index, x: Floats, names: pd.Index, given: int) -
         )
 
 
+def warn_of_other_reference(reader: object, newdata: object) -> None:
+    """Say if the scores of gene sets were ranked among other rows than training's were."""
+    old, new = getattr(reader, "set_scale", ""), getattr(newdata, "_set_scale", "")
+    if old and new and old != new:
+        warn(
+            "These gene sets were scored among other rows than the training data's, so a sicker or "
+            "healthier group is made to look average. Use gene_sets(new, sets, reference=train)."
+        )
+
+
 def warn_of_other_time_unit(training: Response, new: Response) -> None:
     """Say if both the events and the follow-up are far longer, or far shorter, than they were."""
     if not training.survival or min(training.time[0], new.time[0]) < 0:

@@ -21,6 +21,7 @@ from .baseline import GIVEN_ALONE
 from .index import Index, Ingredients, Recipe
 from .model import Signature
 from .scales import Training
+from .strata import Baselines, strata_of
 from .thinning import thinned
 
 MOST_FEATURES = 800
@@ -55,7 +56,6 @@ def build_signature(
 ) -> Signature:
     """Build one from the top features of a screen, or from all that `leads_of` picks from it."""
     screening, response = store.screening, store.screening.response
-    response.refuse("signature", ["strata"], "Hold the strata fixed with given= instead.")
     response.refuse("signature", ["arm"], "It predicts risk, and not benefit: screen without it.")
     if folds > response.n_clusters:
         raise ScreenError(
@@ -128,8 +128,9 @@ def _rows_of(index: Index, ingredients: Ingredients, x: Floats) -> Floats:
 
 
 def _deal(response: Response, folds: int, rng: np.random.Generator) -> Ints:
-    """Give each fold its share of the events, keeping clusters whole."""
-    clusters, subjects = response.cluster_numbers, response.n_clusters
+    """Give each fold its share of the events, keeping clusters and matched sets whole."""
+    clusters = response.cluster_numbers if (units := response.units) is None else units
+    subjects = clusters.max() + 1
     eventless, fold_of = np.bincount(clusters, response.event) == 0, np.empty(subjects, np.int64)
     fold_of[np.lexsort((rng.random(subjects), eventless))] = np.arange(subjects) % folds
     return fold_of[clusters]
@@ -172,7 +173,10 @@ def _judge(
     quantile, pairs = np.empty(len(response)), np.zeros((2, len(response)))
     for fold in range(fold_of.max() + 1):
         held_out = fold_of == fold
-        best, calibration = _choose(response.subset(~held_out), unseen[:, ~held_out])
-        quantile[held_out] = calibration.quantile(unseen[best, held_out], tau)
+        best, calibration = _choose(others := response.subset(~held_out), unseen[:, ~held_out])
+        baselines = Baselines(others, unseen[best, ~held_out], calibration)
+        quantile[held_out] = baselines.quantile(
+            unseen[best, held_out], strata_of(response)[held_out], tau
+        )
         pairs[:, held_out] = Pairs.of(response.subset(held_out), unseen[best, held_out])
     return Pairs(*pairs).concordance, mean_loss(response, quantile, tau, horizon)

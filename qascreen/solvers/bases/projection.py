@@ -40,7 +40,7 @@ class Projection:
         self.strata, self.bounds = strata, np.r_[0, np.cumsum(np.bincount(strata))]
         mass = np.ones(len(strata)) if weights is None else weights
         roots = np.sqrt(mass)
-        basis = functions - group_means(functions, mass, strata)
+        basis: Floats = functions - group_means(functions, mass, strata)
         basis *= roots / mass.sum() ** 0.5
         if len(basis):
             basis = whitened(whitened(basis))  # the second pass mends the first's rounding

@@ -115,7 +115,7 @@ class Baseline:
             sandwich = changes @ changes.transpose(0, 2, 1)
         counted = columns[:, own] if counted is None else counted[:, None]
         with np.errstate(all="ignore"):
-            more = self._overfitting(present, beside)[:, None, None]
+            more = self.overfitting(present, beside)[:, None, None]
             tested = gain / more[:, 0, 0], beta, modelled * more, sandwich * more, np.maximum(df, 1)
             variances, p_value = self._tested(counted, *tested)
             limit = chdtrc(np.maximum(df, 1), 2 * gain) * (np.nan if self.uneven else 1.0)
@@ -142,7 +142,7 @@ class Baseline:
         )
         return fit._replace(gain=gain, p_value=np.where(fit.unbounded, exact, fit.p_value))
 
-    def _overfitting(self, present: Flags, beside: int) -> Floats:
+    def overfitting(self, present: Flags, beside: int) -> Floats:
         """Give the factor by which a variance falls short, where few events carry many terms."""
         likelihood, terms = self.likelihood, len(self.shared.columns) + beside
         if not self.guarded:

@@ -1,0 +1,73 @@
+"""The words to which a result, a pool and an atlas all answer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+
+from .. import checks
+from ..screening.cut_off import CutOff
+from ..stored import Stored
+from .report import Summary
+
+
+class Ranked(Stored, ABC):
+    """Something that ranks features."""
+
+    @abstractmethod
+    def _ranked(self, cut_off: CutOff | None, tau: Any = None) -> pd.Index:
+        """Name the features within a cut-off, or with None all of them, best first."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """Describe it."""
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def ranking(self) -> list[Hashable]:
+        """The names of the features, best first.
+
+        With several levels it is their combined order, and in an atlas that of their best pairs.
+        """
+        return self._ranked(None).tolist()
+
+    def predict_set(
+        self,
+        size: int | None = None,
+        threshold: float | None = None,
+        tau: float | None = None,
+        *,
+        fdr: float | None = None,
+    ) -> list[Hashable]:
+        """Return the kept set, best first. Nothing is refitted.
+
+        With no argument it is the features that ``to_frame()`` marks as ``selected``. Unless the
+        call set another cut-off, those are the top ``n / log n``, which are not all discoveries.
+
+        Parameters
+        ----------
+        size, threshold : optional
+            Keep so many features, or those with at least this utility at some level. In a pool or
+            an atlas the utility is -log10 p.
+        tau : float, optional
+            One of the screened levels. By default, all combined.
+        fdr : float, optional
+            Keep the discoveries: the features whose q-value is at most this. In an atlas, those
+            that have a pair whose ``q_overall`` is.
+
+        Returns
+        -------
+        list
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=200, seed=0).data
+        >>> sorted(qa.screen("Surv(time, status) ~ .", data, tau="all").predict_set(size=4))
+        ['x1', 'x2', 'x3', 'x4']
+        """
+        checks.cut_off(size, threshold, fdr)
+        return self._ranked(CutOff(size, threshold, fdr), tau).tolist()
