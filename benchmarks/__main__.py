@@ -22,6 +22,7 @@ SECTIONS = {
     "outcomes": outcomes.measure,
     "sets": outcomes.measure_sets,
     "score": score.measure,
+    "notices": score.measure_notices,
     "peers": peers.measure,
     "variants": variants.measure,
     "after": after.measure,

@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 import qascreen as qa
+from qascreen.outcome.durations import negative_times
+from qascreen.results.notices import notices
 
+from . import biobank
 from .harness import N, P, features, frame, in_r, print_table, seconds, worth_of_two_threads
 
 SURV, TURNS = "Surv(time, status) ~ .", 10
@@ -125,3 +128,28 @@ def measure() -> None:
         interaction_beside_r()
     on_other_data()
     under_designs()
+
+
+def measure_notices() -> None:
+    """Time the checks for traps, as a share of the screen that they follow."""
+    warnings.simplefilter("ignore", qa.ScreenWarning)
+    data, given = biobank.cohort(biobank.ROWS, 300)
+    screens = {
+        f"n = {N}, p = {P:,}": partial(screen, SURV, frame(features(), censored=True), "all"),
+        "a shipped breast cohort": partial(screen, SURV, qa.datasets.load_breast("gse4335"), "all"),
+        "a biobank of 300 proteins": partial(biobank.screen, data, given, tau="all"),
+    }
+    rows = []
+    for name, call in screens.items():
+        store = call()._store
+        checks = {
+            "checks": lambda store=store: [
+                *notices(store),
+                *negative_times(store.screening.response),
+            ]
+        }
+        whole, checking = seconds(
+            {"screen": call} | checks, 3 if "biobank" in name else 21
+        ).values()
+        rows.append((name, f"{checking / whole:.1%}"))
+    print_table(["the notices", "share of the screen's time"], rows)

@@ -11,6 +11,7 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
+SAS_ZERO = 2.0**-260  # what pandas reads for a 0 in a SAS transport file
 MARGIN = NormalDist().inv_cdf(0.975)  # standard errors to each limit of a 95% interval
 
 

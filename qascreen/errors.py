@@ -2,11 +2,15 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
 from types import FrameType
+from typing import ParamSpec
 
+_Arguments = ParamSpec("_Arguments")
+KINDS: set[str] = set()  # of notice, each of which has a row in the manual's table
 _OURS = ("qascreen", "contextlib")  # whose frame lies between a caller and a decorated function
 _held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
@@ -23,6 +27,40 @@ class ScreenWarning(UserWarning):
     __module__ = "qascreen"
 
 
+class Notice(str):
+    """The text of a notice, which knows its kind. It is stored as plain text."""
+
+    kind = ""
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)
+
+
+def notice(
+    kind: str,
+) -> Callable[[Callable[_Arguments, Iterable[str]]], Callable[_Arguments, list[str]]]:
+    """Mark a check, which yields a notice of this kind if there is cause for one."""
+    KINDS.add(kind)
+
+    def marked(check: Callable[_Arguments, Iterable[str]]) -> Callable[_Arguments, list[str]]:
+        @wraps(check)
+        def run(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> list[str]:
+            found = [Notice(text) for text in check(*arguments, **named)]
+            for each in found:
+                each.kind = kind
+            return [*found]
+
+        return run
+
+    return marked
+
+
+def warn_of(notices: Iterable[str]) -> None:
+    """Give what a check found."""
+    for message in notices:
+        warn(message)
+
+
 def users_frame() -> tuple[FrameType, int]:
     """Find the nearest frame outside this package, and how many calls up it is."""
     frame, depth = sys._getframe(), 0
@@ -35,7 +73,7 @@ def warn(message: str) -> None:
     """Issue a `ScreenWarning` that points at the user's own line."""
     held = _held_warnings.get()
     if held is None:
-        warnings.warn(message, ScreenWarning, stacklevel=users_frame()[1])
+        warnings.warn(str(message), ScreenWarning, stacklevel=users_frame()[1])
     else:
         held.append(message)
 
@@ -63,6 +101,11 @@ def quoted(value: object) -> str:
     plain = value.item() if hasattr(value, "item") and not getattr(value, "shape", ()) else value
     text = repr(plain)
     return text if len(text) <= 80 else text[:77] + "..."
+
+
+def written(label: object) -> str:
+    """Write a column's name as a formula needs it."""
+    return str(label) if str(label).replace(".", "_").isidentifier() else f"`{label}`"
 
 
 def counted(count: int, noun: str) -> str:

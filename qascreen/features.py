@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from .arrays import Flags, Floats, Ints
+from .arrays import SAS_ZERO, Flags, Floats, Ints
 from .jit.compiled import kernel, vector_routine
 from .jit.instructions import choose, larger, smaller
 from .jit.loops import extremes
@@ -188,16 +188,18 @@ def _load(
         source, values, patterns = stored[f], x[f], bits[f]
         for i in range(len(rows)):
             values[i] = source[rows[i]]
-        finite = endless = fingerprint = 0
+        finite = endless = fingerprint = tiny = 0
         for i in range(len(values)):
             finite += abs(values[i]) < np.inf
             endless += abs(values[i]) == np.inf
+            tiny += values[i] == SAS_ZERO
             pattern = patterns[i] if abs(values[i]) < np.inf else -1
             fingerprint += (pattern ^ (pattern >> 32)) * (2 * i + 1)
         present[f], infinite[f], fingerprints[f] = finite, endless, fingerprint
-        for i in range(len(values) if finite < len(values) else 0):
+        for i in range(len(values) if finite < len(values) or tiny else 0):
+            value = choose(values[i] == SAS_ZERO, 0.0, values[i])
             # R's NA is a signalling NaN, at which numpy would warn.
-            values[i] = choose(abs(values[i]) < np.inf, values[i], np.nan)
+            values[i] = choose(abs(value) < np.inf, value, np.nan)
 
 
 def as_index(positions: Ints) -> slice | Ints:

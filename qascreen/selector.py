@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -97,6 +98,20 @@ given, adjust, layer, solver, n_jobs
         self.solver = solver
         self.n_jobs = n_jobs
         self.keep_given = keep_given
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A request for metadata refers to its owner, so only what it asks for is stored."""
+        state = dict(super().__getstate__())
+        if (request := state.pop("_metadata_request", None)) is not None:
+            state["_fit_requests"] = dict(request.fit.requests)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        requests = state.pop("_fit_requests", None)
+        super().__setstate__(state)
+        if requests is not None:
+            with config_context(enable_metadata_routing=True):
+                self.set_fit_request(**requests)
 
     def fit(
         self,

@@ -16,6 +16,7 @@ from . import (
     signals,
     signatures,
     tables,
+    traps,
 )
 from .calibration import false_discoveries, report
 
@@ -37,7 +38,7 @@ SECTIONS = {
     "false-discoveries": false_discoveries.run,
     "outcomes": report.run_outcomes,
     "notices": designs.run_notices,
-    "traps": cohorts.run_traps,
+    "traps": traps.run,
     "tables": tables.run,
     "lymphoma": lymphoma.run,
     "choices": extensions.run_choices,

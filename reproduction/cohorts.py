@@ -1,7 +1,6 @@
 """Held-out prediction on SurvSet's ten gene-expression cohorts, and on SUPPORT among decoys."""
 
 import math
-import re
 import warnings
 from collections.abc import Iterator
 from functools import cache
@@ -20,10 +19,6 @@ DEVELOPMENT = ["DLBCL", "MCLcleaned", "gse1992", "gse3143", "gse4335", "vdv"]
 HELD_BACK = ["AML_Bull", "chop", "DBCD", "NSBCD"]
 CLINICAL = {"num_age", "num_size", "num_erlev"}
 SPLITS = 20
-TRAPS = re.compile(
-    "restate the outcome|look repeated|look alike|index_col|batches|is the total|serial "
-    "numbers|flag of censoring"
-)
 DECOY_ROWS, DECOYS, DECOY_RUNS = 800, 100, 50
 
 
@@ -127,20 +122,3 @@ def run_decoys() -> None:
     header = [f"of {real.shape[1]} real variables", *screens, "less Cox's"]
     cells = [with_error(each, 1) for each in (*counts, counts[-1] - counts[-2])]
     print_table(header, [("above every decoy", *cells)])
-
-
-def traps_in(data: pd.DataFrame) -> list[str]:
-    """Screen every column, and keep the notices that say that the data are not what they seem."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        qa.screen("Surv(time, event == 1) ~ .", data, "all", progress=False)
-    return [text for each in caught if TRAPS.search(text := str(each.message))]
-
-
-def run_traps() -> None:
-    """Print each such notice, over all of SurvSet's studies that have one row for each subject."""
-    from SurvSet.data import SurvLoader
-
-    names = SurvLoader().df_ds.query("~is_td")["ds"]
-    found = [(name, text) for name in names for text in traps_in(survset(name).drop(columns="pid"))]
-    print_table([f"of {len(names)} studies", "notice"], found)

@@ -109,24 +109,21 @@ def run() -> None:
 
 
 def run_hidden() -> None:
-    """Let one process be the only cause. It is the mean of a gene's twenty nearest neighbours."""
+    """Let a process that was not measured be the only cause. Twenty genes correlate 0.8 with it."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
     rng, rows = np.random.default_rng(0), []
-    matrices = [matrix(name, rng) for name in MATRICES]
     for effect in (EFFECT, 2 * EFFECT):
         counts: dict[str, list[int]] = {method: [] for method in finders()}
-        noticed, closeness = [], []
-        for x, scores in matrices:
-            nearness = scores.T @ scores[:, rng.choice(GENES, RUNS, replace=False)]
-            modules = np.argsort(-nearness, axis=0)[:20].T
-            hidden = [standard(scores[:, own].mean(axis=1)) for own in modules]
-            outcomes = [outcome(effect * process, rng) for process in hidden]
-            for process, y in zip(hidden, outcomes, strict=True):
+        noticed, sizes = [], []
+        for name in MATRICES:
+            x, scores = matrix(name, rng)
+            process = scores[:, 0]
+            x[:, :20] = 0.8 * process[:, None] + 0.6 * rng.standard_normal((len(x), 20))
+            outcomes = [outcome(effect * process, rng) for _ in range(RUNS)]
+            for y in outcomes:
                 signals = screened(x, y).signals()
                 counts["`signals`"].append(len(signals))
-                closeness += [
-                    abs(np.corrcoef(process, scores[:, at])[0, 1]) for at in signals.leads
-                ]
+                sizes += signals.to_frame().groupby("signal").size().tolist()
                 noticed += ["one process" in str(signals.summary())] * (len(signals) > 1)
             if "susieR" in counts:
                 counts["susieR"] += map(len, susies_sets(x, outcomes))
@@ -135,9 +132,9 @@ def run_hidden() -> None:
             for own in counts.values()
         )
         label = f"hazard ratio {np.exp(effect):.1f} per SD"
-        rows.append((label, *shares, f"{np.mean(noticed):.2f}", f"{np.median(closeness):.2f}"))
+        rows.append((label, *shares, f"{np.mean(noticed):.2f}", f"{np.median(sizes):.0f}"))
     header = [f"{method}: none; one; more" for method in finders()]
-    last = ["of those with more, noticed", "a lead's correlation with the process, median"]
+    last = ["of those with more, noticed", "median set size"]
     print_table(["the process", *header, *last], rows)
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import ScreenError, listing, quoted, warn
-from ..tables.columns import distinct_values, is_categorical, numbers_in
+from ..errors import ScreenError, listing, quoted, warn, written
+from ..tables.columns import decoded, distinct_values, is_categorical, is_date, numbers_in
 from ..tables.table import Table, as_series, check_alignment
 from .evaluation import Evaluation, Memory, parse, steps
 from .gaps import Rows
@@ -248,6 +248,9 @@ class Expression:
         kind = series.dtype.kind
         if kind == "b" or pd.api.types.infer_dtype(series) == "boolean":
             return series.astype(object).astype("boolean" if series.isna().any() else bool)
+        expects_bytes = "decode" in self.code or bytes in map(type, self.variables.values())
+        if kind not in "iufmM" and not expects_bytes:
+            series = decoded(series)
         if kind in "mM" or is_categorical(series.dtype):
             return series.copy()
         numbers = (
@@ -288,6 +291,9 @@ class Expression:
             fix = "Check the types of the columns in it."
             if "truth value" in message:
                 fix = "For and, or and not, write &, | and ~, with brackets: (a > 1) & (b > 1)."
+            if dated := [self.columns[key] for key, own in inputs.items() if _is_text_date(own)]:
+                converted = " - ".join(f"pd.to_datetime({written(label)})" for label in dated)
+                fix = f"{listing(dated)} hold dates as text. For a duration, write {converted}."
             raise self._error(f"{message} {fix}") from None
         self.memory = memory
         return computed
@@ -313,6 +319,11 @@ class Expression:
         except (ValueError, TypeError) as error:
             raise self._error(str(error)) from None
         return values.set_axis(index)
+
+
+def _is_text_date(column: pd.Series) -> bool:
+    first = column.dropna()[:1].tolist()
+    return bool(first) and isinstance(first[0], str) and is_date(first[0])
 
 
 def _one_column(values: Any) -> pd.Series:

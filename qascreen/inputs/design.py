@@ -1,10 +1,14 @@
 """The terms that make an outcome and its design, so that new rows are read as training's were."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from ..errors import notice, quoted, warn_of, written
 from ..formula.expressions import ColumnName, Expression
+from ..outcome.durations import calendar_form
 from ..outcome.reading import Part
+from ..tables.columns import numbers_in
 from ..tables.table import Table, aligned_columns
 
 Simple = ColumnName | Expression
@@ -38,10 +42,10 @@ class OutcomeTerms(NamedTuple):
             if field in self.terms
         }
 
-    def written(self) -> dict[str, list[str]]:
+    def as_written(self) -> dict[str, list[str]]:
         """Write the design's terms as a formula would, by the same names."""
         return {
-            argument: [f"`{t.text}`" if isinstance(t, ColumnName) else t.text for t in terms]
+            argument: [written(t.text) if isinstance(t, ColumnName) else t.text for t in terms]
             for field, argument in ARGUMENTS.items()
             if (terms := self.terms.get(field))
         }
@@ -54,7 +58,24 @@ def part_of(term: Simple, table: Table, undefined: list[str]) -> Part:
         undefined.append(term.text)
     if isinstance(term, Expression):
         values = term.with_reference_first(values)
+        warn_of(_subtracted_digits(term, table))
     if isinstance(term, ColumnName) or len(term.columns) != 1:
         return Part(values, term.text)
     (label,) = term.columns.values()
     return Part(values, term.text, Part(table.column(label), str(label)), term.constants)
+
+
+@notice("times look like dates")
+def _subtracted_digits(term: Expression, table: Table) -> Iterator[str]:
+    """The difference of 20190101 and 20181231 is no day."""
+    names = [written(label) for label in term.columns.values()]
+    if len(names) != 2 or not re.fullmatch(r"[^(),]*\(?[^(),]+-[^(),]+\)?[^(),]*", term.text):
+        return
+    columns = (numbers_in(table.column(label)) for label in term.columns.values())
+    forms = {"" if own is None else calendar_form(own) for own in columns}
+    if len(forms) == 1 and (form := forms.pop()):
+        dates = (f'pd.to_datetime({name}, format="{form}")' for name in names)
+        yield (
+            f"{quoted(term.text)} subtracts dates that are written as numbers, which gives no "
+            f"duration. Write {' - '.join(dates)}."
+        )

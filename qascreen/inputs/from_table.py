@@ -10,16 +10,16 @@ import pandas as pd
 
 from ..arrays import Ints
 from ..checks import GIVEN_TAKES
-from ..errors import ScreenError, counted, listing, quoted, warn
+from ..errors import ScreenError, counted, listing, quoted, warn, warn_of
 from ..features import Catalogue
 from ..formula.expressions import ColumnName, Expression
 from ..formula.interactions import Interaction
 from ..formula.parser import MAX_COMPUTED_TERMS, Factor, Parser, Sides, Term
 from ..outcome.reading import Outcome, read_response, response_from_arrays
 from ..outcome.response import Response
-from ..tables.columns import StrayText, read_column
+from ..tables.columns import StrayText, is_categorical, read_column
 from ..tables.joined import is_annotated, open_table
-from ..tables.labels import warn_of_look_alikes
+from ..tables.labels import labelled_numbers, warn_of_look_alikes
 from ..tables.table import Table, unique_positions
 from .dataset import Dataset, Extras
 from .design import FIELDS, OutcomeTerms, Simple
@@ -280,7 +280,7 @@ def _read_features(
     else:
         names = table.labels.take(columns)
     direct = table.where_numeric(columns)
-    converted, levels, unusable, strays = {}, {}, {}, {}
+    converted, levels, unusable, strays, factors = {}, {}, {}, {}, {}
     for at in np.flatnonzero(direct < 0).tolist():
         series, has_undefined = computed.get(at, ColumnName(names[at])).evaluate(table)
         if has_undefined:
@@ -288,6 +288,8 @@ def _read_features(
         if isinstance(term := computed.get(at), Expression):
             series = term.with_reference_first(series)
         declared = at in computed and isinstance(series.dtype, pd.CategoricalDtype)
+        if is_categorical(series.dtype) and not declared:
+            factors[names[at]] = series
         try:
             column = read_column(series, names[at], any_number_of_levels=declared)
         except StrayText as error:
@@ -303,4 +305,5 @@ def _read_features(
         also = f" So it is with {counted(len(others), 'other column')}: {listing(others, most=50)}."
         raise ScreenError(f"{strays[first]}{also if others else ''}")
     warn_of_look_alikes({names[at]: own for at, own in levels.items()})
+    warn_of(labelled_numbers(factors))
     return Catalogue(names, levels, unusable), TableSource(table, direct, converted)

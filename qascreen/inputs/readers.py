@@ -95,7 +95,7 @@ class FrameReader:
         return {at: [factor.text for factor in term.factors] for at, term in crossed.items()}
 
     def design_terms(self) -> dict[str, list[str]]:
-        return self.outcome.written()
+        return self.outcome.as_written()
 
     def absent(self, newdata: Any, positions: Ints) -> Flags:
         return self._absent(self._table(newdata), positions)

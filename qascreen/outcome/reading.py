@@ -1,21 +1,23 @@
 """Check a response and its design, whichever call they came through, and put the rows in order."""
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Flags, Floats, Ints
-from ..errors import ScreenError, counted, listing, quoted, warn
+from ..errors import ScreenError, counted, listing, notice, quoted, warn, warn_of
 from ..tables.columns import numbers_in, require_numbers
 from ..tables.labels import warn_of_look_alikes
 from ..tables.table import aligned_columns
 from .arms import check_arms, read_arm
+from .durations import dates_as_times, negative_times
 from .response import Response
-from .status import MOST_LABELS, check_labels, labels_of, read_status
+from .status import MOST_LABELS, is_yes, labels_of, read_status, swept_labels
 from .surv import ONLY_RIGHT_CENSORED, PARTS, Surv
-from .traps import censoring_flag_hint, check_spells, warn_of_dates
+from .traps import censoring_flag, censoring_flag_hint, overlapping_spells
 
 ROUND_OFF = 1.5e-8  # times this close, in proportion, are tied: the tolerance of R's `timefix`
 
@@ -51,14 +53,15 @@ def read_response(outcome: Outcome, event_code: int = 1) -> Response:
     time, status = outcome.time, outcome.event
     if status is not None:
         _refuse_other_forms(time, status)
+    if not outcome.survival:
+        _refuse_words(time)
     times = _finite(time, "The response")
     events: Floats = np.ones(len(times))
     rivals: Floats = np.zeros(len(times))
     if status is not None:
         events, event_code = read_status(status.values, status.name, time.name, event_code)
-        if hint := status.origin is None and censoring_flag_hint(status.name, time.name):
-            warn(f"The status is named as a flag of censoring, but 1 was read as an event. {hint}")
-        _warn_of_lost_kind(times, events, time.name, status.name)
+        warn_of(censoring_flag(status.name, time.name) if status.origin is None else ())
+        warn_of(_lost_kind(times, events, time.name, status.name))
     if outcome.competing is not None:
         events, rivals = _with_competing(events, outcome.competing, time.name)
     known = ~np.isnan(times + events + rivals)
@@ -92,9 +95,9 @@ def read_response(outcome: Outcome, event_code: int = 1) -> Response:
         **{name: values[order] for name, values in design.items()},
     )  # fmt: skip
     check_arms(response)
-    warn_of_dates(response)
+    warn_of([*dates_as_times(response), *negative_times(response)])
     for part in outcome.cluster[:1]:
-        check_spells(response, part.values, part.name)
+        warn_of(overlapping_spells(response, part.values, part.name))
     return response
 
 
@@ -160,6 +163,27 @@ def _finite(part: Part, what: str) -> Floats:
     raise ScreenError(message)
 
 
+def _refuse_words(response: Part) -> None:
+    """Show how to turn answers in words into a response."""
+    if numbers_in(response.values) is not None:
+        return
+    labels, name = sorted(labels_of(response.values, response.name)[1], key=str), response.name
+    words = all(
+        isinstance(label, str) and not re.search(r"^\W*\d[\d\W]*$", label) for label in labels
+    )
+    if not words or len(labels) > MOST_LABELS:
+        return
+    name = name if name.isidentifier() or "(" in name else f"`{name}`"
+    yes = max(labels, key=lambda label: (is_yes(label), label))
+    fix = f'Say which is the yes, as in ({name} == "{yes}") ~ ...'
+    if len(labels) > 2:
+        scores = ", ".join(f"{label!r}: <number>" for label in labels[:3])
+        fix += f" If they have an order, number them: {name}.map({{{scores}}}) ~ ..."
+    raise ScreenError(
+        f"The response {quoted(response.name)} holds words: {listing(labels, MOST_LABELS)}. {fix}"
+    )
+
+
 def _refuse_other_forms(time: Part, status: Part) -> None:
     codes, times = numbers_in(status.values), numbers_in(time.values)
     if codes is None or (distinct := len(np.unique(codes[codes == codes]))) <= 3:
@@ -183,11 +207,12 @@ def _refuse_other_forms(time: Part, status: Part) -> None:
         )
 
 
-def _warn_of_lost_kind(times: Floats, events: Floats, name: str, status_name: str) -> None:
-    """Warn when it is the kind of row that decides whether it has a response."""
+@notice("one kind of row has no time")
+def _lost_kind(times: Floats, events: Floats, name: str, status_name: str) -> Iterator[str]:
+    """Say if it is the kind of row that decides whether it has a response."""
     blank = int(np.count_nonzero(np.isnan(events) & ~np.isnan(times)))
     if blank > 1 and not (events == 0).any():
-        warn(
+        yield (
             f"{quoted(status_name)} marks only events, and is missing for {blank:,} rows that "
             "have a time, which are dropped. If those are the censored rows, fill its gaps with "
             "the code for censored."
@@ -196,7 +221,7 @@ def _warn_of_lost_kind(times: Floats, events: Floats, name: str, status_name: st
     shares = [each.mean() if len(each) else 0.0 for each in lost]
     for code, kind in enumerate(("censored rows", "rows with an event")):
         if shares[code] >= 0.25 and shares[code] > 3 * shares[1 - code] and lost[code].sum() > 1:
-            warn(
+            yield (
                 f"{quoted(name)} is missing for {lost[code].sum():,} of the {len(lost[code]):,} "
                 f"{kind}, which are dropped. That biases every result. If their times are in "
                 f"another column, write Surv({name}.fillna(<that column>), status)."
@@ -301,7 +326,7 @@ def _status_labels(
     if len(labels) > MOST_LABELS:
         return {}
     kinds = {"event": events == 1, "censored": events + rivals == 0}
-    check_labels(
-        codes, labels, status.origin.name, status.named, {k: v & usable for k, v in kinds.items()}
-    )
+    kinds = {kind: own & usable for kind, own in kinds.items()}
+    warn_of_look_alikes({status.origin.name: labels})
+    warn_of(swept_labels(codes, labels, status.origin.name, status.named, kinds))
     return {"status_codes": codes[rows], "status_labels": tuple(map(quoted, labels))}

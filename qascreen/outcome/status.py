@@ -1,16 +1,15 @@
 """Read a status as analysts code it. No hint here may invert or miscount one."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Flags, Floats, Ints
-from ..errors import ScreenError, listing, quoted, warn
+from ..errors import ScreenError, listing, notice, quoted
 from ..tables.columns import distinct_values, numbers_in
-from ..tables.labels import warn_of_look_alikes
 from .traps import censoring_flag_hint
 
 MOST_LABELS = 12
@@ -104,11 +103,11 @@ def _code_hint(codes: list[Any], name: str, time: str) -> str:
     return _text_hint(codes, name, time)
 
 
-def check_labels(
+@notice("unrelated labels count as one status")
+def swept_labels(
     codes: Ints, labels: list[Any], name: str, named: Collection[Any], kinds: dict[str, Flags]
-) -> None:
-    """Warn of labels that are not in `named`, and that were perhaps not meant to count."""
-    warn_of_look_alikes({name: labels})
+) -> Iterator[str]:
+    """Name the labels that are not in `named`, and that were perhaps not meant to count."""
     read = {
         kind: np.bincount(codes[(codes >= 0) & rows], minlength=len(labels))
         for kind, rows in kinds.items()
@@ -125,12 +124,17 @@ def check_labels(
         mixed = len(text) > 1 and not all(_word(label) in vocabulary for label in text)
         # Of two numbers, such as -1 and 1, neither can stand for a gap.
         if mixed or any(map(_is_unknown, swept if len(labels) > 2 else text)):
-            warn(
+            yield (
                 f"These labels of {quoted(name)} all count as {plural}: "
                 f"{shown(kind)}. If one means that the status is unknown, make it a gap. To say "
                 f"what each means, write {name}.map({{<event>: 1, <censored>: 0, "
                 "<unknown>: None})."
             )
+
+
+def is_yes(label: Any) -> bool:
+    """Tell whether a label reads as the event, or as a yes."""
+    return _word(label) in {*_EVENT, "yes", "y", "true", "case", "positive", "responder"}
 
 
 def _word(label: Any) -> str:

@@ -1,11 +1,12 @@
-"""Outcomes that are not what they seem: a flag of censoring, dates, and spells that overlap."""
+"""Outcomes that are not what they seem: a flag of censoring, and spells that overlap."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..errors import ScreenError, counted, quoted, warn
+from ..errors import ScreenError, counted, notice, quoted
 from .response import Response
 
 _CENSORING = re.compile(r"(^|[\W_])(cnsr|cens|censor|censored|censoring)($|[\W_])", re.IGNORECASE)
@@ -13,7 +14,6 @@ _SUBJECT = re.compile(
     r"(^|[\W_]|sub|subj|subject|pat|patient|e)id$|subj|patient|person", re.IGNORECASE
 )
 _GROUP = re.compile("fam|house|site|cent|hosp|clinic|pair|twin|litter|ward", re.IGNORECASE)
-SERIAL_DATES = (14_000, 50_000)  # SAS's days since 1960 from 1998 on, and Excel's up to 2036
 STRAYS = 0.05  # the share of subjects with overlaps, up to which those are slips and no design
 
 
@@ -28,18 +28,15 @@ def censoring_flag_hint(status: Any, time: str) -> str:
     )
 
 
-def warn_of_dates(response: Response) -> None:
-    """Say if the times look like a spreadsheet's or SAS's numbers for dates."""
-    time, (earliest, latest) = response.time, SERIAL_DATES
-    if response.survival and response.entry is None and earliest <= time[0] <= time[-1] <= latest:
-        warn(
-            f"The times {quoted(response.label)} run from {time[0]:,.0f} to {time[-1]:,.0f}, so "
-            "they look like dates as serial numbers, or ages in days. Subtract the start of "
-            "follow-up, or give it as the entry: Surv(start, end, status)."
-        )
+@notice("the status is named as censoring")
+def censoring_flag(status: Any, time: str) -> Iterator[str]:
+    """CDISC's flag is 1 for a censored time."""
+    if hint := censoring_flag_hint(status, time):
+        yield f"The status is named as a flag of censoring, but 1 was read as an event. {hint}"
 
 
-def check_spells(response: Response, subjects: Any, name: str) -> None:
+@notice("spells overlap")
+def overlapping_spells(response: Response, subjects: Any, name: str) -> Iterator[str]:
     """Refuse a subject who is at risk twice at one time. Two eyes, or a family, may be.
 
     Rows are taken for spells if nearly all clusters' follow on from one another, or if only a
@@ -67,4 +64,4 @@ def check_spells(response: Response, subjects: Any, name: str) -> None:
     )
     if _SUBJECT.search(name) and not _GROUP.search(name):
         raise ScreenError(f"{message} If a cluster is several subjects, call its column 'family'.")
-    warn(f"{message} If a cluster is several subjects, all is well.")
+    yield f"{message} If a cluster is several subjects, all is well."

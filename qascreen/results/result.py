@@ -19,7 +19,7 @@ from ..screening.cut_off import CutOff
 from ..screening.lookup import positions_of, ranking_level
 from ..screening.record import Screening
 from ..screening.store import ColumnStore
-from .follow_up import warn_of_biased_ratios
+from .notices.follow_up import warn_of_biased_ratios
 from .ranked import Ranked
 from .replication import Replication
 from .report import Summary

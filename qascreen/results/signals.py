@@ -19,7 +19,7 @@ from ..outcome.arms import counted_rows
 from ..score import words
 from ..screening.store import ColumnStore
 from ..stored import Stored
-from .follow_up import warn_of_biased_ratios
+from .notices.follow_up import warn_of_biased_ratios
 from .replication import Replication
 from .report import Summary, response_facts
 from .summary import FALSE_DISCOVERY

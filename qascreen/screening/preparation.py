@@ -18,6 +18,8 @@ from ..outcome.response import Response
 from ..outcome.subjects import first_spells
 from .methods import check_response
 
+MOST_LEVELS, MOST_INDICATORS = 3000, 250_000_000  # of one factor: 2 GB
+
 
 def settled(dataset: Dataset, options: Options) -> Dataset:
     """Keep the rows that have every covariate, join idle spells, and drop the levels left over."""
@@ -86,6 +88,13 @@ def checked_covariates(dataset: Dataset, options: Options) -> Block | None:
     check_arms(response)
     if len(response) < 3:
         raise ScreenError(f"The response has only {counted(len(response), 'value')}. Add rows.")
+    for position, levels in dataset.catalogue.levels.items():
+        if len(levels) > MOST_LEVELS or len(levels) * len(response) > MOST_INDICATORS:
+            raise ScreenError(
+                f"{quoted(names[position])} has {len(levels):,} levels, which are too many to fit "
+                f"one by one. To compare subjects within them, write + strata(...) in the formula; "
+                "for several rows a subject, + cluster(...)."
+            )
     if not len(dataset.given):
         return None
     if len(set(dataset.given)) < len(dataset.given):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Flags, Floats
-from ..errors import counted, listing, quoted
+from ..errors import counted, listing, notice, quoted
 from ..estimators.coding import Coding
 from ..estimators.cohort_summary import Question
 from .members import Member, Members, codings, contrasts_of
@@ -27,6 +27,7 @@ def mismatch_notices(members: Members, names: pd.Index) -> Iterable[str]:
         yield from check(members, names)
 
 
+@notice("cohorts share patients")
 def shared_patients(members: Members, names: pd.Index) -> Iterable[str]:
     """Cohorts with the same real effects have correlated trends, but not correlated noise."""
     noise, pairs = {name: _noise(members, member) for name, member in members.items()}, []
@@ -93,6 +94,7 @@ def _varies_as_alleles(coding: Coding) -> Any:
     return (np.abs(coding.deviation**2 - expected) < 0.3 * expected).any(axis=0)
 
 
+@notice("frequencies mirror each other")
 def mirrored_frequencies(members: Members, names: pd.Index) -> Iterable[str]:
     """Effects cancel where one cohort counts the other allele."""
     if found := mirrored_features(members, names):
@@ -105,6 +107,7 @@ def mirrored_frequencies(members: Members, names: pd.Index) -> Iterable[str]:
         )
 
 
+@notice("cohorts code a feature differently")
 def other_codings(members: Members, names: pd.Index) -> Iterable[str]:
     """Two codes pool as higher against lower. That needs no notice if their frequencies agree."""
     (coding, known), differ = codings(members), _frequencies(members)[0].any(axis=0)
@@ -137,6 +140,7 @@ def _described(own: Coding) -> str:
     return f"from {low} to {high}" if own.counted else "continuous"
 
 
+@notice("cohorts name different outcomes")
 def other_outcome(members: Members, names: pd.Index) -> Iterable[str]:
     """Only the words of the formulas can tell."""
     outcomes = {_plain(re.sub(r"==\s*(1|True)\b", "", q.outcome)) for q in _questions(members)}
@@ -148,6 +152,7 @@ def other_outcome(members: Members, names: pd.Index) -> Iterable[str]:
         )
 
 
+@notice("cohorts have different covariates")
 def other_covariates(members: Members, names: pd.Index) -> Iterable[str]:
     """An adjusted ratio and an unadjusted one answer different questions."""
     if len({frozenset(map(_plain, question.given)) for question in _questions(members)}) > 1:

@@ -67,7 +67,7 @@ def screen_outcomes(
         raise ScreenError(
             f"given names {listing(unknown)}, but the outcomes are {listing(formulas)}."
         )
-    tau = 0.5 if isinstance(tau, str) and options.get("method") == "cox" else tau
+    tau = 0.5 if isinstance(tau, str) and tau == "all" and options.get("method") == "cox" else tau
     settings, spent = {}, set[int]()
     for name, formula in formulas.items():
         own = checked_options(
@@ -145,7 +145,8 @@ def _once_each(
             words = re.findall(
                 "[a-z]{3,}", re.sub(r"'.*?'( and [\d,]+ more)?|\(.*?\)|s\b", "", notice.lower())
             )
-            kinds.setdefault(" ".join(words[:3]), (notice, []))[1].append(name)
+            kind = getattr(notice, "kind", "") or " ".join(words[:3])
+            kinds.setdefault(kind, (notice, []))[1].append(name)
     for notice, names in kinds.values():
         also = f" Likewise for {listing(names[1:], 3)}." if names[1:] else ""
         yield f"For {quoted(names[0])}: {notice}{also}"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import SAS_ZERO, Floats
 from ..errors import ScreenError, counted, listing, quoted
 
 MAX_LEVELS = 50
@@ -48,6 +48,9 @@ def is_categorical(dtype: Any) -> bool:
 def distinct_values(series: pd.Series) -> tuple[Any, list[Any]]:
     """Number the distinct values, -1 for a gap. Blank text and "nan" are gaps."""
     codes, distinct = pd.factorize(series.astype(object))
+    if any(as_written(value) is not value for value in distinct):
+        merged, distinct = pd.factorize(_index([*map(as_written, distinct)]))
+        codes = np.append(merged, -1)[codes]
     real = np.array([not _is_gap(value) for value in distinct], bool)
     renumbered = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)
     return renumbered[codes], list(distinct[real])
@@ -56,15 +59,16 @@ def distinct_values(series: pd.Series) -> tuple[Any, list[Any]]:
 def numbers_in(series: pd.Series) -> Floats | None:
     """Read a column as numbers, however they are held, or return None if some are not."""
     if is_numeric(series.dtype):
-        return series.to_numpy(dtype=float, na_value=np.nan)
+        numbers = series.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(numbers == SAS_ZERO, 0.0, numbers)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind == "m":
         return (series / _DAY).to_numpy(dtype=float)
     try:
         codes, distinct = distinct_values(series)
     except TypeError:  # lists and the like
         return None
-    numbers = [_as_number(value) for value in distinct]
-    return None if None in numbers else np.array([*numbers, np.nan], float)[codes]
+    read = [as_number(value) for value in distinct]
+    return None if None in read else np.array([*read, np.nan], float)[codes]
 
 
 def require_numbers(series: pd.Series, what: str) -> Floats:
@@ -72,10 +76,11 @@ def require_numbers(series: pd.Series, what: str) -> Floats:
     numbers = numbers_in(series)
     if numbers is not None:
         return numbers
-    stray = next(v for v in series.dropna().tolist() if _as_number(v) is None and not _is_gap(v))
+    values = map(as_written, series.dropna().tolist())
+    stray = next(v for v in values if as_number(v) is None and not _is_gap(v))
     fix = (
-        "Subtract the start date to get a duration."
-        if _is_date(stray)
+        "Subtract the start date to get a duration: pd.to_datetime(end) - pd.to_datetime(start)."
+        if is_date(stray)
         else "Correct such values, or set them to NaN."
     )
     if isinstance(stray, str) and _COMMA_NUMBER.fullmatch(stray.strip()):
@@ -99,7 +104,7 @@ def read_column(series: pd.Series, name: Any, any_number_of_levels: bool = False
         return unusable("holds lists or other containers")
     if not declared:
         _refuse_strays(codes, distinct, name)
-    if distinct and all(map(_is_date, distinct)):
+    if distinct and all(map(is_date, distinct)):
         return unusable("dates: subtract a start date to screen them")
     if any(isinstance(value, complex) for value in distinct):
         return unusable("complex numbers")
@@ -119,7 +124,7 @@ def reread_column(series: pd.Series, name: Any, levels: pd.Index | None) -> Floa
     if levels is None:
         return require_numbers(series, f"Column {quoted(name)}")
     codes, distinct = distinct_values(series)
-    places = {level: float(place) for place, level in enumerate(levels)}
+    places = {as_written(level): float(place) for place, level in enumerate(levels)}
     return np.array([*(places.get(value, UNSEEN) for value in distinct), np.nan])[codes]
 
 
@@ -143,15 +148,33 @@ def _is_gap(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() in ("", "nan")
 
 
-def _is_date(value: Any) -> bool:
+def is_date(value: Any) -> bool:
+    """Tell whether one value is a date, or reads as one."""
     if isinstance(value, str):
         return bool(_DATE.fullmatch(value.strip()))
     return isinstance(value, datetime.date | datetime.time | np.datetime64 | pd.Period)
 
 
-def _as_number(value: Any) -> float | None:
+def as_written(value: Any) -> Any:
+    """Undo what pandas makes of a SAS file: bytes for text, and a tiny number for 0."""
     if isinstance(value, bytes):
-        value = value.decode("latin-1")
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            return value.decode("latin-1")
+    return 0.0 if isinstance(value, float) and value == SAS_ZERO else value
+
+
+def decoded(series: pd.Series) -> pd.Series:
+    """Turn a column of bytes into one of text."""
+    values = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else series
+    is_bytes = pd.api.types.infer_dtype(values) == "bytes"
+    return series.map(as_written, na_action="ignore") if is_bytes else series
+
+
+def as_number(value: Any) -> float | None:
+    """Read one value as a number, if it is one."""
+    value = as_written(value)
     if isinstance(value, str):
         return float(value) if _NUMBER.fullmatch(value.strip()) else None
     if isinstance(value, datetime.timedelta | np.timedelta64):
@@ -161,7 +184,7 @@ def _as_number(value: Any) -> float | None:
 
 def _refuse_strays(codes: Any, distinct: list[Any], name: Any) -> None:
     """Stop at a column that is numbers but for some text, which must not pass for levels."""
-    parsed = np.array([_as_number(value) is not None for value in distinct], bool)
+    parsed = np.array([as_number(value) is not None for value in distinct], bool)
     with_comma = [isinstance(v, str) and bool(_COMMA_NUMBER.fullmatch(v.strip())) for v in distinct]
     numberlike = parsed | with_comma
     sizes = np.bincount(codes[codes >= 0], minlength=len(distinct))

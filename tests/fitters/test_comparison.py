@@ -15,6 +15,7 @@ def cox_gain(design, data):
     return model.loglike(model.fit().params) - model.loglike(np.zeros(design.shape[1]))
 
 
+@pytest.mark.filterwarnings("ignore:.*screened as an uncensored outcome")
 def test_categorical_features(censored):
     data = censored.assign(stage=pd.cut(censored.x1, 3, labels=list("ABC")))
     dummies = pd.get_dummies(data.stage, dtype=float).to_numpy()[:, 1:]
@@ -34,6 +35,7 @@ def test_categorical_features(censored):
     assert qa.screen("time ~ stage", data, method="dcsis").utility.item() == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*screened as an uncensored outcome")
 def test_sirs_with_a_tied_response(censored):
     z = ((censored.x1 - censored.x1.mean()) / censored.x1.std()).to_numpy()
     y = censored.time.to_numpy()

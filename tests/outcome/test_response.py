@@ -75,7 +75,7 @@ def test_forms_of_y(censored):
         ("Surv(time, later)", "looks like an interval"),
         ("Surv()", "needs a time"),
         ("Surv(log(time - 1), status)", "infinite in"),
-        ("vital", "must hold numbers"),
+        ("vital", "holds words"),
         ("day", "Subtract the start date"),
         ("nothing", "No row has a value"),
     ],

@@ -108,7 +108,7 @@ def test_rare_levels_are_named(rng, options):
     data = wide(
         rng, life, rng.uniform(0, 15, 300), type=np.where(rows < 4, 2, rows % 2), mut=rows < 4
     )
-    assert "Rare levels of 'mut', 'type' were not fitted" in noticed(data, **options)[1]
+    assert "Rare levels of 'type', 'mut' were not fitted" in noticed(data, **options)[1]
     assert qa.screen(SURV, data, "all").ranking[0] == "mut"
 
 
@@ -155,13 +155,20 @@ def test_marginal_is_the_same_in_any_units(complete, unit):
 
 
 def test_cox_names_a_level_with_no_events(censored):
-    stage = np.where(
-        (censored.status == 0) & (censored.index < 40), "IB", np.where(censored.x1 > 0, "II", "III")
-    )
+    early = (censored.status == 0) & (censored.index < 40)
     for options in ({}, {"given": "x2"}):
-        text = noticed(censored.assign(stage=stage), method="cox", **options)[1]
+        text = noticed(censored.assign(stage=np.where(early, "IB", "II")), method="cox", **options)[
+            1
+        ]
         assert "in 'stage', level IB has no events" in text
         assert "leakage" not in text
+    stages = censored.assign(stage=np.where(early, "IB", np.where(censored.x1 > 0, "II", "III")))
+    assert qa.screen(SURV, stages, method="cox").not_converged == ["stage"]
+
+
+def test_a_rare_level_with_no_effect_is_only_listed(censored):
+    fit = qa.screen(SURV, censored.assign(rare=censored.index < 3), 0.3)
+    assert "the levels of 'rare' with under 5 uncensored rows" in str(fit.summary())
 
 
 def test_tall_fits_are_those_on_all_rows(monkeypatch):

@@ -220,6 +220,7 @@ def test_a_rare_carriers_ratio_covers_one_in_a_case_cohort_sample(rng):
     assert ((table.hr_lower > 1) | (table.hr_upper < 1)).mean() < 0.085
 
 
+@pytest.mark.filterwarnings("ignore:.*screened as an uncensored outcome")
 def test_an_empty_feature_is_skipped_under_weights_and_interaction(rng):
     data = DATA.assign(gone=np.nan, w=rng.uniform(1, 3, len(DATA)))
     with pytest.warns(qa.ScreenWarning, match="empty: 'gone'"):

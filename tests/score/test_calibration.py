@@ -55,6 +55,7 @@ def test_the_grid_covers_every_pair():
 
 @settings(max_examples=20)
 @given(st.integers(0, 99), st.sampled_from(["plain", "entry", "competing", "complete", "weights"]))
+@pytest.mark.filterwarnings("ignore:.*screened as an uncensored outcome")
 def test_a_feature_with_gaps_gets_about_the_z_of_its_own_rows(seed, design):
     rng, data = np.random.default_rng(seed), cohort(seed, 200, 3, 0.3)
     data = data.assign(entry=data.time * rng.uniform(-1, 0.5, 200), w=rng.uniform(1, 3, 200))

@@ -139,6 +139,7 @@ def test_all_answer_to_the_same_words(anything):
         )
 
 
+@pytest.mark.filterwarnings("ignore:The new rows are not followed")
 def test_a_signature_is_trained_on_stacked_cohorts():
     frames = {name: cohort(seed) for seed, name in enumerate(FRAMES)}
     slow = {k: v.assign(time=v.time * 3**at) for at, (k, v) in enumerate(frames.items())}

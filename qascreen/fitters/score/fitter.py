@@ -98,6 +98,7 @@ _score_screen = partial(
     build=ScoreFitter,
     options=("tau", "given", "fdr"),
     utilities=("score",),
+    censors=("km",),  # which is what it assumes
     designs=DESIGN,
 )
 ALL_LEVELS = _score_screen(

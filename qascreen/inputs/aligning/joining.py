@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats, Ints
-from ...errors import ScreenError, counted, listing, quoted, warn
+from ...errors import ScreenError, counted, listing, quoted, warn, written
 from ...tables.columns import read_column, require_numbers
 from ...tables.table import Table
 from .matching import HEADER, INDEX, Match, best_match, read_as_repeat
@@ -89,7 +89,7 @@ def align(
     if repeated:
         notice = (
             f"{counted(len(repeated), 'subject')} with more than one row, such as "
-            f"{listing(repeated, 3)}. All rows are kept: add + cluster({_in_formula(id_column)}) "
+            f"{listing(repeated, 3)}. All rows are kept: add + cluster({written(id_column)}) "
             "to the formula, or keep one of each."
         )
         warn(f"The study has {notice}")
@@ -265,7 +265,3 @@ def _form(label: Any) -> str:
 
 def _left_out(ids: list[Any], noun: str, why: str) -> str:
     return f"{counted(len(ids), noun)} {why}" + (f": {listing(ids, 3)}" if ids else "")
-
-
-def _in_formula(label: Any) -> str:
-    return str(label) if str(label).replace(".", "_").isidentifier() else f"`{label}`"

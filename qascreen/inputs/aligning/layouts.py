@@ -11,6 +11,36 @@ from ...tables.table import Table
 COLUMNS, ROWS = 40, 100  # that are tried: such tables are narrow, or short
 _NAMES = re.compile("assay|gene|symbol|protein|feature|analyte|param|test|name", re.IGNORECASE)
 _VALUES = re.compile("npx|value|aval|count|expr|tpm|intensity|abundance|result", re.IGNORECASE)
+MOST_ANNOTATIONS = 200  # columns, of a list of mutations
+_GENES = re.compile(r"hugo|symbol|^gene(_?name)?$", re.IGNORECASE)
+_SAMPLES = re.compile("barcode|sample|patient|subject", re.IGNORECASE)
+_LOCUS = re.compile("pos|start|end|chr|entrez|build", re.IGNORECASE)
+_MEASURE = re.compile("npx|value|aval|expr|tpm|intensity|abundance|result|^counts?$", re.IGNORECASE)
+
+
+def refuse_mutation_list(features: Table, subjects: set[Any]) -> None:
+    """Stop at a table with a row for each mutation, in which no row means no mutation."""
+    if len(features.labels) > MOST_ANNOTATIONS:
+        return
+    frame = features.frame.set_axis(features.labels, axis=1)
+    texts = [c for c in frame if frame[c].dtype.kind not in "iufb"]
+    values = [c for c in frame if c not in texts and not _LOCUS.search(str(c))]
+    for gene in (c for c in texts if _GENES.search(str(c))):
+        for sample in (c for c in texts if c != gene and _count(frame[c]) < len(frame)):
+            if not (_SAMPLES.search(str(sample)) or frame[sample].isin(subjects).mean() >= 0.1):
+                continue
+            genes, samples = _count(frame[gene]), _count(frame[sample])
+            sparse = len(frame) < genes * samples / 2 and not any(
+                map(_MEASURE.search, map(str, values))
+            )
+            if genes > 1 and (sparse or not values):
+                raise ScreenError(
+                    "The features are a list with a row for each mutation. Pass "
+                    f"pd.crosstab(features[{quoted(sample)}], features[{quoted(gene)}])"
+                    ".clip(upper=1).reindex(sequenced, fill_value=0), where `sequenced` lists "
+                    "every sample that was sequenced: one with no mutation has no row, and needs "
+                    "its zeros."
+                )
 
 
 def refuse_long(features: Table, subjects: set[Any]) -> None:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ...errors import ScreenError, listing, quoted, warn
+from ...tables.columns import as_written
 from ...tables.misreading import how_misread
 from ...tables.table import Table
-from .layouts import refuse_long, refuse_sideways
+from .layouts import refuse_long, refuse_mutation_list, refuse_sideways
 
 HEADER, INDEX = "header", "index"
 LEADING_COLUMNS, TEXT_COLUMNS = 8, 60  # that are tried as IDs, in a table that may have thousands
@@ -85,6 +86,7 @@ def best_match(features: Table, clinical: Table, ids: Any, samples: Any, on: Any
     subjects = {
         each for place in theirs for each in place.ids if isinstance(each, str) or on is not None
     }
+    refuse_mutation_list(features, subjects)
     refuse_long(
         features, subjects if convert is None else subjects | _sources(features, convert, subjects)
     )
@@ -153,7 +155,10 @@ def read_as_repeat(each: Any, known: set[Any], subjects: Collection[Any]) -> Any
 
 def _listed(values: Any) -> list[Any]:
     hashable = pd.api.types.is_hashable
-    return [v if hashable(v) and v is not pd.NA and v == v else None for v in values.tolist()]
+    return [
+        as_written(v) if hashable(v) and v is not pd.NA and v == v else None
+        for v in values.tolist()
+    ]
 
 
 def _converter(ids: Any) -> Callable[[Any], Any] | None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ...arrays import Floats, Ints, with_limits
-from ...errors import listing, quoted
+from ...errors import listing, notice, quoted
 from ...screening.store import ColumnStore
 from ...solvers.ranks import normal_score
 from .base import Description
@@ -45,13 +45,23 @@ class CoxDescription(Description):
         return super().headline(features) | {name: columns[name] for name in ("hazard_ratio", "z")}
 
     def notices(self) -> Iterable[str]:
+        return *self._curved_covariates(), *self._no_maximum()
+
+    @notice("covariates are not straight lines")
+    def _curved_covariates(self) -> Iterable[str]:
         if self._misfit():
             yield (
                 "The given features clearly do not act in straight lines, as method='cox' takes "
                 'them to, so features tied to them can be false discoveries. Use tau="all", which '
                 "fits curves."
             )
+
+    @notice("a Cox fit has no maximum")
+    def _no_maximum(self) -> Iterable[str]:
         unbounded = self.screening.order()[self.scores.unsettled[self.screening.order()]]
+        # A factor with over two levels has no ratio to be infinite, and its p-value holds.
+        levels = self.screening.catalogue.levels
+        unbounded = np.array([at for at in unbounded if len(levels.get(at, ())) <= 2], int)
         names, eventless = self.screening.catalogue.names, {}
         step = max(EXAMINED_CELLS // len(self.fitter.event), 1)
         for part in (unbounded[start : start + step] for start in range(0, len(unbounded), step)):

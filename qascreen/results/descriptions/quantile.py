@@ -10,8 +10,9 @@ from ...censoring.follow_up import FollowUp, effective_size
 from ...errors import listing, numbers
 from ...fitters.comparison.complete import UNFITTED
 from ...fitters.qasis.fitter import OWN_HORIZON
+from ...fitters.qasis.fitter import UNFITTED as UNFITTED_LEVELS
 from .base import Description
-from .quantile_notices import fit_notices, rare_level_notices, wild_fit_notices
+from .quantile_notices import fit_notices, rare_level_facts, rare_level_notices, wild_fit_notices
 
 WEIGHT_NAMES = {"none": "none", "km": "Kaplan-Meier", "beran": "Beran"}
 _MEANINGS = {
@@ -37,6 +38,7 @@ class QuantileDescription(Description):
     def facts(self) -> Iterable[tuple[str, str]]:
         yield from self._level_facts()
         yield "Basis", str(self.fitter.spec)
+        yield from rare_level_facts(self.screening, self.scores.extra(UNFITTED_LEVELS))
         combined = "; levels combine by r1 over its median" if len(self.fitter.taus) > 1 else ""
         yield (
             "Utility",
@@ -83,7 +85,7 @@ class QuantileDescription(Description):
         yield "Horizon", horizon if np.isfinite(weighting.horizons).all() else "none"
 
     def notices(self) -> Iterable[str]:
-        yield from fit_notices(self.screening, self.curves.weighting)
+        yield from fit_notices(self.store, self.curves.weighting)
         if self.fitter.utility_name == "norm":
             yield from wild_fit_notices(self.screening, self.fitter.taus, self._share_outside)
 
@@ -116,7 +118,8 @@ class LeastSquaresDescription(Description):
 
     def facts(self) -> Iterable[tuple[str, str]]:
         yield "Basis", str(self.fitter.spec)
+        yield from rare_level_facts(self.screening, self.scores.extra(UNFITTED))
         yield from super().facts()
 
     def notices(self) -> Iterable[str]:
-        return rare_level_notices(self.screening, self.scores.extra(UNFITTED), "rows")
+        return rare_level_notices(self.store, self.scores.extra(UNFITTED), "rows")

@@ -4,52 +4,90 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...censoring.follow_up import FollowUp, effective_size
 from ...censoring.weighting import Weighting
-from ...errors import counted, listing
+from ...errors import counted, listing, notice
+from ...fitters.options import EVERY_LEVEL, Options
 from ...fitters.qasis.fitter import BELOW_CENTRE, OWN_HORIZON, UNFITTED
+from ...fitters.score import ScoreFitter
 from ...outcome.response import usual_size
 from ...screening.record import Screening
+from ...screening.store import ColumnStore
 from ...solvers.bases.splines import SMALLEST_LEVEL
 
 LEAST_WEIGHT = 0.9  # as a share of n
+MISSED_P = 0.002  # the family-wise p-value from which rare levels clearly matter
+MOST_CELLS = 500_000  # of features with rare levels, that are tested
 LEAST_SHARED = 0.1  # of the top sets by norm and by r1
 
 
-def fit_notices(screening: Screening, weighting: Weighting) -> Iterable[str]:
+def fit_notices(store: ColumnStore, weighting: Weighting) -> Iterable[str]:
     """Give the notices that any quantile fits can earn."""
-    names, scores = screening.catalogue.names, screening.scores
+    screening, rows = store.screening, "rows" if weighting.name == "none" else "uncensored rows"
     if weighting.name != "none":
         yield from _follow_up_notices(screening, weighting)
-    if scores.unsettled.any():
+    yield from _unsettled(screening)
+    yield from rare_level_notices(store, screening.scores.extra(UNFITTED), rows)
+    yield from _unfollowed_range(screening)
+
+
+@notice("a fit did not converge")
+def _unsettled(screening: Screening) -> Iterable[str]:
+    if len(names := screening.catalogue.names[screening.scores.unsettled]):
         yield (
-            f"statsmodels did not converge for {listing(names[scores.unsettled], most=20)}, so "
-            "their utilities are approximate. solver='simplex' is exact."
-        )
-    yield from rare_level_notices(
-        screening, scores.extra(UNFITTED), "rows" if weighting.name == "none" else "uncensored rows"
-    )
-    short = screening.order()[scores.extra(OWN_HORIZON)[screening.order()] == BELOW_CENTRE]
-    if len(short):
-        yield (
-            f"Part of the range of {listing(names[short], most=10)} is not followed as far as the "
-            'centre, so little of an effect could show. Lower tau, or use tau="all".'
+            f"statsmodels did not converge for {listing(names, most=20)}, so their utilities are "
+            "approximate. solver='simplex' is exact."
         )
 
 
-def rare_level_notices(screening: Screening, unfitted: Floats, rows: str) -> Iterable[str]:
-    """Name the features with levels too rare to fit, those that lost most first."""
+@notice("part of a range is not followed")
+def _unfollowed_range(screening: Screening) -> Iterable[str]:
+    order = screening.order()
+    if len(short := order[screening.scores.extra(OWN_HORIZON)[order] == BELOW_CENTRE]):
+        yield (
+            f"Part of the range of {listing(screening.names(short), most=10)} is not followed as "
+            'far as the centre, so little of an effect could show. Lower tau, or use tau="all".'
+        )
+
+
+def rare_level_facts(screening: Screening, unfitted: Floats) -> Iterable[tuple[str, str]]:
+    """List the features with levels too rare to fit, for the summary."""
+    if len(features := _with_rare_levels(screening, unfitted)):
+        names = listing(screening.names(features))
+        yield "Not fitted", f"the levels of {names} with under {SMALLEST_LEVEL} uncensored rows"
+
+
+def _with_rare_levels(screening: Screening, unfitted: Floats) -> Ints:
     lost = unfitted[screening.order()]
-    features = screening.order()[lost > 0][np.argsort(-lost[lost > 0], kind="stable")]
-    if len(features):
+    return screening.order()[lost > 0][np.argsort(-lost[lost > 0], kind="stable")]
+
+
+@notice("a rare level has an effect")
+def rare_level_notices(store: ColumnStore, unfitted: Floats, rows: str) -> Iterable[str]:
+    """Name the features that were not kept, though a level too rare to fit clearly matters."""
+    screening, response = store.screening, store.screening.response
+    features = _with_rare_levels(screening, unfitted)
+    size = min(len(screening.kept()), len(screening.scored) // 2)
+    features = features[~np.isin(features, screening.order()[:size])][: MOST_CELLS // len(response)]
+    if not len(features):
+        return
+    block, counted = store.block(np.sort(features)), response.event | (screening.censor == "none")
+    rare = np.full(block.x.shape, np.nan)
+    for flags, x in zip(rare, block.x, strict=True):
+        levels = np.unique(x[x == x], return_inverse=True)[1]
+        flags[x == x] = (np.bincount(levels, counted[x == x]) < SMALLEST_LEVEL)[levels]
+    flagged = block._replace(x=rare, categorical=np.zeros(len(rare), bool))
+    utility = ScoreFitter(response, Options(EVERY_LEVEL), None).score(flagged).utility[:, 0]
+    if len(missed := np.sort(features)[utility > np.log10(len(features) / MISSED_P)]):
         yield (
-            f"Rare levels of {listing(screening.catalogue.names[features], most=20)} were not "
-            f"fitted, as they have fewer than {SMALLEST_LEVEL} {rows}, so an effect of theirs is "
-            'missed. Merge such levels, or use tau="all", which tests them.'
+            f"Rare levels of {listing(screening.names(missed), most=20)} were not fitted, as they "
+            f"have fewer than {SMALLEST_LEVEL} {rows}, and their effect was missed. Merge such "
+            'levels, or use tau="all", which tests them.'
         )
 
 
+@notice("too little follow-up")
 def _follow_up_notices(screening: Screening, weighting: Weighting) -> Iterable[str]:
     follow_up = FollowUp(screening.response)
     thin = [t for t, tau in enumerate(weighting.taus) if not follow_up.carries(tau)]
@@ -70,6 +108,7 @@ def _follow_up_notices(screening: Screening, weighting: Weighting) -> Iterable[s
         )
 
 
+@notice("wild fits")
 def wild_fit_notices(
     screening: Screening, taus: Iterable[float], share_outside: Callable[[int, int], float]
 ) -> Iterable[str]:

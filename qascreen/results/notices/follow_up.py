@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Ints
-from ..errors import ScreenError, listing, warn
-from ..features import Block
-from ..fitters.options import EVERY_LEVEL, Options
-from ..fitters.score import ScoreFitter
-from ..screening.store import ColumnStore
+from ...arrays import Ints
+from ...errors import ScreenError, listing, notice, warn
+from ...features import Block
+from ...fitters.options import EVERY_LEVEL, Options
+from ...fitters.score import ScoreFitter
+from ...screening.store import ColumnStore
 
 FALSE_ALARMS = 0.005  # the chance that sound data names any feature as predicting follow-up
 LARGEST_P = 1e-5  # a weaker link, among few features, is not worth a notice
@@ -19,7 +19,8 @@ FEWEST_LOST = 10  # censorings that it takes to tell
 _OPENING = "Censoring or entry depends on"
 
 
-def follow_up_notices(store: ColumnStore) -> Iterable[str]:
+@notice("follow-up depends on a feature")
+def dependent_follow_up(store: ColumnStore) -> Iterable[str]:
     """Test the kept features against censoring and entry, where that could have put them there."""
     screening, response = store.screening, store.screening.response
     names, kept = screening.catalogue.names, screening.kept()
