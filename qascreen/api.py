@@ -96,7 +96,7 @@ def screen(
     given : name or sequence of names, optional
         Screen for what each feature adds to these columns. Rows that lack one are dropped.
     adjust : {"joint", "residual"}, default "joint"
-        Fit each feature together with the given ones, or to the residuals of their fit.
+        Fit each feature together with the covariates, or to the residuals of their fit.
     strata, cluster : name or array-like of shape (n,), optional
         The same as ``strata()`` and ``cluster()`` in the formula.
     weights : name or array-like of shape (n,), optional
@@ -160,9 +160,9 @@ def screen_matrix(
     X : array-like of shape (n, p)
         An array in any memory order, a memory-mapped array, a scipy sparse matrix, a frame, an
         AnnData, an HDF5 data set, or a Dask array,
-        which is screened on the active ``dask.distributed`` client. NaN is a gap.
+        which is screened on the active ``dask.distributed`` client. NaN is a missing value.
     y : array-like of shape (n,), Surv or structured array
-        A complete response, ``Surv(time, status)``, or scikit-survival's form of it.
+        An uncensored outcome, ``Surv(time, status)``, or scikit-survival's form of it.
     tau, censor
         As in `screen`.
     names : sequence, optional

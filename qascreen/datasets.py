@@ -1,10 +1,12 @@
 """Data sets that ship with the package."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from . import checks
 from .errors import ScreenError
 
 _DLBCL_ROWS = {"train": slice(0, 160), "test": slice(160, 240), None: slice(0, 240)}
@@ -52,13 +54,16 @@ def load_breast(cohort: str) -> pd.DataFrame:
     return frame
 
 
-def load_dlbcl(split: str | None = None) -> pd.DataFrame:
+def load_dlbcl(split: str | None = None, by: str = "rosenwald") -> pd.DataFrame:
     """Load the diffuse large-B-cell lymphoma study of Rosenwald et al. (2002).
 
     Parameters
     ----------
     split : {"train", "test"}, optional
-        The study's 160 training or 80 validation patients. By default all 240.
+        The 160 training or the 80 validation patients. By default all 240.
+    by : {"rosenwald", "bair"}, default "rosenwald"
+        Whose split to use: the study's own, or that of Bair and Tibshirani (2004), which He, Wang
+        and Hong (2013) used.
 
     Returns
     -------
@@ -68,24 +73,32 @@ def load_dlbcl(split: str | None = None) -> pd.DataFrame:
     References
     ----------
     Rosenwald et al. (2002), New England Journal of Medicine 346, 1937-1947. The values are those
-    of Erik Drysdale's SurvSet package, with gaps imputed and ties in time jittered.
+    of Erik Drysdale's SurvSet package, with missing values imputed and ties in time jittered.
+
+    Bair and Tibshirani (2004), PLoS Biology 2, e108. Their split is from the example of their R
+    package superpc, by way of the repository Lei-D/highdim.
 
     Examples
     --------
     >>> import qascreen as qa
     >>> qa.datasets.load_dlbcl("train").shape
     (160, 7401)
+    >>> qa.datasets.load_dlbcl("test", by="bair").index[:3].tolist()
+    [8, 11, 12]
     """
     if not isinstance(split, str | None) or split not in _DLBCL_ROWS:
         raise ScreenError(f"split={split!r} is not known. Use 'train', 'test', or None for all.")
-    rows = _DLBCL_ROWS[split]
+    rows: Any = pd.RangeIndex(240)[_DLBCL_ROWS[split]]
+    if checks.choice("by", by, ["rosenwald", "bair"]) == "bair" and split is not None:
+        train = pd.Index(np.loadtxt(_shipped("dlbcl_bair_train.txt"), int).ravel() - 1)
+        rows = train if split == "train" else pd.RangeIndex(240).difference(train)
     with np.load(_shipped("dlbcl.npz"), allow_pickle=False) as stored:
         low, middle, high = stored["index_bytes"][:, :, rows].astype(np.int32)
         genes = stored["values"][low | middle << 8 | high << 16]
         time, status = stored["time"][rows], stored["status"][rows]
     frame = pd.DataFrame(
         genes.T,
-        index=pd.RangeIndex(rows.start, rows.stop),
+        index=rows,
         columns=[f"gene_{number}" for number in range(1, len(genes) + 1)],
         copy=False,
     )
@@ -107,8 +120,8 @@ def load_support(all_columns: bool = False) -> pd.DataFrame:
     -------
     pandas.DataFrame
         ``time`` in days, ``status`` (1 for a death), and the study's variables under their own
-        names, with their gaps. ``attrs["descriptions"]`` says what each is. The physiology was
-        measured on the third study day, and every patient lived that long.
+        names, with their missing values. ``attrs["descriptions"]`` says what each is. The
+        physiology was measured on the third study day, and every patient lived that long.
 
     References
     ----------

@@ -138,6 +138,15 @@ given, adjust, layer, solver, n_jobs
         Returns
         -------
         self
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> X, y = data.filter(like="x"), qa.Surv(data["time"], data["status"])
+        >>> step = qa.QuantileScreener(tau="all", size=4)
+        >>> int(step.fit(X, y).support_.sum())
+        4
         """
         if y is None:
             raise ScreenError("QuantileScreener requires y to be passed, but the target y is None.")
@@ -182,6 +191,15 @@ given, adjust, layer, solver, n_jobs
         array, sparse matrix or frame
             An AnnData gives a matrix. Masked values become NaN. With `keep_given`, X may be the
             pair ``(X, covariates)``.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> X, y = data.filter(like="x"), qa.Surv(data["time"], data["status"])
+        >>> step = qa.QuantileScreener(tau="all", size=4)
+        >>> step.fit(X, y).transform(X[:5]).shape
+        (5, 4)
         """
         if not self._passes_covariates:
             return self._select(X)
@@ -203,6 +221,15 @@ given, adjust, layer, solver, n_jobs
         Returns
         -------
         array, sparse matrix or frame
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> X, y = data.filter(like="x"), qa.Surv(data["time"], data["status"])
+        >>> step = qa.QuantileScreener(tau="all", size=4)
+        >>> step.fit_transform(X, y).shape
+        (600, 4)
         """
         self.fit(X, y, **design)
         by_position = self._passes_covariates and _index_of(X) is None
@@ -218,6 +245,15 @@ given, adjust, layer, solver, n_jobs
         Returns
         -------
         numpy.ndarray
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> X, y = data.filter(like="x"), qa.Surv(data["time"], data["status"])
+        >>> step = qa.QuantileScreener(tau="all", size=4)
+        >>> step.fit(X, y).get_feature_names_out().tolist()
+        ['x1', 'x2', 'x3', 'x4']
         """
         names = super().get_feature_names_out(input_features)
         return np.r_[names, as_covariates(self.given).columns] if self._passes_covariates else names

@@ -21,7 +21,7 @@ EVENTS_PER_TERM = 10  # that a model needs for it to take one more function
 
 
 class Adjustment(NamedTuple):
-    """Some rows, and how their given features enter a model."""
+    """Some rows, and how their covariates enter a model."""
 
     response: Response
     given: Block | None
@@ -83,7 +83,7 @@ class Adjustment(NamedTuple):
         if given is None or not self.curved:
             return covariates.lines(response)
         with suppress(ScreenError):  # too few events for more than lines
-            # The predictor is the covariates' alone: a complete response's would hold the strata.
+            # The predictor is the covariates' alone: an uncensored outcome's would hold the strata.
             strata = response.strata if response.survival else None
             if self.null_fit is None:
                 model = NullModel(replace(response, arm=None, strata=strata), covariates)
@@ -94,7 +94,7 @@ class Adjustment(NamedTuple):
             # In a large study a cubic's end rests on a few rows, where fits are slow to settle.
             large = len(events) >= SINGLE_FROM and events.sum() > 4 * OUTERMOST
             curves = covariates.curves_of(predictor, events if large else None)
-            if response.arm is not None:  # a given feature may act in one arm only
+            if response.arm is not None:  # a covariate may act in one arm only
                 products, steps = basis[:, None] * response.contrasts, steps[:0]
                 basis = np.vstack([basis, products.reshape(-1, len(response))])
             room = max(int(events.sum()) // EVENTS_PER_TERM - len(basis), 0)

@@ -13,6 +13,7 @@ from ..arrays import Ints, picked
 from ..errors import ScreenError, counted
 from ..execution.progress import Progress
 from ..fitters.options import EVERY_LEVEL
+from ..inputs.design import ARGUMENTS
 from ..outcome.arms import counted_rows, is_yes_no
 from ..outcome.response import Response
 from ..score import ScoreStatistics
@@ -33,6 +34,7 @@ class Question(NamedTuple):
     formula: str  # empty for a matrix
     given: tuple[Any, ...]
     design: Mapping[str, list[str]]  # the terms of its strata, clusters, weights and exposure
+    delayed_entry: bool
 
     @classmethod
     def of(cls, screening: Screening) -> "Question":
@@ -40,7 +42,11 @@ class Question(NamedTuple):
         written = re.match(r"""(['"])(.*)\1, data""", screening.description)
         formula = re.sub(r"\\(.)", r"\1", written[2].replace(r"\n", " ")) if written else ""
         given = tuple(screening.names(screening.given).tolist())
-        return cls(formula, given, screening.reader.design_terms())
+        parts: dict[str, list[str]] = {
+            ARGUMENTS[part]: [] for part in screening.response.design if part in ARGUMENTS
+        }
+        design = parts | screening.reader.design_terms()
+        return cls(formula, given, design, screening.response.entry is not None)
 
     @property
     def outcome(self) -> str:
@@ -131,25 +137,26 @@ class CohortSummary(Stored):
             question=Question.of(screening),
         )
 
-    def with_ratios(self, store: ColumnStore, places: Ints) -> "CohortSummary":
-        """Fit those of some features whose values are at hand."""
-        screening, ratios = store.screening, dict(self.ratios)
-        wanted = np.array(
-            [at for at in places.tolist() if at not in ratios and self.statistics.signed[at]], int
-        )
-        if store.reference is None:
-            wanted = wanted[np.isin(screening.scored[wanted], list(store.copies))]
-        if not len(wanted):
-            return self
-        adjustment, size = Adjustment.of(screening), max(CELLS // len(screening.response), 1)
-        model = SlopeModel(adjustment._replace(progress=False), self.scale)
-        with Progress(len(wanted), adjustment.progress, "estimating") as bar:
-            for part in np.split(wanted, range(size, len(wanted), size)):
-                positions = screening.scored[part]
-                found = cohort_ratios(model, screening, positions, store.block(positions))
-                ratios |= zip(part.tolist(), found, strict=True)
-                bar.advance(len(part))
-        return replace(self, ratios=ratios)
+
+def with_ratios(summary: CohortSummary, store: ColumnStore, places: Ints) -> CohortSummary:
+    """Fit those of some features whose values are at hand."""
+    screening, ratios = store.screening, dict(summary.ratios)
+    wanted = np.array(
+        [at for at in places.tolist() if at not in ratios and summary.statistics.signed[at]], int
+    )
+    if store.reference is None:
+        wanted = wanted[np.isin(screening.scored[wanted], list(store.copies))]
+    if not len(wanted):
+        return summary
+    adjustment, size = Adjustment.of(screening), max(CELLS // len(screening.response), 1)
+    model = SlopeModel(adjustment._replace(progress=False), summary.scale)
+    with Progress(len(wanted), adjustment.progress, "estimating") as bar:
+        for part in np.split(wanted, range(size, len(wanted), size)):
+            positions = screening.scored[part]
+            found = cohort_ratios(model, screening, positions, store.block(positions))
+            ratios |= zip(part.tolist(), found, strict=True)
+            bar.advance(len(part))
+    return replace(summary, ratios=ratios)
 
 
 def _kind(response: Response) -> str:

@@ -97,7 +97,7 @@ class Splitter:
             yield Comparison(name, position, labels[number], groups)
 
     def _baseline(self, position: int, period: tuple[float, float]) -> Baseline:
-        """Fit the given features, less the one at `position`, to the events of a period."""
+        """Fit the covariates, less the one at `position`, to the events of a period."""
         screening, response = self.store.screening, self.response
         others = np.flatnonzero(screening.given != position)
         key = tuple(others), period
@@ -141,7 +141,7 @@ def effects(
     if hidden:
         warn(
             f"Some groups of {listing(dict.fromkeys(hidden))} cannot be compared with the first, "
-            "as the strata or the given features already tell them apart. Their hazard ratios are "
+            "as the strata or the covariates already tell them apart. Their hazard ratios are "
             "NaN. To compare others, make one of them the reference: C(x, Treatment('level'))."
         )
     named = ["feature", "group"] if response.arm is None else ["feature", "group", "arm"]

@@ -4,24 +4,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
-from ..arrays import Floats, Ints
-from ..errors import ScreenError
+from ..arrays import Floats, Ints, with_limits
+from ..errors import ScreenError, counted
 from ..fitters.options import EVERY_LEVEL, Options
 from ..fitters.score import ScoreFitter
+from ..outcome.response import Response
+from ..outcome.risk_sets import ratio
 from ..score import words
 from ..screening.record import Screening
 from ..screening.store import ColumnStore
 from .adjustment import Adjustment
 from .borrowing import borrowed
 from .groups import number_rows
-from .shrinkage import Prior
+from .shrinkage import Prior, trust_in
 from .slopes import Scale, SlopeModel, Slopes, within
 from .units import measured, units_of
 
 TRENDS = ("rising", "falling")
 RARE = 1 / 3  # the deviation, in its own unit, below which a feature's effects grow no more
+HANDFUL = 4.5  # subjects, below which a note says that a ratio rests on them
 DRIFTING = 0.01  # the p-value of proportional hazards, below which the note points to the periods
 
 
@@ -31,6 +34,7 @@ class Estimates(NamedTuple):
     seen: Slopes
     expected: Floats  # (3, b) with their limits
     wrong_sign: Floats
+    subjects: Any = np.nan  # as in `subjects_behind`
 
 
 def trends_of(screening: Screening, who: str) -> Floats:
@@ -56,7 +60,29 @@ def estimate(
     screening, block = store.screening, store.block(positions)
     prior = Prior.fitted(trends_of(screening, "estimates()")[screening.scored])
     x = measured(block, units_of(screening, positions, block), screening.response)
-    return shrunk(model.slopes(x, drifts), prior, np.ma.masked_invalid(x).std(axis=1).filled(1.0))
+    found = shrunk(model.slopes(x, drifts), prior, np.ma.masked_invalid(x).std(axis=1).filled(1.0))
+    return found._replace(subjects=subjects_behind(x, screening.response) + 0 * found.seen.value)
+
+
+def subjects_behind(x: Floats, response: Response) -> Floats:
+    """Count the subjects on whom each slope rests, if that is a handful; else give NaN."""
+    shares = (x == x) * (1.0 if response.subject_shares is None else response.subject_shares)
+    centred = np.nan_to_num(x) - ratio(np.nansum(x * shares, axis=1), shares.sum(axis=1))[:, None]
+    squares = ratio(centred * (x == x), np.abs(centred).max(axis=1, keepdims=True)) ** 2
+    count = ratio((squares * shares).sum(axis=1) ** 2, (squares**2 * shares).sum(axis=1))
+    return np.where(
+        (count > 0) & (count < np.minimum(HANDFUL, shares.sum(axis=1) / 6)), count, np.nan
+    )
+
+
+def resting_on(subjects: float) -> str:
+    """Put that in words."""
+    return f"rests on about {counted(max(round(subjects), 1), 'subject')}"
+
+
+def evident(patterns: Any, q_values: Floats, fdr: float = 0.1) -> list[str]:
+    """Keep the patterns of the discoveries. Noise has a pattern too, which means nothing."""
+    return np.where(q_values <= fdr, patterns, "").tolist()
 
 
 def shrunk(seen: Slopes, prior: Prior, deviations: Floats | float = 1.0) -> Estimates:
@@ -68,9 +94,10 @@ def shrunk(seen: Slopes, prior: Prior, deviations: Floats | float = 1.0) -> Esti
     posterior = prior.posterior(
         np.nan_to_num(seen.value / error * noise), np.nan_to_num(noise, nan=1.0)
     )
-    expected = [posterior.mean, posterior.quantile(0.025), posterior.quantile(0.975)]
-    wrong_sign = np.where(np.isnan(seen.value), np.nan, posterior.wrong_sign)
-    return Estimates(seen, error / noise * np.array(expected), wrong_sign)
+    expected = error / noise * np.array([posterior.mean, *map(posterior.quantile, (0.025, 0.975))])
+    expected = prior.trust * expected + (1 - prior.trust) * with_limits(seen.value, error)
+    wrong_sign = prior.trust * posterior.wrong_sign + (1 - prior.trust) * ndtr(-z)
+    return Estimates(seen, expected, np.where(np.isnan(seen.value), np.nan, wrong_sign))
 
 
 def by_expected_effect(store: ColumnStore, positions: Ints | None) -> tuple[Ints, Floats]:
@@ -111,10 +138,12 @@ def estimates_table(store: ColumnStore, positions: Ints, gain: Any = 0.0) -> pd.
     }
     drifts = np.full(len(positions), np.nan) if screening.response.survival else None
     for scale in Scale.all_of(screening.response):
-        seen, expected, wrong_sign = estimate(
+        seen, expected, wrong_sign, subjects = estimate(
             store, positions, SlopeModel(adjustment, scale), drifts
         )
-        expected = expected + gain * np.sign(seen.value) * seen.error
+        expected = (
+            expected + trust_in(len(screening.scored)) * gain * np.sign(seen.value) * seen.error
+        )
         columns |= scale.columns(seen.interval) | scale.columns(expected, "expected")
         columns.setdefault("wrong_sign", wrong_sign)
         if screening.response.arm is not None:
@@ -123,7 +152,12 @@ def estimates_table(store: ColumnStore, positions: Ints, gain: Any = 0.0) -> pd.
     last: dict[str, Any] = {"unit": [unit.label for unit in units]}
     if drifts is not None:
         last["ph_p_value"] = drifts
-    columns["note"] = notes(patterns, seen, scale, drifts)
+    said = zip(
+        notes(evident(patterns, q_values[positions]), seen, scale, drifts), subjects, strict=True
+    )
+    columns["note"] = [
+        "; ".join(filter(None, [note, n == n and resting_on(n)])) for note, n in said
+    ]
     return pd.DataFrame(columns | last)
 
 
@@ -136,7 +170,7 @@ def patterns_of(store: ColumnStore, positions: Ints) -> Any:
     fitter = ScoreFitter(screening.response, Options(EVERY_LEVEL), screening.given_block)
     try:
         return words(fitter.score(store.block(positions)).tests.pattern, survival)
-    except ScreenError:  # the events carry the given features' lines, but not their curves
+    except ScreenError:  # the events carry the covariates' lines, but not their curves
         return np.full(len(positions), "", object)
 
 

@@ -21,7 +21,7 @@ COMPARED = 12  # features by which a row is known again
 
 
 class Cohort(NamedTuple):
-    """New rows that have a response and all the given features, in the response's order."""
+    """New rows that have a response and all the covariates, in the response's order."""
 
     response: Response
     given: Block | None
@@ -35,7 +35,7 @@ def new_response(screening: Screening, newdata: Any, y: Any, design: dict[str, A
             raise ScreenError(f"{name} is not known. New rows take {listing(ARGUMENTS.values())}.")
     training, response = screening.response, screening.reader.response(newdata, y, **design)
     if response.survival != training.survival:
-        kind = "a Surv(time, status)" if training.survival else "a complete response"
+        kind = "a Surv(time, status)" if training.survival else "an uncensored outcome"
         raise ScreenError(f"The screen was of {kind}. Pass the new rows' y in that form.")
     for part in (part for part in training.design if part not in response.design):
         fix = f"{ARGUMENTS[part]}=, a vector" if part in ARGUMENTS else f"y=Surv(..., {part}=)"
@@ -54,7 +54,7 @@ def new_response(screening: Screening, newdata: Any, y: Any, design: dict[str, A
 def new_cohort(
     screening: Screening, newdata: Any, y: Any, design: dict[str, Any], positions: Ints
 ) -> Cohort:
-    """Read the response, the given features and some others."""
+    """Read the response, the covariates and some others."""
     response, held = new_response(screening, newdata, y, design), len(screening.given)
     every = np.r_[screening.given, positions]
     categorical = screening.catalogue.categorical(every)
@@ -68,10 +68,10 @@ def new_cohort(
     known = np.flatnonzero(~np.isnan(values[:held]).any(axis=0))
     lost = len(response) - len(known)
     if not response.event[known].any():
-        raise ScreenError("No uncensored new row has all of the given features. Impute them.")
+        raise ScreenError("No uncensored new row has all of the covariates. Impute them.")
     if response.dropped or lost:
         left_out = counted(response.dropped + lost, "new row")
-        warn(f"Left out {left_out} with no response, or with a gap in a given feature.")
+        warn(f"Left out {left_out} with no response, or with a missing covariate.")
     values = np.ascontiguousarray(values[:, known])
     block = Block(values, categorical, np.count_nonzero(values == values, axis=1))
     response = replace(response.subset(known), dropped_for_given=lost)

@@ -131,7 +131,7 @@ def _other_shapes(old: Block, new: Block, first: Adjustment, second: Adjustment,
         )
     if not first.curved:
         return
-    with suppress(ScreenError):  # the new rows are too few for the given features' curves
+    with suppress(ScreenError):  # the new rows are too few for the covariates' curves
         before, after = (ScoreTest(each.response, each.given) for each in (first, second))
         z, contrasts = before(old).z, before.contrasts
         best, curved = strongest(contrasts, z), ~np.isin(named, ["rising", "falling"])
@@ -149,7 +149,7 @@ def _standard(values: Floats) -> Floats:
 def _list_p_value(parts: Floats, when: Ints, cohort: Adjustment) -> float:
     """Test the sum of the parts that share a residual, and join those tests by the Cauchy rule.
 
-    A gap counts as its feature's average, and a row with nothing but gaps is left out.
+    A missing value counts as its feature's average, and a row with nothing but gaps is left out.
     """
     known, tests = parts == parts, []
     centred = parts - np.nansum(parts, axis=1)[:, None] / np.maximum(known.sum(axis=1), 1)[:, None]

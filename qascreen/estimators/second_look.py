@@ -12,7 +12,7 @@ from ..features import Block
 from ..outcome.arms import counted_rows
 from ..screening.store import ColumnStore
 from .adjustment import Adjustment
-from .estimates import notes, patterns_of, trends_of
+from .estimates import evident, notes, patterns_of, trends_of
 from .groups import number_rows
 from .joint import JointModel
 from .meta_analysis import heterogeneity_p_values
@@ -53,6 +53,8 @@ def second_look(
     trends_of(screening, "estimates()")
     together, units = patterns is not None, units_of(screening, positions, block, look.raw)
     patterns = patterns if together else patterns_of(store, positions)
+    q_values = screening.required_tests("estimates()", None)[1][positions]
+    shapes = patterns if together else evident(patterns, q_values)
     x = measured(block, units, screening.response)
     if together:
         x[:, (block.x != block.x).any(axis=0)] = np.nan
@@ -66,7 +68,7 @@ def second_look(
     for number, label in enumerate(labels):
         own = np.flatnonzero(numbers == number)
         part = _Part(adjustment, own, block.take_rows(rows[own]), x[:, rows[own]], together)
-        columns, found = part.fitted(patterns, influences[number] if shared else None)
+        columns, found = part.fitted(shapes, influences[number] if shared else None)
         head = {"feature": screening.names(positions), "subgroup": label}
         head |= {"rank": screening.ranks()[positions], "pattern": patterns}
         tables.append(pd.DataFrame(head | columns | {"unit": [unit.label for unit in units]}))

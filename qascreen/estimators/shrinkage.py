@@ -15,6 +15,12 @@ NULL_WEIGHT = 9.0  # features' worth of prior belief in the point mass
 DOUBT = 1.0  # and in the whole ladder, so that few features never rule a size out
 STEPS = 400
 NARROWEST, RUNG = 0.25, np.sqrt(2.0)
+TOO_FEW, ENOUGH = 12, 50  # features, between which the correction for selection sets in
+
+
+def trust_in(features: int) -> float:
+    """Give the share of the correction that so many features can teach. Six cannot teach any."""
+    return float(np.clip((features - TOO_FEW) / (ENOUGH - TOO_FEW), 0, 1))
 
 
 class Posterior(NamedTuple):
@@ -52,13 +58,12 @@ class Prior(NamedTuple):
 
     shares: Floats
     variances: Floats
+    trust: float  # as in `trust_in`. The rest of the say goes to a flat prior
 
     @classmethod
     def fitted(cls, z: Floats) -> "Prior":
         """Fit by EM, to counts of the rounded z, so that the cost ignores their number."""
         sizes, counts = np.unique(np.round(20 * np.abs(z[np.isfinite(z)])) / 20, return_counts=True)
-        if len(z) == 1:  # one planned feature was picked from nothing, so its prior is flat
-            return cls(np.array([0.0, 1.0]), np.array([0.0, 1e12]))
         rungs = np.log(2 * max(sizes.max(initial=0), 2.0) / NARROWEST) / np.log(RUNG)
         variances = np.r_[0.0, NARROWEST * RUNG ** np.arange(int(rungs) + 2)] ** 2
         belief = np.r_[
@@ -69,7 +74,7 @@ class Prior(NamedTuple):
         for _ in range(STEPS):
             shares = shares * ((counts / (likelihoods @ shares)) @ likelihoods) + belief
             shares /= counts.sum() + belief.sum()
-        return cls(shares, variances)
+        return cls(shares, variances, trust_in(len(z)))
 
     def posterior(self, z: Floats, noise: Floats | None = None) -> Posterior:
         """Update it by each of some z, whose errors are 1 or else `noise`."""

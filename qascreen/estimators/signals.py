@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from ..arrays import Flags, Floats, Ints, joined
-from ..errors import ScreenError, quoted
+from ..errors import ScreenError, listing
 from ..execution.blas import one_blas_thread
 from ..execution.task import Task
 from ..features import Block
@@ -23,6 +23,7 @@ FAMILY_WISE = 0.05  # the chance that noise gives a signal
 # A lead is chosen again among the features that ever had this -log10 p, and this share of the best.
 RIVAL_EVIDENCE, RIVAL_SHARE = 2.0, 1 / 3
 TIED = 1e-4  # the share of their -log10 p within which features cannot be told apart
+FEWEST_LEFT = 0.5  # the share of the events that must have all the leads
 SWAPS = 3  # for each lead, after which the leads are taken as they are
 
 
@@ -61,8 +62,8 @@ class Found(NamedTuple):
     stopped: str  # why the search ended while a further feature may pass
 
 
-class _TooFewLeft(ScreenError):
-    """The rows that have all the leads cannot carry their model."""
+class _CannotJoin(ScreenError):
+    """The rows that have all the leads cannot carry their model, or it never settles."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,64 +99,69 @@ class Search:
     def run(self, limit: int) -> Found:
         """Search, for up to `limit` signals."""
         leads: list[int] = []
-        left, stopped, tried = self._scan([]), "", {frozenset[int]()}
+        left, stopped, passed_over = self._scan([]), "", list[int]()
         while self._passes(left, left.best):
-            name = quoted(self.store.screening.catalogue.names[left.best])
-            if len(leads) == limit:
-                stopped = f"it met its limit of {limit}. For more, pass limit={2 * limit}"
+            if len(leads) == limit or len(self._whole) + len(passed_over) > 3 * limit + 2:
+                stopped = f"the search met its limit of {limit}. For more, pass limit={2 * limit}"
                 break
             try:
-                more = self._chosen_again([*leads, left.best], tried)
-                settled = frozenset(more) in self._whole
-                after = self._scan(more)
-            except _TooFewLeft:
-                stopped = f"too few rows or events are left to allow for {name} too"
-                break
-            if settled or len(self._whole) > 2 * limit + 2:
-                stopped = f"{name} passes beside the leads, but they do not all pass beside it"
-                break
-            leads, left = more, after
+                more = self._chosen_again([*leads, left.best])
+                leads, left = more, self._scan(more)
+            except _CannotJoin:
+                passed_over.append(left.best)
+                self.candidates[left.best] = False
+                left = self._scan(leads)
+        if passed_over:
+            names = listing(self.store.screening.catalogue.names[passed_over])
+            stopped = f"{stopped}. Also, " * bool(stopped) + (
+                f"{names} passed beside the leads, but had to be left out: too few subjects or "
+                "events have those and the leads together"
+            )
         scans = {lead: self._given_others(leads, lead) for lead in leads}
         leads.sort(key=lambda lead: -scans[lead].evidence[lead])
-        return Found(leads, [scans[lead] for lead in leads], self._scan([]), left, stopped)
+        return Found(
+            leads, [scans[lead] for lead in leads], self._whole[frozenset()], left, stopped
+        )
 
     def _passes(self, scan: Scan, feature: int) -> bool:
         return bool(scan.evidence[feature] > self.threshold)
 
-    def _chosen_again(self, leads: list[int], tried: set[frozenset[int]]) -> list[int]:
+    def _chosen_again(self, leads: list[int]) -> list[int]:
         """Put better features in the leads' places, and drop those that fail, until all stand.
 
-        Leads with missing values are tested on different rows, so swaps could go round in a circle.
-        None may return to leads that were `tried`.
+        Leads with missing values are tested on different rows, so this could go round in a circle.
         """
-        swaps = SWAPS * len(leads)
-        while leads:
-            tried.add(frozenset(leads))
+        events, tried = self.store.screening.response.event, set[frozenset[int]]()
+        known = ~np.isnan(self.store.block(np.array(leads)).x[:, events])
+        if len(leads) > 1 and known.all(axis=0).sum() < FEWEST_LEFT * known.sum(axis=1).max():
+            raise _CannotJoin
+        while (key := frozenset(leads)) not in self._whole and key not in tried:
+            tried.add(key)
             strengths = []
             for lead in leads:
                 scan = self._given_others(leads, lead)
-                swapped = [scan.best if each == lead else each for each in leads]
-                if swaps and self._passes(scan, scan.best) and frozenset(swapped) not in tried:
-                    leads, swaps = swapped, swaps - 1
-                    break
                 strengths.append(np.nan_to_num(scan.evidence[lead]))
+                better = strengths[-1] < scan.evidence[scan.best] * (1 - TIED)
+                if better and self._passes(scan, scan.best) and len(tried) <= SWAPS * len(leads):
+                    leads = [scan.best if each == lead else each for each in leads]
+                    break
             else:
                 if min(strengths) > self.threshold:
-                    break
+                    return leads
                 leads = [each for each in leads if each != leads[np.argmin(strengths)]]
-        return leads
+        raise _CannotJoin
 
     def _scan(self, leads: list[int]) -> Scan:
         """Test every feature."""
         if (key := frozenset(leads)) not in self._whole:
             self._whole[key] = self._among(Scan(*self.store.run(self._task(leads))), leads)
-        return self._whole[key]
+        return self._among(self._whole[key], leads)
 
     def _given_others(self, leads: list[int], lead: int) -> Scan:
         """Test the features that could rival a lead. The rest are too weak for it to matter."""
         others = [each for each in leads if each != lead]
         if (key := frozenset(others)) in self._whole:
-            return self._whole[key]
+            return self._scan(others)
         rivals = np.isin(np.arange(len(self.candidates)), leads)
         for evidence, _ in self._whole.values():
             rivals |= evidence >= max(RIVAL_EVIDENCE, RIVAL_SHARE * np.fmax.reduce(evidence))
@@ -173,13 +179,13 @@ class Search:
         return Scan(evidence, scan.pattern)
 
     def _task(self, leads: list[int]) -> Task:
-        """Set up the screen's own method, with the leads among the given features."""
+        """Set up the screen's own method, with the leads among the covariates."""
         held = self.store.block(np.array(sorted(leads)))
         rows = np.flatnonzero((held.x == held.x).all(axis=0))
         try:
             fitter = self._fitter(leads, held, rows)
         except ScreenError as error:
-            raise _TooFewLeft(str(error)) from None
+            raise _CannotJoin(str(error)) from None
         read, places = self.store.rows_to_read(rows)
         scan = _Conditional(fitter, places)
         return Task(scan, read, fitter.cost, "finding signals", fitter.least_block)

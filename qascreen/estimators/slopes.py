@@ -1,6 +1,6 @@
 """One slope for each feature, under a screen's own model.
 
-It is a log hazard ratio, a log odds ratio, or a shift in a complete response's normal score.
+It is a log hazard ratio, a log odds ratio, or a shift in an uncensored outcome's normal score.
 """
 
 from dataclasses import replace
@@ -53,6 +53,13 @@ class Scale(NamedTuple):
     def words(self) -> str:
         """Its name in a sentence."""
         return self.name.replace("_", " ")
+
+    def described(self, response: Response) -> str:
+        """Say in full what a slope is, on this scale and in this design."""
+        words = "subdistribution " * (response.competing is not None) + self.words
+        if response.arm is not None:
+            return f"{'factor on' if self.is_ratio else 'change in'} the exposure's {words}"
+        return words if self.is_ratio else "shift in the outcome's normal score"
 
     def shown(self, values: Floats) -> Floats:
         """Turn slopes into what a table holds."""

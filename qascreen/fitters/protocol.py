@@ -19,7 +19,7 @@ SKIP_REASONS = {
     EMPTY: "empty: it has no values",
     CONSTANT: "constant",
     TOO_FEW: "too few rows or events to fit",
-    EXPLAINED: "fixed by the given features or strata",
+    EXPLAINED: "fixed by the covariates or strata",
 }
 
 

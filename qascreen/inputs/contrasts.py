@@ -115,7 +115,10 @@ def model_matrix(reading: Reading) -> tuple[ModelMatrix, Floats, tuple[Any, ...]
     if not complete.all():
         gapped = listing(f.text for f, rows in zip(factors, gaps, strict=True) if rows.any())
         dropped = int(np.count_nonzero(~complete))
-        warn(f"Dropped {counted(dropped, 'row')} with a gap or an infinite value in {gapped}.")
+        warn(
+            f"Dropped {counted(dropped, 'row')} with a missing value or an infinite value in "
+            f"{gapped}."
+        )
     if not complete.any():
         raise ScreenError("No row has all of the terms. Impute them, or use fewer.")
     used = [

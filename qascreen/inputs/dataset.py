@@ -52,7 +52,7 @@ class Dataset(NamedTuple):
     catalogue: Catalogue
     source: Source
     reader: Reader
-    given: Ints  # the positions of the given features, which are no candidates
+    given: Ints  # the positions of the covariates, which are no candidates
     description: str  # the first arguments of the call, for summaries
 
 
@@ -112,4 +112,4 @@ def infinities_as_gaps(values: Floats, names: pd.Index) -> Floats:
 
 def infinities_notice(names: pd.Index) -> str:
     """Name the features that held infinite values."""
-    return f"Infinite values in {listing(names)} were treated as gaps."
+    return f"Infinite values in {listing(names)} were treated as missing."

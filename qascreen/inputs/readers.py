@@ -167,7 +167,7 @@ class FrameReader:
         lacking = self.catalogue.names[positions[self._absent(table, positions)]]
         if len(lacking):
             cause = table.why_absent(lacking[0]) or (
-                "If they were not measured, add them as gaps: new.reindex(columns=old.columns)."
+                "If they were not measured, add them as missing: new.reindex(columns=old.columns)."
             )
             raise ScreenError(
                 f"The new data has no column {listing(lacking, 3)}: {len(lacking):,} of the "

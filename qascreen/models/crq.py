@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from .. import checks
 from ..arrays import Flags, Floats, Ints
-from ..errors import ScreenError, counted, quoted, warn
+from ..errors import ScreenError, counted, listing, quoted, warn
 from ..execution.progress import Progress
 from ..execution.threads import map_threads, thread_count
 from ..formula.scope import callers_scope
@@ -28,7 +28,16 @@ STILL = 0.15  # the share of bootstrap samples with one estimate, that shows tie
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrqResult(Stored):
-    """The fit of `crq`. For several levels, each Series becomes a DataFrame with a column each."""
+    """The fit of `crq`. For several levels, each Series becomes a DataFrame with a column each.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+    >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+    >>> model.params.round(1).to_dict()
+    {'Intercept': 0.5, 'x1': -0.2, 'x2': -0.2}
+    """
 
     _description: str
     _response: Response
@@ -84,6 +93,14 @@ class CrqResult(Stored):
         pandas.DataFrame
             ``lower`` and ``upper``, with a row for each term; for several levels, for each
             (tau, term). They are NaN where the bootstrap did not vary.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+        >>> model.conf_int().shape
+        (3, 2)
         """
         if not (checks.is_number(alpha) and 0 < alpha < 1):
             raise ScreenError(f"alpha must be between 0 and 1, such as 0.05, not {quoted(alpha)}.")
@@ -100,6 +117,14 @@ class CrqResult(Stored):
         -------
         pandas.DataFrame
             ``tau``, ``term``, ``estimate``, ``std_error`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+        >>> list(model.to_frame())
+        ['tau', 'term', 'estimate', 'std_error', 'p_value']
         """
         return pd.DataFrame(
             {
@@ -117,11 +142,20 @@ class CrqResult(Stored):
         Parameters
         ----------
         newdata : frame
-            A row with a gap gives NaN. A level that training lacked counts as the first level.
+            A row with a missing value gives NaN. A level that training lacked counts as the first
+            level.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+        >>> model.predict(data[:2]).round(1).tolist()
+        [0.8, 0.8]
         """
         design, index = self._matrix.on(newdata)
         fitted = self._estimates @ design
@@ -135,11 +169,23 @@ class CrqResult(Stored):
         -------
         Summary
             Text under ``print``, and HTML in a notebook.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+        >>> model.summary().title
+        'Censored quantile regression (Portnoy)'
         """
         facts = [("Call", f"crq({self._description})"), *response_facts(self._response)]
         facts.append(("Errors", f"from {self._draws} bootstrap samples of the rows"))
         table = self.to_frame().assign(tau=lambda rows: rows["tau"].map("{:g}".format))
-        return Summary("Censored quantile regression (Portnoy)", facts, table)
+        clear = table["term"][(table["p_value"] < 0.05) & (table["term"] != "Intercept")]
+        answer = (
+            f"At p < 0.05, the quantile moves with {listing(dict.fromkeys(clear)) or 'no term'}."
+        )
+        return Summary("Censored quantile regression (Portnoy)", facts, table, answer=answer)
 
     def _by_term(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
         terms = pd.Index(self._terms, name="term", tupleize_cols=False)
@@ -166,7 +212,7 @@ def crq(
     formula : str
         Such as ``"Surv(time, status) ~ age + C(stage)"``. The model matrix is R's, with its
         interactions and contrasts: ``C(stage, Treatment("III"))`` sets the reference level. Rows
-        with a gap are dropped.
+        with a missing value are dropped.
     data : frame
     tau : float or sequence of float, default 0.5
     n_bootstrap : int, default 200

@@ -46,7 +46,10 @@ def validate(
         raise ScreenError("No uncensored new row has all of the model's features. Impute them.")
     if response.dropped or not known.all():
         dropped = counted(response.dropped + int(np.count_nonzero(~known)), "new row")
-        warn(f"Left out {dropped} with no response, or with a gap in a feature of the model.")
+        warn(
+            f"Left out {dropped} with no response, or with a missing value in a feature of "
+            "the model."
+        )
     response, score, quantile = response.subset(known), score[known], quantile[known]
 
     training = training_weighting(screening, tau)

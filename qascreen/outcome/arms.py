@@ -74,5 +74,5 @@ def scale_of(response: Response) -> str:
 
 
 def standardised(y: Floats) -> Floats:
-    """Give a complete response mean 0 and, unless it is constant, standard deviation 1."""
+    """Give an uncensored outcome mean 0 and, unless it is constant, standard deviation 1."""
     return (y - y.mean()) / (y.std() or 1.0)

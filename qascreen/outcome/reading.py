@@ -214,8 +214,8 @@ def _lost_kind(times: Floats, events: Floats, name: str, status_name: str) -> It
     if blank > 1 and not (events == 0).any():
         yield (
             f"{quoted(status_name)} marks only events, and is missing for {blank:,} rows that "
-            "have a time, which are dropped. If those are the censored rows, fill its gaps with "
-            "the code for censored."
+            "have a time, which are dropped. If those are the censored rows, fill in those rows "
+            "with the code for censored."
         )
     lost = [np.isnan(times[events == code]) for code in (0, 1)]
     shares = [each.mean() if len(each) else 0.0 for each in lost]
@@ -269,7 +269,7 @@ def _read_design(outcome: Outcome, known: Flags) -> tuple[dict[str, Any], dict[s
     if missing.any():
         where = listing(name for name, rows in gaps.items() if (rows & known).any())
         warn(
-            f"Dropped {counted(int(missing.sum()), 'row')} with a gap in {where}. "
+            f"Dropped {counted(int(missing.sum()), 'row')} with a missing value in {where}. "
             "Fill it in to keep them."
         )
     return design, labels, known & ~missing & (design.get("weights", 1) != 0)

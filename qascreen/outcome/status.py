@@ -126,7 +126,7 @@ def swept_labels(
         if mixed or any(map(_is_unknown, swept if len(labels) > 2 else text)):
             yield (
                 f"These labels of {quoted(name)} all count as {plural}: "
-                f"{shown(kind)}. If one means that the status is unknown, make it a gap. To say "
+                f"{shown(kind)}. If one means that the status is unknown, make it missing. To say "
                 f"what each means, write {name}.map({{<event>: 1, <censored>: 0, "
                 "<unknown>: None})."
             )

@@ -5,6 +5,7 @@ from typing import Any
 
 from .censoring import plot_censoring
 from .curves import plot_curves
+from .evidence import plot_evidence
 from .forest import plot_forest
 from .p_values import plot_qq, plot_volcano
 from .quantiles import plot_quantiles
@@ -17,10 +18,11 @@ PLOTS: dict[str, Callable[..., Any]] = {
     "quantiles": plot_quantiles,
     "censoring": plot_censoring,
     "survival": plot_survival,
+    "evidence": plot_evidence,
     "forest": plot_forest,
     "volcano": plot_volcano,
     "qq": plot_qq,
 }
 TAKEN_BY = {"start": ["survival", "forest"]}  # the kinds that take each further keyword
-TAKEN_BY |= {name: ["survival"] for name in ("groups", "until")}
+TAKEN_BY |= {name: ["survival", "evidence"] for name in ("groups", "until")}
 TAKEN_BY |= {name: ["forest"] for name in ("by", "given", "scale")}

@@ -57,7 +57,7 @@ def _draw_feature(ax: Axes, fits: Curves, position: int, x: Floats, curves: list
     response, weighting = screening.response, fitter.weighting
     discrete = isinstance(curves[0].basis, LevelBasis)
 
-    # With given features, their part of the fit is held at its mean and taken off the points.
+    # With covariates, their part of the fit is held at its mean and taken off the points.
     given_means, y = np.zeros(len(levels)), response.time
     if len(screening.given):
         parts = np.array([curve.given_coefficients @ fitter.given_design for curve in curves])

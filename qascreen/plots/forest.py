@@ -13,7 +13,9 @@ from ..estimators.adjustment import Adjustment
 from ..estimators.effects import Splitter
 from ..estimators.estimates import estimates_table, trends_of
 from ..estimators.second_look import UNCORRECTED, Look, second_look
+from ..estimators.shrinkage import trust_in
 from ..estimators.slopes import HAZARD, Scale, within
+from ..outcome.response import Response
 from ..results.report import p_text
 from ..screening.store import ColumnStore
 from .drawing import BLUE, GREY, PLAIN, effect_axis, legend_above, one_panel, short
@@ -35,6 +37,9 @@ def plot_forest(
         raise ScreenError("The screen kept no features to draw. Name some, with features=.")
     if (look := Look(**options)).asked:
         return _plot_second_look(store, ax, features, look)
+    if screening.response.arm is not None and _strata_fix_the_exposure(screening.response):
+        # Its own effect cannot be told from theirs, but the feature's change in it can.
+        return _plot_second_look(store, ax, features, look)
     if screening.response.arm is not None:
         return _plot_by_group(store, ax, features, scale)
 
@@ -48,19 +53,30 @@ def plot_forest(
         + (" †" if note else "")
         for name, unit, note in table[["feature", "unit", "note"]].to_numpy()
     ]
-    ax = _frame(ax, names, scale, np.hstack([seen, expected]))
-    _draw(ax, seen, -0.17, color=GREY, markerfacecolor="white", label="as seen")
-    _draw(ax, expected, 0.17, color=BLUE, label="expected in new patients")
-    _write(ax, _texts(expected), "expected (95%)")
-    label = f"{scale.words if scale.is_ratio else 'shift in the normal score'} {usual}"
-    if (table["note"] != "").any():
-        label += (
-            f"\n† one {'ratio' if scale.is_ratio else 'shift'} does not describe it: see "
-            "estimates()"
+    ax, corrected = (
+        _frame(ax, names, scale, np.hstack([seen, expected])),
+        trust_in(len(screening.scored)),
+    )
+    if corrected:
+        _draw(ax, seen, -0.17, color=GREY, markerfacecolor="white", label="estimated")
+        _draw(ax, expected, 0.17, color=BLUE, label="corrected for selection")
+        pairs = zip(_texts(seen), expected[0], strict=True)
+        _write(
+            ax,
+            [text + f"; {value:.2f}" * bool(value == value) for text, value in pairs],
+            "estimate (95% CI); corrected",
         )
-    ax.set_xlabel(label, **PLAIN)
-    legend_above(ax)
+        legend_above(ax)
+    else:
+        _draw(ax, seen, 0.0, color=BLUE)
+        _write(ax, _texts(seen), "estimate (95% CI)")
+    caution = "\n† read its note in estimates() first" * bool((table["note"] != "").any())
+    ax.set_xlabel(f"{scale.described(screening.response)} {usual}{caution}", **PLAIN)
     return ax
+
+
+def _strata_fix_the_exposure(response: Response) -> bool:
+    return len(np.unique(response.groups + 1j * response.arms)) == response.groups.max() + 1
 
 
 def _plot_second_look(store: ColumnStore, ax: Any, features: Ints, look: Look) -> Axes:
@@ -82,7 +98,7 @@ def _plot_second_look(store: ColumnStore, ax: Any, features: Ints, look: Look) -
         seen = np.insert(seen, heads, np.nan, axis=1)
     ax = _frame(ax, names, scale, seen, 0.3 if look.by is None else 0.22)
     _draw(ax, seen, 0.0, color=BLUE)
-    _write(ax, texts, "estimate (95%)")
+    _write(ax, texts, "estimate (95% CI)")
     effect = scale.words if scale.is_ratio or look.raw else "shift in the normal score"
     if response.arm is not None:
         change = "factor on" if scale.is_ratio else "change in"
@@ -117,7 +133,7 @@ def _plot_by_group(store: ColumnStore, ax: Any, features: Ints, scale: Scale) ->
     seen = np.reshape(intervals, (-1, 3)).T
     ax = _frame(ax, names, scale, seen)
     _draw(ax, seen, 0.0, color=BLUE)
-    _write(ax, _texts(seen), "as seen (95%)")
+    _write(ax, _texts(seen), "estimate (95% CI)")
     arms, effect = response.arm_levels, scale.words
     against = f"{'each arm' if several else arms[-1]} vs {arms[0]}" if arms else "per unit"
     ax.set_xlabel(f"{effect} of {response.arm_name}, {against}", **PLAIN)

@@ -23,6 +23,7 @@ from .drawing import (
 )
 
 PROFILE = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # the levels of a map, as shares of the events
+CLEAR = 3.0  # the z from which a cell's pattern is shown
 SIGNS = {"rising": "↗", "falling": "↘", "U": "\N{UNION}", "hump": "\N{INTERSECTION}"}
 
 
@@ -64,7 +65,9 @@ def _plot_profile(store: ColumnStore, ax: Any, features: Ints) -> Axes:
     ax, top = one_panel(ax, (6.4, 1.5 + 0.24 * max(len(features), 6))), max(evidence.max(), 3)
     image = ax.imshow(evidence, cmap="Blues", vmin=0, vmax=top, aspect="auto")
     for (row, column), value in np.ndenumerate(evidence):
-        text = f"{SIGNS.get(str(patterns[row, column]), '')} {value:.1f}".strip()
+        text = (
+            f"{SIGNS.get(str(patterns[row, column]), '') * bool(value > CLEAR)} {value:.1f}".strip()
+        )
         colour = "white" if value > 0.6 * top else "black"
         ax.text(column, row, text, ha="center", va="center", color=colour, fontsize="small")
     ax.set_xticks(range(len(labels)), labels)

@@ -47,11 +47,13 @@ def plot_replication(found: Replicated, ax: Any) -> Axes:
         label += f" ({chosen.sum()})"
         ax.plot(first[chosen], new[chosen], "o", color=colour, markersize=5, label=label)
     expected = table[f"expected_{scale.short}"]
-    ax.plot(first, expected, "_", color=VERMILION, markersize=8, label="expected")
+    ax.plot(first, expected, "_", color=VERMILION, markersize=8, label="corrected for selection")
 
     for axis in "xy":
         effect_axis(ax, axis, np.r_[first, new], scale.is_ratio)
-    ax.plot(ax.get_xlim(), ax.get_xlim(), ":", color="0.3", linewidth=0.9, label="as first seen")
+    ax.plot(
+        ax.get_xlim(), ax.get_xlim(), ":", color="0.3", linewidth=0.9, label="as first estimated"
+    )
     ax.axhline(none, color="0.3", linewidth=0.6)
     ax.axvline(none, color="0.3", linewidth=0.6)
     name = scale.words
@@ -60,7 +62,9 @@ def plot_replication(found: Replicated, ax: Any) -> Axes:
     # The names go towards the middle, which kept features leave free.
     for side, rows in ((-1, named[above]), (1, named[~above])):
         name_points(ax, rows["feature"], rows[first.name], rows[new.name], side, -0.2)
-    ax.set(xlabel=f"{name} in the screen", ylabel=f"{name} in the new cohort")
+    units = table["unit"].unique() if "unit" in table else []
+    ax.set_xlabel(f"{name} in the screen" + (f", {units[0]}" if len(units) == 1 else ""), **PLAIN)
+    ax.set_ylabel(f"{name} in the new cohort")
     ax.set_title(f"The list as a whole: p {p_text(found.p_value, '= ')}", fontsize="medium")
     ax.legend(loc="upper left", fontsize="small", frameon=False)
     return ax

@@ -16,11 +16,15 @@ from .survival import caption, describe_ratio, draw_groups, survival_panels
 EVENTS_PER_GROUP, MOST_GROUPS = 10, 10
 
 
-def plot_risk_groups(ax: Any, risk: Floats, response: Response, cuts: Floats | None) -> Axes:
+def plot_risk_groups(
+    ax: Any, risk: Floats, response: Response, cuts: Floats | None, covariates: bool
+) -> Axes:
     """Draw survival by thirds of the training rows' risk: their own, or new rows at those cuts."""
     ax = survival_panels(1)[0] if ax is None else one_panel(ax)
+    includes = "the risk includes the covariates" * covariates
     if cuts is None:
         draw_groups(ax, split(risk, None, response), response, "cross-validated risk")
+        caption(ax, includes)
         return ax
     numbers = np.searchsorted(cuts, risk)
     groups = grouped(numbers, ["low", "middle", "high"], response)
@@ -30,7 +34,10 @@ def plot_risk_groups(ax: Any, risk: Floats, response: Response, cuts: Floats | N
         fit = Baseline.cox(response, columns[:0]).fit(columns[None])
         ratio = np.exp(with_limits(fit.coefficients[0, -1], fit.errors[0, -1]))
         between = f"{groups[-1].label} vs {groups[0].label}"
-        caption(ax, describe_ratio(between, ratio, fit.p_value[0], fit.df[0]))
+        includes = (
+            f"{describe_ratio(between, ratio, fit.p_value[0], fit.df[0])}\n{includes}".strip()
+        )
+    caption(ax, includes)
     return ax
 
 
@@ -71,7 +78,7 @@ def plot_auc(ax: Any, table: pd.DataFrame, label: str, has_baseline: bool) -> Ax
             "s--",
             color=GREY,
             markersize=3,
-            label="given features alone",
+            label="covariates alone",
         )
     ax.axhline(0.5, color="0.3", linestyle=":", linewidth=0.9, label="chance")
     ax.set_xlabel(short(label), **PLAIN)

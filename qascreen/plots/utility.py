@@ -23,6 +23,7 @@ from .drawing import (
 )
 from .p_values import noise_band
 
+FEW = 32  # features, up to which each is named along the axis
 NAMES_AT = 0.66  # of the width of the axes
 
 
@@ -48,14 +49,6 @@ def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -
         lower, middle, upper = noise
         ax.fill_between(ranks[drawn], lower, upper, color="0.9", zorder=0)
         ax.plot(ranks[drawn], middle, color="0.3", linewidth=0.8, zorder=1, label="noise")
-    ax.set_xscale("log")
-    ax.xaxis.set_major_formatter(StrMethodFormatter(WHOLE_NUMBERS))
-    ax.xaxis.set_minor_formatter(NullFormatter())
-    if len(order) < 30:
-        ax.set_xticks([rank for rank in (1, 2, 3, 5, 10, 20) if rank <= len(order)])
-        ax.set_xticks(ranks, minor=True)
-    room_for_names = 1.4 * min(len(order), NAMED) ** (1 / NAMES_AT)
-    ax.set_xlim(0.85, max(1.2 * len(order), room_for_names))
     if values.max() > 1e4 * np.median(values) > 0 and noise is None:
         ax.set_yscale("log")
     taus, name = fitter.taus, fitter.utility_name
@@ -63,9 +56,22 @@ def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -
         name = f"combined utility over {len(taus)} levels"
     elif taus:
         name = f"utility ({name}) at tau = {taus[level or 0]:g}"
-    ax.set(xlabel="rank", ylabel=name)
+    ax.set(ylabel=name)
     legend_above(ax)
+    if len(order) <= FEW:
+        names = [short(name, 20) for name in screening.names(order)]
+        ax.set_xticks(
+            ranks, names, rotation=60, ha="right", rotation_mode="anchor", fontsize="small", **PLAIN
+        )
+        ax.vlines(ranks, min(values.min(), 0), values, color="0.8", linewidth=0.8, zorder=1)
+        ax.set(xlabel="feature, by rank", xlim=(0.3, len(order) + 0.7))
+        for label, at in zip(ax.get_xticklabels(), order, strict=True):
+            label.set_fontweight("bold" if features is not None and at in features else "normal")
+        return ax
 
+    ax.set(xlabel="rank", xscale="log", xlim=(0.85, 1.2 * len(order)))
+    ax.xaxis.set_major_formatter(StrMethodFormatter(WHOLE_NUMBERS))
+    ax.xaxis.set_minor_formatter(NullFormatter())
     named = order[:NAMED] if features is None else features
     places = np.flatnonzero(np.isin(order, named))
     places = places[np.argsort(-values[places], kind="stable")]

@@ -17,7 +17,17 @@ from .summary import FALSE_DISCOVERY
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replication(Stored):
-    """How a screen's kept features fared in a second cohort."""
+    """How a screen's kept features fared in a second cohort.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+    >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+    >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+    >>> fit.replicate(new).p_value < 0.001
+    True
+    """
 
     _found: Replicated
 
@@ -34,7 +44,7 @@ class Replication(Stored):
     def p_value(self) -> Any:
         """The one-sided p-value of the list as a whole, which holds when features move together.
 
-        It tests the sum of their normal scores in the new rows, each signed as first seen. After a
+        It tests the sum of their normal scores in the new rows, each signed as first found. After a
         pool it is the Cauchy mean of their p-values, for each cohort if they took turns.
         """
         return self._found.p_value
@@ -53,8 +63,17 @@ class Replication(Stored):
             A row for each: the first cohort's ``hazard_ratio`` and ``expected_hr``, as in
             `ScreenResult.estimates`; the second's ``new_hr``, with its one-sided ``p_value`` and
             ``q_value``; ``combined_hr``; and ``difference_p_value``. Each effect has 95% limits.
-            The last two take the first cohort as it was seen, so selection inflates both. A
-            complete response has a ``shift`` for each ratio, and a yes/no one odds ratios too.
+            The last two take the first cohort as it was estimated, so selection inflates both. An
+            uncensored outcome has a ``shift`` for each ratio, and a yes/no one odds ratios too.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+        >>> fit.replicate(new).to_frame()[["hazard_ratio", "new_hr"]].mean().round(1).to_dict()
+        {'hazard_ratio': 1.4, 'new_hr': 1.3}
         """
         return self._found.table.copy()
 
@@ -69,6 +88,15 @@ class Replication(Stored):
         -------
         Summary
             Text under ``print``, and HTML in a notebook.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+        >>> fit.replicate(new).summary().answer.partition(" (")[0]
+        'The list replicates in the new cohort'
         """
         checks.whole_number("top", top, 0)
         if self._in_turn:
@@ -79,7 +107,7 @@ class Replication(Stored):
         sign = np.sign(first).where(new.notna())
         sizes = ", ".join(
             f"{(sign * each).mean():.2f} {name}"
-            for each, name in ((first, "first seen"), (expected, "expected"), (new, "new"))
+            for each, name in ((first, "first"), (expected, "corrected"), (new, "new"))
         )
         passing = (table["q_value"] <= FALSE_DISCOVERY).sum()
         facts = [
@@ -92,13 +120,28 @@ class Replication(Stored):
             ("The list", f"p {p_text(self.p_value, '= ')}, one-sided"),
             (
                 "Same direction",
-                f"{(sign * new > 0).sum():,}; {passing:,} at a {FALSE_DISCOVERY:.0%} FDR",
+                (
+                    f"{(sign * new > 0).sum():,}; {passing:,} at a {FALSE_DISCOVERY:.0%} false "
+                    "discovery rate"
+                ),
             ),
             ("Mean log ratio" if scale.is_ratio else "Mean shift", sizes),
         ]
         rows = table[["feature", *shown, "p_value", "q_value"]][:top]
-        note = "p_value is one-sided, in the direction first seen, and from the new rows alone."
-        return Summary("Replication", facts, rows, note)
+        units = table["unit"].unique() if "unit" in table else []
+        unit = units[0] if len(units) == 1 else "in the unit that to_frame() gives"
+        note = (
+            f"first, new: the {scale.words} in the screen and in the new cohort, {unit}.\n"
+            "corrected: the first, corrected for selection.\n"
+            "p_value: from the new cohort alone, one-sided in the direction of the first."
+        )
+        verdict = "replicates" if self.p_value < 0.05 else "does not replicate"
+        answer = (
+            f"The list {verdict} in the new cohort (p {p_text(self.p_value, '= ')}), and "
+            f"{passing:,} of its {counted(len(table), 'feature')} replicate singly."
+        )
+        headings = dict(zip(shown, ["first", "corrected", "new"], strict=True))
+        return Summary("Replication", facts, rows, note, answer, headings)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each feature's effect in the new cohort against that in the first.
@@ -111,6 +154,14 @@ class Replication(Stored):
         -------
         matplotlib Axes
             An array of them, if each cohort of a pool was left out in turn.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+        >>> ax = fit.replicate(new).plot()
         """
         from ..plots.replication import plot_replication, plot_turns
 
@@ -130,10 +181,15 @@ class Replication(Stored):
         }).groupby(table["left_out"], sort=False).sum()  # fmt: skip
         counts = counts.reindex(p_values.index, fill_value=0)
         rows = counts.assign(p_value=p_values).rename(index=str).reset_index()
-        held = f"the list holds at p < 0.05 in {(p_values < 0.05).sum()} of {len(rows)} cohorts"
+        held = f"The list holds at p < 0.05 in {(p_values < 0.05).sum()} of {len(rows)} cohorts."
         note = (
-            "Each cohort tests the kept set of a pool of all the others.\n"
             f"replicated: features with q_value <= {FALSE_DISCOVERY:g} in the cohort left out.\n"
             "p_value: of the list as a whole, one-sided."
         )
-        return Summary("Replication, leaving each cohort out", [("Finding", held)], rows, note)
+        return Summary(
+            "Replication, leaving each cohort out",
+            [("Test", "each cohort tests the kept set of a pool of all the others")],
+            rows,
+            note,
+            held,
+        )

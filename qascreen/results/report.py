@@ -1,6 +1,6 @@
 """One printer for every summary, so that its text and its HTML say the same."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -14,6 +14,7 @@ from ..outcome.response import Response
 from ..stored import Stored
 
 SMALLEST_P = 1e-300
+UNBROKEN = 24  # characters
 _CELL = "padding:0.15em 0.9em 0.15em 0;border:none;vertical-align:top"
 _RULE = ";border-bottom:1px solid #8888"  # grey on light and dark pages alike
 _TABLE = '<table style="border-collapse:collapse;margin:0.5em 0;table-layout:auto;color:inherit">'
@@ -21,20 +22,28 @@ _TABLE = '<table style="border-collapse:collapse;margin:0.5em 0;table-layout:aut
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary(Stored):
-    """A title, some facts and a table. It prints as text, and shows as HTML in a notebook."""
+    """An answer, some facts and a table. It prints as text, and shows as HTML in a notebook."""
 
     title: str
     facts: Sequence[tuple[str, str]]
     table: pd.DataFrame
-    note: str = ""
+    note: str = ""  # a footnote on each line
+    answer: str = ""
+    headings: Mapping[str, str] | None = None  # the reader's words for some of the columns
+
+    @property
+    def shown(self) -> pd.DataFrame:
+        """The table, under the headings that are printed."""
+        return self.table.rename(columns=self.headings or {})
 
     def __repr__(self) -> str:
         margin = max(len(label) for label, _ in self.facts) + 2
-        lines = [self.title, "", *(f"{label + ':':<{margin}}{text}" for label, text in self.facts)]
+        lines = [self.title, "", *[self.answer, ""] * bool(self.answer)]
+        lines += [f"{label + ':':<{margin}}{text}" for label, text in self.facts]
         if len(self.table):
             padded = [
                 [(str.rjust if right else str.ljust)(cell, max(map(len, cells))) for cell in cells]
-                for cells, right in self._columns()
+                for cells, right in columns_as_text(self.shown)
             ]
             lines += ["", *("  ".join(row).rstrip() for row in zip(*padded, strict=True))]
         if self.note:
@@ -44,40 +53,45 @@ class Summary(Stored):
     def _repr_html_(self) -> str:
         def cell(tag: str, text: str, right: bool = False, extra: str = "") -> str:
             align = "right" if right else "left"
-            # A long name may break anywhere; a number or a heading may not.
-            wrap = "white-space:nowrap" if right or tag == "th" else "overflow-wrap:anywhere"
+            # A long name may break anywhere.
+            wrap = "white-space:nowrap" if len(text) <= UNBROKEN else "overflow-wrap:anywhere"
             return f'<{tag} style="{_CELL};text-align:{align};{wrap}{extra}">{escape(text)}</{tag}>'
 
         def table(rows: Sequence[Sequence[str]]) -> str:
             body = "".join(f'<tr style="background:none">{"".join(row)}</tr>' for row in rows)
-            return f"{_TABLE}{body}</table>"
+            return f'<div style="overflow-x:auto">{_TABLE}{body}</table></div>'
 
         parts = [f"<strong>{escape(self.title)}</strong>"]
+        parts += [f"<p>{escape(self.answer)}</p>"] * bool(self.answer)
         parts.append(table([(cell("th", k), cell("td", v)) for k, v in self.facts]))
         if len(self.table):
             columns = [
                 [cell("th", cells[0], right, _RULE), *(cell("td", c, right) for c in cells[1:])]
-                for cells, right in self._columns()
+                for cells, right in columns_as_text(self.shown)
             ]
             parts.append(table(list(zip(*columns, strict=True))))
         if self.note:
-            parts += [f"<div>{escape(line)}</div>" for line in self.note.splitlines()]
+            parts += [
+                f'<div style="font-size:90%">{escape(line)}</div>'
+                for line in self.note.splitlines()
+            ]
         # These classes stop Jupyter from reading the $ in a name as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
-    def _columns(self) -> list[tuple[list[str], bool]]:
-        """Format each column, heading first, and say whether it aligns to the right."""
-        return [
-            (
-                [str(name), *map(p_text if _is_p_value(name) else formatted, values)],
-                values.dtype.kind in "iuf",
-            )
-            for name, values in self.table.items()
-        ]
+
+def columns_as_text(table: pd.DataFrame) -> list[tuple[list[str], bool]]:
+    """Format each column, heading first, and say whether it aligns to the right."""
+    return [
+        (
+            [str(name), *map(p_text if _is_p_value(name) else formatted, values)],
+            values.dtype.kind in "iuf",
+        )
+        for name, values in table.items()
+    ]
 
 
 def _is_p_value(column: Any) -> bool:
-    return str(column).endswith(("p_value", "q_value"))
+    return str(column).endswith(("p_value", "q_value", "q_overall"))
 
 
 def response_facts(response: Response) -> Iterable[tuple[str, str]]:
@@ -90,9 +104,12 @@ def response_facts(response: Response) -> Iterable[tuple[str, str]]:
     if response.dropped:
         rows += f"; {counted(response.dropped, 'row')} with no response dropped"
     if response.dropped_for_given:
-        rows += f"; {counted(response.dropped_for_given, 'row')} with a gap in a covariate dropped"
+        rows += f"; {counted(response.dropped_for_given, 'row')} with a missing covariate dropped"
     if dropped := response.dropped_for_design:
-        rows += f"; {counted(dropped, 'row')} with a gap in the design, or a weight of 0, dropped"
+        rows += (
+            f"; {counted(dropped, 'row')} with a missing value in the design, or a weight "
+            "of 0, dropped"
+        )
     yield "Rows", rows
     if response.survival:
         censored = np.mean(np.bincount(response.subject_numbers, response.ended) == 0)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .. import checks
 from ..errors import ScreenError, counted, listing
-from ..estimators.cohort_summary import CohortSummary
+from ..estimators.cohort_summary import CohortSummary, with_ratios
 from ..estimators.curves import Curves
 from ..estimators.estimates import by_expected_effect, estimates_table
 from ..estimators.replication import replicate
@@ -30,6 +30,7 @@ from .table import contrast_table, score_table
 if TYPE_CHECKING:
     from ..models.second_stage.model import RefinedModel
     from ..models.signature.model import Signature
+    from ..reports.page import Report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +39,14 @@ class ScreenResult(Ranked):
 
     A result is immutable and pickles. It copies its top features only, and reads any other from
     the original data, which it checks for edits. After unpickling, `with_data` restores that link.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+    >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+    >>> sorted(fit.predict_set())
+    ['x1', 'x2', 'x3', 'x4']
     """
 
     _screening: Screening
@@ -108,7 +117,7 @@ class ScreenResult(Ranked):
     def weights(self) -> pd.Series | pd.DataFrame | None:
         """The Kaplan-Meier weight of each row in use (1 if uncensored), by position in the data.
 
-        Beran's weights, and those of a feature with gaps, are the feature's own.
+        Beran's weights, and those of a feature with missing values, are the feature's own.
         """
         weighting = self._store.weighting
         if weighting is None:
@@ -152,9 +161,20 @@ class ScreenResult(Ranked):
             from all the features. ``q_value`` is its Benjamini-Hochberg adjustment, but never
             below the least such adjustment of ``p_value``.
 
-            ``method="cox"`` adds ``z``, ``hazard_ratio``, ``hr_lower``, ``hr_upper``, ``p_value``
-            and ``q_value`` to the first list. ``z`` is always positive for a longer life, which is
+            ``method="cox"`` adds ``z``, ``hazard_ratio``, ``hr_lower``, ``hr_upper``, ``p_value``,
+            ``q_value`` and the ratio's ``unit`` to the first list.
+            ``z`` is always positive for a longer life, which is
             the opposite of R's sign for a Cox coefficient.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> fit.to_frame()[["feature", "rank", "pattern"]].head(2)
+          feature  rank  pattern
+        0      x2     1  falling
+        1      x4     2  falling
         """
         return score_table(self._store)
 
@@ -200,9 +220,9 @@ class ScreenResult(Ranked):
 
         The knots, levels and transforms are those of training. Outside a feature's training range
         its curve is held at the value at the nearer end. A level that training lacked, or had
-        fewer than 5 times, is predicted at the centre, and a gap gives NaN. Under censoring the
-        quantile is that of the time capped at the horizon, so it is never above that, nor below 0
-        if no time is. With `given`, it allows for those too.
+        fewer than 5 times, is predicted at the centre, and a missing value gives NaN. Under
+        censoring the quantile is that of the time capped at the horizon, so it is never above that,
+        nor below 0 if no time is. With `given`, it allows for those too.
 
         Parameters
         ----------
@@ -218,6 +238,14 @@ class ScreenResult(Ranked):
         -------
         pandas.DataFrame
             A column for each feature; for several levels, for each (feature, tau).
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> fit.predict(data[:3], "x1", tau=0.25).shape
+        (3, 1)
         """
         curves = Curves(self._store, tau)
         return curves.predict(newdata, positions_of(self._screening, features, curves.ranked_at))
@@ -234,6 +262,14 @@ class ScreenResult(Ranked):
         -------
         pandas.DataFrame or matrix
             A copy of the kept columns, with any terms computed as in training.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> fit.transform(data).shape
+        (600, 4)
         """
         return self._screening.reader.select(newdata, self._screening.kept())
 
@@ -254,6 +290,14 @@ class ScreenResult(Ranked):
         Returns
         -------
         statsmodels QuantRegResults
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau=0.4)
+        >>> len(fit.marginal("x1").params)
+        4
         """
         from ..estimators.marginal import quantreg_results
 
@@ -277,7 +321,7 @@ class ScreenResult(Ranked):
         Parameters
         ----------
         features : name or sequence of names, optional
-            By default the kept set. Given features may be named too.
+            By default the kept set. Covariates may be named too.
         tau : float or sequence of float, optional
             By default the screen's own or, if it has none, the highest round level up to the
             median that the groups reach.
@@ -298,6 +342,16 @@ class ScreenResult(Ranked):
             `given` and strata, with ``hr_lower`` and ``hr_upper``. With `periods`, a row for each
             ``period`` too. After `interaction`, a row for each ``arm`` within the group, with its
             ratio against the first arm; a dose has its halves, and the ratio for one unit.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> fit.effects("x1", groups="halves")[["n", "events", "hazard_ratio"]].round(1)
+             n  events  hazard_ratio
+        0  300     190           1.0
+        1  300     228           1.7
         """
         from ..estimators.effects import effects
 
@@ -314,10 +368,11 @@ class ScreenResult(Ranked):
         start: float | None = None,
         scale: str = "rank",
     ) -> pd.DataFrame:
-        """Give each feature's effect as it was seen, and as it should be in new patients.
+        """Give each feature's effect as estimated, and as corrected for selection.
 
-        The expected effect allows for the feature having been picked from many. It is learnt from
-        the spread of all the features' effects, so it is rough if there are only a few dozen.
+        The corrected effect, in the ``expected`` columns, allows for the feature having been picked
+        from many. It is learnt from the spread of all the features' effects, so there is no
+        correction for up to 12 features, and a partial one for up to 50.
 
         Parameters
         ----------
@@ -344,7 +399,7 @@ class ScreenResult(Ranked):
             for one ``unit``, with ``hr_lower`` and ``hr_upper``; ``expected_hr``,
             ``expected_lower`` and ``expected_upper``; ``wrong_sign``, the chance that the true
             effect is zero or points the other way; a ``note`` where one ratio will not do; and
-            ``ph_p_value``, the test of proportional hazards. A complete response has a ``shift``
+            ``ph_p_value``, the test of proportional hazards. An uncensored outcome has a ``shift``
             in its normal score for each ratio, and a yes/no one also has ``odds_ratio``,
             ``or_lower``, ``or_upper`` and ``expected_or``. After `interaction` the ratio multiplies
             the exposure's, which ``low_hr`` and ``high_hr`` give in the first and last group.
@@ -418,6 +473,15 @@ class ScreenResult(Ranked):
         Returns
         -------
         Replication
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+        >>> fit.replicate(new).p_value < 0.001
+        True
         """
         warn_of_biased_ratios(self._store, self._screening.kept())
         return Replication(replicate(self._store, newdata, y, design))
@@ -434,8 +498,47 @@ class ScreenResult(Ranked):
         -------
         Summary
             Text under ``print``, and HTML in a notebook.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> fit.summary().answer.partition(",")[0]
+        '4 of 100 features are associated with survival'
         """
         return summarise(self._store, checks.whole_number("top", top, 0))
+
+    def report(self, path: Any = None, *, signals: Any = "auto") -> "Report":
+        """Write the findings as one HTML file, for a colleague who has no Python.
+
+        It holds the study, the notices, the discoveries, the signals, the main plots, the versions,
+        and a methods paragraph with references. It needs no network, and holds no patient's row.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            With none, the report shows in the notebook.
+        signals : "auto", bool or Signals, default "auto"
+            Whether to search for independent signals, or those already found. "auto" searches
+            unless that would take more than some seconds.
+
+        Returns
+        -------
+        Report
+            Its ``html`` is the page, and its ``methods`` the paragraph as plain text.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> fit.report().methods.partition(" (")[0]
+        'We screened 100 features for association with the time to the event'
+        """
+        from ..reports.one_screen import screen_report
+
+        return screen_report(self, path, signals)
 
     def plot(
         self,
@@ -456,11 +559,11 @@ class ScreenResult(Ranked):
         Parameters
         ----------
         kind : str, default "utility"
-            "utility" ranks the utilities. "forest" shows the effects as seen and as expected.
-            "survival" gives Kaplan-Meier curves by group, and "curves" the fitted quantiles over
-            the data. "volcano" and "qq" show the p-values.
-            "quantiles" maps the top features at each level, and "censoring" shows the survival
-            and censoring curves with the weights.
+            "utility" ranks the utilities. "forest" shows the effects. "evidence" shows why a
+            feature was found: its contrasts, beside the curves that carry them. "survival" gives
+            Kaplan-Meier curves by group, and "curves" the fitted quantiles over the data. "volcano"
+            and "qq" show the p-values. "quantiles" maps the top features at each level, and
+            "censoring" shows the survival and censoring curves with the weights.
         ax : matplotlib Axes, optional
             Where to draw. For "curves" and "survival", one or an array: a feature goes in each.
         features : name or sequence of names, optional
@@ -470,14 +573,22 @@ class ScreenResult(Ranked):
         groups, start : optional
             For "survival", as in `effects`.
         until : float, optional
-            For "survival", where the time axis and the numbers at risk end.
+            For "survival" and "evidence", where the time axis and the numbers at risk end.
         by, given, scale : optional
             For "forest", as in `estimates`. It takes `start` too.
 
         Returns
         -------
         matplotlib Axes
-            For "curves" and "survival", an array of them unless one was given.
+            For "curves", "survival" and "evidence", an array of them unless one was given.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> ax = fit.plot("volcano")
+        >>> axes = fit.plot("evidence", features="x1")
         """
         from ..plots import PLOTS, TAKEN_BY
 
@@ -510,6 +621,15 @@ class ScreenResult(Ranked):
         Returns
         -------
         Signature
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> model = fit.signature(size=4, folds=3)
+        >>> sorted(model.features)
+        ['x1', 'x2', 'x3', 'x4']
         """
         from ..models.signature.tuning import build_signature
 
@@ -525,7 +645,7 @@ class ScreenResult(Ranked):
 
         The model is an additive spline quantile regression under the screen's censoring weights
         (Kaplan-Meier's in place of Beran's, which belong to single features), or a Cox model after
-        ``method="cox"``. Given features stay in it unpenalised.
+        ``method="cox"``. Covariates stay in it unpenalised.
 
         Parameters
         ----------
@@ -540,6 +660,14 @@ class ScreenResult(Ranked):
         Returns
         -------
         RefinedModel
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> model = qa.screen("Surv(time, status) ~ .", data, tau=0.4, size=6).refine(size=2)
+        >>> len(model.features)
+        2
         """
         from ..models.second_stage.selection import refine
 
@@ -567,6 +695,14 @@ class ScreenResult(Ranked):
         pandas.DataFrame
             A row for each feature, most significant first: ``p_value``, Benjamini and Hochberg's
             ``q_value``, and the max-statistic family-wise ``p_fwer``.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> sorted(fit.significance().query("p_fwer < 0.01").index)
+        ['x1', 'x2', 'x3', 'x4']
         """
         from ..estimators.significance import significance
 
@@ -589,6 +725,14 @@ class ScreenResult(Ranked):
             A row for each feature, most stable first: its ``rank`` on all rows; the ``frequency``
             with which it is in a top set as large as the kept one; and the 5%, 50% and 95% points
             of its rank, ``rank_low``, ``rank_median`` and ``rank_high``.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> sorted(fit.stability(n_subsamples=20).query("frequency > 0.8").index)
+        ['x1', 'x2', 'x3', 'x4']
         """
         from ..estimators.stability import stability
 
@@ -609,6 +753,16 @@ class ScreenResult(Ranked):
         Returns
         -------
         ScreenResult
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> import pickle
+        >>> stored = pickle.loads(pickle.dumps(fit))
+        >>> len(stored.with_data(data).signals())
+        4
         """
         return ScreenResult(self._screening, self._store.linked(data))
 
@@ -618,6 +772,14 @@ class ScreenResult(Ranked):
         Returns
         -------
         ScreenResult
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> len(fit.without_data().estimates())
+        4
         """
         return ScreenResult(self._screening, self._store.detached())
 
@@ -635,11 +797,19 @@ class ScreenResult(Ranked):
         -------
         CohortSummary
             It can be pickled and sent to another hospital.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> fit.without_patients()
+        <CohortSummary: 100 features on 600 subjects; 100 with a hazard ratio>
         """
         screening = self._screening
         named = screening.scored if features is None else positions_of(screening, features)
-        return CohortSummary.of(self._store).with_ratios(
-            self._store, np.searchsorted(screening.scored, named)
+        return with_ratios(
+            CohortSummary.of(self._store), self._store, np.searchsorted(screening.scored, named)
         )
 
     def _by_level(self, quantity: str) -> float | pd.Series | None:

@@ -22,7 +22,7 @@ from ..stored import Stored
 from .notices.follow_up import warn_of_biased_ratios
 from .replication import Replication
 from .report import Summary, response_facts
-from .summary import FALSE_DISCOVERY
+from .summary import false_discovery_rate, pattern_notes
 
 if TYPE_CHECKING:
     from ..models.signature.model import Signature
@@ -71,7 +71,7 @@ class Signals(Stored):
         limit = checks.whole_number("limit", limit, 1)
         leads, scans, alone, left, stopped = Search(store).run(limit)
         if stopped:
-            warn(f"There may be more than {counted(len(leads), 'signal')}: {_stop(stopped)}")
+            warn(f"There may be more than {counted(len(leads), 'signal')}: {stopped}.")
         pairs, at = list(zip(scans, leads, strict=True)), np.array(leads, int)
         sets = [credible_set(scan, lead, coverage) for scan, lead in pairs]
         codes = np.array([scan.pattern[lead] for scan, lead in pairs])
@@ -136,6 +136,17 @@ class Signals(Stored):
             ``feature``; whether it is the ``lead``; its ``weight``, which is ``1 / p_value`` as a
             share of all the features'; its ``correlation`` with the lead, by normal scores; and its
             ``p_value`` given the other signals' leads.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> signals = fit.signals()
+        >>> signals.to_frame()[["signal", "lead", "weight"]].head(2).round(2)
+           signal  lead  weight
+        0       1  True     1.0
+        1       2  True     1.0
         """
         members = np.concatenate([self._leads[:0], *self._sets])
         signal = np.repeat(np.arange(len(self)), [len(each) for each in self._sets])
@@ -163,6 +174,15 @@ class Signals(Stored):
         pandas.DataFrame
             The ``signal``, and the columns that `ScreenResult.estimates` has under those arguments.
             The leads were picked on these rows, so their effects are overstated.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> signals = fit.signals()
+        >>> signals.estimates()["hazard_ratio"].round(1).tolist()
+        [1.6, 1.6, 1.5, 1.5]
         """
         warn_of_biased_ratios(self._store, self._leads)
         look = Look(by, given, start, scale)
@@ -181,6 +201,16 @@ class Signals(Stored):
         Returns
         -------
         Replication
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> signals = fit.signals()
+        >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+        >>> signals.replicate(new).p_value < 0.001
+        True
         """
         self._require_some("replicate")
         warn_of_biased_ratios(self._store, self._leads)
@@ -198,6 +228,15 @@ class Signals(Stored):
         Returns
         -------
         Signature
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> signals = fit.signals()
+        >>> sorted(signals.signature(folds=3).features)
+        ['x1', 'x2', 'x3', 'x4']
         """
         from ..models.signature.tuning import build_signature
 
@@ -217,9 +256,18 @@ class Signals(Stored):
         -------
         Summary
             Text under ``print``, and HTML in a notebook.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> signals = fit.signals()
+        >>> signals.summary().table["set"].tolist()
+        [1, 1, 1, 1]
         """
         screening, explains = self._store.screening, self.explains
-        facts = [("Finding", self._finding), *response_facts(screening.response)]
+        facts = [*response_facts(screening.response)]
         if len(screening.given):
             facts.append(("Covariates", listing(screening.names(screening.given), most=10)))
         if len(self) and len(explains):
@@ -241,7 +289,10 @@ class Signals(Stored):
             f"which is {FAMILY_WISE:g} over the number of features."
         ]
         if len(self):
+            response = screening.response
+            notes += pattern_notes(self._patterns, response.survival, response.arm is not None)[1:]
             notes += [
+                "explains: how many of the discoveries the signal accounts for.",
                 f"set: how many features hold {100 * self._coverage:g}% of the weight. If one "
                 "feature is the cause, it is likely to be among them.",
                 "purity: the least correlation of a set's members with its lead. Near 0, the "
@@ -250,7 +301,10 @@ class Signals(Stored):
         if len(self) > 1:
             table["nearest lead"] = (sizes[self._leads] * (1 - np.eye(len(self)))).max(axis=1)
             notes.append("nearest lead: the largest correlation with another lead.")
-        return Summary("Independent signals", facts, table, "\n".join(notes))
+        leads = f", led by {', '.join(map(str, self.leads))}" * bool(len(self))
+        return Summary(
+            "Independent signals", facts, table, "\n".join(notes), f"{self._finding}{leads}."
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each feature's evidence against its correlation with a lead, before and after.
@@ -264,6 +318,15 @@ class Signals(Stored):
         -------
         array of matplotlib Axes
             Or the one that was given.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> signals = fit.signals()
+        >>> len(signals.plot())
+        4
         """
         from ..plots.signals import plot_signals
 
@@ -282,6 +345,16 @@ class Signals(Stored):
         Returns
         -------
         Signals
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> signals = fit.signals()
+        >>> import pickle
+        >>> len(pickle.loads(pickle.dumps(signals)).with_data(data))
+        4
         """
         return replace(self, _store=self._store.linked(data))
 
@@ -296,11 +369,11 @@ class Signals(Stored):
     @property
     def _discoveries(self) -> Ints:
         screening = self._store.screening
-        return screening.kept(fdr=screening.options.fdr or FALSE_DISCOVERY)
+        return screening.kept(fdr=false_discovery_rate(screening))
 
     @property
     def _finding(self) -> str:
-        count, rate = len(self._discoveries), self._store.screening.options.fdr or FALSE_DISCOVERY
+        count, rate = len(self._discoveries), false_discovery_rate(self._store.screening)
         found = f"{count:,} {'discovery' if count == 1 else 'discoveries'}"
         found += f" at a {100 * rate:g}% false discovery rate"
         if not len(self):
@@ -309,7 +382,7 @@ class Signals(Stored):
         return f"{found} come{'s' * (count == 1)} down to {least}{counted(len(self), 'signal')}"
 
     def _notices(self) -> list[str]:
-        found = [f"There may be more signals: {_stop(self._stopped)}"] * bool(self._stopped)
+        found = [f"There may be more signals: {self._stopped}."] * bool(self._stopped)
         between = np.triu(self._correlations[self._leads], 1)
         for a, b in zip(*np.nonzero(np.abs(between) >= RELATED), strict=True):
             found.append(
@@ -326,7 +399,3 @@ class Signals(Stored):
     def _require_some(self, what: str) -> None:
         if not len(self):
             raise ScreenError(f"There is no signal. For the top features, use fit.{what}().")
-
-
-def _stop(reason: str) -> str:
-    return f"the search stopped because {reason}."

@@ -34,10 +34,19 @@ def score_table(store: ColumnStore) -> pd.DataFrame:
         }
         if tests is not None:
             columns |= {"p_value": tests[0][order], "q_value": tests[1][order]}
+        if "hazard_ratio" in columns:
+            columns["unit"] = _recorded_units(screening, order)
         if screening.by_score_test:
             columns["p_weighted"] = screening.discoveries(level).p_weighted[order]
         tables.append(pd.DataFrame({name: columns[name] for name in method.layout or columns}))
     return pd.concat(tables, ignore_index=True)
+
+
+def _recorded_units(screening: Screening, features: Ints) -> list[str]:
+    """Say what a Cox screen's own ratios are for."""
+    levels = screening.catalogue.levels
+    named = {at: f"{own[1]} vs {own[0]}" if len(own) == 2 else "" for at, own in levels.items()}
+    return [named.get(at, "per 1") for at in features.tolist()]
 
 
 def contrast_table(screening: Screening, features: Ints) -> pd.DataFrame:

@@ -59,7 +59,7 @@ def chance_scale(residuals: Floats, w: Floats, tau: float) -> float:
 
 
 def losses_and_scales(fitter: JointFitter) -> tuple[Floats, Floats]:
-    """Return the loss of the given features' fit at each level, and its `chance_scale`."""
+    """Return the loss of the covariates' fit at each level, and its `chance_scale`."""
     levels = list(zip(fitter.targets.y, fitter.weighting.weights, fitter.targets.taus, strict=True))
     return np.array([check_loss(*v) for v in levels]), np.array([chance_scale(*v) for v in levels])
 
@@ -90,7 +90,7 @@ class Step:
 
 @dataclass(eq=False)
 class SteppedModel:
-    """The given features, then those taken in, each with its number of knots."""
+    """The covariates, then those taken in, each with its number of knots."""
 
     weighting: Weighting
     options: Options
@@ -136,7 +136,7 @@ class SteppedModel:
 def screen_stepwise(
     dataset: Dataset, options: Options, ladder: Sequence[int] | None, steps: int | None
 ) -> Screening:
-    """Run the iterative screen. `options.knots` is the basis of the given features."""
+    """Run the iterative screen. `options.knots` is the basis of the covariates."""
     procedure = partial(screen_stepwise, ladder=ladder, steps=steps)
     given = checked_covariates(dataset, options)
     response, catalogue = dataset.response, dataset.catalogue

@@ -27,7 +27,7 @@ def settled(dataset: Dataset, options: Options) -> Dataset:
     if given is not None:
         known = np.flatnonzero(~np.isnan(given.x).any(axis=0))
         if not response.event[known].any():
-            raise ScreenError("No uncensored row has all the given features. Give fewer.")
+            raise ScreenError("No uncensored row has all the covariates. Give fewer.")
         dropped = response.dropped_for_given + len(response) - len(known)
         response = replace(response.subset(known), dropped_for_given=dropped)
     if len((spells := Spells.of(response)).later):
@@ -82,7 +82,7 @@ def read_features(dataset: Dataset, positions: Ints) -> Block:
 
 
 def checked_covariates(dataset: Dataset, options: Options) -> Block | None:
-    """Check the options against the data, and read the given features."""
+    """Check the options against the data, and read the covariates."""
     response, names = dataset.response, dataset.catalogue.names
     check_response(options, response)
     check_arms(response)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, KeysView, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,13 @@ from ..errors import ScreenError, counted, listing, quoted
 from ..outcome.arms import counted_rows, is_yes_no
 from ..results.report import Summary
 from ..results.result import ScreenResult
-from ..results.summary import FALSE_DISCOVERY
+from ..results.summary import FALSE_DISCOVERY, finding
 from ..screening.store import ColumnStore
 from ..solvers.p_values import benjamini_hochberg
 from .tabled import P_VALUE_PLOTS, Tabled
+
+if TYPE_CHECKING:
+    from ..reports.page import Report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +26,14 @@ class Atlas(Tabled):
     """The screens of several outcomes. ``atlas[name]`` is one's `ScreenResult`.
 
     Iterating gives the names of those that were screened, and ``dict(atlas)`` their results.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+    >>> atlas = qa.screen_outcomes({"death": "Surv(time, status) ~ .", "size": "x100 ~ ."}, data)
+    >>> sorted(atlas["death"].ranking[:4])
+    ['x1', 'x2', 'x3', 'x4']
     """
 
     _stores: Mapping[Hashable, ColumnStore]
@@ -66,6 +77,15 @@ class Atlas(Tabled):
         Returns
         -------
         view of their names
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> outcomes = {"death": "Surv(time, status) ~ .", "size": "x100 ~ ."}
+        >>> atlas = qa.screen_outcomes(outcomes, data)
+        >>> list(atlas.keys())
+        ['death', 'size']
         """
         return self._stores.keys()
 
@@ -85,6 +105,15 @@ class Atlas(Tabled):
             ``p_value``; ``q_value``, within the outcome; and ``q_overall``, Benjamini and
             Hochberg's over all pairs' p-values; and its ``rank`` and whether it is ``selected``,
             within the outcome. A score screen adds ``p_weighted``, from which ``q_value`` follows.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> outcomes = {"death": "Surv(time, status) ~ .", "size": "x100 ~ ."}
+        >>> atlas = qa.screen_outcomes(outcomes, data)
+        >>> atlas.to_frame().query("q_overall <= 0.001")["feature"].sort_values().tolist()
+        ['x1', 'x2', 'x3', 'x4']
         """
         tables = []
         for name, store in self._stores.items():
@@ -120,6 +149,15 @@ class Atlas(Tabled):
         -------
         Summary
             Text under ``print``, and HTML in a notebook.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> outcomes = {"death": "Surv(time, status) ~ .", "size": "x100 ~ ."}
+        >>> atlas = qa.screen_outcomes(outcomes, data)
+        >>> atlas.summary().table["outcome"].tolist()
+        ['death', 'size']
         """
         rows, table = [], self.to_frame()
         for (name, store), (_, own) in zip(
@@ -157,13 +195,44 @@ class Atlas(Tabled):
         ]
         columns = ["outcome", "kind", "n", "events", "discoveries", "best", "z", "p_value"]
         note = (
-            f"discoveries are at {FALSE_DISCOVERY:.0%} within the outcome. z > 0: a longer life, "
-            "or a larger response."
+            f"discoveries: at a {FALSE_DISCOVERY:.0%} false discovery rate within the outcome.\n"
+            "z: the best feature's trend. Above 0, higher values go with a longer life, or a "
+            "larger response."
+        )
+        best = "{feature} with {outcome}".format(**table.iloc[np.nanargmin(table["p_value"])])
+        answer = finding(
+            passing, len(table), "feature-outcome pair", "associated", FALSE_DISCOVERY, best
         )
         shown = pd.DataFrame(rows, columns=columns)
         if top is not None:
             shown = shown.nlargest(checks.whole_number("top", top, 0), "discoveries")
-        return Summary("Screening of many outcomes", facts, shown, note)
+        return Summary("Screening of many outcomes", facts, shown, note, answer)
+
+    def report(self, path: Any = None) -> "Report":
+        """Write the findings as one HTML file, with a methods paragraph.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            With none, the report shows in the notebook.
+
+        Returns
+        -------
+        Report
+            As from `ScreenResult.report`.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> outcomes = {"death": "Surv(time, status) ~ .", "size": "x100 ~ ."}
+        >>> atlas = qa.screen_outcomes(outcomes, data)
+        >>> atlas.report().methods.partition(" (")[0]
+        'We screened 99 features for association with each of 2 outcomes'
+        """
+        from ..reports.several import atlas_report
+
+        return atlas_report(self, path)
 
     def plot(
         self,
@@ -193,6 +262,14 @@ class Atlas(Tabled):
         Returns
         -------
         matplotlib Axes
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> outcomes = {"death": "Surv(time, status) ~ .", "size": "x100 ~ ."}
+        >>> atlas = qa.screen_outcomes(outcomes, data)
+        >>> ax = atlas.plot(top=6)
         """
         from ..plots.heat_map import plot_heat_map
 
@@ -224,6 +301,16 @@ class Atlas(Tabled):
         Returns
         -------
         Atlas
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> outcomes = {"death": "Surv(time, status) ~ .", "size": "x100 ~ ."}
+        >>> atlas = qa.screen_outcomes(outcomes, data)
+        >>> import pickle
+        >>> pickle.loads(pickle.dumps(atlas)).with_data(data)
+        <Atlas: 2 outcomes: 'death', 'size'>
         """
         stores = {
             name: replace(s, reference=s.screening.reader.source(data))

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from ..arrays import Flags, Floats, Ints, picked
 from ..errors import ScreenError, listing, quoted, warn
 from ..estimators.coding import Coding
-from ..estimators.cohort_summary import CohortSummary
+from ..estimators.cohort_summary import CohortSummary, with_ratios
 from ..outcome.risk_sets import ratio
 from ..score import (
     BY_LEVEL,
@@ -39,7 +39,7 @@ class Member(NamedTuple):
         places = self.places[features]
         if self.store is None:
             return self.summary
-        return self.summary.with_ratios(self.store, places[places >= 0])
+        return with_ratios(self.summary, self.store, places[places >= 0])
 
     @property
     def statistics(self) -> ScoreStatistics:

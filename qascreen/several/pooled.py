@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,21 @@ import pandas as pd
 from .. import checks
 from ..errors import ScreenError, counted, held_warnings, listing, quoted, warn
 from ..estimators.cohort_summary import CohortSummary
+from ..estimators.estimates import evident
 from ..outcome.response import usual_size
 from ..results.replication import Replication
 from ..results.report import Summary
 from ..results.result import ScreenResult
-from ..results.summary import FALSE_DISCOVERY
+from ..results.summary import FALSE_DISCOVERY, Q_VALUE, finding, pattern_notes, relation_to
 from ..screening.store import ColumnStore
 from .members import Members, lined_up
 from .mismatches import mirrored_features, mismatch_notices
 from .pooled_estimates import PooledEstimates
 from .pooled_replication import left_out_in_turn, replicated_in, screened_alike, warn_of_absent
 from .tabled import P_VALUE_PLOTS, Tabled
+
+if TYPE_CHECKING:
+    from ..reports.page import Report
 
 COLUMNS = ["feature", "cohorts", "n", "events", "z", "p_value", "q_value", "heterogeneity_p_value"]
 COLUMNS += ["pattern", "rank", "selected", "p_weighted"]
@@ -82,6 +86,16 @@ class Pooled(Tabled):
             ``p_value``, ``q_value``, ``pattern``, ``rank``, ``selected`` and ``p_weighted``, as in
             a screen; and ``heterogeneity_p_value``, Cochran's test that the trend is the same in
             all the cohorts.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> cohorts = [qa.simulate.example("hazards", p=50, seed=seed).data for seed in (0, 1)]
+        >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
+        >>> pooled.to_frame()[["feature", "cohorts", "n"]].head(2)
+          feature  cohorts    n
+        0      x4        2  600
+        1      x2        2  600
         """
         return self._tests[COLUMNS].reset_index(drop=True)
 
@@ -133,7 +147,7 @@ class Pooled(Tabled):
     def replicate(self, newdata: Any = None, y: Any = None, **design: Any) -> Replication:
         """Test the kept features in a new cohort, or leave each cohort out in turn.
 
-        Each feature is tested by the contrast that found it, in the direction first seen. The
+        Each feature is tested by the contrast that found it, in the direction first found. The
         list's p-value is the Cauchy mean of theirs, which holds when features move together.
 
         Parameters
@@ -188,6 +202,14 @@ class Pooled(Tabled):
         -------
         Summary
             Text under ``print``, and HTML in a notebook.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> cohorts = [qa.simulate.example("hazards", p=50, seed=seed).data for seed in (0, 1)]
+        >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
+        >>> pooled.summary().answer.partition(",")[0]
+        '5 of 50 features are associated with survival over the 2 cohorts'
         """
         table, passing = self.to_frame(), len(self.predict_set(fdr=FALSE_DISCOVERY))
         cohorts = {name: member.summary for name, member in self._members.items()}
@@ -198,15 +220,48 @@ class Pooled(Tabled):
               for name, own in cohorts.items()),
             ("Features", f"{len(table):,}; {everywhere:,} in every cohort"),
             ("Discoveries", f"{passing:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"),
-            *[("Signal", self._lesson)][:passing],
+            ("Kept set", (f"{table['selected'].sum():,} kept (top n / log n), whatever their "
+                         "p-values")),
+            *[("Learnt", self._lesson)] * bool(passing and self._lesson.startswith("the evidence")),
             *(("Notice", notice) for notice in self._notices),
         ]  # fmt: skip
         rows = table[["rank", *COLUMNS[:2], *COLUMNS[4:9]]][: checks.whole_number("top", top, 0)]
-        note = (
-            "z > 0: higher values go with a longer life, or a larger response. For sizes, see "
-            "estimates()."
+        first, rows = self._first, rows.assign(pattern=evident(rows["pattern"], rows["q_value"]))
+        notes = [*pattern_notes(rows["pattern"], first.survival, first.interaction), Q_VALUE]
+        notes += ["heterogeneity: the p-value of the trend's being the same in all cohorts."]
+        notes += ["For the sizes of the effects, see estimates()."]
+        relation = relation_to(first.survival, "the outcome", "the exposure" * first.interaction)
+        relation += f" over the {len(cohorts)} cohorts"
+        answer = finding(
+            passing, len(table), "feature", relation, FALSE_DISCOVERY, str(table["feature"][0])
         )
-        return Summary("Pooled screening", facts, rows, note)
+        headings = {"heterogeneity_p_value": "heterogeneity p_value"}
+        return Summary("Pooled screening", facts, rows, "\n".join(notes), answer, headings)
+
+    def report(self, path: Any = None) -> "Report":
+        """Write the findings as one HTML file, with a methods paragraph.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            With none, the report shows in the notebook.
+
+        Returns
+        -------
+        Report
+            As from `ScreenResult.report`.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> cohorts = [qa.simulate.example("hazards", p=50, seed=seed).data for seed in (0, 1)]
+        >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
+        >>> pooled.report().methods.partition(" (")[0]
+        'We pooled the screens of 50 features in 2 cohorts'
+        """
+        from ..reports.several import pooled_report
+
+        return pooled_report(self, path)
 
     def plot(
         self,
@@ -232,6 +287,13 @@ class Pooled(Tabled):
         Returns
         -------
         matplotlib Axes
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> cohorts = [qa.simulate.example("hazards", p=50, seed=seed).data for seed in (0, 1)]
+        >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
+        >>> ax = pooled.plot("forest", features=["x1", "x2"], model="random")
         """
         from ..plots.forest import plot_cohorts
         from ..plots.p_values import trend_label

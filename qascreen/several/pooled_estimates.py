@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..arrays import Ints
 from ..errors import ScreenError, listing, quoted
-from ..estimators.estimates import notes, shrunk
+from ..estimators.estimates import evident, notes, shrunk
 from ..estimators.meta_analysis import meta_analysis
 from ..estimators.second_look import UNCORRECTED
 from ..estimators.shrinkage import Prior
@@ -87,7 +87,9 @@ class PooledEstimates:
 
     def _notes(self, ratios: CohortRatios, cohorts: list[Hashable], slopes: Any) -> list[str]:
         found = []
-        for f, note in enumerate(notes(self.rows["pattern"], slopes, self.scale)):
+        for f, note in enumerate(
+            notes(evident(self.rows["pattern"], self.rows["q_value"]), slopes, self.scale)
+        ):
             absent = [k for k, lacks in zip(cohorts, ratios.lacking[:, f], strict=True) if lacks]
             found.append(
                 f"no ratio from {listing(absent)}: pool fit.with_data(data), or "

@@ -136,6 +136,8 @@ def _formula(
             f"{listing(wanted, 3)}. Give its columns the names that the cohorts used."
         )
     for part, own in question.design.items():
+        if getattr(extras, part) is None and not own:
+            raise ScreenError(f"The cohorts were screened with a vector for {part}=. Pass one too.")
         if getattr(extras, part) is None and part in ("strata", "cluster"):
             terms.append(f"{part}({', '.join(own)})")
         elif getattr(extras, part) is None:

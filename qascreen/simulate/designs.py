@@ -26,6 +26,13 @@ class Example:
         ``y``, or ``time`` and ``status``; then ``x1``, ``x2``, ...
     formula : str
         The formula that screens it.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> drawn = qa.simulate.example("1b", p=20, seed=0)
+    >>> drawn.formula, drawn.active(0.5)
+    ('y ~ .', ['x1', 'x2', 'x3', 'x4'])
     """
 
     name: str

@@ -138,7 +138,7 @@ def _limit_hint(value: Any) -> str:
     ):
         return ""
     return (
-        "A value beyond an assay's limit is low or high, and not missing, so a gap would bias the "
+        "A value beyond an assay's limit is low or high, and not missing, so NaN would bias the "
         "screen. Put it at the limit: column.replace(r'[<>≤≥=]', '', regex=True).astype(float), "
         "having first written the limit's number for any LOD."
     )
@@ -200,6 +200,6 @@ def _refuse_strays(codes: Any, distinct: list[Any], name: Any) -> None:
         raise StrayText(
             f"Column {quoted(name)} holds numbers, but has text in "
             f"{counted(int(sizes[~parsed].sum()), 'row')}: {listing(strays, most=3)}.{commas} "
-            "Correct those, or make them gaps with pd.to_numeric(column, errors='coerce'). If the "
-            "values are levels, say so with column.astype('category')."
+            "Correct those, or make them missing with pd.to_numeric(column, errors='coerce'). If "
+            "the values are levels, say so with column.astype('category')."
         )

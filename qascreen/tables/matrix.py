@@ -124,7 +124,9 @@ def as_matrix(X: Any) -> Any:
         try:
             matrix = X if np.ma.isMaskedArray(X) else np.asarray(X)
         except ValueError:
-            raise ScreenError("The rows of X differ in length. Fill gaps with NaN.") from None
+            raise ScreenError(
+                "The rows of X differ in length. Fill the short ones with NaN."
+            ) from None
     if any(map(math.isnan, matrix.shape)):
         raise ScreenError("The size of X is unknown. Call X.compute_chunk_sizes() first.")
     if len(matrix.shape) != 2 or matrix.shape[1] == 0:

@@ -125,7 +125,7 @@ def test_noise_adds_nothing_to_the_given_features():
     covered = found.concordance.mean()
     assert ((found.concordance_lower < covered) & (covered < found.concordance_upper)).mean() > 0.87
     assert model.cross_validated["baseline_concordance"] > 0.68
-    assert "given features alone" in str(model.summary())
+    assert "covariates alone" in str(model.summary())
 
 
 def test_a_real_feature_adds(model):

@@ -198,5 +198,5 @@ def test_mistakes_are_explained():
         with pytest.raises(qa.ScreenError, match=message):
             call()
     gapped = data.assign(arm=data.arm.mask(data.index < 3), id=data.id.mask(data.index == 9))
-    with pytest.warns(qa.ScreenWarning, match="Dropped 4 rows with a gap in 'id', 'arm'"):
+    with pytest.warns(qa.ScreenWarning, match="Dropped 4 rows with a missing value in 'id', 'arm'"):
         qa.screen(f"{SURV} + cluster(id)", gapped, "all", interaction="arm")

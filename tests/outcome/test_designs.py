@@ -227,7 +227,7 @@ def test_notices_of_an_idle_stratum_an_emptied_risk_set_and_gaps():
     late = 9000 * (data.index % 2)
     with pytest.warns(qa.ScreenWarning, match="risk set is empty just before 9000"):
         screen(data.assign(entry=late, time=data.time + late), "entry", tau="all")
-    with pytest.warns(qa.ScreenWarning, match="Dropped 5 rows with a gap in 'w'"):
+    with pytest.warns(qa.ScreenWarning, match="Dropped 5 rows with a missing value in 'w'"):
         fit = screen(
             data.assign(w=data.w.mask(data.index < 5) * (data.index != 9)), "weights", tau="all"
         )

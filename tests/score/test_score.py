@@ -227,7 +227,7 @@ def test_given_removes_a_stand_in_and_reveals_a_hidden_feature(rng):
         {"age": age, "proxy": age + own / 2, "copy": np.exp(age), "hidden": rng.normal(size=500)}
     )
     y = survival(rng, 500, np.exp(age + 0.3 * data.hidden))
-    with pytest.warns(qa.ScreenWarning, match="fixed by the given features or strata: 'copy'"):
+    with pytest.warns(qa.ScreenWarning, match="fixed by the covariates or strata: 'copy'"):
         fit = qa.screen_matrix(data, y, "all", given="age", fdr=0.01)
     assert fit.predict_set() == ["hidden"]
     table = fit.significance(99)
@@ -396,7 +396,7 @@ def test_a_pair_matched_trial_shows_an_interaction_as_cox_does(rng):
 def test_a_feature_of_large_strata_shows_no_interaction_and_is_skipped(rng):
     site, arm = np.arange(400) // 100, np.arange(400) % 2
     x = np.c_[rng.normal(size=400), site**2]
-    with pytest.warns(qa.ScreenWarning, match="fixed by the given features or strata"):
+    with pytest.warns(qa.ScreenWarning, match="fixed by the covariates or strata"):
         fit = qa.screen_matrix(x, survival(rng, 400), "all", interaction=arm, strata=site)
     assert list(fit.skipped.index) == ["x2"]
 

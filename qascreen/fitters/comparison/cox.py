@@ -24,7 +24,7 @@ class CoxFitter(LevelFreeFitter):
 
     utility_name = "gain in Cox log partial likelihood"
     coefficients = 1
-    adjusted = False  # there is a design, or given features
+    adjusted = False  # there is a design, or covariates
     scale = 1.0  # the mean case weight
     exposure: Floats | None = None  # the contrasts of an interaction
     exposure_unit = 1.0  # the dose that its contrast counts as 1
@@ -43,7 +43,7 @@ class CoxFitter(LevelFreeFitter):
             self.exposure_unit = 1.0 if response.arm_levels else float(response.arm.std())
         if len(self.given) + 1 >= self.event.sum() > 1:
             raise ScreenError(
-                f"The given features take {len(self.given)} coefficients, too many for "
+                f"The covariates take {len(self.given)} coefficients, too many for "
                 f"{self.event.sum()} events. Give fewer."
             )
 

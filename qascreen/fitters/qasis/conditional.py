@@ -1,4 +1,4 @@
-"""Screening for what a feature adds to some given features."""
+"""Screening for what a feature adds to some covariates."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from .fitter import Curve, OneFit, QuantileFitter
 
 
 class ConditionalFitter(QuantileFitter):
-    """Fits the additive model of the given features, and aims at its residuals."""
+    """Fits the additive model of the covariates, and aims at its residuals."""
 
     def __init__(
         self,
@@ -37,7 +37,7 @@ class ConditionalFitter(QuantileFitter):
         self.given_design = design = np.nan_to_num(self.given_basis.design(given.x))
         if len(design) + spec.degree + spec.knots + 1 >= np.count_nonzero(always_used):
             raise ScreenError(
-                f"The given features take {len(design)} coefficients, too many for "
+                f"The covariates take {len(design)} coefficients, too many for "
                 f"{np.count_nonzero(always_used)} uncensored rows. Give fewer, or lower knots."
             )
         super().__init__(weighting, spec, utility, solver)
@@ -56,7 +56,7 @@ class ConditionalFitter(QuantileFitter):
 
 
 class ResidualFitter(ConditionalFitter):
-    """The paper's modified QaSIS: screens the residuals of the given features' fit."""
+    """The paper's modified QaSIS: screens the residuals of the covariates' fit."""
 
     def _weigh(self, block: Block, layout: Layout) -> Weights:
         sets, values, centres = self.weighting.for_block(block, layout.discrete)
@@ -73,7 +73,7 @@ class ResidualFitter(ConditionalFitter):
 
 
 class JointFitter(ConditionalFitter):
-    """Fits each feature together with the given ones, and scores the relative drop in loss."""
+    """Fits each feature together with the covariates, and scores the relative drop in loss."""
 
     def __init__(
         self,

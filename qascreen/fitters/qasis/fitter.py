@@ -50,7 +50,7 @@ class Curve:
         return self.basis.contrasts(x) if self.joint else self.basis.design(x)
 
     def predict(self, x: Floats, given: Floats | None = None) -> Floats:
-        """Evaluate the quantile at the feature's values, and those of the given features."""
+        """Evaluate the quantile at the feature's values, and those of the covariates."""
         return np.clip(self.unbounded(x, given), self.floor, self.horizon)
 
     def unbounded(self, x: Floats, given: Floats | None = None) -> Floats:

@@ -19,7 +19,7 @@ def make_weighting(response: Response, options: Options) -> Weighting:
 
 
 def quantile_fitter(response: Response, options: Options, given: Block | None) -> QuantileFitter:
-    """Fit each feature alone, or beside the given ones."""
+    """Fit each feature alone, or beside the covariates."""
     weighting, spec = make_weighting(response, options), basis_spec(options)
     if given is None:
         return QuantileFitter(weighting, spec, options.utility, options.solver)

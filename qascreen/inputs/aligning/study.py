@@ -15,6 +15,14 @@ class Study(Stored):
     """Features beside their subjects' clinical columns. Calls take it as they take an AnnData.
 
     ``study[rows]`` keeps some samples, by a mask, positions or a slice.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+    >>> study = qa.gene_sets(data, {"first": ["x1", "x2", "x3"]}, min_size=3)
+    >>> study.shape, study[:10].shape
+    ((600, 1), (10, 1))
     """
 
     _x: np.ndarray

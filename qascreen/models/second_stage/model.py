@@ -26,8 +26,8 @@ from ..validation import validate
 class RefinedModel(Stored):
     """An additive quantile model, or a Cox model, of the features that SCAD selected.
 
-    The coefficients are refitted without the penalty. A feature that had gaps in training has a
-    coefficient for a gap.
+    The coefficients are refitted without the penalty. A feature with missing values in training has
+    a coefficient for being missing.
 
     Attributes
     ----------
@@ -35,10 +35,18 @@ class RefinedModel(Stored):
         The quantile level; None for a Cox model.
     penalty : float
         The SCAD penalty that selected the features.
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+    >>> model = qa.screen("Surv(time, status) ~ .", data, tau=0.4, size=6).refine(size=2)
+    >>> len(model.features)
+    2
     """
 
     _screening: Screening
-    _positions: Ints  # the given features, then the selected
+    _positions: Ints  # the covariates, then the selected
     _x: Floats
     _basis: AdditiveBasis
     _coefficients: Floats
@@ -55,14 +63,14 @@ class RefinedModel(Stored):
 
     @property
     def features(self) -> list[Hashable]:
-        """The selected features, in the screen's order. Given features are not listed."""
+        """The selected features, in the screen's order. Covariates are not listed."""
         return self._names[len(self._screening.given) :]
 
     def predict(self, newdata: Any) -> pd.Series:
         """Predict at new rows, with the knots, levels and transforms of training.
 
-        Outside its training range a spline is held at the value at the nearer end. A gap in a
-        feature that had none in training gives NaN.
+        Outside its training range a spline is held at the value at the nearer end. A missing value
+        in a feature that had none in training gives NaN.
 
         Parameters
         ----------
@@ -74,6 +82,14 @@ class RefinedModel(Stored):
         pandas.Series
             The tau-quantile (of the time capped at the horizon, under censoring) or, for a Cox
             model, the log relative hazard, where higher means shorter survival.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> model = qa.screen("Surv(time, status) ~ .", data, tau=0.4, size=6).refine(size=2)
+        >>> model.predict(data[:3]).shape
+        (3,)
         """
         score, index = self._score(newdata)
         if self.tau is None:
@@ -112,6 +128,15 @@ class RefinedModel(Stored):
             training rows' overall quantile; Harrell's ``concordance``; ``tau``; and ``n``.
             If the new rows are not followed as far as the horizon, the losses are scored to an
             earlier one, with a warning. ``attrs["horizon"]`` holds the one used.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> model = qa.screen("Surv(time, status) ~ .", data, tau=0.4, size=6).refine(size=2)
+        >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+        >>> model.validate(new, n_bootstrap=20)[["concordance"]].round(1).to_dict()
+        {'concordance': 0.6}
         """
         level = checks.one_level((self.tau or 0.5) if tau is None else tau)
         if self.tau not in (None, level):
@@ -139,18 +164,26 @@ class RefinedModel(Stored):
         -------
         Summary
             Text under ``print``, and HTML in a notebook.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> model = qa.screen("Surv(time, status) ~ .", data, tau=0.4, size=6).refine(size=2)
+        >>> model.summary().title
+        'Additive quantile model at tau = 0.4'
         """
         screening = self._screening
         facts = [*response_facts(screening.response)]
         facts.append(("Penalty", f"SCAD, {self.penalty:.3g}, {self._rule}"))
         facts.append(("Selected", listing(self.features, most=10) or "nothing"))
         if len(screening.given):
-            facts.append(("Given", listing(self._names[: len(screening.given)], most=10)))
+            facts.append(("Covariates", listing(self._names[: len(screening.given)], most=10)))
         if self.tau is not None:
             facts.append(("Weights", "none" if screening.censor == "none" else "Kaplan-Meier"))
         if any(self._basis.has_gaps):
             gapped = [n for n, gaps in zip(self._names, self._basis.has_gaps, strict=True) if gaps]
-            facts.append(("Gaps", f"fitted as a level of their own in {listing(gapped)}"))
+            facts.append(("Missing values", f"fitted as a level of their own in {listing(gapped)}"))
         parts = [self._component(f, x) for f, x in enumerate(self._x)]
         table = pd.DataFrame(
             {
@@ -164,13 +197,17 @@ class RefinedModel(Stored):
         note = (
             "sd, lowest, highest: of the feature's centred part of the fit, on the training rows."
         )
+        answer = f"Of the kept features, the model selects {listing(self.features, 10) or 'none'}."
         if self.tau is not None:
-            return Summary(f"Additive quantile model at tau = {self.tau:g}", facts, table, note)
+            title = f"Additive quantile model at tau = {self.tau:g}"
+            return Summary(title, facts, table, note, answer)
         table["log hazard ratio"] = [
             self._own_coefficients(f)[0] / b.deviation if isinstance(b, LinearBasis) else np.nan
             for f, b in enumerate(self._basis.bases)
         ]
-        return Summary("Cox model", facts, table, note)
+        return Summary(
+            "Cox model", facts, table, f"{note}\nlog hazard ratio: for one unit.", answer
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each feature's centred part of the fit, over a rug of its training values.
@@ -178,11 +215,19 @@ class RefinedModel(Stored):
         Parameters
         ----------
         ax : matplotlib Axes or array of them, optional
-            One for each feature, the given ones included.
+            One for each feature, the covariates included.
 
         Returns
         -------
         numpy.ndarray of matplotlib Axes
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> model = qa.screen("Surv(time, status) ~ .", data, tau=0.4, size=6).refine(size=2)
+        >>> len(model.plot())
+        2
         """
         from ...plots.drawing import BLUE, GREY, draw_curve, label_feature, panels
 

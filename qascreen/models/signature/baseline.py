@@ -1,4 +1,4 @@
-"""The model that a signature has to beat: that of the given features alone, or a constant."""
+"""The model that a signature has to beat: that of the covariates alone, or a constant."""
 
 from typing import Any, NamedTuple
 
@@ -64,7 +64,7 @@ def added_p_value(
     baseline: ClinicalModel,
     new: tuple[Any, Any, dict[str, Any]],
 ) -> float:
-    """Test the screened features' part of the index, with the given ones fitted in the new rows."""
+    """Test the screened features' part of the index, with the covariates fitted in the new rows."""
     held = len(screening.given)
     with held_warnings():  # the caller has read these rows, and given their notices
         response, given, features = new_cohort(screening, *new, index.positions[held:])

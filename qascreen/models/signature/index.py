@@ -16,7 +16,7 @@ from ...solvers.regression.partial_likelihood import fit_cox
 
 CLIP = 0.02  # of each tail, so that no outlying value sways a straight effect
 KNOTS = (0.25, 0.5, 0.75)
-GIVEN_RIDGE = 0.5  # given features are hardly shrunk
+GIVEN_RIDGE = 0.5  # covariates are hardly shrunk
 EVENTS_PER_CURVE = 100  # twenty for each of its functions
 
 
@@ -83,7 +83,7 @@ def _functions(x: Floats, shape: str, limits: tuple[float, float], points: Float
 class Index:
     """A sum of terms, higher for a shorter life."""
 
-    positions: Ints  # the given features, then the screen's top ones
+    positions: Ints  # the covariates, then the screen's top ones
     terms: list[Term]
     coefficients: list[Floats]
 
@@ -96,7 +96,7 @@ class Index:
 
 
 class Ingredients:
-    """The given features and then the top ones, on some training rows, ready for any recipe."""
+    """The covariates and then the top ones, on some training rows, ready for any recipe."""
 
     def __init__(self, screening: Screening, positions: Ints, block: Block) -> None:
         response, given = screening.response, len(screening.given)

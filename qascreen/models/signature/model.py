@@ -10,7 +10,7 @@ import pandas as pd
 
 from ... import checks
 from ...arrays import Floats, Ints, with_limits
-from ...errors import ScreenError, held_warnings, listing, numbers, warn
+from ...errors import ScreenError, counted, held_warnings, listing, numbers, warn
 from ...estimators.new_rows import new_response, warn_of_old_rows
 from ...outcome.response import Response
 from ...results.report import Summary, response_facts
@@ -40,9 +40,9 @@ NEXT_TO_NOTHING = 0.1  # the spread of the log hazard, below which a slope on it
 class Signature(Stored):
     """A shrunken additive model of a screen's top features, calibrated on unseen rows.
 
-    A gap in a feature, or a level that training lacked, counts as that feature's average. After a
-    screen with strata, each large stratum has its own baseline, as in ``coxph``, and rows from any
-    other cohort get that of all the training rows.
+    A missing value in a feature, or a level that training lacked, counts as that feature's average.
+    After a screen with strata, each large stratum has its own baseline, as in ``coxph``, and rows
+    from any other cohort get that of all the training rows.
 
     Attributes
     ----------
@@ -78,14 +78,14 @@ class Signature(Stored):
 
     @property
     def features(self) -> list[Hashable]:
-        """The features, in the screen's order. Given features are used, but not listed."""
+        """The features, in the screen's order. Covariates are used, but not listed."""
         return self._screening.names(self._index.positions[len(self._screening.given) :]).tolist()
 
     @property
     def cross_validated(self) -> pd.Series:
         """What to expect on new rows: ``concordance``, ``loss`` and ``constant_loss``.
 
-        ``baseline_concordance`` and ``baseline_loss`` are those of the given features alone.
+        ``baseline_concordance`` and ``baseline_loss`` are those of the covariates alone.
         Each fold is judged by a screen and a fit that did not see it, and by a size, a shrinkage
         and a calibration that were chosen on the other folds.
         """
@@ -98,7 +98,8 @@ class Signature(Stored):
         That number is ``coefficient * (value - centre)``. Hold the feature's x between ``low`` and
         ``high``. The value is then x for a "linear" ``term``, ``(x - knot) ** 2`` for a "square",
         and ``max(x - knot, 0)`` for a "hinge". For a "level" it is 1 if x is that ``level``, and
-        otherwise 0. For a gap, or a level that no row lists, the number is ``if_missing``.
+        otherwise 0. For a missing value, or a level that no row lists, the number is
+        ``if_missing``.
         """
         return coefficient_table(self._index, self._calibration.slope, self._screening.catalogue)
 
@@ -114,6 +115,15 @@ class Signature(Stored):
         -------
         pandas.Series
             The calibrated log relative hazard: higher means a shorter life, or a smaller response.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> model = fit.signature(size=4, folds=3)
+        >>> model.risk(data[:3]).round(1).tolist()
+        [-1.1, -1.2, 1.6]
         """
         index, rows = self._evaluate(newdata)
         return pd.Series(self._calibration.slope * index, rows, name="risk")
@@ -136,6 +146,15 @@ class Signature(Stored):
         pandas.Series or pandas.DataFrame
             A column for each of several levels. Under censoring these are quantiles of the time
             capped at each level's horizon.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> model = fit.signature(size=4, folds=3)
+        >>> model.predict(data[:3], tau=[0.25, 0.5]).shape
+        (3, 2)
         """
         taus = checks.levels(self.tau if tau is None else tau)
         index, rows = self._evaluate(newdata)
@@ -177,6 +196,15 @@ class Signature(Stored):
             A row for each subject, and a column for each time. Under competing risks it holds
             the cumulative incidence instead. With `interval` there are three such sets of columns:
             ``estimate``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> model = fit.signature(size=4, folds=3)
+        >>> model.survival(data[:2], times=[0.5, 1]).round(1).to_numpy().tolist()
+        [[0.8, 0.7], [0.9, 0.7]]
         """
         times, (index, rows) = self._checked_times(times), self._evaluate(newdata)
         response, since = self._screening.response, self._since(alive_at, rows)
@@ -210,9 +238,19 @@ class Signature(Stored):
         -------
         pandas.DataFrame
             A row for each time: the cumulative ``auc``, the ``brier`` score, and ``baseline_auc``
-            and ``baseline_brier``, those of the given features alone or of a constant. Then
+            and ``baseline_brier``, those of the covariates alone or of a constant. Then
             ``integrated_auc`` and ``integrated_brier``, their averages over the `times` up to that
             one. Each but the baseline's has 95% limits, as in ``auc_lower`` and ``auc_upper``.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> model = fit.signature(size=4, folds=3)
+        >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+        >>> model.accuracy(new, times=[0.5, 1])["auc"].round(1).tolist()
+        [0.7, 0.8]
         """
         times, (response, x) = self._checked_times(times), self._new_rows(newdata, y, design)
         x, baseline = x[:, response.rows], ClinicalModel.of(self._screening)
@@ -249,12 +287,22 @@ class Signature(Stored):
         Returns
         -------
         pandas.Series
-            The entries of `RefinedModel.validate`, whose score is minus the risk, given features
+            The entries of `RefinedModel.validate`, whose score is minus the risk, covariates
             included. Then ``concordance_lower`` and ``concordance_upper``; the
-            ``baseline_concordance`` of the given features alone; the ``difference``, with
+            ``baseline_concordance`` of the covariates alone; the ``difference``, with
             ``difference_lower`` and ``difference_upper``; and ``added_p_value``, the one-sided test
-            that the screened features add to the given ones in these rows. The slope is NaN if
+            that the screened features add to the covariates in these rows. The slope is NaN if
             the signature found next to nothing, so that its risk hardly varies.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> model = fit.signature(size=4, folds=3)
+        >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+        >>> model.validate(new, n_bootstrap=20)[["concordance"]].round(1).to_dict()
+        {'concordance': 0.7}
         """
         level, screening = checks.one_level(self.tau if tau is None else tau), self._screening
         (response, x), baseline = self._new_rows(newdata, y, design), ClinicalModel.of(screening)
@@ -276,7 +324,7 @@ class Signature(Stored):
 
         Each screened feature takes its mean and standard deviation from these rows, and no outcome
         is used. That assumes a mix of patients like that of training: a sicker cohort is made to
-        look average, so its order stays sound but its survival chances do not. Given features, and
+        look average, so its order stays sound but its survival chances do not. Covariates, and
         those with at most four values, keep their scale.
 
         Parameters
@@ -287,6 +335,16 @@ class Signature(Stored):
         Returns
         -------
         Signature
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> model = fit.signature(size=4, folds=3)
+        >>> other_scale = 10 * data.filter(like="x") + 50
+        >>> round(float(model.rescaled(other_scale).risk(other_scale).corr(model.risk(data))), 3)
+        1.0
         """
         if self._training is None:
             raise ScreenError(
@@ -312,6 +370,15 @@ class Signature(Stored):
         -------
         Summary
             Text under ``print``, and HTML in a notebook.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> model = fit.signature(size=4, folds=3)
+        >>> model.summary().answer.partition(" has")[0]
+        'A risk score of 4 features'
         """
         screening, figures, terms = self._screening, self._figures, self._index.terms
         curved = sum(term.shape == "curved" for term in terms)
@@ -319,7 +386,7 @@ class Signature(Stored):
         facts = [*response_facts(screening.response)]
         facts.append(("Features", f"{len(self.features):,} from the screen; {curved:,} curved"))
         if len(screening.given):
-            facts.append(("Given", listing(screening.names(screening.given), most=10)))
+            facts.append(("Covariates", listing(screening.names(screening.given), most=10)))
         facts += [
             (
                 "Shrinkage",
@@ -335,7 +402,7 @@ class Signature(Stored):
         ]
         if len(screening.given) and "baseline_concordance" in figures:
             alone = f"a concordance of {figures['baseline_concordance']:.3f}"
-            facts.append(("Baseline", f"the given features alone have {alone}, in the same folds"))
+            facts.append(("Baseline", f"the covariates alone have {alone}, in the same folds"))
         order = np.argsort(-self._effects, kind="stable")[: checks.whole_number("top", top, 0)]
         table = pd.DataFrame({
             "feature": [str(name) for name in screening.names(self._index.positions[order])],
@@ -343,9 +410,16 @@ class Signature(Stored):
             "sd": self._calibration.slope * self._effects[order],
         })  # fmt: skip
         note = (
-            "sd: of the feature's part of the risk. 'rising': higher values go with a lower risk."
+            "sd: the standard deviation of the feature's part of the log relative hazard.\n"
+            "rising: higher values go with a longer life, or a larger response; falling: the "
+            "reverse."
         )
-        return Summary("Signature", facts, table, note)
+        answer = (
+            f"A risk score of {counted(len(self.features), 'feature')}"
+            f"{' and the covariates' * bool(len(screening.given))} has a cross-validated "
+            f"concordance of {figures['concordance']:.2f}, where 0.5 is chance."
+        )
+        return Summary("Signature", facts, table, note, answer)
 
     def plot(
         self,
@@ -374,6 +448,15 @@ class Signature(Stored):
         Returns
         -------
         matplotlib Axes
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
+        >>> model = fit.signature(size=4, folds=3)
+        >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
+        >>> ax = model.plot("calibration", new, times=1)
         """
         from ...plots.signature import plot_auc, plot_calibration, plot_risk_groups
 
@@ -381,23 +464,24 @@ class Signature(Stored):
             kind, ax = "survival", kind if ax is None else ax
         checks.choice("kind", kind, ["survival", "calibration", "auc"])
         slope, training = self._calibration.slope, self._screening.response
+        covariates = bool(len(self._screening.given))
         if kind == "survival" and times is not None:
             raise ScreenError("kind='survival' would ignore times. Leave it out.")
         if newdata is None and kind != "survival":
             raise ScreenError(f"kind={kind!r} judges new rows. Pass them: plot({kind!r}, new).")
         if newdata is None:
-            return plot_risk_groups(ax, slope * self._unseen, training, None)
+            return plot_risk_groups(ax, slope * self._unseen, training, None, covariates)
         if kind == "auc":
             if times is None:
                 times = self._usual_times(newdata, y, design, np.linspace(0.1, 0.9, 17))
             table = self.accuracy(newdata, times, y, **design)
-            return plot_auc(ax, table, training.label, bool(len(self._screening.given)))
+            return plot_auc(ax, table, training.label, covariates)
 
         response, x = self._new_rows(newdata, y, design)
         index = self._index(x[:, response.rows])
         if kind == "survival":
             cuts = thirds(self._unseen) if self._training is None else self._training.cuts
-            return plot_risk_groups(ax, index, response, cuts)
+            return plot_risk_groups(ax, index, response, cuts, covariates)
         times = self._usual_times(newdata, y, design, 0.5) if times is None else times
         (time, *others), last = checks.times(times), min(training.time[-1], response.time[-1])
         if others or time > last:

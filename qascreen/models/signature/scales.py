@@ -80,7 +80,8 @@ def warn_of_strange_rows(index: Index, x: Floats, names: pd.Index, given: int) -
     if blank_rows.any():
         warn(
             f"Every screened feature is missing in {counted(int(blank_rows.sum()), 'row')}. "
-            "A gap counts as the feature's average, so the features say nothing of those rows."
+            "A missing value counts as the feature's average, so the features say nothing of "
+            "those rows."
         )
     elif blank.any() and x.shape[1] >= FEWEST_TO_RESCALE:
         warn(

@@ -14,7 +14,7 @@ CANDIDATES = 4  # times n / log n, from the top of the screen
 
 
 def thinned(index: Index, rows: list[Floats], given: int, size: int) -> Index:
-    """Keep the given features, and `size` others. `rows` holds each term's training values."""
+    """Keep the covariates, and `size` others. `rows` holds each term's training values."""
     if len(rows) <= given + size:
         return index
     target = np.concatenate(index.coefficients) @ np.vstack(rows)

@@ -154,7 +154,7 @@ def _choose(response: Response, unseen: Floats) -> tuple[int, Calibration]:
 def _cross_validate(
     screening: Screening, unseen: Floats, baseline: Floats, fold_of: Ints, tau: float
 ) -> pd.Series:
-    """Judge the signature, a constant and the given features alone, on the same folds."""
+    """Judge the signature, a constant and the covariates alone, on the same folds."""
     horizon, response = training_weighting(screening, tau).horizons[0], screening.response
     (concordance, loss), (_, constant), (given, given_loss) = (
         _judge(response, indexes, fold_of, tau, horizon)

@@ -1,7 +1,7 @@
 """What a result says of a method that has nothing of its own to say."""
 
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 from ...arrays import Floats, Ints
 from ...screening.store import ColumnStore
@@ -11,6 +11,7 @@ class Description:
     """The columns, the lines of the summary and the notices that depend on a screen's method."""
 
     meaning = ""  # of the table's columns, for a reader of the summary
+    headings: ClassVar[dict[str, str]] = {}  # the reader's words for those columns
     call = ""  # the public function that made it, if that is not the usual one
     variant = ""  # added to the method's title
     unsettled_label = "Not converged"

@@ -1,7 +1,7 @@
 """How a Cox screen is described."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import chdtri
@@ -19,7 +19,8 @@ EXAMINED_CELLS = 1_000_000  # of features with no maximum, that are read at once
 class CoxDescription(Description):
     """Its table has hazard ratios, and its notices name the fits with no maximum."""
 
-    meaning = "hazard_ratio is for one unit of the feature; z is positive for a longer life."
+    meaning = "HR per 1: coxph's hazard ratio, for one unit of the feature as it was recorded."
+    headings: ClassVar = {"hazard_ratio": "HR per 1", "utility": "gain"}
     unsettled_label = "No maximum"
 
     def __init__(self, store: ColumnStore) -> None:
@@ -27,7 +28,8 @@ class CoxDescription(Description):
         if self.screening.response.competing is not None:
             self.variant = ", by Fine and Gray's model"
         if self.screening.response.arm is not None:
-            self.meaning = "hazard_ratio multiplies the exposure's, for one unit of the feature."
+            self.meaning = "HR per 1: the factor on the exposure's, for one unit of the feature."
+        self.meaning = f"gain: in log partial likelihood.\n{self.meaning}"
 
     def noise(self, p_values: Floats) -> Floats | None:
         return None if self.fitter.baseline.robust else self.fitter.scale * chdtri(1, p_values) / 2
@@ -51,7 +53,7 @@ class CoxDescription(Description):
     def _curved_covariates(self) -> Iterable[str]:
         if self._misfit():
             yield (
-                "The given features clearly do not act in straight lines, as method='cox' takes "
+                "The covariates clearly do not act in straight lines, as method='cox' takes "
                 'them to, so features tied to them can be false discoveries. Use tau="all", which '
                 "fits curves."
             )

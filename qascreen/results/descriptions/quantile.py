@@ -24,7 +24,7 @@ _MEANINGS = {
 class QuantileDescription(Description):
     """Of the paper's screen."""
 
-    meaning = f"r1 is {_MEANINGS['r1']}."
+    meaning = f"r1: {_MEANINGS['r1']}."
 
     @property
     def curves(self) -> Any:

@@ -17,8 +17,6 @@ _COLUMNS = ["rank", "selected", "utility", "p_value", "q_value", "z", "pattern",
 class ScoreDescription(Description):
     """Its utility is -log10 p."""
 
-    meaning = "z is the trend, and pattern is what carried the evidence."
-
     def __init__(self, store: ColumnStore) -> None:
         super().__init__(store)
         self.layout = ["feature", *["tau"][: len(self.fitter.taus)], *_COLUMNS]

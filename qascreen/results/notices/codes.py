@@ -94,4 +94,4 @@ def _several(store: ColumnStore, at: Ints, own: Extents) -> Ints:
     for x in store.block(at[places]).x:
         negative, symmetric = np.unique(x[x < 0]), np.isin(-x, x).all()
         found.append(np.isin(negative, LOW_CODES).all() and (x < 0).sum() > 3 and not symmetric)
-    return places[found]
+    return places[np.array(found, bool)]

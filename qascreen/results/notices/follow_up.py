@@ -77,7 +77,7 @@ def _tied_to_follow_up(store: ColumnStore, kept: Ints, horizon: float, given: Bl
 
     block, utility = store.block(kept), np.zeros(len(kept))
     for trial in trials:
-        with suppress(ScreenError):  # too few are lost to fit the given features
+        with suppress(ScreenError):  # too few are lost to fit the covariates
             scores = ScoreFitter(trial, Options(EVERY_LEVEL), given).score(block)
             utility = np.fmax(utility, scores.utility[:, 0])
     # A chance link to follow-up helps a feature to be kept, so all that were scored count as tests.

@@ -62,7 +62,7 @@ class Genes:
         return present, constant
 
     def scores(self, genes: Ints, reference: "Genes") -> Floats:
-        """Give the normal scores that the values would have among the reference's. NaN is a gap."""
+        """Give the normal scores that the values would have among the reference's."""
         block = self.read(genes)
         if reference is self:
             return normal_scores(block, np.zeros(self.rows, int)) + 0 * block.x

@@ -79,7 +79,7 @@ class Covariates:
         basis, events = self.basis(self.knots(len(self.x), response)), response.event.sum()
         if len(basis) and len(basis) + 3 >= events:
             raise ScreenError(
-                f"The given features take {len(basis)} coefficients, too many for {events} "
+                f"The covariates take {len(basis)} coefficients, too many for {events} "
                 f"{'events' if response.survival else 'rows'}. Give fewer."
             )
         return basis

@@ -1,4 +1,4 @@
-"""Fit some columns of each feature beside the given features, with their errors and p-value."""
+"""Fit some columns of each feature beside the covariates, with their errors and p-value."""
 
 from functools import cached_property
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The likelihoods of a complete response. Each stratum has a constant, which is profiled out."""
+"""The likelihoods of an uncensored outcome. Each stratum has a constant, which is profiled out."""
 
 import numpy as np
 from scipy.special import expit, log_expit

@@ -48,7 +48,7 @@ class Support(NamedTuple):
 
 
 class Expected:
-    """The events that each row is expected to have, under the given features alone."""
+    """The events that each row is expected to have, under the covariates alone."""
 
     def __init__(self, sets: RiskSets, residuals: Floats, clusters: Ints | None) -> None:
         sizes = np.ones(1) if clusters is None else np.bincount(clusters[sets.event])
