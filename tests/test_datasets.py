@@ -3,6 +3,7 @@
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qascreen as qa
@@ -35,3 +36,13 @@ def test_each_cohorts_list_replicates_in_the_others(first, second):
 def test_an_unknown_cohort_is_told_the_names():
     with pytest.raises(qa.ScreenError, match="gse4335"):
         qa.datasets.load_breast("GSE4335 ")
+
+
+def test_bair_and_tibshiranis_split_gives_the_papers_genes_their_ranks():
+    train, test = (qa.datasets.load_dlbcl(part, by="bair") for part in ("train", "test"))
+    assert (len(train), len(test)) == (160, 80)
+    assert pd.concat([train, test]).sort_index().equals(qa.datasets.load_dlbcl())
+    ranking = qa.screen("Surv(time, status) ~ .", train, 0.2, "none", utility="r1").ranking
+    assert [ranking.index(gene) + 1 for gene in ("gene_958", "gene_2579")] == [5, 1]
+    with pytest.raises(qa.ScreenError, match="bair"):
+        qa.datasets.load_dlbcl("train", by="paper")

@@ -8,7 +8,6 @@ import re
 import runpy
 import shutil
 import subprocess
-from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 
@@ -18,7 +17,8 @@ import pytest
 from nbclient import NotebookClient
 
 import qascreen as qa
-from qascreen.fitters import options
+from qascreen import errors
+from qascreen.reports.references import REFERENCES
 from qascreen.screening import methods
 
 from .oracle import reference
@@ -41,27 +41,14 @@ def run_page(page):
     return scope
 
 
-def api_rows(heading):
-    section = API.split(f"## {heading}\n")[1].split("\n## ")[0]
-    return [row.split(" | ") for row in re.findall(r"^\| (`.*) \|$", section, re.M)]
-
-
-def assert_signature(written, function):
-    """Compare with the real signature, as far as any '...'."""
-    real = inspect.signature(function).parameters.values()
-    real = [each.replace(annotation=each.empty) for each in real if each.name != "self"]
-    real = str(inspect.Signature(real)).replace("'", '"')
-    stated = written[written.index("(") :]
-    assert real.startswith(stated.removesuffix("...)"))
-
-
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=file_name)
 def test_a_pages_code_runs_and_screens(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert {"qa", "CorrelationFitter"} & set(run_page(page))
 
 
-def test_the_readmes_example_prints_the_discoveries_that_it_promises(capsys):
+def test_the_readmes_example_prints_what_it_promises(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     run_page(ROOT / "README.md")
     (promised,) = re.findall(r"# ([\d,]+) discoveries", (ROOT / "README.md").read_text())
     assert re.search(rf"Discoveries\W+{promised} ", capsys.readouterr().out)
@@ -104,31 +91,41 @@ def test_docstring_examples():
     assert not any(result.failed for result in results)
 
 
-def test_the_api_page_has_the_real_functions_and_options():
-    for call, _ in api_rows("Functions"):
-        call = call.strip("`")
-        if not call.startswith("Surv"):  # it takes R's other forms too, to refuse them clearly
-            assert_signature(call, operator.attrgetter(call.split("(")[0])(qa))
-    stated = {
-        name.strip("`"): default.strip("`") for name, default, _ in api_rows("Options of a screen")
-    }
-    real = inspect.signature(qa.screen).parameters
-    assert stated == {name: repr(real[name].default).replace("'", '"') for name in list(real)[2:]}
-    assert set(stated) >= {field.name for field in fields(options.Options)}
+def public_callables():
+    for name in qa.__all__:
+        thing = getattr(qa, name)
+        if inspect.ismodule(thing):
+            own = {k: v for k, v in vars(thing).items() if callable(v) and not k.startswith("_")}
+            yield from (
+                (f"{name}.{k}", v) for k, v in own.items() if thing.__name__ in v.__module__
+            )
+        else:
+            yield name, thing
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["ScreenResult", "Replication", "Atlas", "Pooled", "Signature", "RefinedModel", "CrqResult"],
-)
-def test_the_api_page_has_every_member(name):
-    kind = getattr(qa, name)
-    written = [member for row in api_rows(name) for member in re.findall("`(.*?)`", row[0])]
-    public = {each for each in [*dir(kind), *(f.name for f in fields(kind))] if each[0] != "_"}
-    assert {member.split("(")[0] for member in written} == public
-    for member in written:
-        if "(" in member:
-            assert_signature(member, getattr(kind, member.split("(")[0]))
+def test_the_reference_lists_every_public_name():
+    assert set(re.findall(r"^   ([\w.]+)$", API, re.M)) == dict(public_callables()).keys()
+
+
+def test_every_call_and_method_has_an_example():
+    things = {k: v for k, v in public_callables() if k not in ("ScreenError", "ScreenWarning")}
+    for name, kind in [*things.items()]:
+        for member, method in inspect.getmembers(kind, inspect.isfunction):
+            if not member.startswith("_") and method.__module__.startswith("qascreen"):
+                things[f"{name}.{member}"] = method
+    assert len(things) > 85
+    assert [name for name, thing in things.items() if ">>> " not in (thing.__doc__ or "")] == []
+
+
+def test_the_table_of_notices_has_a_row_for_each():
+    assert [*public_callables()]  # which imports every check
+    rows = re.findall(r"^\| (.+?) \|", (ROOT / "docs/notices.md").read_text(), re.M)
+    assert set(rows) - {"notice", "---"} == errors.KINDS
+
+
+def test_the_bibliography_has_what_a_report_cites():
+    page = (ROOT / "docs/bibliography.md").read_text()
+    assert [work for work in REFERENCES.values() if work not in page] == []
 
 
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=file_name)

@@ -18,7 +18,7 @@ from ..screening.store import ColumnStore
 from .adjustment import Adjustment
 from .borrowing import borrowed
 from .groups import number_rows
-from .shrinkage import Prior, trust_in
+from .shrinkage import ENOUGH_FOR_LIMITS, Prior, trust_in
 from .slopes import Scale, SlopeModel, Slopes, within
 from .units import measured, units_of
 
@@ -95,8 +95,11 @@ def shrunk(seen: Slopes, prior: Prior, deviations: Floats | float = 1.0) -> Esti
         np.nan_to_num(seen.value / error * noise), np.nan_to_num(noise, nan=1.0)
     )
     expected = error / noise * np.array([posterior.mean, *map(posterior.quantile, (0.025, 0.975))])
-    expected = prior.trust * expected + (1 - prior.trust) * with_limits(seen.value, error)
-    wrong_sign = prior.trust * posterior.wrong_sign + (1 - prior.trust) * ndtr(-z)
+    # What the features cannot teach is left to a flat prior.
+    trust, narrowing = trust_in(prior.features), trust_in(prior.features, ENOUGH_FOR_LIMITS)
+    margins = narrowing * (expected - expected[0]) + (1 - narrowing) * with_limits(0 * error, error)
+    expected = trust * expected[0] + (1 - trust) * seen.value + margins
+    wrong_sign = narrowing * posterior.wrong_sign + (1 - narrowing) * ndtr(-z)
     return Estimates(seen, expected, np.where(np.isnan(seen.value), np.nan, wrong_sign))
 
 

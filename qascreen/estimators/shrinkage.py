@@ -16,11 +16,12 @@ DOUBT = 1.0  # and in the whole ladder, so that few features never rule a size o
 STEPS = 400
 NARROWEST, RUNG = 0.25, np.sqrt(2.0)
 TOO_FEW, ENOUGH = 12, 50  # features, between which the correction for selection sets in
+ENOUGH_FOR_LIMITS = 100  # with fewer, the prior is too unsure to narrow an interval in full
 
 
-def trust_in(features: int) -> float:
+def trust_in(features: int, enough: int = ENOUGH) -> float:
     """Give the share of the correction that so many features can teach. Six cannot teach any."""
-    return float(np.clip((features - TOO_FEW) / (ENOUGH - TOO_FEW), 0, 1))
+    return float(np.clip((features - TOO_FEW) / (enough - TOO_FEW), 0, 1))
 
 
 class Posterior(NamedTuple):
@@ -58,7 +59,7 @@ class Prior(NamedTuple):
 
     shares: Floats
     variances: Floats
-    trust: float  # as in `trust_in`. The rest of the say goes to a flat prior
+    features: int  # that it was fitted to
 
     @classmethod
     def fitted(cls, z: Floats) -> "Prior":
@@ -74,7 +75,7 @@ class Prior(NamedTuple):
         for _ in range(STEPS):
             shares = shares * ((counts / (likelihoods @ shares)) @ likelihoods) + belief
             shares /= counts.sum() + belief.sum()
-        return cls(shares, variances, trust_in(len(z)))
+        return cls(shares, variances, len(z))
 
     def posterior(self, z: Floats, noise: Floats | None = None) -> Posterior:
         """Update it by each of some z, whose errors are 1 or else `noise`."""

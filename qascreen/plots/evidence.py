@@ -32,7 +32,7 @@ TIMES = {"overall": "", "last": "last quarter", "lower": "lower tail", "upper": 
 # The share of the events over which a time weight does most, or after which it has turned.
 WINDOWS = {"early": (0, 1 / 3), "late": (1 / 2, 1), "crossing": (4 / 9, 1)}
 WINDOWS |= {"lower": (0, 1 / 4), "upper": (3 / 4, 1)}
-SHADED = {"crossing": "the test changes sign here"}
+SHADED = {"crossing": "the crossing test sets this part against the rest"}
 
 
 def plot_evidence(
@@ -108,7 +108,9 @@ def _draw_contrasts(ax: Axes, table: pd.DataFrame, best: int | None, response: R
         meaning = f"right: the exposure does more for a {better} there"
     if table["variance"].isna().all():
         meaning = "of a chi-squared test, so it has no sign"
-    ax.set_xlabel(f"z of each contrast (dotted: p = 0.05)\n{meaning}", fontsize="small")
+    ax.set_xlabel(
+        f"z of each contrast (orange: the strongest; dotted: p = 0.05)\n{meaning}", fontsize="small"
+    )
 
 
 def _shade(ax: Axes, response: Response, time_weight: str) -> str:

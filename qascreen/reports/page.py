@@ -22,7 +22,7 @@ from ..results.report import Summary, columns_as_text
 from .references import cited_in
 
 LIBRARIES = ("qascreen", "numpy", "scipy", "pandas", "numba", "matplotlib")
-MOST_ROWS = 1000  # of a table
+MOST_ROWS = 5000  # of a table
 DOTS_PER_INCH = 120
 
 

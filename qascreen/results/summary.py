@@ -103,9 +103,14 @@ def summarise(store: ColumnStore, top: int, shareable: bool = False) -> Summary:
             table["pattern"] = evident(
                 table["pattern"], tests[1][order], false_discovery_rate(screening)
             )
+        if "z" in table and "pattern" not in table and tests is not None:
+            signs = np.select([table["z"] > 0, table["z"] < 0], ["rising", "falling"], "")
+            table["direction"] = evident(signs, tests[1][order], false_discovery_rate(screening))
         if "z" in table:
             notes += pattern_notes(
-                table.get("pattern", ()), response.survival, response.arm is not None
+                table.get("pattern", [*filter(None, table.get("direction", ()))]),
+                response.survival,
+                response.arm is not None,
             )
         else:
             notes += _add_directions(table, store, order)
@@ -172,7 +177,7 @@ def _facts(store: ColumnStore, kept: int, passing: int | None) -> Iterable[tuple
         )
         if weights is not None or screening.stored_lesson:
             yield (
-                "Learnt",
+                "Effects",
                 screening.stored_lesson or describe_weights(fitter.contrasts, weights, survival),
             )
     if screening.scores.fallbacks.any():

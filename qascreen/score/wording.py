@@ -61,4 +61,4 @@ def describe_weights(contrasts: Contrasts, weights: Floats | None, survival: boo
         f"{k} ({shares[k]:.0%})" for k in sorted(shares, key=shares.__getitem__)[:-3:-1]
     )
     where = f"mostly in {first}" if max(shares.values()) > 0.5 else f"led by {first} and {second}"
-    return f"the evidence is {where}, which p_weighted favours"
+    return f"the evidence is {where}, so the q-values give those tests more weight"

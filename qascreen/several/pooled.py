@@ -222,7 +222,8 @@ class Pooled(Tabled):
             ("Discoveries", f"{passing:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"),
             ("Kept set", (f"{table['selected'].sum():,} kept (top n / log n), whatever their "
                          "p-values")),
-            *[("Learnt", self._lesson)] * bool(passing and self._lesson.startswith("the evidence")),
+            *[("Effects", self._lesson)] * bool(passing and self._lesson.startswith("the "
+                                                                                    "evidence")),
             *(("Notice", notice) for notice in self._notices),
         ]  # fmt: skip
         rows = table[["rank", *COLUMNS[:2], *COLUMNS[4:9]]][: checks.whole_number("top", top, 0)]

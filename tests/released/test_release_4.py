@@ -49,7 +49,9 @@ def test_stored_objects_give_their_stored_figures(format_4, name):
     thing, form = format_4[name]
     for each in (thing, pickle.loads(pickle.dumps(thing))):
         figures = program_4.stored_figures(each, form)
-        assert not differences(figures, name, (1e-10, 1e-300), RECORDED)
+        changed = differences(figures, name, (1e-10, 1e-300), RECORDED)
+        # A pool corrects its ratios at each call, and six features no longer teach it a prior.
+        assert not unexplained(changed, [r"pooled/estimates/\w+/expected_hr"])
     computed = program_4.computed_figures(thing, form, name)
     assert not unexplained(differences(computed, name, tolerance(name), RECORDED), MOVED)
 

@@ -173,6 +173,6 @@ def test_what_a_newcomer_reads_is_tidy(rng):
     assert table.notna().all(axis=None)
     fit = qa.screen(SURV, cohort(0), "all", size=4)
     drawn = {line.get_label(): line.get_xdata() for line in fit.plot("forest").lines}
-    np.testing.assert_allclose(drawn["as seen"], fit.estimates().hazard_ratio)
-    np.testing.assert_allclose(drawn["expected in new patients"], fit.estimates().expected_hr)
+    np.testing.assert_allclose(drawn["estimated"], fit.estimates().hazard_ratio)
+    np.testing.assert_allclose(drawn["corrected for selection"], fit.estimates().expected_hr)
     assert "↗ rising" in fit.plot("quantiles").get_xlabel()
