@@ -19,7 +19,7 @@ extensions = [
 root_doc = "docs/index"
 include_patterns = ["docs/*.md", "docs/generated/*.rst", "data/README.md", "vignettes/*.ipynb"]
 exclude_patterns = [".*", "build", "site"]
-templates_path = ["templates"]
+templates_path = [str(Path(__file__).with_name("templates"))]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
