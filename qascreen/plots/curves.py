@@ -48,7 +48,7 @@ def plot_curves(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) ->
             if label.startswith("tau"):  # a factor's dashes are not, and would cover their labels
                 handle.set_markersize(handle.get_markersize() / growth)
     else:
-        axes[0].legend(fontsize="x-small")
+        axes[0].legend(loc="best", fontsize="x-small")
     return axes if ax is None else ax
 
 

@@ -40,5 +40,5 @@ def plot_signals(
         columns = 3 if len(leads) == 1 else 5
         axes[0].figure.legend(*handles, loc="outside upper center", ncols=columns, **legend)
     else:
-        axes[0].legend(**legend)
+        axes[0].legend(loc="upper center", **legend)
     return ax if isinstance(ax, Axes) else axes

@@ -83,5 +83,5 @@ def plot_auc(ax: Any, table: pd.DataFrame, label: str, has_baseline: bool) -> Ax
     ax.axhline(0.5, color="0.3", linestyle=":", linewidth=0.9, label="chance")
     ax.set_xlabel(short(label), **PLAIN)
     ax.set(ylabel="AUC for the event by that time", ylim=(min(0.45, ax.get_ylim()[0]), 1))
-    ax.legend(fontsize="small", frameon=False)
+    ax.legend(loc="best", fontsize="small", frameon=False)
     return ax

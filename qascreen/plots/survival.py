@@ -149,7 +149,7 @@ def draw_groups(
     )
     if len(groups) <= 4:  # more would cover the curves, and the table's colours are a key too
         labels = [short(group.label, 24) for group in groups]
-        legend = ax.legend(lines, labels, fontsize="small", frameon=False)
+        legend = ax.legend(lines, labels, loc="best", fontsize="small", frameon=False)
         for text in legend.get_texts():
             text.set(**PLAIN)
     _tabulate(ax, groups, colours, ticks)

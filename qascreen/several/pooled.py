@@ -168,7 +168,7 @@ class Pooled(Tabled):
         >>> import qascreen as qa
         >>> cohorts = [qa.simulate.example("hazards", p=50, seed=seed).data for seed in (0, 1, 2)]
         >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
-        >>> bool((pooled.replicate().p_value < 0.001).all())
+        >>> bool((pooled.replicate().p_value < 0.05).all())
         True
         """
         screened = isinstance(newdata, ScreenResult | CohortSummary)

@@ -50,6 +50,12 @@ class Example:
         Returns
         -------
         list of str
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> qa.simulate.example("hazards", p=50, seed=0).active()
+        ['x1', 'x2', 'x3', 'x4']
         """
         design = DESIGNS[self.name]
         every = tau is None or (isinstance(tau, str) and tau == "all")

@@ -12,7 +12,7 @@ from ..oracle import SURV, assert_same_utility, scores
 @pytest.mark.filterwarnings("ignore:Every utility is 0")
 @given(st.integers(0, 10**6), st.sampled_from([0.1, 0.25, 0.4]))
 @pytest.mark.filterwarnings(
-    "ignore:(Follow-up depends|Too little|.*wild fit):qascreen.ScreenWarning"
+    "ignore:(Follow-up depends|Too little|.*wild fit|.*is negative in):qascreen.ScreenWarning"
 )
 @pytest.mark.slow
 def test_weights_add_up_to_n_and_the_constant_fit_is_the_centre(seed, tau):

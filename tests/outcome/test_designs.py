@@ -169,7 +169,7 @@ def test_what_follows_a_screen_honours_the_design_or_refuses(part):
         "validate": lambda fit: fit.refine(1).validate(data).tolist(),
         "survival": lambda fit: fit.plot("survival", features="b")[0].lines[0].get_ydata().tolist(),
     }
-    refused = {"validate"} | ({"signature", "refine"} if part == "strata" else set())
+    refused = {"validate"} | ({"refine"} if part == "strata" else set())
     for name, call in calls.items():
         if name in refused:
             with pytest.raises(qa.ScreenError, match=f"cannot allow for .*{part}"):

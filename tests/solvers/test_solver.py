@@ -44,6 +44,7 @@ def test_loss_is_that_of_highs(seed, n, x_shape, y_shape, tau, degree, knots):
 @pytest.mark.filterwarnings(
     "ignore:(Too little|Follow-up depends|Rare levels|.*wild fit):qascreen.ScreenWarning"
 )
+@pytest.mark.filterwarnings("ignore:(No time in|.*is negative in|.*calendar|.*codes for missing)")
 @pytest.mark.slow
 def test_screen_reaches_the_loss_of_highs(seed, n, x_shape, y_shape, tau, censored, exponent):
     rng = np.random.default_rng(seed)

@@ -55,6 +55,7 @@ def _is_no_study_end(store: ColumnStore) -> bool:
     return not response.survival or response.time[-1] >= 999
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _low(own: Extents, few: bool) -> Flags:
     """Flag a least value that is a code: the only one below 0, or far below the rest."""
     least, gap, rest = own.least, own.next_least - own.least, own.most - own.next_least
@@ -75,6 +76,7 @@ def _is_log_of_pseudocount(least: Floats, following: Floats) -> Flags:
     return whole.any(axis=0) & (following != following.round())
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _high(own: Extents, few: bool) -> Flags:
     """Flag a greatest value that is a code, and lies far above the rest."""
     gap, rest = own.most - own.next_most, own.next_most - own.least
