@@ -13,6 +13,7 @@ from .groups import MOST_VALUES
 
 NORMAL_SCORE = "per SD of normal score"
 NEARLY_WHOLE = 0.05  # the mean distance from a whole number, within which dosages count alleles
+GLANCE = 100  # rows, which mostly show that a feature has over two values
 
 
 class Unit(NamedTuple):
@@ -26,7 +27,8 @@ class Unit(NamedTuple):
     def of(cls, x: Floats, levels: Any, response: Response, raw: bool = False) -> "Unit":
         """Choose it from a feature's values. A level or an allele means the same in any cohort."""
         known = x[x == x]
-        values, whole = np.unique(known), np.unique(known.round())
+        values = np.unique(known[:GLANCE])
+        values = values if len(values) > 2 and levels is None else np.unique(known)
         if levels is not None:
             names = levels[values.astype(int)]
             if len(values) != 2:
@@ -34,7 +36,8 @@ class Unit(NamedTuple):
             return cls(f"{names[1]} vs {names[0]}", values[0], values[1] - values[0])
         if len(values) == 2:
             return cls(f"{values[1]:g} vs {values[0]:g}", values[0], values[1] - values[0])
-        if 1 < len(whole) <= MOST_VALUES and np.abs(known - known.round()).mean() < NEARLY_WHOLE:
+        nearly_whole = len(known) and np.abs(known - known.round()).mean() < NEARLY_WHOLE
+        if nearly_whole and 1 < len(np.unique(known.round())) <= MOST_VALUES:
             return cls("per 1", 0.0, 1.0)
         if raw and len(values) > 2:
             shares = None if response.subject_shares is None else response.subject_shares[x == x]

@@ -44,8 +44,8 @@ class Finished(JITCodeLibrary):
         settings = vars(config)
         tuning = llvm.create_pipeline_tuning_options(speed_level=min(int(settings["OPT"]), 1))
         tuning.loop_vectorization = bool(settings["LOOP_VECTORIZE"])
-        tuning.slp_vectorization = False
-        tuning.loop_unrolling = tuning.loop_interleaving = False  # much code, for no speed
+        tuning.slp_vectorization = tuning.loop_interleaving = tuning.loop_vectorization
+        tuning.loop_unrolling = False  # much code, for no speed
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
 

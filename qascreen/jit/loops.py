@@ -14,6 +14,13 @@ def fill(out: Floats, value: float) -> None:
         out[i] = value
 
 
+@routine
+def multiply(a: Floats, b: Floats, out: Floats) -> None:
+    """Set `out` to ``a * b``."""
+    for i in range(len(out)):
+        out[i] = a[i] * b[i]
+
+
 @vector_routine
 def dot(a: Floats, b: Floats, length: int) -> float:
     """Sum ``a * b`` over the first `length` entries."""

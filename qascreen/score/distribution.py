@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..outcome.response import Response
-from ..outcome.risk_sets import RiskSets, ratio, totals
-from ..outcome.sweep import Sweep
+from ..outcome.risk_sets import ratio, totals
 from ..solvers.ranks import normal_score
+from .centring import RiskSetTerms
 from .residuals import Residuals
 
 NEIGHBOURHOODS = np.array([-2.2, -1.3, -0.45, 0.45, 1.3, 2.2])  # along the predictor's normal score
@@ -39,61 +39,6 @@ class Neighbours:
         return self._near
 
 
-class Events(NamedTuple):
-    """The rows that have one."""
-
-    rows: Ints
-    slots: Ints
-    weights: Floats
-    jumps: Floats  # (k, events) each one's case weight, times the time weights
-
-
-class RiskSetTerms(NamedTuple):
-    """What centres a shape in each of s risk sets. An uncensored outcome has one, of all rows."""
-
-    sweep: Sweep  # whose scales are each row's weighted risk
-    events: Events
-    hazard: Floats  # (s,)
-    at_risk: Floats  # (s,) the sum of the weighted risks
-    in_time: Floats  # (k, s) the time weights
-    variances: Floats  # (k, s) of the sum of the residuals' increments
-    lost: Floats  # (k,) the variance that centring takes from a shape of noise
-
-    @classmethod
-    def of(
-        cls, sets: RiskSets, risk: Floats, hazard: Floats, in_time: Floats, increments: Floats
-    ) -> "RiskSetTerms":
-        """Take those of a survival time. A row's variance is its risk times the `increments`."""
-        w, rows, sweep = sets.weights, np.flatnonzero(sets.event), sets.sweep
-        at_risk, spread, squares = sets.at_risk(np.array([w * risk, w * w * risk, (w * risk) ** 2]))
-        variances, slots = increments * spread, sets.stop[rows] - 1
-        jumps = np.ascontiguousarray(in_time[:, slots] * w[rows])
-        return cls(
-            sweep._replace(scales=sweep.scales * (w * risk)[sweep.rows]),
-            Events(rows, slots.astype(np.uint32), w[rows], jumps), hazard, at_risk, in_time,
-            variances, variances @ ratio(squares, at_risk**2),
-        )  # fmt: skip
-
-    @classmethod
-    def of_one_set(cls, w: Floats, variances: Floats) -> "RiskSetTerms":
-        """Take those of an uncensored outcome."""
-        rows, slot = np.arange(len(w)), np.zeros(1, int)
-        sweep, total = Sweep.of(rows, 0 * rows, slot, slot), (variances @ w**2)[:, None]
-        none = Events(rows[:0], sweep.slots[:0], w[:0], np.empty((len(total), 0)))
-        return cls(
-            sweep._replace(scales=w), none, np.zeros(1), w.sum(keepdims=True), 0 * total, total,
-            0 * total[:, 0],
-        )  # fmt: skip
-
-    def placed(self, places: Ints) -> "RiskSetTerms":
-        """Move the rows."""
-        sweep, events, places = self.sweep, self.events, places.astype(np.uint32)
-        return self._replace(
-            sweep=sweep._replace(rows=places[sweep.rows]),
-            events=events._replace(rows=places[events.rows]),
-        )
-
-
 class Clusters(NamedTuple):
     """A cluster's variance is a share of its rows' own, plus the square of a sum of loadings."""
 
@@ -103,7 +48,7 @@ class Clusters(NamedTuple):
 
 
 class OwnTotals(NamedTuple):
-    """Sums over the rows that each of b features has, for k residuals."""
+    """Sums over the rows that each of b features has, for k residuals. b is 1 if all are alike."""
 
     weight: Floats  # (b, 1)
     residuals: Floats  # (b, k)
@@ -125,14 +70,14 @@ class NullDistribution(NamedTuple):
     mean_square_weight: float
     exact: bool  # the log-rank test's variance holds, and needs no sandwich
 
-    def own_totals(self, gaps: Any, features: int) -> OwnTotals:
+    def own_totals(self, gaps: Any) -> OwnTotals:
         """Sum over each feature's rows. `gaps` is as in `Shapes`."""
-        sums = np.broadcast_to(self.totals, (features, self.totals.shape[1]))
+        sums = self.totals
         if gaps is not None and len(self.by_row):
             sums = sums - gaps @ self.by_row
             # Rounding must not pass for rows where the gaps have left none.
             sums = np.where(np.abs(sums) > 1e-6 * np.abs(self.totals), sums, 0.0)
-        return OwnTotals(sums[:, :1], *sums[:, 1:].reshape(features, 4, -1).swapaxes(0, 1))
+        return OwnTotals(sums[:, :1], *sums[:, 1:].reshape(len(sums), 4, -1).swapaxes(0, 1))
 
     def placed(self, places: Ints, n: int, dtype: Any) -> "NullDistribution":
         """Put the rows at some of n places, where the features have them."""
@@ -209,23 +154,22 @@ def null_distribution(
     elif response.n_clusters < subjects.count:
         clusters, spent = _exchangeable(moments, response, subjects, spent)
 
-    by_row = np.empty((len(moments), 1 + 4 * k, n))
-    lines = by_row[:, 1:].reshape(-1, 4, k, n).swapaxes(0, 1)
-    by_row[:, :1], lines[0], lines[3] = w * subjects.shares, values, marginal
-    np.multiply(squares, subjects.shares, out=lines[1])
-    np.multiply(jumps, jumps, out=lines[2])
-    lines[2] *= ratio(lines[1].sum(axis=2), lines[2].sum(axis=2))[:, :, None]
+    squares, events = squares * subjects.shares, jumps * jumps
+    scatter = squares.sum(axis=2)
+    events *= ratio(scatter, events.sum(axis=2))[:, :, None]
+    own = np.reshape(w * subjects.shares, (-1, 1, n)), values, squares, events, marginal
+    by_row = np.vstack([each[0] for each in own]).T if terms else np.empty((0, 0))
     plain = not (modelled or weighted or clusters) and response.competing is None
     exact, total = plain and response.survival, variances.sum(axis=2)
     if subjects.split and not (exact or clusters):  # so that the sandwich sums by subject
         clusters = Clusters(subjects.numbers.astype(np.uint32), 1 + 0 * total, 0 * values)
-    inflation = ratio(total, lines[1].sum(axis=2)) if exact else ratio(1 + 0 * spent, 1 - spent)
+    inflation = ratio(total, scatter) if exact else ratio(1 + 0 * spent, 1 - spent)
     if terms is not None and response.survival and not exact:
         # Centring in the risk sets has already paid for the strata.
         left = sampling * within * total + (1 - sampling) * (total - terms.lost)
         inflation *= ratio(within * total, left)
     return NullDistribution(
-        moments, terms, clusters, by_row[0].T if terms else np.empty((0, 0)), by_row.sum(axis=2),
+        moments, terms, clusters, by_row, np.hstack([each.sum(axis=2) for each in own]),
         inflation, sampling, float(np.average(response.shares**2, weights=subjects.shares)), exact,
     )  # fmt: skip
 

@@ -27,6 +27,7 @@ from ..solvers.regression.newton import Shared, maximise
 from ..solvers.regression.partial_likelihood import PartialLikelihood
 from .contrasts import BEND, RAW, SHAPES, TREND, Contrasts
 from .distribution import Neighbours, NullDistribution, null_distribution
+from .lines import VANISHED, Lines
 from .residuals import (
     Residuals,
     martingales,
@@ -35,7 +36,7 @@ from .residuals import (
     relative_risks,
     tied_share,
 )
-from .shapes import VANISHED, Shapes, decorrelated, has_many_levels, shapes_of
+from .shapes import Shapes, decorrelated, has_many_levels, shapes_of
 from .sums import Sums
 
 SMALLEST_CELL = 10  # subjects of an arm in a typical stratum, for it to have a baseline of its own
@@ -137,7 +138,8 @@ class Interactions:
             both = np.concatenate([left, timing], axis=3)
             both, df = decorrelated(both, np.pad(mass[:, 0], ((0, 0), (0, timing.shape[3]))))
             left, timing = np.ascontiguousarray(both[..., :n]), both[..., n:]
-        tested = Shapes.of(left, bends, self.projection.mass * present, own.distinct, None)
+        counted = self.projection.mass * present
+        tested = Shapes.of(Lines.of(left, bends, counted, own.distinct), counted, None)
         tested = tested._replace(raw_share=own.raw_share, df=df if several else tested.df)
         functions = self.projection.width + design.shape[1]
         null = null_distribution(

@@ -20,7 +20,8 @@ from ..solvers.bases.covariates import MOST_STEPS, Covariates
 from ..solvers.ranks import midranks
 from ..solvers.regression.newton import fitted_index
 from ..solvers.regression.partial_likelihood import PartialLikelihood
-from .distribution import Neighbours, NullDistribution, RiskSetTerms, null_distribution
+from .centring import RiskSetTerms
+from .distribution import Neighbours, NullDistribution, null_distribution
 from .residuals import (
     Residuals,
     follow_up_correction,

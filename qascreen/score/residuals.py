@@ -5,6 +5,7 @@ the feature. An uncensored outcome has functions of its rank, which treat both t
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -48,16 +49,27 @@ def martingales(
 ) -> tuple[Residuals, Floats]:
     """Give the residuals under (k, s) weights in time, and Breslow's hazard."""
     hazard = ratio(sets.at_events(case_weights), sets.at_risk(case_weights * risk))
-    squares, risk_2, hazard_2 = in_time * in_time, risk * risk, hazard * hazard
-    cubes = squares * in_time
+    jumps = sets.at_own_event(in_time)
+
+    def expected(of_weight: int, of_chance: int) -> Floats:
+        """Sum powers of the weight, and of a row's chance to fail, over its time at risk."""
+        weights, hazards = _power(in_time, of_weight), _power(hazard, of_chance)
+        return _power(risk, of_chance) * sets.exposure(weights * hazards)
+
+    mean, ties = expected(1, 1), expected(2, 2)
+    flat = (in_time == 1).all()  # as under interaction, where each feature needs these sums
+    poisson, *cubes = (
+        (mean, mean, ties) if flat else (expected(2, 1), expected(3, 1), expected(3, 2))
+    )
     # A count is binomial where a row is likely to fail at one time, as in a pair.
-    jumps, poisson = sets.at_own_event(in_time), risk * sets.exposure(squares * hazard)
-    variances = np.maximum(poisson - risk_2 * sets.exposure(squares * hazard_2), poisson / 10)
-    third = risk * sets.exposure(cubes * hazard) - 3 * risk_2 * sets.exposure(cubes * hazard_2)
-    third += 2 * risk_2 * risk * sets.exposure(cubes * hazard_2 * hazard)
-    bound = variances * np.abs(in_time).max()
-    values = jumps - risk * sets.exposure(in_time * hazard)
+    variances = np.maximum(poisson - ties, poisson / 10)
+    third = cubes[0] - 3 * cubes[1] + 2 * expected(3, 3)
+    values, bound = jumps - mean, variances * np.abs(in_time).max()
     return Residuals(values, variances, np.clip(third, -bound, bound), jumps + 0 * values), hazard
+
+
+def _power(values: Floats, exponent: int) -> Floats:
+    return reduce(np.multiply, [values] * exponent)  # numpy's cube is many times slower
 
 
 def follow_up_correction(

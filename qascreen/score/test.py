@@ -1,7 +1,7 @@
 """Run the score test on blocks of features, for one outcome or for several that share shapes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from .distribution import NullDistribution, OwnTotals
 from .interaction import Interactions
 from .null_model import NullFit, NullModel
 from .redundancy import sketch_plan, sketched
-from .shapes import Shaper, Shapes
+from .shapes import BATCH_CELLS, Shaper, Shapes
 from .statistics import ScoreStatistics, joined_evidence
 from .sums import summed
 from .tails import chi_squared_of, normal_equivalent, statistics_of
@@ -117,7 +117,7 @@ class ScoreTest:
         (units, draws), contrasts = multipliers.shape, self.contrasts
         clusters = self.response.cluster_numbers[self._shaper.order]
         best: Floats = np.zeros(draws)
-        for _, batch in self._shaper.batches(block):
+        for _, batch in self._batches(block):
             if isinstance(self._null, Interactions):
                 shapes, null, _ = self._null(batch)[1]
             else:
@@ -137,6 +137,9 @@ class ScoreTest:
             best = np.fmax(best, found.reshape(b, draws).max(axis=0))
         return best
 
+    def _batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
+        return self._shaper.batches(block, BATCH_CELLS // (1 if self.response.arm is None else 3))
+
     def _tested(self, batch: Block, shapes: Shapes | None) -> Tested:
         """Test a batch, whose shapes are at hand unless there is an interaction."""
         contrasts, products = self.contrasts, None
@@ -146,7 +149,7 @@ class ScoreTest:
         else:
             assert shapes is not None
             tested, null = shapes, self._null
-        own = null.own_totals(tested.gaps, len(batch.x))
+        own = null.own_totals(tested.gaps)
         sums = summed(tested, null, contrasts, own)
         sums = sums if products is None else products.with_timing(sums, contrasts)
         found = Tested(
@@ -167,7 +170,7 @@ class ScoreTest:
         That is so when only the cases and a few others were assayed. The covariates then act quite
         differently on those rows than the model of all rows says.
         """
-        overall, whole = -1 if self.taus else 0, null.own_totals(None, 1).variances
+        overall, whole = -1 if self.taus else 0, null.own_totals(None).variances
         surplus, expected = own.residuals[:, overall], own.variances[:, overall]
         clear = surplus**2 > SELECTED_Z**2 * expected * (1 - ratio(expected, whole[:, overall]))
         events = 1 + ratio(surplus, expected)
@@ -199,7 +202,7 @@ def score_together(tests: Sequence[ScoreTest], block: Block) -> list[Tested]:
     partial = [number for number, test in enumerate(tests) if test._lacks.any()]
     lacks = np.array([tests[number]._lacks for number in partial], np.float32)
     found: list[list[Tested]] = [[] for _ in tests]
-    for at, batch in first._shaper.batches(block):
+    for at, batch in first._batches(block):
         shapes = None if isinstance(first._null, Interactions) else first._shaper(batch)
         places.append(at)
         for own, test in zip(found, tests, strict=True):

@@ -30,17 +30,21 @@ def patterns(contrasts: Contrasts, z: Floats) -> Ints:
     shape, when, up = (
         contrasts.shapes[best],
         contrasts.time_weights[best],
-        z[range(len(z)), best] > 0,
+        z[np.arange(len(z)), best] > 0,
     )
-    ends = z[:, (contrasts.shapes == TREND) & np.isin(contrasts.time_weights, [EARLY, LATE, LAST])]
-    reverses = (ends > REVERSED).any(axis=1) & (ends < -REVERSED).any(axis=1)
+    at_an_end = (contrasts.time_weights[:, None] == [EARLY, LATE, LAST]).any(axis=1)
+    ends = z.T[(contrasts.shapes == TREND) & at_an_end]
+    reverses = (ends > REVERSED).any(axis=0) & (ends < -REVERSED).any(axis=0)
     reverses &= when != OVERALL
     # A bend that fades with time is still a U or a hump, if it shows over all times too.
     fading = (shape == BEND) & (when == CROSSING) & (np.abs(z[:, BEND]) > REVERSED)
     when, up = np.where(fading, OVERALL, when), np.where(fading, z[:, BEND] > 0, up)
     cases = [when == CROSSING, shape == BEND, shape == WAVE, reverses, when == EARLY, when == LATE]
     named: list[Any] = [SPREADING, np.where(up, U, HUMP), WAVY, SPREADING, AT_FIRST, AT_LAST]
-    return np.select(cases, named, np.where(up, RISING, FALLING))
+    codes = np.where(up, RISING, FALLING)
+    for case, code in zip(cases[::-1], named[::-1], strict=True):  # np.select takes twice as long
+        codes = np.where(case, code, codes)
+    return codes
 
 
 def describe_weights(contrasts: Contrasts, weights: Floats | None, survival: bool) -> str:

@@ -5,6 +5,7 @@ their order. So each value's row goes into the low bits of an integer that sorts
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -32,7 +33,7 @@ def midranks(values: Floats, weights: Floats | None = None) -> Floats:
     known = x == x
     weights = np.ones(x.shape[1]) if weights is None else np.array(weights, float)
     present, twice = np.count_nonzero(known, axis=1), np.full((len(x), 2, x.shape[1]), np.nan)
-    keys, distinct = _sorted_keys(x, present)
+    keys, distinct = sorted_rows(x, present)
     sizes = present[:, None].copy()
     _write(x, keys, distinct < present, weights, sizes, 1.0 + 0 * sizes, sizes, weights[:0], twice)
     return ratio(twice[:, 1], 2 * (known @ weights)[:, None]).reshape(values.shape)
@@ -58,22 +59,27 @@ def own_scale(strata: Ints, weights: Floats | None) -> Floats:
     return np.clip((np.bincount(strata, weights).round(6) - 2) / (LARGE_STRATUM - 2), 0, 1)[strata]
 
 
-def rank(block: Block, strata: Ints, weights: Floats | None, out: Floats) -> Ints:
+def rank(
+    block: Block, strata: Ints, weights: Floats | None, out: Floats, found: Any = None
+) -> Ints:
     """Write normal scores to ``out[:, 0]`` and midranks to ``out[:, 1]``. Count distinct values.
 
-    The rows are listed by stratum, and what lies at a gap is left as it is.
+    The rows are listed by stratum, and what lies at a gap is left as it is. The `sorted_rows` may
+    have been `found` already.
     """
-    distinct = _rank_within(block, strata, weights, out)
+    distinct = _rank_within(block, strata, weights, out, found)
     if strata[-1] and (own := own_scale(strata, weights).astype(out.dtype)).min() < 1:
         pooled = out.copy()
-        _rank_within(block, 0 * strata, weights, pooled)
+        _rank_within(block, 0 * strata, weights, pooled, None)
         out[:, :2] += (1 - own) * (pooled[:, :2] - out[:, :2])
     return distinct
 
 
-def _rank_within(block: Block, strata: Ints, weights: Floats | None, out: Floats) -> Ints:
+def _rank_within(
+    block: Block, strata: Ints, weights: Floats | None, out: Floats, found: Any
+) -> Ints:
     x, sizes = block.x, block.present[:, None].copy()
-    keys, distinct = _sorted_keys(x, block.present)
+    keys, distinct = found or sorted_rows(x, block.present)
     if strata[-1]:
         firsts = strata.searchsorted(np.arange(strata[-1] + 1))
         sizes = np.add.reduceat(x == x, firsts, axis=1, dtype=np.int64)
@@ -131,7 +137,7 @@ def _resample(scores: Floats, slopes: Floats, out: Floats) -> None:
         out[k] = score + rise * (1 + score * rise / 2)
 
 
-def _sorted_keys(x: Floats, present: Ints) -> tuple[Ints, Ints]:
+def sorted_rows(x: Floats, present: Ints) -> tuple[Ints, Ints]:
     """List each feature's rows by rising value, gaps last, and count its distinct values."""
     keys: Ints = np.empty(x.shape, np.int64 if x.shape[1] >= SHORT_KEYS else np.int32)
     mask, distinct = (1 << x.shape[1].bit_length()) - 1, np.zeros(len(x), np.int64)

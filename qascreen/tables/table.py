@@ -158,6 +158,8 @@ class Table:
             arrays = [frame._get_column_array(column) for column in columns.tolist()]
             if all(type(array) is np.ndarray for array in arrays):
                 return np.array(arrays, float).reshape(len(columns), len(frame))
+        if (together := _stored_together(frame, columns)) is not None:
+            return together
         return frame.iloc(axis=1)[as_index(columns)].to_numpy(float, na_value=np.nan).T
 
     def dask_array(self, columns: Ints) -> Any:
@@ -330,3 +332,17 @@ def _from_polars(column: Any) -> pd.Series:
     if type(dtype).__name__ == "Enum":
         return values.astype(pd.CategoricalDtype(dtype.categories.to_list()))
     return values.astype("category") if type(dtype).__name__ == "Categorical" else values
+
+
+def _stored_together(frame: pd.DataFrame, columns: Ints) -> Floats | None:
+    """Give a view of floats that lie in one array. pandas 2 would copy them."""
+    manager: Any = getattr(frame, "_mgr", None)
+    if not len(columns) or not hasattr(manager, "blknos"):
+        return None
+    numbers = manager.blknos[columns]
+    values = manager.blocks[numbers[0]].values
+    if np.ptp(numbers) or type(values) is not np.ndarray or values.dtype != np.float64:
+        return None
+    view = values[as_index(manager.blklocs[columns])]
+    view.flags.writeable = False
+    return view

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from qascreen.jit import compiled
+from qascreen.tables.table import _stored_together
 
 if not compiled.PRIVATE:
     pytest.skip("this release of numba is used through its public parts", allow_module_level=True)
@@ -69,6 +70,16 @@ def test_pandas_has_a_quick_way_to_columns_stored_apart():
     assert getattr(getattr(frame, "_mgr", None), "nblocks", 0) == 2, message
     assert hasattr(frame, "_get_column_array"), message
     assert frame._get_column_array(1).tolist() == [1, 1]
+
+
+def test_pandas_has_a_quick_way_to_columns_stored_together():
+    frame = pd.DataFrame(np.arange(8.0).reshape(2, 4)).assign(count=[1, 2])
+    view = _stored_together(frame, np.array([1, 2]))
+    assert view is not None, "table.py has lost its view of such frames: it is now only slower"
+    assert view.tolist() == [[1, 5], [2, 6]]
+    assert np.shares_memory(view, frame[1].to_numpy())
+    assert not view.flags.writeable
+    assert _stored_together(frame, np.array([3, 4])) is None
 
 
 def test_a_routine_gets_machine_code_only_inside_its_caller():

@@ -421,6 +421,20 @@ def test_counted_features_score_as_sorted_ones_do(rng, gaps):
     np.testing.assert_allclose(counted, by_sort, atol=1e-7)
 
 
+@pytest.mark.parametrize("n", [12, 61, 1500])
+def test_untied_features_score_alike_among_tied_ones_and_alone(rng, n):
+    """Their lines are looked up, unless most of their neighbours have ties."""
+    x, y = rng.normal(size=(n, 4)) * [1, 1e300, 1e-305, 1] + [1e6, 0, 0, 0], survival(rng, n)
+    x[:, 3], tied = np.exp(3 * x[:, 3]), rng.normal(size=(n, 5)).round()
+    most, few, none = (
+        qa.screen_matrix(np.c_[x, tied[:, :count]], y, "all", n_jobs=1) for count in (5, 1, 0)
+    )
+    for fit, count in (few, 5), (none, 4):
+        names = fit.utility.index[:count]
+        own, general = (each.contrasts(names).drop(columns="feature") for each in (fit, most))
+        pd.testing.assert_frame_equal(own, general, rtol=1e-6, atol=1e-7)
+
+
 def test_long_features_with_gaps_get_exact_normal_scores(rng):
     x = rng.normal(size=(3, 5000)).round(3)
     x[rng.random(x.shape) < [[0.0], [0.03], [0.6]]] = np.nan

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...jit.compiled import kernel, vector_routine
-from ...jit.loops import weighted_dot
+from ...jit.loops import multiply, project
 
 
 @kernel
@@ -33,15 +33,18 @@ def _centre(values: Floats, mass: Floats) -> None:
 def products(left: Floats, right: Floats, masses: Floats) -> Floats:
     """Give the (b, l, r) weighted products of (b, l, n) and (b, r, n) lines."""
     out = np.empty((*left.shape[:2], right.shape[1]))
-    _products(left, right, masses, left is right, out)
+    _products(left, right, masses, left is right, np.empty(masses.shape[1]), out)
     return out
 
 
 @kernel
-def _products(left: Floats, right: Floats, masses: Floats, symmetric: bool, out: Floats) -> None:
+def _products(
+    left: Floats, right: Floats, masses: Floats, symmetric: bool, weighted: Floats, out: Floats
+) -> None:
     for f in range(len(left)):
         for j in range(left.shape[1]):
-            for k in range(j + 1 if symmetric else right.shape[1]):
-                out[f, j, k] = weighted_dot(left[f, j], right[f, k], masses[f], masses.shape[1])
-                if symmetric:
-                    out[f, k, j] = out[f, j, k]
+            multiply(left[f, j], masses[f], weighted)
+            width = min((j + 4) // 4 * 4, right.shape[1]) if symmetric else right.shape[1]
+            project(right[f], weighted, width, out[f, j], len(weighted))
+            for k in range(j if symmetric else 0):
+                out[f, k, j] = out[f, j, k]

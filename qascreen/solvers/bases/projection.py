@@ -50,6 +50,10 @@ class Projection:
         if weights is not None:
             self.weighted = self.basis * self.mass[:, None]
 
+    def mass_of(self, present: Flags | None) -> Floats:
+        """Give the (b, n) masses of features with gaps, or one row of them for those with none."""
+        return self.mass[None] if present is None else self.mass * present
+
     def subtract_fit(self, vectors: Floats, present: Flags | None, products: Any = None) -> None:
         """Take the functions out of (b, s, n) vectors in place, but for a constant in each stratum.
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...jit.compiled import kernel, routine
 from ...jit.elementary import scaled_exponentials, sum_of_logs
-from ...jit.loops import fill
+from ...jit.loops import fill, multiply
 from ...outcome.risk_sets import RiskSets
 from ...outcome.sweep import Sweep, add_over_rows, add_over_slots
 from .newton import Fits, Point, fit_one
@@ -205,7 +205,7 @@ def _sum_terms(sets: Sweep, deaths: Deaths, work: Work, out: Floats) -> float:
             rate_2[s] += step * inverse * share * share
     fill(work.room, 0.0)
     add_over_slots(sets, hazard, work.room)
-    _multiply(work.room, work.risks, out)
+    multiply(work.room, work.risks, out)
     for d in range(len(own)):
         out[deaths.rows[d]] -= own[d] * hazard_1[deaths.slots[d]]
     return sum_of_logs(sums[:done], weights)
@@ -229,7 +229,7 @@ def _times_information(
     room, risks, owed = work.room, work.risks, at[OWED]
     fill(every, 0.0)
     fill(tied, 0.0)
-    _multiply(risks, x, room)
+    multiply(risks, x, room)
     add_over_rows(sets, room, every)
     for d in range(len(own)):
         tied[slots[d]] += own[d] * x[rows[d]]
@@ -247,9 +247,3 @@ def _times_information(
         if weights[row] and spans[d]:
             mean = (at[HAZARD, s] * every[s] - at[HAZARD_1, s] * tied[s]) / at[MASS, s]
             out[row] += weights[row] * spans[d] * (x[row] - mean)
-
-
-@routine
-def _multiply(a: Floats, b: Floats, out: Floats) -> None:
-    for i in range(len(out)):
-        out[i] = a[i] * b[i]
