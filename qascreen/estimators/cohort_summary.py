@@ -23,7 +23,7 @@ from ..stored import Stored
 from .adjustment import Adjustment
 from .coding import FEWEST_SUBJECTS, Coding
 from .cohort_ratios import Ratio, cohort_ratios
-from .slopes import Scale, SlopeModel
+from .slopes import ODDS, Scale, SlopeModel
 
 CELLS = 1_000_000  # of features that are fitted at once
 
@@ -99,9 +99,8 @@ class CohortSummary(Stored):
 
     def __repr__(self) -> str:
         features, rows = counted(len(self.names), "feature"), counted(self.n, "subject")
-        return (
-            f"<CohortSummary: {features} on {rows}; {len(self.ratios):,} with a {self.scale.words}>"
-        )
+        ratio = f"{'an' if self.scale == ODDS else 'a'} {self.scale.words}"
+        return f"<CohortSummary: {features} on {rows}; {len(self.ratios):,} with {ratio}>"
 
     @classmethod
     def of(cls, store: ColumnStore) -> "CohortSummary":

@@ -78,11 +78,12 @@ def negative_times(response: Response) -> Iterator[str]:
         )
     elif _are_durations(response):
         before = time < 0
+        values = f"df[{name}]" if response.label.isidentifier() else "times"
         yield (
             f"{name} is negative in {counted(int(before.sum()), 'row')}, of which "
             f"{response.event[before].sum():,} are events. Those who were ill before follow-up "
             "began were never at risk, and make any marker of their illness or its treatment a "
-            f"false discovery. Drop them, as in df[df[time] >= 0], or correct their dates. "
+            f"false discovery. Drop them, as in df[{values} >= 0], or correct their dates. "
             f"{otherwise}"
         )
 

@@ -50,8 +50,8 @@ def read_status(
     if len(declared) > 2 and {*map(str, declared)} >= {*"012"} and 2 in codes:
         raise ScreenError(
             f"The status {quoted(name)} is a factor with levels {listing(declared)}. In R its "
-            "first "
-            "level is censoring, and the others compete. " + _code_hint([0, 1, 2], name, time_name)
+            "first level is censoring, and the others compete. "
+            + _code_hint([0, 1, 2], name, time_name)
         )
     found = set(np.unique(codes[codes == codes]).tolist())
     if found <= {1, 2} and (2 in found or event_code == 2):

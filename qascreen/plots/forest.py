@@ -147,8 +147,8 @@ def plot_cohorts(
     whole, count = table[scale.names()].to_numpy().T, len(parts) // max(len(table), 1)
     if np.isnan(whole).all():
         raise ScreenError(
-            f"No cohort has a {scale.words} for {listing(table['feature'])} "
-            f"({table['note'].iloc[0] if len(table) else 'no feature was named'}). Name others."
+            f"There is no pooled {scale.words} to draw for {listing(table['feature'])}: "
+            f"{table['note'].iloc[0] if len(table) else 'no feature was named'}."
         )
     own, step = parts[scale.names()].to_numpy().T.reshape(3, len(table), count), count + 2
     rows = np.concatenate([whole[..., None] * np.nan, own, whole[..., None]], axis=2).reshape(3, -1)

@@ -87,10 +87,8 @@ def score_test(survival: bool, interaction: bool, taus: Sequence[float] = ()) ->
     )
     times = f"for {times}"
     if taus:
-        kind, times = (
-            "quantile score tests",
-            f"at the quantile level{'s' * (len(taus) > 1)} {numbers(taus)}",
-        )
+        kind = "quantile score tests"
+        times = f"at the quantile level{'s' * (len(taus) > 1)} {numbers(taus)}"
     elif interaction:
         kind, times = "score tests", "each multiplied by the exposure"
     yield (
@@ -197,10 +195,8 @@ def cut_off(store: ColumnStore) -> Iterator[str]:
             f"{options.threshold:g}."
         )
     else:
-        yield (
-            "We kept the top "
-            f"{counted(kept, 'feature')}{' (at most n / log n)' * (options.size is None)}."
-        )
+        rule = " (at most n / log n)" * (options.size is None)
+        yield f"We kept the top {counted(kept, 'feature')}{rule}."
 
 
 def effects(scale: Scale, features: int, competing: bool = False) -> str:

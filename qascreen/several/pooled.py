@@ -213,17 +213,16 @@ class Pooled(Tabled):
         """
         table, passing = self.to_frame(), len(self.predict_set(fdr=FALSE_DISCOVERY))
         cohorts = {name: member.summary for name, member in self._members.items()}
-        everywhere = (table["cohorts"] == len(cohorts)).sum()
+        everywhere, kept = (table["cohorts"] == len(cohorts)).sum(), table["selected"].sum()
+        learnt = self._lesson.startswith("the evidence")
         facts = [
             ("Outcome", self._first.kind),
             *((f"Cohort {name}".replace("Cohort cohort", "Cohort"), _described(own))
               for name, own in cohorts.items()),
             ("Features", f"{len(table):,}; {everywhere:,} in every cohort"),
             ("Discoveries", f"{passing:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"),
-            ("Kept set", (f"{table['selected'].sum():,} kept (top n / log n), whatever their "
-                         "p-values")),
-            *[("Effects", self._lesson)] * bool(passing and self._lesson.startswith("the "
-                                                                                    "evidence")),
+            ("Kept set", f"{kept:,} kept (top n / log n), whatever their p-values"),
+            *[("Effects", self._lesson)] * bool(passing and learnt),
             *(("Notice", notice) for notice in self._notices),
         ]  # fmt: skip
         rows = table[["rank", *COLUMNS[:2], *COLUMNS[4:9]]][: checks.whole_number("top", top, 0)]

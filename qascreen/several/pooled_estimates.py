@@ -18,6 +18,7 @@ from .members import Members
 from .pooled_ratios import CohortRatios, gathered
 
 NO_MAXIMUM = "no finite ratio here, but its likelihood counts"
+NO_ONE_RATIO = "no one ratio describes over two levels or arms: see each cohort's effects()"
 
 
 class PooledEstimates:
@@ -86,16 +87,17 @@ class PooledEstimates:
         return table
 
     def _notes(self, ratios: CohortRatios, cohorts: list[Hashable], slopes: Any) -> list[str]:
-        found = []
+        found, patterns = [], self.rows["pattern"].tolist()
         for f, note in enumerate(
-            notes(evident(self.rows["pattern"], self.rows["q_value"]), slopes, self.scale)
+            notes(evident(patterns, self.rows["q_value"]), slopes, self.scale)
         ):
+            note = NO_ONE_RATIO if patterns[f] == "levels" else note.replace(": see effects()", "")
             absent = [k for k, lacks in zip(cohorts, ratios.lacking[:, f], strict=True) if lacks]
             found.append(
                 f"no ratio from {listing(absent)}: pool fit.with_data(data), or "
                 "fit.without_patients() made while it has its data"
                 if absent
-                else note.replace(": see effects()", "")
+                else note
             )
         return found
 

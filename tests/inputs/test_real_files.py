@@ -36,8 +36,11 @@ def advised(caught, pattern):
 def test_illness_before_recruitment(rng, ill, unit, digits):
     data = followed(rng.exponential(30, 3000), rng.uniform(10, 14, 3000), x=rng.normal(size=3000))
     data.loc[: ill - 1, ["time", "status"]] = np.c_[-rng.uniform(0.1, 10, ill), np.ones(ill)]
-    with pytest.warns(qa.ScreenWarning, match=f"negative in {ill} rows, of which {ill} are events"):
+    with pytest.warns(
+        qa.ScreenWarning, match=f"negative in {ill} rows, of which {ill} are events"
+    ) as caught:
         qa.screen(SURV, data.assign(time=(unit * data.time).round(digits)), "all")
+    assert "df[df['time'] >= 0]" in str(caught[0].message)
 
 
 def test_times_subtracted_backwards_in_all_rows_or_some():

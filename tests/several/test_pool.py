@@ -113,6 +113,19 @@ def test_odds_ratios_pool(rng):
     assert row.or_lower < np.exp(0.5) < row.or_upper
 
 
+def test_three_arms_pool_their_tests_and_say_why_they_have_no_ratio():
+    studies = [qa.simulate.example("hazards", p=6, seed=seed).data for seed in (0, 1)]
+    arms = np.resize(["a", "b", "c"], len(studies[0]))
+    pooled = qa.pool(
+        [qa.screen(SURV, df.assign(arm=arms), "all", interaction="arm") for df in studies]
+    )
+    table = pooled.estimates()
+    assert table["p_value"].between(0, 1).all()
+    assert table["note"].str.contains("over two levels or arms").all()
+    with pytest.raises(qa.ScreenError, match="over two levels or arms"):
+        pooled.plot()
+
+
 def test_what_cannot_be_pooled_says_what_to_run():
     fit, data = screened(0), cohort(1)
     for other, message in (
