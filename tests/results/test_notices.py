@@ -68,6 +68,12 @@ def test_year_of_entry_is_named_under_km_and_is_noise_under_beran(rng, code):
     assert norm == pytest.approx(fit.utility["year"])
 
 
+def test_a_real_cause_that_also_decides_follow_up_gets_no_notice(rng):
+    age = rng.uniform(0, 6, 600)
+    fit, text = noticed(wide(rng, rng.exponential(8 * np.exp(1 - age / 3)), 10 - age, age=age), 0.3)
+    assert (fit.ranking[0], text) == ("age", "")
+
+
 def test_a_feature_not_followed_as_far_as_the_centre_is_named(rng):
     year = rng.uniform(0, 6, 600)
     fit, text = noticed(wide(rng, rng.exponential(8, 600), 10 - year, year=year), 0.5, "beran")
@@ -88,6 +94,14 @@ def test_a_wild_fit_is_named_and_predicts_within_bounds(rng):
     ]
     for predicted in (fit.predict(data), fit.refine(penalty=0).predict(data), drawn):
         assert 0 <= np.min(predicted) < np.max(predicted) <= fit.horizon
+
+
+def test_a_wild_fit_of_a_real_cause_gets_no_notice(rng):
+    x = rng.normal(size=300)
+    data = wide(rng, rng.exponential(5 * np.exp(x)), rng.uniform(0, 30, 300), x=x)
+    data.loc[data[~data.status].time.idxmin(), "x"] = 100
+    fit, text = noticed(data)
+    assert (fit.ranking[0], text) == ("x", "")
 
 
 def test_a_ranking_made_by_wild_fits(rng):

@@ -136,6 +136,7 @@ def wild_fit_notices(
         best, others = by_norm[0], _top(r1, 10)
         usual = np.median(norm[others] / np.maximum(r1[others], 1e-300))
         suspect = len(features) > 1 and norm[best] > 1.5 * usual * r1[best]
+        suspect = suspect and best not in _top(r1, min(usual_size(n), len(features) // 2))
         if suspect and share_outside(int(features[best]), level) > 0.5:
             yield (
                 f"{listing(screening.catalogue.names[features[[best]]])} ranks first at "

@@ -26,6 +26,11 @@ def missing_codes(store: ColumnStore) -> Iterator[str]:
         return
     at = np.flatnonzero((extents.at_least > 0) & (extents.next_least > extents.least))
     at = at[~screening.catalogue.categorical(at)]
+    at = at[
+        _is_among(extents.least[at], [*LOW_CODES, -2]) | _is_among(extents.most[at], HIGH_CODES)
+    ]
+    if not (len(at) or response.time[0] in LOW_CODES or response.time[-1] in HIGH_CODES):
+        return
     own, few = picked(extents, at), len(screening.scored) <= FEW_FEATURES
     low, high = _low(own, few), _high(own, few)
     low[_several(store, at, own)] = True
@@ -49,6 +54,10 @@ def missing_codes(store: ColumnStore) -> Iterator[str]:
         )
 
 
+def _is_among(values: Floats, codes: Any) -> Flags:
+    return (np.reshape(codes, (-1, 1)) == values).any(axis=0)  # np.isin would sort them
+
+
 def _is_no_study_end(store: ColumnStore) -> bool:
     """Many are censored at the end of a study, whatever its day."""
     response = store.screening.response
@@ -65,7 +74,7 @@ def _low(own: Extents, few: bool) -> Flags:
     alone &= (least < -1) | ((own.most > 1) & (rest > 0) & ~(signed & (own.most <= 2)))
     far = (least < -3) & (gap > FAR * rest) & (own.most > least / 2) & (own.most != -least)
     often = (own.at_least > 1) | ((least <= -9) & (few | alone))
-    return np.isin(least, LOW_CODES) & (alone | far) & often
+    return _is_among(least, LOW_CODES) & (alone | far) & often
 
 
 def _is_log_of_pseudocount(least: Floats, following: Floats) -> Flags:
@@ -83,12 +92,12 @@ def _high(own: Extents, few: bool) -> Flags:
     often = (own.at_most > 1) | (few & (own.most > 99) & (gap > 2 * rest))
     # Among genotypes, 9 is a code. Among counts it is a count.
     often &= (own.most > 9) | ((own.next_most <= 2) & (own.at_most > 2) & (own.off_whole == 0))
-    return np.isin(own.most, HIGH_CODES) & (gap > FAR * rest) & (rest > 0) & often
+    return _is_among(own.most, HIGH_CODES) & (gap > FAR * rest) & (rest > 0) & often
 
 
 def _several(store: ColumnStore, at: Ints, own: Extents) -> Ints:
     """Find the columns whose only negative values are a few codes, as -1 and -3 are in surveys."""
-    both = np.isin(own.least, LOW_CODES) & np.isin(own.next_least, LOW_CODES)
+    both = _is_among(own.least, LOW_CODES) & _is_among(own.next_least, LOW_CODES)
     places = np.flatnonzero(both & (own.most > 0))[:MOST_READ]
     if not len(places):
         return places

@@ -15,6 +15,7 @@ from ...screening.store import ColumnStore
 
 FALSE_ALARMS = 0.005  # the chance that sound data names any feature as predicting follow-up
 LARGEST_P = 1e-5  # a weaker link, among few features, is not worth a notice
+EARNED_P = 0.01  # the p-value for survival, below which a feature belongs at the top anyway
 FEWEST_LOST = 10  # censorings that it takes to tell
 _OPENING = "Censoring or entry depends on"
 
@@ -25,13 +26,14 @@ def dependent_follow_up(store: ColumnStore) -> Iterable[str]:
     screening, response = store.screening, store.screening.response
     names, kept = screening.catalogue.names, screening.kept()
     if screening.censor == "km" and not screening.by_score_test:
-        named = _tied_to_follow_up(store, kept, store.weighting.horizons.max(), None)
-        if len(named):
+        upper = kept[screening.ranks()[kept] <= max(len(screening.scored) // 2, 1)]
+        named = _tied_to_follow_up(store, upper, store.weighting.horizons.max(), None)
+        if len(named := _without_evidence(store, named)):
             beran = "censor='beran', or " if response.entry is None else ""
             yield (
-                f"Follow-up depends on {listing(names[named], most=10)}, among the "
-                "kept features. Kaplan-Meier weights promote such a feature even if it has no "
-                f'effect on survival. Use {beran}tau="all".'
+                f"Follow-up depends on {listing(names[named], most=10)}, among the kept "
+                "features, and the score test finds no effect of theirs on survival. Kaplan-Meier "
+                f'weights promote such a feature all the same. Use {beran}tau="all".'
             )
     elif response.competing is not None and response.arm is None and (tests := screening.tests()):
         if screening.by_score_test and screening.given_block is None:
@@ -42,6 +44,16 @@ def dependent_follow_up(store: ColumnStore) -> Iterable[str]:
         )
         if len(named):
             yield _on_competing_risks(store, named)
+
+
+def _without_evidence(store: ColumnStore, features: Ints) -> Ints:
+    """Leave out those that have earned their place. The score test allows for any follow-up."""
+    screening = store.screening
+    if len(features):
+        with suppress(ScreenError):  # too few events for the covariates' splines
+            fitter = ScoreFitter(screening.response, Options(EVERY_LEVEL), screening.given_block)
+            return features[~(fitter.score(store.block(features)).tests.p_value < EARNED_P)]
+    return features
 
 
 def warn_of_biased_ratios(store: ColumnStore, positions: Ints) -> None:

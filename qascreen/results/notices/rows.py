@@ -14,6 +14,7 @@ from ...screening.store import ColumnStore
 EXAMINED, MOST_ROWS = 24, 4000
 FEWEST_ROWS = 10  # that must agree, of each kind
 LAGS = 3  # the later rows with the same outcome that each is set against
+FEWEST_TWINS, FARTHEST_TWIN = 8, 0.35  # pairs; and 1 less the correlation of their features
 MANY_FOUND = 0.1  # the share of features that are discoveries, from which batches are looked for
 BATCH_SHARE = 0.25  # of the features' variance, that their first component holds
 CLEAN = 0.9  # the share of that which one split explains. For a normal component it is 0.64
@@ -115,8 +116,10 @@ def _has_twins(x: Floats, response: Response) -> bool:
             found.append(((a - b) ** 2).sum(axis=1) / ((a * a + b * b).sum(axis=1) + 1e-300))
         return np.concatenate(found)
 
+    if np.count_nonzero((seen := distances(z)) <= FARTHEST_TWIN) < FEWEST_TWINS:
+        return False
     # Rows are shuffled as they are, so that those which are equal by chance stay equal.
-    seen, shuffled = distances(z), distances(np.random.default_rng(0).permutation(z, axis=1))
-    close = min(float(np.quantile(shuffled, 0.02)), 0.35)
+    shuffled = distances(np.random.default_rng(0).permutation(z, axis=1))
+    close = min(float(np.quantile(shuffled, 0.02)), FARTHEST_TWIN)
     twins, by_chance = np.count_nonzero(seen <= close), np.count_nonzero(shuffled <= close)
-    return bool(twins >= max(8.0 * int(by_chance) + 8, 0.02 * len(time)))
+    return bool(twins >= max(FEWEST_TWINS * (int(by_chance) + 1.0), 0.02 * len(time)))
