@@ -93,7 +93,8 @@ def coxph_seconds(data: pd.DataFrame, given: list[str]) -> tuple[float, float]:
     return whole / FITTED_IN_R, bare / FITTED_IN_R
 
 
-def beside_r(data: pd.DataFrame, given: list[str]) -> None:
+def beside_r(data: pd.DataFrame, given: list[str]) -> float:
+    """Print the screens' speeds, and return the seconds of one `coxph` fit."""
     set_up = seconds(
         {k: partial(screen, first(data, 1), given, **v) for k, v in METHODS.items()}, 1
     )
@@ -111,6 +112,7 @@ def beside_r(data: pd.DataFrame, given: list[str]) -> None:
     ]
     header = ["ms a feature", "times as fast as the loop", "set-up, in `coxph` fits"]
     print_table([f"n = {ROWS:,}, p = {PROTEINS:,}", *header], rows)
+    return loop
 
 
 def genotypes(count: int) -> np.ndarray:
@@ -144,14 +146,8 @@ def measure_genotypes() -> None:
     for name, x in ("int8", calls.T), ("sparse", by_columns):
         run(x[:, -9:])
         elapsed, megabytes = peak(partial(run, x))
-        rows.append(
-            (
-                name,
-                f"{1000 * elapsed / GENOTYPES:.2f}",
-                f"{elapsed / product:.1f}x",
-                f"{megabytes:.0f}",
-            )
-        )
+        each = f"{1000 * elapsed / GENOTYPES:.2f}"
+        rows.append((name, each, f"{elapsed / product:.1f}x", f"{megabytes:.0f}"))
     print_table([f"{GENOTYPES:,} genotypes", "ms a feature", "over the product", "peak MB"], rows)
 
 
@@ -184,7 +180,7 @@ def variants(data: pd.DataFrame, given: list[str]) -> None:
     print_table(["over the same screen without it", *METHODS], table.itertuples())
 
 
-def afterwards(data: pd.DataFrame, given: list[str]) -> None:
+def afterwards(data: pd.DataFrame, given: list[str], coxph: float) -> None:
     fit = screen(data, given, tau="all")
     calls = {
         "`summary()`": fit.summary,
@@ -195,15 +191,14 @@ def afterwards(data: pd.DataFrame, given: list[str]) -> None:
             for kind in ("survival", "forest", "quantiles")
         },
     }
-    print_table(
-        ["afterwards", *calls], [["seconds", *(f"{once(call):.1f}" for call in calls.values())]]
-    )
+    rows = [(name, f"{t:.1f}", f"{t / coxph:.1f}") for name, t in seconds(calls, 3).items()]
+    print_table(["afterwards", "seconds", "in `coxph` fits"], rows)
 
 
 def measure() -> None:
     """Print the three tables. Every time includes the set-up."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
     data, given = cohort(ROWS, PROTEINS)
-    beside_r(data, given)
+    coxph = beside_r(data, given)
     variants(data, given)
-    afterwards(data, given)
+    afterwards(data, given, coxph)

@@ -36,6 +36,7 @@ SESSIONS = {
         "`interaction`": "screen(surv, small.assign(s=pairs % 2), 'all', interaction='s')",
         "12,000 rows": "screen(surv, large, 'all', given=['x1', 'x2'])",
     },
+    '`tau="all"`, with ties': {"the first screen": "screen(surv, small.round(2), 'all')"},
     "the paper's screen": {
         "the first screen": "fit = screen(surv, small, 0.3)",
         "its `summary()`": "fit.summary()",
