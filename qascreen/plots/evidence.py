@@ -70,7 +70,7 @@ def plot_evidence(
         for panel, each in zip(curves, comparisons, strict=False):
             title = name if each.within is None else f"{short(name, 18)}: {each.within}"
             draw_groups(panel, each.groups, screening.response, title, None, until)
-            lines = [_shade(panel, screening.response, table["time_weight"][best])] * bool(found)
+            lines = [_shade(panel, screening.response, table["time_weight"][best])] if found else []
             lines += ["curves are not adjusted for the covariates"] * bool(len(screening.given))
             caption(panel, "\n".join(filter(None, lines)))
     return axes.ravel() if ax is None else ax
@@ -108,9 +108,8 @@ def _draw_contrasts(ax: Axes, table: pd.DataFrame, best: int | None, response: R
         meaning = f"right: the exposure does more for a {better} there"
     if table["variance"].isna().all():
         meaning = "of a chi-squared test, so it has no sign"
-    ax.set_xlabel(
-        f"z of each contrast (orange: the strongest; dotted: p = 0.05)\n{meaning}", fontsize="small"
-    )
+    key = "orange: the strongest; " * (best is not None) + "dotted: p = 0.05"
+    ax.set_xlabel(f"z of each contrast ({key})\n{meaning}", fontsize="small")
 
 
 def _shade(ax: Axes, response: Response, time_weight: str) -> str:

@@ -93,7 +93,7 @@ def _plot_second_look(store: ColumnStore, ax: Any, features: Ints, look: Look) -
         labels = [f"{short(g, 22)} ({n:,})" for g, n in table[["subgroup", counted]].to_numpy()]
         heads, tests = np.arange(0, len(table), groups), table["heterogeneity_p_value"][::groups]
         names = np.insert(np.array(labels, object), heads, names).tolist()
-        differ = [f"subgroups differ: p {p_text(p, '= ')}" * (p == p) for p in tests]
+        differ = [f"heterogeneity p {p_text(p, '= ')}" * (p == p) for p in tests]
         texts = np.insert(np.array(texts, object), heads, differ).tolist()
         seen = np.insert(seen, heads, np.nan, axis=1)
     ax = _frame(ax, names, scale, seen, 0.3 if look.by is None else 0.22)

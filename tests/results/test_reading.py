@@ -87,7 +87,10 @@ def test_noise_shows_no_pattern():
     assert fit.summary().answer.startswith("None of the 500 features")
     assert set(fit.summary().table["pattern"]) == {""}
     assert not fit.estimates().note.str.contains("not a trend").any()
-    assert "no clear evidence" in texts(fit.plot("evidence")[0])
+    early = fit.to_frame().query("pattern == 'early'")["feature"].iloc[0]
+    bars, curves = fit.plot("evidence", features=early)
+    assert "no clear evidence" in texts(bars)
+    assert not curves.patches  # no part of follow-up is shaded
 
 
 def test_a_ratio_that_rests_on_one_patient_says_so():
