@@ -42,11 +42,13 @@ def run_page(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=file_name)
+@pytest.mark.slow
 def test_a_pages_code_runs_and_screens(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert {"qa", "CorrelationFitter"} & set(run_page(page))
 
 
+@pytest.mark.slow
 def test_the_readmes_example_prints_what_it_promises(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_page(ROOT / "README.md")

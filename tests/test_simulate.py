@@ -22,6 +22,7 @@ from qascreen.simulate import example, study
         ("hidden", 200, 1000, 4, 4, 0.5),
     ],
 )
+@pytest.mark.slow
 def test_designs(name, n, p, at_median, elsewhere, rho):
     drawn = example(name, seed=0)
     assert drawn.data.filter(regex=r"^x\d").shape == (n, p)

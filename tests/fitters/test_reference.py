@@ -84,6 +84,7 @@ def test_portnoy():
 @pytest.mark.filterwarnings("ignore:statsmodels did not converge")
 @pytest.mark.parametrize("censor", ["none", "km", "beran"])
 @pytest.mark.parametrize("tau", [0.25, 0.5])
+@pytest.mark.slow
 def test_the_two_solvers_agree(complete, censored, censor, tau):
     formula, data = ("y ~ .", complete) if censor == "none" else (SURV, censored)
     exact, iterative = (

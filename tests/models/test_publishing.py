@@ -55,6 +55,7 @@ def test_the_risk_follows_from_the_table_alone(rng, size):
         np.testing.assert_allclose(by_hand(each.coefficients, new), each.risk(new), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_small_signature_follows_the_dense_one(rng):
     factor = rng.normal(size=600)
     x = 0.6 * factor[:, None] * (np.arange(300) < 60) + rng.normal(size=(600, 300))

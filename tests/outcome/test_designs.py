@@ -81,6 +81,7 @@ def test_centres_and_group_quantiles_are_survfits(study, design, expected):
 
 
 @cases("design_ratios")
+@pytest.mark.slow
 def test_the_groups_hazard_ratios_are_coxphs(study, design, expected):
     method = {"method": "cox"} if "given" in design else {"tau": "all"}  # for straight lines
     table = screen(study, design, **method).effects("b")

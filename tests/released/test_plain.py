@@ -36,6 +36,7 @@ def test_frames_come_back_as_they_were():
     pd.testing.assert_series_equal(pickle.loads(pack(data["band"])), data["band"])
 
 
+@pytest.mark.slow
 def test_an_installation_opens_its_own(tmp_path, capsys):
     exchange.exchange(tmp_path)
     exchange.exchange(tmp_path)

@@ -13,9 +13,12 @@ from qascreen import stored
 
 from . import program
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::qascreen.ScreenWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore::qascreen.ScreenWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
+    ),
+]
 RECORDED = json.loads(gzip.decompress((program.HERE / "answers.json.gz").read_bytes()))
 STORED = [name for name in RECORDED if name not in ("example", "study", "lymphoma")]
 
@@ -56,7 +59,6 @@ def test_its_simulations_and_data_are_the_same():
 
 
 @pytest.mark.parametrize("name", STORED)
-@pytest.mark.slow
 def test_format_1_opens_and_can_be_stored_again(format_1, name):
     thing, form = format_1[name]
     assert_recorded(program.use(thing, form), name)
@@ -80,7 +82,6 @@ def test_a_pickle_from_a_newer_release_is_refused(made_today, name, monkeypatch)
 @pytest.mark.parametrize(
     "name", ["default", "levels", "joint", "iterative", "cox", "nis", "terms", "matrix"]
 )
-@pytest.mark.slow
 def test_methods_added_since_work_on_format_1(format_1, made_today, name):
     (old, form), (today, _) = format_1[name], made_today[name]
     train = program.data_for(form, 0)

@@ -14,9 +14,12 @@ from qascreen.stored import homes
 from . import program, program_2
 from .test_release_1 import flat
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::qascreen.ScreenWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore::qascreen.ScreenWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
+    ),
+]
 
 RECORDED = json.loads(gzip.decompress((program.HERE / "answers-2.json.gz").read_bytes()))
 
@@ -74,7 +77,6 @@ def test_stored_objects_give_their_stored_figures(format_2, name):
 
 
 @pytest.mark.parametrize("name", RECORDED)
-@pytest.mark.slow
 def test_new_runs_move_only_where_a_fix_requires(made_today, name):
     answers = program_2.answers(*made_today[name], name)
     assert not unexplained(differences(answers, name, tolerance(name)))

@@ -12,7 +12,7 @@ import qascreen as qa
 from . import program, program_3
 from .test_release_2 import SCORE_SCREENS, TESTED, differences, tolerance, unexplained
 
-pytestmark = pytest.mark.filterwarnings("ignore::qascreen.ScreenWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::qascreen.ScreenWarning")]
 
 RECORDED = json.loads(gzip.decompress((program.HERE / "answers-3.json.gz").read_bytes()))
 
@@ -45,7 +45,6 @@ def format_3():
 
 
 @pytest.mark.parametrize("name", RECORDED)
-@pytest.mark.slow
 def test_stored_objects_give_their_stored_figures(format_3, name):
     thing, form = format_3[name]
     for each in (thing, pickle.loads(pickle.dumps(thing))):
@@ -57,7 +56,6 @@ def test_stored_objects_give_their_stored_figures(format_3, name):
 
 
 @pytest.mark.parametrize("name", RECORDED)
-@pytest.mark.slow
 def test_new_runs_move_only_where_a_fix_requires(made_today, name):
     assert not unexplained(made_today[name], MOVED)
 

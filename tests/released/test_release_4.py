@@ -10,9 +10,12 @@ import pytest
 from . import program, program_4
 from .test_release_2 import differences, tolerance, unexplained
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::qascreen.ScreenWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore::qascreen.ScreenWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
+    ),
+]
 
 RECORDED = json.loads(gzip.decompress((program.HERE / "answers-4.json.gz").read_bytes()))
 

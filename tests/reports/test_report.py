@@ -25,6 +25,7 @@ def unplotted(monkeypatch):
     monkeypatch.setattr(one_screen, "picture", lambda draw, caption: None)
 
 
+@pytest.mark.slow
 def test_it_is_one_file_with_all_its_parts(tmp_path):
     fit = qa.screen(SURV, cohort(0, width=150).assign(flat=1), "all")
     report = fit.report(tmp_path / "screen.html")
@@ -41,6 +42,7 @@ def test_it_is_one_file_with_all_its_parts(tmp_path):
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_no_patient_is_in_it():
     name = "<script>alert('$x^')</script>"
     data = DATA.rename(columns={"g0": name}).assign(
@@ -152,6 +154,7 @@ def test_a_long_table_says_where_it_stops(unplotted, monkeypatch):
     assert "the first 1 of 4 rows" in qa.screen(PLAIN, DATA, "all").report().html
 
 
+@pytest.mark.slow
 def test_a_pool_and_an_atlas():
     fits = {k: qa.screen(SURV, cohort(k), "all", given="g9", weights=1 + ROWS % 2) for k in (0, 1)}
     report = qa.pool({k: fit.without_patients() for k, fit in fits.items()}).report()

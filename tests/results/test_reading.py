@@ -52,6 +52,7 @@ def test_every_ratio_has_its_true_unit():
 
 
 @pytest.mark.parametrize("width", [6, 20, 40, 60])
+@pytest.mark.slow
 def test_intervals_cover_among_a_few_planned_features(width):
     covered = []
     for seed in range(240 // width):

@@ -132,6 +132,7 @@ CELLS = [
 
 @pytest.mark.parametrize("cell", CELLS, ids=lambda cell: ", ".join(cell.values()))
 @pytest.mark.filterwarnings("ignore::qascreen.ScreenWarning")
+@pytest.mark.slow
 def test_every_design_finds_the_cause_and_not_its_echoes(cell, monkeypatch):
     monkeypatch.setattr("reproduction.calibration.studies.PLANTED_Z", 14.0)
     rng = np.random.default_rng(0)

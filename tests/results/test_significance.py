@@ -26,6 +26,7 @@ def test_null_p_values_are_uniform_for_every_kind_of_feature(rng, censored):
 
 
 @pytest.mark.filterwarnings("ignore:Rare levels:qascreen.ScreenWarning")
+@pytest.mark.slow
 def test_the_family_wise_rate_holds(rng):
     errors = 0
     for seed in range(100):

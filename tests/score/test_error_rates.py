@@ -54,6 +54,7 @@ def test_features_and_risk_that_share_a_step_in_a_covariate(rng, formula):
 
 
 @pytest.mark.parametrize("design", ["weights", "clusters"])
+@pytest.mark.slow
 def test_the_test_of_proportional_hazards_under_a_design(rng, design):
     shares = []
     for seed in range(12):

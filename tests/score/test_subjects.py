@@ -40,6 +40,7 @@ def people(seed, n=200, width=6):
     ),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_a_feature_that_changes_with_time_moves_no_other(seed, has, by_cox):
     """Its spells cannot be joined, so this tests the ranks, knots and variances themselves."""
     data, formula = people(seed, 240), SPELLS
@@ -66,6 +67,7 @@ def test_a_feature_that_changes_with_time_moves_no_other(seed, has, by_cox):
 
 
 @pytest.mark.parametrize("options", [{"tau": "all"}, {"method": "cox"}], ids=str)
+@pytest.mark.slow
 def test_everything_after_the_screen_is_the_same(options):
     data, new = people(0, width=120), people(1, width=120)
     spells = cut(data, [1, 2, 4, 8])

@@ -156,6 +156,12 @@ def test_files_as_people_save_them(tmp_path, name):
         assert study.sets.loc["up"].tolist() == [3, 3, True, GENES]
 
 
+def test_an_empty_file_says_so(tmp_path):
+    (path := tmp_path / "sets.gmt").write_text("# version 3\n")
+    with pytest.raises(qa.ScreenError, match=r"sets\.gmt holds no sets"):
+        qa.gene_sets(pd.DataFrame({"g0": [1.0, 2.0]}), path)
+
+
 def test_tables_and_series():
     signs = pd.Series([1, 1, -1], GENES)
     signed, plain = (qa.gene_sets(DATA, {"up": s}, min_size=3).X for s in (dict(signs), GENES))

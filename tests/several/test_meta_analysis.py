@@ -51,6 +51,7 @@ def test_each_cohorts_ratio_and_weight(fits, pooled):
 
 
 @pytest.mark.parametrize("model", ["fixed", "random"])
+@pytest.mark.slow
 def test_groups_of_cohorts_are_their_own_pools(fits, pooled, model):
     parts = pooled.estimates("g0", by=REGIONS, model=model)
     own = [qa.pool({k: fits[k] for k in pair}) for pair in (("Oslo", "Rome"), ("Duke", "Yale"))]
@@ -85,6 +86,7 @@ def test_each_cohort_is_left_out_in_turn(fits, pooled):
     assert len(turns.plot()) == 4
 
 
+@pytest.mark.slow
 def test_noise_does_not_replicate():
     fits = [qa.screen(SURV, cohort(seed, 80, 40, 0), "all") for seed in range(24)]
     p_values = pd.concat([qa.pool(fits[k : k + 3]).replicate().p_value for k in range(0, 24, 3)])

@@ -51,6 +51,7 @@ def alone(name, data, **options):
     [{}, {"given": "age"}, {"weights": np.resize([1, 2], 500)}, {"tau": 0.2, "utility": "score"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_each_outcome_is_its_own_screen(data, options, monkeypatch):
     monkeypatch.setattr(marginal, "ROUND_CELLS", 1000)
     data = data if "given" in options else data.drop(columns="age")

@@ -35,6 +35,7 @@ def assert_same(fit, expected):
 
 @pytest.mark.parametrize("backed", [False, True])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix])
+@pytest.mark.slow
 def test_every_kind_of_matrix(adata, genes, form, backed, tmp_path, monkeypatch):
     monkeypatch.setattr(matrix_sources, "STRIPE_CELLS", 3 * len(genes))
     monkeypatch.setattr(matrix_sources, "CHUNK_CELLS", 400)

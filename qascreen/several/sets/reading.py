@@ -120,14 +120,18 @@ def _from_file(path: Path, known: Collection[str], remarks: list[str]) -> Listed
     numbered = enumerate(text.splitlines(), 1)
     lines = {k: line for k, line in numbered if line.strip() and not line.startswith("#")}
     rows = [[cell.strip(' "') for cell in line.split("\t")] for line in lines.values()]
-    if rows and max(map(len, rows)) < 2 and ".gmx" not in name:
+    if not rows:
+        raise ScreenError(
+            f"{path.name} holds no sets: it is empty, or all comments. Check the file."
+        )
+    if max(map(len, rows)) < 2 and ".gmx" not in name:
         raise ScreenError(
             f"Line {next(iter(lines))} of {path.name} is not a name, a description and genes, "
             "split by tabs. Correct it, or read the file yourself and pass a table or a mapping."
         )
     if ".gmx" in name:  # it has a column for each set
         rows = pd.DataFrame(rows).fillna("").T.to_numpy().tolist()
-    elif rows and all(any(cell.lower() in own for cell in rows[0]) for own in HEADINGS[:2]):
+    elif all(any(cell.lower() in own for cell in rows[0]) for own in HEADINGS[:2]):
         return _from_table(pd.read_table(io.StringIO("\n".join(lines.values())), na_filter=False))
     cells = [[_gene(cell) for cell in row[1:]] for row in rows]
     genes = {*known, *(gene for own in cells for gene, _ in own[1:])} - {""}
