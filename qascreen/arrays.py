@@ -1,5 +1,6 @@
 """Short names for the array types in signatures, and what all arithmetic shares."""
 
+import math
 from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 from typing import Any
@@ -20,11 +21,18 @@ def with_limits(values: Any, errors: Any) -> Floats:
     return np.array([values, values - MARGIN * errors, values + MARGIN * errors])
 
 
-def aligned_zeros(rows: int, n: int) -> Floats:
-    """Make a zero matrix that starts on a cache line, where vector loads are fastest."""
-    padded = np.zeros(rows * n + 8)
-    start = -padded.ctypes.data % 64 // 8
-    return padded[start : start + rows * n].reshape(rows, n)
+def aligned_empty(*shape: int, dtype: Any = np.float64) -> Floats:
+    """Make an array that starts on a cache line, where vector loads are fastest."""
+    padded = np.empty(math.prod(shape) + 16, dtype)
+    start = -padded.ctypes.data % 64 // padded.itemsize
+    return padded[start : start + len(padded) - 16].reshape(shape)
+
+
+def aligned_zeros(*shape: int, dtype: Any = np.float64) -> Floats:
+    """Make such an array of zeros."""
+    out = aligned_empty(*shape, dtype=dtype)
+    out.fill(0.0)
+    return out
 
 
 SINGLE_FROM = 10_000  # rows, from which products are in float32: twice as fast, to six figures

@@ -25,7 +25,7 @@ def score_table(store: ColumnStore) -> pd.DataFrame:
             "tau": fitter.taus[level] if fitter.taus else np.nan,
             "utility": scores.utility[order, level],
             "rank": np.arange(1, len(order) + 1),
-            "selected": np.isin(order, screening.kept(level=level)),
+            "selected": np.isin(order, screening.kept(level=level), kind="table"),
             "norm": scores.norm[order, level],
             "r1": scores.r1[order, level],
             "loss": scores.loss[order, level],
@@ -39,7 +39,7 @@ def score_table(store: ColumnStore) -> pd.DataFrame:
         if screening.by_score_test:
             columns["p_weighted"] = screening.discoveries(level).p_weighted[order]
         tables.append(pd.DataFrame({name: columns[name] for name in method.layout or columns}))
-    return pd.concat(tables, ignore_index=True)
+    return pd.concat(tables, ignore_index=True) if tables[1:] else tables[0]
 
 
 def _recorded_units(screening: Screening, features: Ints) -> list[str]:

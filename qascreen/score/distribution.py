@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import SINGLE_FROM, Floats, Ints, aligned_zeros
 from ..outcome.response import Response
 from ..outcome.risk_sets import ratio, totals
 from ..solvers.ranks import normal_score
 from .centring import RiskSetTerms
+from .nested import NestedSets
 from .residuals import Residuals
 
 NEIGHBOURHOODS = np.array([-2.2, -1.3, -0.45, 0.45, 1.3, 2.2])  # along the predictor's normal score
@@ -69,6 +70,7 @@ class NullDistribution(NamedTuple):
     sampling: Floats  # (sets, 1) how far the case weights follow the outcome, from 0 to 1
     mean_square_weight: float
     exact: bool  # the log-rank test's variance holds, and needs no sandwich
+    nested: NestedSets | None = None  # the `terms` in a quicker form, if they have one
 
     def own_totals(self, gaps: Any) -> OwnTotals:
         """Sum over each feature's rows. `gaps` is as in `Shapes`."""
@@ -83,20 +85,24 @@ class NullDistribution(NamedTuple):
         """Put the rows at some of n places, where the features have them."""
 
         def spread(values: Any, dtype: Any = dtype) -> Any:
-            out = np.zeros((*values.shape[:-1], n), dtype)
+            out = aligned_zeros(*values.shape[:-1], n, dtype=dtype)
             out[..., places] = values
             return out
 
-        terms, clusters = self.terms, self.clusters
+        terms, clusters, nested = self.terms, self.clusters, None
         if terms is not None:
             terms = terms.placed(places)
+            if self.exact and len(places) == n < SINGLE_FROM:
+                nested = NestedSets.of(terms, n)
         if clusters is not None:
             numbers, loadings = spread(clusters.numbers, np.uint32), spread(clusters.loadings)
             clusters = Clusters(numbers, clusters.independent, loadings)
         by_row = np.zeros((n, self.by_row.shape[1]), dtype)
         by_row[places] = self.by_row
         moments = spread(self.moments)
-        return self._replace(moments=moments, terms=terms, clusters=clusters, by_row=by_row)
+        return self._replace(
+            moments=moments, terms=terms, clusters=clusters, by_row=by_row, nested=nested
+        )
 
 
 class _Subjects:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from ..arrays import Flags, Floats, Ints
+from ..arrays import Flags, Floats, Ints, aligned_empty
 from ..jit.compiled import kernel, vector_routine
 from ..jit.instructions import choose, larger, smaller
 from ..jit.loops import extremes
@@ -40,7 +40,7 @@ def from_indicators(
     if projection.width:
         products = summing(carriers.reshape(-1, n), dtype) @ projection.weighted
         projection.subtract_fit(lines, present, products)
-    out = np.empty((b, 4, n), dtype)
+    out = aligned_empty(b, 4, n, dtype=dtype)
     _mix(np.ascontiguousarray(heights[:, :, 1:] - heights[:, :, :1]), lines, out)
     return out, distinct
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, aligned_empty
 from ..features import Block, as_index
 from ..outcome.arms import is_yes_no, standardised
 from ..outcome.response import Response
@@ -156,7 +156,7 @@ class Interactions:
             levels, shared = np.nan_to_num(indicators(batch.x[0])), own.lines[0, :, TREND]
             return np.vstack([levels, shared[: len(shared) * covariates], held])[None]
         count = 3 + len(self.knots)
-        design = np.empty((b, count + covariates + len(held), n))
+        design = aligned_empty(b, count + covariates + len(held), n)
         hinges = np.subtract(4 * ranks[:, 1:], 4 * self.knots[:, None], out=design[:, 3:count])
         np.maximum(hinges, 0.0, out=hinges)
         design[:, 0], design[:, 1] = ranks[:, 0], ranks[:, 0] ** 2 / 2

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints
+from ..arrays import Flags, Floats, Ints, aligned_empty
 from ..features import Block
 from ..jit.compiled import kernel, routine, vector_routine
 from ..jit.loops import extremes
@@ -55,7 +55,7 @@ def drawn(
     `ranks` is where to keep the (b, 2, n) normal scores and midranks, if they are wanted. The
     `sorted_rows` may have been `found` already.
     """
-    lines = np.empty((len(batch.x), 4, len(strata)), projection.basis.dtype)
+    lines = aligned_empty(len(batch.x), 4, len(strata), dtype=projection.basis.dtype)
     if present is not None or strata[-1]:
         lines[:, :2] = 0.0
     distinct = rank(batch, strata, shares, lines, found)

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..jit.compiled import kernel
-from ..jit.instructions import unsigned
+from ..jit.instructions import larger, smaller, unsigned
+from ..jit.loops import dot
 from ..outcome.response import Response
 
 SKETCH_WIDTH = 64
@@ -37,18 +38,20 @@ def sketch_plan(response: Response, anchors: Callable[[], Floats]) -> tuple[Ints
 
 def sketched(lines: Floats, sums: Ints, factors: Floats) -> Ints:
     """Fold the first of each feature's (b, s, n) lines."""
-    out = np.zeros((len(lines), SKETCH_WIDTH))
-    _fold(lines, sums, factors, out)
-    out *= SKETCH_LENGTH / np.sqrt(np.einsum("fj,fj->f", out, out) + 1e-300)[:, None]
-    return np.rint(out, out=out).clip(-127, 127, out=out).astype(np.int8)
+    out = np.empty((len(lines), SKETCH_WIDTH), np.int8)
+    _fold(lines, sums, factors, np.zeros(SKETCH_WIDTH), out)
+    return out
 
 
 @kernel
-def _fold(lines: Floats, sums: Ints, factors: Floats, out: Floats) -> None:
+def _fold(lines: Floats, sums: Ints, factors: Floats, sketch: Floats, out: Ints) -> None:
     for f in range(len(lines)):
-        line, sketch = lines[f, 0], out[f]
+        line = lines[f, 0]
         for i in range(len(line)):
             sketch[unsigned(sums[i])] += factors[i] * line[i]
+        scale = SKETCH_LENGTH / np.sqrt(dot(sketch, sketch, len(sketch)) + 1e-300)
+        for j in range(len(sketch)):
+            out[f, j], sketch[j] = smaller(larger(np.rint(scale * sketch[j]), -127.0), 127.0), 0.0
 
 
 def redundancies(sketches: Ints, subjects: int) -> Floats:

@@ -40,6 +40,11 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
     """Make all the passes over the rows."""
     columns = shapes.columns(contrasts)
     out = np.zeros((len(Sums._fields), *columns.bends.shape))
+    if null.nested is not None and shapes.present is None:
+        out[[SCORE, VARIANCE, THIRD, BETWEEN, JUMPS_2, JUMPS_3]] = null.nested.sums(
+            columns, null.moments
+        )
+        return Sums(*out)._replace(clustered=out[VARIANCE])
     # What is passed as None is not compiled, which shortens the wait for a plain screen.
     seen = None if null.exact or null.clusters else out[SANDWICH:BETWEEN]
     uncentred = out[JUMPS_2:CLUSTERED] if null.terms is None else None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, aligned_empty
 from ..jit.compiled import kernel, vector_routine
 from ..jit.instructions import unsigned
 from .contrasts import BEND, BOTTOM, RAW, SHAPES, TOP, TREND, WAVE
@@ -16,7 +16,10 @@ from .lines import END, LINE_OF_SHAPE, Lines, per_half_range, scaled
 def looked_up(x: Floats, rows: Ints, distinct: Ints, dtype: Any) -> Lines:
     """Take the features for untied ones, whose `rows` are listed by rising value."""
     table, bends, own_powers = _table(x.shape[1])
-    lines, powers = np.empty((len(x), 1, 4, x.shape[1]), dtype), np.tile(own_powers, (len(x), 1, 1))
+    lines, powers = (
+        aligned_empty(len(x), 1, 4, x.shape[1], dtype=dtype),
+        np.tile(own_powers, (len(x), 1, 1)),
+    )
     _look_up(x, rows, table, np.empty(x.shape[1], np.uint32), lines, powers)
     return Lines(lines, np.tile(bends.astype(dtype), (len(x), 1, 1)), powers[:, :, None], distinct)
 
