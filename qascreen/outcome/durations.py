@@ -91,7 +91,7 @@ def negative_times(response: Response) -> Iterator[str]:
 def _are_durations(response: Response) -> bool:
     time, before = response.time, response.time < 0
     censored = np.mean(~response.ended[before])
-    if any(_is_whole(unit * time, 1e-3) for unit in UNITS):
+    if _is_whole(np.outer(UNITS, time), 1e-3):
         # A response on the whole line is censored below 0 too, and is seldom in the hundreds.
         return bool(before.mean() < MOST_BEFORE / 2 or censored < 0.1 or np.ptp(time) > 100)
     if before.mean() > MOST_BEFORE or response.ended.all():
@@ -107,9 +107,10 @@ def _are_durations(response: Response) -> bool:
 def _are_logarithms_of_records(time: Floats) -> bool:
     if np.abs(time).max() > LARGEST_LOG or _is_whole(time, 1e-9):
         return False
-    return any(_is_whole(unit * base**time, 1e-3) for base in (np.e, 2, 10) for unit in UNITS)
+    return any(_is_whole(np.outer(UNITS, base**time), 1e-3) for base in (np.e, 2, 10))
 
 
 def _is_whole(values: Floats, tolerance: float) -> bool:
+    """Tell whether all the values are, in any one row of them."""
     near = np.abs(values - values.round()) < tolerance
-    return bool(near.all() and np.abs(values).max() >= 1)
+    return bool((near.all(axis=-1) & (np.abs(values).max(axis=-1) >= 1)).any())

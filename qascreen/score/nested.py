@@ -44,9 +44,9 @@ class NestedSets(NamedTuple):
         )
 
     def sums(self, columns: Columns, moments: Floats) -> Floats:
-        """Give six (b, g, c) sums: of a shape's three powers, its means' squares, and its jumps'."""
+        """Give six (b, g, c) sums: three of a shape, one of its means, and two of its jumps."""
         out, means = np.zeros((6, *columns.bends.shape)), aligned_empty(*columns.lines.shape[2:])
-        _sum_nested(*columns, moments[0], *self, means, out)
+        _sum_nested(*columns, moments[0], self, means, out)
         return out
 
 
@@ -58,15 +58,11 @@ def _sum_nested(
     time_weights: Ints,
     sparsity: Floats,
     moments: Floats,
-    carries: Floats,
-    per_risk: Floats,
-    variances: Floats,
-    jumps: Floats,
-    later: Ints,
-    firsts: Ints,
+    sets: NestedSets,
     means: Floats,
     out: Floats,
 ) -> None:
+    carries, per_risk, variances, jumps, later, firsts = sets
     for f in range(len(lines)):
         for g in range(lines.shape[1]):
             _running_means(lines[f, g], carries, per_risk, means)

@@ -18,6 +18,7 @@ import qascreen as qa
 from qascreen.execution import blocks
 from qascreen.features import Block
 from qascreen.score import interaction
+from qascreen.score.nested import NestedSets
 from qascreen.solvers.ranks import normal_scores
 from reproduction.calibration.cells import DEFAULT
 from reproduction.calibration.studies import draw
@@ -433,6 +434,30 @@ def test_untied_features_score_alike_among_tied_ones_and_alone(rng, n):
         names = fit.utility.index[:count]
         own, general = (each.contrasts(names).drop(columns="feature") for each in (fit, most))
         pd.testing.assert_frame_equal(own, general, rtol=1e-6, atol=1e-7)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 999), st.integers(12, 80), st.sampled_from([1, 2, 9]), st.integers(0, 3))
+def test_nested_risk_sets_give_the_sums_of_any_others(seed, n, strata, digits):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(np.exp(rng.normal(size=(n, 3)))).add_prefix("g").assign(
+        time=rng.exponential(size=n).round(digits) + 1,
+        status=np.arange(n) % 3 > 0,
+        site=rng.integers(0, strata, n),
+        level=np.resize([*"abcd"], n),
+    )  # fmt: skip
+
+    def contrasts():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", qa.ScreenWarning)
+            fit = qa.screen(SURV + " + strata(site)", data, "all")
+        return fit.contrasts(sorted(fit.ranking))
+
+    with patch.object(NestedSets, "sums", autospec=True, side_effect=NestedSets.sums) as used:
+        quick = contrasts()
+    with patch.object(NestedSets, "of", return_value=None):
+        pd.testing.assert_frame_equal(quick, contrasts(), rtol=1e-5, atol=1e-7)
+    assert used.called
 
 
 def test_long_features_with_gaps_get_exact_normal_scores(rng):

@@ -24,11 +24,10 @@ def missing_codes(store: ColumnStore) -> Iterator[str]:
     screening, response = store.screening, store.screening.response
     if (extents := screening.census.extents) is None:
         return
-    at = np.flatnonzero((extents.at_least > 0) & (extents.next_least > extents.least))
-    at = at[~screening.catalogue.categorical(at)]
-    at = at[
-        _is_among(extents.least[at], [*LOW_CODES, -2]) | _is_among(extents.most[at], HIGH_CODES)
-    ]
+    at = np.flatnonzero(extents.next_least > extents.least)
+    own = picked(extents, at)
+    apart = _is_among(own.least, [*LOW_CODES, -2]) & (own.next_least >= own.least + 1)
+    at = at[(apart | _is_among(own.most, HIGH_CODES)) & ~screening.catalogue.categorical(at)]
     if not (len(at) or response.time[0] in LOW_CODES or response.time[-1] in HIGH_CODES):
         return
     own, few = picked(extents, at), len(screening.scored) <= FEW_FEATURES
@@ -103,6 +102,6 @@ def _several(store: ColumnStore, at: Ints, own: Extents) -> Ints:
         return places
     found = []
     for x in store.block(at[places]).x:
-        negative, symmetric = np.unique(x[x < 0]), np.isin(-x, x).all()
-        found.append(np.isin(negative, LOW_CODES).all() and (x < 0).sum() > 3 and not symmetric)
+        coded = (x < 0).sum() > 3 and _is_among(x[x < 0], LOW_CODES).all()
+        found.append(coded and not np.isin(-x, x).all())  # a symmetric scale is no code
     return places[np.array(found, bool)]

@@ -41,7 +41,9 @@ def _restatements(x: Floats, response: Response) -> dict[str, Flags]:
     timed = np.any([_follows(x, clock) for clock in clocks], axis=0)
     if not response.survival:
         return {"the response": timed}
-    told = np.any([_separates(x, kind) for kind in (response.event, response.ended)], axis=0)
+    told = _separates(x, response.event)
+    if response.competing is not None:
+        told |= _separates(x, response.ended)
     # Another endpoint's time is the same for all who had neither event.
     same = x == response.time
     shared = same.mean(axis=1) > 0.3
