@@ -167,9 +167,9 @@ def variants(data: pd.DataFrame, given: list[str]) -> None:
         times = seconds(runs | {"": partial(screen, few, given, **method)}, rounds=1)
         for name in calls:
             table.loc[name, label] = f"{times[name] / times['']:.1f}x"
-        small, large = (
-            once(partial(screen, d, given, **method)) for d in (first(few, FEW // 2), tall)
-        )
+        sizes = {"small": first(few, FEW // 2), "large": tall}
+        runs = {name: partial(screen, d, given, **method) for name, d in sizes.items()}
+        small, large = seconds(runs, rounds=1).values()
         table.loc["ten times the rows", label] = f"{large / small:.1f}x"
         tracemalloc.start()
         screen(few, given, **method)

@@ -68,7 +68,7 @@ def first_calls(release: str) -> None:
                 runs.append(timed([*calls.values()], setup, NUMBA_CACHE_DIR=cache))
         before, now = np.median(runs[::2], axis=0), np.median(runs[1::2], axis=0)
         rows += [
-            (f"{name}: {step}", f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}x")
+            (f"{name}: {step}", f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}x" * bool(a > 0.1))
             for step, a, b in zip(calls, before, now, strict=True)
         ]
     print_table(["seconds, with an empty cache", RELEASE, "now", f"now over {RELEASE}"], rows)

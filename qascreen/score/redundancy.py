@@ -5,6 +5,7 @@ few sums with random signs (a count sketch), which keeps its correlations on ave
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -27,13 +28,29 @@ def sketch_plan(response: Response, anchors: Callable[[], Floats]) -> tuple[Ints
     """
     order, time = np.arange(len(response)), response.time
     if (time[1:] == time[:-1]).any():
-        order = np.lexsort((*anchors(), ~response.ended, ~response.event, time))
+        order = _lexical_order([time, ~response.event, ~response.ended, *anchors()[::-1]])
     subjects, last = response.subject_numbers, np.empty(response.n_subjects, int)
     last[subjects[order]] = np.arange(len(order))
-    turns = np.argsort(np.argsort(last))[subjects]
+    turns = (np.cumsum(np.bincount(last, minlength=len(order))) - 1)[last[subjects]]
     signs = np.random.RandomState(0).randint(2, size=len(last)) * 2.0 - 1  # its stream is frozen
     shares = 1.0 if response.subject_shares is None else response.subject_shares
     return turns % SKETCH_WIDTH, signs[turns] * shares
+
+
+def _lexical_order(keys: list[Any]) -> Ints:
+    """Sort by each key in turn, but only the rows that the earlier ones leave tied."""
+    order = np.arange(len(keys[0]))
+    at, groups = order.copy(), np.zeros(len(order), int)
+    for key in keys:
+        order[at] = rows = order[at][np.lexsort((key[order[at]], groups))]
+        values = key[rows]
+        same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+        same &= groups[1:] == groups[:-1]
+        tied = np.r_[same, False] | np.r_[False, same]
+        at, groups = at[tied], np.cumsum(np.r_[True, ~same])[tied]
+        if not len(at):
+            break
+    return order
 
 
 def sketched(lines: Floats, sums: Ints, factors: Floats) -> Ints:

@@ -19,6 +19,7 @@ from qascreen.execution import blocks
 from qascreen.features import Block
 from qascreen.score import interaction
 from qascreen.score.nested import NestedSets
+from qascreen.score.redundancy import _lexical_order
 from qascreen.solvers.ranks import normal_scores
 from reproduction.calibration.cells import DEFAULT
 from reproduction.calibration.studies import draw
@@ -467,3 +468,9 @@ def test_long_features_with_gaps_get_exact_normal_scores(rng):
     exact = stats.norm.ppf((stats.rankdata(x, axis=1, nan_policy="omit") - 0.5) / present[:, None])
     found = normal_scores(Block(x, np.zeros(3, bool), present), np.zeros(5000, int))
     np.testing.assert_allclose(found, np.nan_to_num(exact), atol=1e-9)
+
+
+@given(st.integers(0, 999), st.integers(1, 60))
+def test_tied_rows_are_ordered_as_by_lexsort(seed, n):
+    keys = np.random.default_rng(seed).choice([0.0, 1.0, 2.0, np.nan], (4, n))
+    assert _lexical_order([*keys]).tolist() == np.lexsort(keys[::-1]).tolist()
