@@ -74,7 +74,7 @@ def on_other_data() -> None:
         "ten times the rows": features(n=10 * N),
         "genotypes 0/1/2": rng.binomial(2, rng.uniform(0.05, 0.5, P), (N, P)).astype(float),
         "counts, 85% zeros": rng.poisson(8, (N, P)) * (rng.random((N, P)) < 0.15).astype(float),
-        "5% gaps in every column": np.where(rng.random((N, P)) < 0.05, np.nan, x),
+        "5% missing in every column": np.where(rng.random((N, P)) < 0.05, np.nan, x),
     }
     calls = {k: partial(screen, SURV, frame(v, censored=True), "all") for k, v in matrices.items()}
     times = seconds(calls, rounds=15)
@@ -98,7 +98,7 @@ def under_designs() -> None:
         "case weights": (SURV, ["w"], {"weights": "w"}),
         "competing risks": ("Surv(time, status, competing=rival) ~ .", ["rival"], {}),
         "clusters of two": (f"{SURV} + cluster(id)", ["id"], {}),
-        "two given features": (SURV, [], {"given": ["x1", "x2"]}),
+        "two covariates": (SURV, [], {"given": ["x1", "x2"]}),
     }
     methods = {
         '`tau="all"`': {"tau": "all"},

@@ -28,7 +28,7 @@ def measure() -> None:
         "five levels": (partial(complete, data, tau=[0.1, 0.25, 0.5, 0.75, 0.9]), 4),
         "genotypes 0/1/2": (partial(complete, frame(genotypes)), 2),
         "counts, 85% zeros": (partial(complete, frame(counts)), 2),
-        "5% gaps in every column": (partial(complete, frame(gapped)), 3),
+        "5% missing in every column": (partial(complete, frame(gapped)), 3),
         "ten times the columns": (partial(complete, frame(features(p=10 * P))), 12),
         "ten times the rows": (partial(complete, frame(features(n=10 * N))), 15),
         '`method="nis"`': (partial(complete, data, method="nis"), 5),
@@ -36,7 +36,7 @@ def measure() -> None:
         '`method="dcsis"`': (partial(complete, data, method="dcsis"), 20),
         '`method="cox"`': (partial(censored, method="cox"), 5),
         '`scale="rank"`': (partial(complete, data, scale="rank"), None),
-        "two given features": (partial(complete, data, given=["x1", "x2"]), None),
+        "two covariates": (partial(complete, data, given=["x1", "x2"]), None),
         "columns stored apart, as from `read_csv`": (partial(complete, apart), None),
     }
     calls = {"plain": partial(complete, data)} | {k: call for k, (call, _) in variants.items()}
