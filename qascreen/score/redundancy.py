@@ -26,7 +26,8 @@ def sketch_plan(response: Response, anchors: Callable[[], Floats]) -> tuple[Ints
     Subjects are dealt in order of outcome. Ties go by a few features' values, the `anchors`, so
     that sorting the data's rows changes no q-value.
     """
-    order, time = np.arange(len(response)), response.time
+    order: Ints = np.arange(len(response))
+    time = response.time
     if (time[1:] == time[:-1]).any():
         order = _lexical_order([time, ~response.event, ~response.ended, *anchors()[::-1]])
     subjects, last = response.subject_numbers, np.empty(response.n_subjects, int)
