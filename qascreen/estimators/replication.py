@@ -138,7 +138,8 @@ def _other_shapes(old: Block, new: Block, first: Adjustment, second: Adjustment,
         for f in np.flatnonzero(curved & ~factors & ~has_many_levels(new)).tolist():
             shape = -np.sign(z[f, best[f]]) * after.shape(new.feature(f), best[f])
             part = np.where(new.x[f] == new.x[f], shape, np.nan)
-            yield f, _standard(part), contrasts.time_weights[best[f]]
+            # A bend ties in pairs, which round-off would put in some order when it is ranked.
+            yield f, _standard(part).round(9), contrasts.time_weights[best[f]]
 
 
 def _standard(values: Floats) -> Floats:

@@ -176,3 +176,14 @@ def test_what_a_newcomer_reads_is_tidy(rng):
     np.testing.assert_allclose(drawn["estimated"], fit.estimates().hazard_ratio)
     np.testing.assert_allclose(drawn["corrected for selection"], fit.estimates().expected_hr)
     assert "↗ rising" in fit.plot("quantiles").get_xlabel()
+
+
+def test_a_u_replicates_alike_whichever_way_its_feature_runs():
+    first, second = (qa.simulate.example("valley", p=8, seed=seed).data for seed in (0, 1))
+    first["x1"] = first["x1"].where(first["time"] > first["time"].quantile(0.2), 3 * first["x1"])
+    p_values = []
+    for sign in 1, -1:
+        fit = qa.screen("Surv(time, status) ~ x1", first.assign(x1=sign * first["x1"]), "all")
+        assert fit.to_frame()["pattern"].item() == "hump"
+        p_values.append(fit.replicate(second.assign(x1=sign * second["x1"])).to_frame()["p_value"])
+    np.testing.assert_allclose(*p_values, rtol=1e-5)
