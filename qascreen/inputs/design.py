@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ..errors import notice, quoted, warn_of, written
 from ..formula.expressions import ColumnName, Expression
-from ..outcome.durations import calendar_form
+from ..outcome.durations import calendar_form, subtraction_of_dates
 from ..outcome.reading import Part
 from ..tables.columns import numbers_in
 from ..tables.table import Table, aligned_columns
@@ -74,8 +74,7 @@ def _subtracted_digits(term: Expression, table: Table) -> Iterator[str]:
     columns = (numbers_in(table.column(label)) for label in term.columns.values())
     forms = {"" if own is None else calendar_form(own) for own in columns}
     if len(forms) == 1 and (form := forms.pop()):
-        dates = (f'pd.to_datetime({name}, format="{form}")' for name in names)
         yield (
             f"{quoted(term.text)} subtracts dates that are written as numbers, which gives no "
-            f"duration. Write {' - '.join(dates)}."
+            f"duration. Write {subtraction_of_dates(names[0], names[1], form)}."
         )

@@ -27,7 +27,7 @@ def dates_as_times(response: Response) -> Iterator[str]:
         return
     name = response.label if response.label.isidentifier() else "end"
     if form := calendar_form(time):
-        fix = f'pd.to_datetime({name}, format="{form}") - pd.to_datetime(start, format="{form}")'
+        fix = subtraction_of_dates(name, "start", form)
         kind = "dates written as digits"
     elif YEARS[0] <= time[0] and time[-1] <= YEARS[1]:
         kind, fix = "calendar years", f"{name} - start"
@@ -40,6 +40,12 @@ def dates_as_times(response: Response) -> Iterator[str]:
         f"look like {kind}. Subtract the start of follow-up: Surv({fix}, status). Or give the "
         "start as the entry: Surv(start, end, status)."
     )
+
+
+def subtraction_of_dates(end: str, start: str, form: str) -> str:
+    """Write the code that subtracts dates held as digits, which pandas wants as text."""
+    text = '.astype("Int64").astype("string")'
+    return " - ".join(f'pd.to_datetime({name}{text}, format="{form}")' for name in (end, start))
 
 
 def calendar_form(values: Floats) -> str:

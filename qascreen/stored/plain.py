@@ -66,8 +66,9 @@ def restored_array(values: Any, dtype: str, *categories: Any) -> Any:
     """Rebuild an array, in the nearest type that this installation has."""
     if dtype == "category":
         return pd.Categorical.from_codes(values, *categories)
-    if dtype == "str":  # which pandas 2 holds as objects
-        return _values(pd.Series(np.where(pd.isna(values), np.nan, values)))
+    if dtype == "str":
+        text = pd.Series([""]).dtype  # which is object in pandas 2
+        return _values(pd.Series(np.where(pd.isna(values), np.nan, values), dtype=text))
     try:
         return pd.array(values, dtype)
     except (ImportError, NameError, NotImplementedError, TypeError):  # it needs pyarrow

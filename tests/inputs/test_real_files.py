@@ -73,7 +73,7 @@ def test_the_papers_simulations_stay_quiet(design, seed):
         (END.dt.strftime("%Y%m%d").astype(int), "dates written as digits"),
         (END.dt.strftime("%Y%m").astype(int), "dates written as digits"),
         (END.dt.year, "calendar years"),
-        (END.dt.year + END.dt.dayofyear / 366, "calendar years"),
+        (END.dt.year + END.dt.month / 13, "calendar years"),
         ((END - pd.Timestamp("1970-01-01")).dt.days, "serial numbers"),
         ((END - pd.Timestamp("1970-01-01")).dt.total_seconds(), "serial numbers"),
     ],
@@ -83,6 +83,7 @@ def test_dates_as_numbers(time, kind):
         qa.screen(SURV, DATA.assign(time=time), "all")
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_the_subtraction_that_is_advised_gives_the_durations():
     expected = p_values("Surv(time, status) ~ g0", DATA.assign(time=DAYS))
     digits, texts = (
@@ -97,7 +98,7 @@ def test_the_subtraction_that_is_advised_gives_the_durations():
     with pytest.raises(qa.ScreenError, match="dates as text") as text:
         p_values("Surv(time - start, status) ~ g0", texts)
     for caught, data in (alone, digits), (subtracted, digits), (text, texts):
-        time = advised(caught, r"(pd.to_datetime\(time.*?start.*?\))")
+        time = advised(caught, r"(pd.to_datetime\(time.*?start(\)|.*?format.*?\)))")
         pd.testing.assert_series_equal(p_values(f"Surv({time}, status) ~ g0", data), expected)
 
 
