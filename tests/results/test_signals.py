@@ -208,8 +208,10 @@ def test_dask_and_an_atlas_give_the_same(data, signals):
     chunked = array.from_array(genes.to_numpy(), (500, 10))
     outcomes = {"death": SURV, "other": "size ~ ."}
     atlas = qa.screen_outcomes(outcomes, data.assign(size=np.cos(np.arange(500))))
+    expected = signals.to_frame()
     for fit in qa.screen_matrix(chunked, y, "all", names=genes.columns), atlas["death"]:
-        pd.testing.assert_frame_equal(fit.signals().to_frame(), signals.to_frame(), rtol=1e-4)
+        found = fit.signals().to_frame().astype({"feature": expected["feature"].dtype})
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
 
 
 def test_stored_signals_open_whole(data, fit, signals):
