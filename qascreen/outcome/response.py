@@ -85,8 +85,10 @@ class Response:
 
     def from_landmark(self, start: Any) -> tuple["Response", Ints]:
         """Do that for a user's `start`."""
-        if not (self.survival and is_number(start)):
-            raise ScreenError(f"start must be a time on a Surv response, not {quoted(start)}.")
+        if not self.survival:
+            raise ScreenError("start must be left out: only a Surv response has a follow-up.")
+        if not is_number(start):
+            raise ScreenError(f"start must be a time, such as 2, not {quoted(start)}.")
         later, rows = self.between(start)
         if not later.event.any():
             raise ScreenError(f"No event comes after start={start:g}. Start earlier.")
