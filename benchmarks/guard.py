@@ -44,7 +44,7 @@ def large() -> Iterator[tuple[str, float]]:
     loop, screen = biobank.coxph_seconds(data, given)[0], partial(biobank.screen, tau="all")
     fit = screen(biobank.first(data, 50), given)
     calls = {"screen": partial(screen, data, given), "summary": fit.summary}
-    times = seconds(calls | {"estimates": partial(fit.estimates, fit.ranking)}, 1)
+    times = seconds(calls | {"estimates": partial(fit.estimates, fit.ranking)}, 3)
     yield f"a biobank of {PROTEINS} proteins, over the loop", loop * PROTEINS / times["screen"]
     yield "its `summary()`, over one `coxph` fit", loop / times["summary"]
     yield "fifty `estimates`, over one fit", loop / times["estimates"]
