@@ -1,6 +1,5 @@
 """Measure one cell: its false positives, its power beside the usual test, and what follows it."""
 
-import re
 import warnings
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 import qascreen as qa
+from qascreen.errors import held_warnings
 
 from .studies import SURVIVAL, Cell, Study, draw
 
@@ -19,9 +19,12 @@ FOLLOWED_UP = 8  # null features of each study that go on to `significance` and 
 FOUND_AT, LEAST_POWER = 0.01, 0.85  # of the usual test's
 REPLICATED = {100: 25, 400: 25, 2000: 15, 20_000: 5}  # studies that get a second cohort
 LEFT_OUT = 0.08  # the share of rows that the second of two outcomes lacks
-ON_CALIBRATION = re.compile(
-    r"Censoring or entry depends|Only \d+ clusters|Rows look repeated|The given features clearly"
-)
+ON_CALIBRATION = {  # the notices which say that p-values may not hold
+    "follow-up depends on a feature",
+    "few clusters",
+    "rows look repeated",
+    "covariates are not straight lines",
+}
 
 
 class Measured(NamedTuple):
@@ -97,20 +100,20 @@ def measure(
     counts, noticed, found, family_wise, missed, intervals = [], [], [], [], [], []
     for number in range(max(round(effort * studies), 4)):
         study = draw(cell, width, rng)
-        with warnings.catch_warnings(record=True) as caught, suppress(qa.ScreenError):
-            warnings.simplefilter("always", qa.ScreenWarning)
+        with held_warnings() as heard, suppress(qa.ScreenError):
             tested = p_values(with_rows_left_out(study) if shared else screen(study.x, study))
             nulls = tested.drop(0, errors="ignore").to_numpy()
-            noticed.append(any(ON_CALIBRATION.search(str(each.message)) for each in caught))
+            noticed.append(_on_calibration(heard))
             if not noticed[-1]:
                 counts.append([len(nulls), *(nulls[:, None] < LEVELS).sum(axis=0)])
             if follow_up:
-                found.append([tested.get(0, 1.0), _usual_p_value(cell, study)])
+                with held_warnings():  # the usual test's notices excuse nothing of ours
+                    found.append([tested.get(0, 1.0), _usual_p_value(cell, study)])
             if follow_up and not noticed[-1] and number < REPLICATED[cell["rows"]]:
                 fit = screen(_columns(study.x, slice(1, 1 + FOLLOWED_UP)), study)
                 _follow_up(cell, fit, rng, family_wise, missed)
                 intervals.append(_replicate(fit, draw(cell, FOLLOWED_UP, rng)))
-                if any(ON_CALIBRATION.search(str(each.message)) for each in caught):
+                if _on_calibration(heard):
                     intervals.pop()
     measured = Measured(
         *_rates(np.reshape(counts, (-1, 4))), np.mean(noticed), np.array(found) < FOUND_AT, True,
@@ -119,6 +122,10 @@ def measure(
     if found and cell["method"] == "all" and measured.is_weak(0):
         return measured._replace(usual_is_valid=_usual_rate(cell, rng) <= LIMITS[1])
     return measured
+
+
+def _on_calibration(notices: list[str]) -> bool:
+    return any(getattr(each, "kind", "") in ON_CALIBRATION for each in notices)
 
 
 def _usual_rate(cell: Cell, rng: Any) -> float:

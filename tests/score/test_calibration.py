@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import qascreen as qa
+from qascreen.errors import KINDS
 from qascreen.solvers.bases.projection import Projection
 from qascreen.solvers.regression import newton
 from reproduction.calibration import cells, measure
@@ -46,6 +47,13 @@ def test_a_slice_of_the_grid(cell):
     assert found.noticed < 0.2
     assert found.holds
     assert found.rates[0] > 0.15
+
+
+@pytest.mark.slow
+def test_the_grid_hears_the_notice_of_a_wrong_cox_model():
+    wrong = {"response": "cured", "rows": 20_000, "method": "cox", **TIED}
+    assert measure.measure(cells.DEFAULT | wrong, seed=0, effort=0, follow_up=False).noticed == 1
+    assert measure.ON_CALIBRATION <= KINDS
 
 
 def test_the_grid_covers_every_pair():

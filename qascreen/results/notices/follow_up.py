@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Ints
-from ...errors import ScreenError, listing, notice, warn
+from ...errors import ScreenError, listing, notice, warn_of
 from ...features import Block
 from ...fitters.options import EVERY_LEVEL, Options
 from ...fitters.score import ScoreFitter
@@ -42,8 +42,7 @@ def dependent_follow_up(store: ColumnStore) -> Iterable[str]:
         named = _tied_to_follow_up(
             store, kept[tests[0][kept] < 0.05], np.inf, screening.given_block
         )
-        if len(named):
-            yield _on_competing_risks(store, named)
+        yield from _on_competing_risks(store, named)
 
 
 def _without_evidence(store: ColumnStore, features: Ints) -> Ints:
@@ -61,17 +60,19 @@ def warn_of_biased_ratios(store: ColumnStore, positions: Ints) -> None:
     screening = store.screening
     if screening.response.competing is not None and screening.response.arm is None:
         named = _tied_to_follow_up(store, positions, np.inf, screening.given_block)
-        if len(named) and not any(each.startswith(_OPENING) for each in screening.notices):
-            warn(_on_competing_risks(store, named))
+        if not any(each.startswith(_OPENING) for each in screening.notices):
+            warn_of(_on_competing_risks(store, named))
 
 
-def _on_competing_risks(store: ColumnStore, named: Ints) -> str:
-    return (
-        f"{_OPENING} {listing(store.screening.names(named), most=10)}, among the kept features. "
-        "Fine and Gray's weights assume that it does not, so such a feature can seem to matter "
-        "when it does not. Hold what decides follow-up, such as the site or the age at entry, "
-        "fixed with strata() or given=."
-    )
+@notice("follow-up depends on a feature")
+def _on_competing_risks(store: ColumnStore, named: Ints) -> Iterable[str]:
+    if len(named):
+        yield (
+            f"{_OPENING} {listing(store.screening.names(named), most=10)}, among the kept "
+            "features. Fine and Gray's weights assume that it does not, so such a feature can seem "
+            "to matter when it does not. Hold what decides follow-up, such as the site or the age "
+            "at entry, fixed with strata() or given=."
+        )
 
 
 def _tied_to_follow_up(store: ColumnStore, kept: Ints, horizon: float, given: Block | None) -> Ints:
