@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import qascreen as qa
-from qascreen.outcome.durations import negative_times
-from qascreen.results.notices import notices
+from qascreen.inputs.outcome.durations import negative_times
+from qascreen.present.notices import notices
 
 from . import biobank
 from .harness import N, P, features, frame, in_r, print_table, seconds, worth_of_two_threads

@@ -11,28 +11,29 @@ Examples
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import ScreenError, ScreenWarning
-from .stored.homes import answer_to_former_names
+from qascreen.errors import ScreenError, ScreenWarning
+from qascreen.storage.homes import answer_to_former_names
 
 if TYPE_CHECKING:
-    from . import datasets, simulate
-    from .api import screen, screen_iterative, screen_matrix
-    from .estimators.cohort_summary import CohortSummary
-    from .inputs.aligning.joining import align
-    from .inputs.aligning.study import Study
-    from .models.crq import CrqResult, crq
-    from .models.second_stage.model import RefinedModel
-    from .models.signature.model import Signature
-    from .outcome.surv import Surv
-    from .results.replication import Replication
-    from .results.result import ScreenResult
-    from .results.signals import Signals
-    from .selector import QuantileScreener
-    from .several.atlas import Atlas
-    from .several.outcomes import screen_outcomes
-    from .several.pooled import Pooled
-    from .several.pooling import pool
-    from .several.sets.study import gene_sets
+    from qascreen import datasets, simulate
+    from qascreen.api import screen, screen_iterative, screen_matrix
+    from qascreen.inference.pooling.cohort_summary import CohortSummary
+    from qascreen.inputs.aligning.joining import align
+    from qascreen.inputs.aligning.study import Study
+    from qascreen.inputs.gene_sets.study import gene_sets
+    from qascreen.inputs.outcome.surv import Surv
+    from qascreen.numerics.compiled.choice import precompile
+    from qascreen.prediction.crq import CrqResult, crq
+    from qascreen.prediction.second_stage.model import RefinedModel
+    from qascreen.prediction.signature.model import Signature
+    from qascreen.results.atlas import Atlas
+    from qascreen.results.outcomes import screen_outcomes
+    from qascreen.results.pooled import Pooled
+    from qascreen.results.pooling import pool
+    from qascreen.results.replication import Replication
+    from qascreen.results.screen import ScreenResult
+    from qascreen.results.signals import Signals
+    from qascreen.selector import QuantileScreener
 
 __version__ = "0.5.0"
 
@@ -56,6 +57,7 @@ __all__ = [
     "datasets",
     "gene_sets",
     "pool",
+    "precompile",
     "screen",
     "screen_iterative",
     "screen_matrix",
@@ -65,26 +67,27 @@ __all__ = [
 
 # Each name is imported on first use: numba, scikit-learn and the rest take seconds together.
 _HOMES = {
-    "CrqResult": ".models.crq",
+    "CrqResult": ".prediction.crq",
     "QuantileScreener": ".selector",
-    "RefinedModel": ".models.second_stage.model",
+    "RefinedModel": ".prediction.second_stage.model",
     "Replication": ".results.replication",
-    "ScreenResult": ".results.result",
+    "ScreenResult": ".results.screen",
     "Signals": ".results.signals",
-    "Signature": ".models.signature.model",
-    "Surv": ".outcome.surv",
+    "Signature": ".prediction.signature.model",
+    "Surv": ".inputs.outcome.surv",
     "Study": ".inputs.aligning.study",
     "align": ".inputs.aligning.joining",
-    "crq": ".models.crq",
+    "crq": ".prediction.crq",
     "screen": ".api",
     "screen_iterative": ".api",
     "screen_matrix": ".api",
-    "Atlas": ".several.atlas",
-    "CohortSummary": ".estimators.cohort_summary",
-    "Pooled": ".several.pooled",
-    "gene_sets": ".several.sets.study",
-    "pool": ".several.pooling",
-    "screen_outcomes": ".several.outcomes",
+    "Atlas": ".results.atlas",
+    "CohortSummary": ".inference.pooling.cohort_summary",
+    "Pooled": ".results.pooled",
+    "gene_sets": ".inputs.gene_sets.study",
+    "pool": ".results.pooling",
+    "precompile": ".numerics.compiled.choice",
+    "screen_outcomes": ".results.outcomes",
 }
 
 

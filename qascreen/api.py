@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from . import checks
-from .errors import ScreenError, held_warnings, warn
-from .execution.blas import one_blas_thread
-from .fitters.options import MAX_KNOTS, Options
-from .formula.scope import callers_scope
-from .inputs.dataset import Dataset, Extras
-from .inputs.from_matrix import dataset_from_matrix
-from .inputs.from_table import dataset_from_formula
-from .results.notices import notices
-from .results.result import ScreenResult
-from .screening.marginal import screen_marginally
-from .screening.methods import checked_options
-from .screening.preparation import settled
-from .screening.record import Screening
-from .screening.store import ColumnStore
-from .tables.joined import as_covariates, is_covariates
+from qascreen.core import checks
+from qascreen.errors import ScreenError, held_warnings, warn
+from qascreen.inputs.dataset import Dataset, Extras
+from qascreen.inputs.formula.scope import callers_scope
+from qascreen.inputs.from_matrix import dataset_from_matrix
+from qascreen.inputs.from_table import dataset_from_formula
+from qascreen.inputs.tables.joined import as_covariates, is_covariates
+from qascreen.methods.registry import checked_options
+from qascreen.present.notices import notices
+from qascreen.results.screen import ScreenResult
+from qascreen.run.execution.blas import one_blas_thread
+from qascreen.run.marginal import screen_marginally
+from qascreen.run.options import MAX_KNOTS, Options
+from qascreen.run.preparation import settled
+from qascreen.run.record import Screening
+from qascreen.run.store import ColumnStore
 
 
 def screen(
@@ -235,7 +235,7 @@ def screen_iterative(
     >>> sorted(qa.screen_iterative(hidden.formula, hidden.data).path["feature"])
     ['x1', 'x2', 'x3', 'x4']
     """
-    from .screening.iterative import screen_stepwise
+    from qascreen.methods.quantile.iterative import screen_stepwise
 
     extras = Extras.taken_from(options)
     checked = checked_options(tau, censor=censor, **options)

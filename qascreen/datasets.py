@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import checks
-from .errors import ScreenError
+from qascreen.core import checks
+from qascreen.errors import ScreenError
 
 _DLBCL_ROWS = {"train": slice(0, 160), "test": slice(160, 240), None: slice(0, 240)}
 _BREAST_COHORTS = ("gse4335", "gse1992", "gse3143")

@@ -10,14 +10,14 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .api import screen_matrix
-from .arrays import Flags
-from .errors import ScreenError
-from .features import dense
-from .stored import Stored
-from .tables.joined import as_covariates, is_annotated, is_covariates, open_table
-from .tables.matrix import MatrixSource, as_matrix
-from .tables.table import Table, is_table, library_of
+from qascreen.api import screen_matrix
+from qascreen.core.arrays import Flags
+from qascreen.core.features import dense
+from qascreen.errors import ScreenError
+from qascreen.inputs.tables.joined import as_covariates, is_annotated, is_covariates, open_table
+from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
+from qascreen.inputs.tables.table import Table, is_table, library_of
+from qascreen.storage import Stored
 
 
 class QuantileScreener(Stored, SelectorMixin, BaseEstimator):

@@ -6,9 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import qascreen as qa
-from qascreen.fitters.qasis.fitter import Curve
-
-from .oracle import reference
+from qascreen.methods.quantile.fitter import Curve
+from tests.oracle import reference
 
 matplotlib.use("Agg")
 settings.register_profile(

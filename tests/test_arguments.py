@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import qascreen as qa
-
-from .oracle import SURV
+from tests.oracle import SURV
 
 
 @pytest.mark.parametrize(

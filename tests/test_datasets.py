@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import qascreen as qa
-
-from .oracle import SURV
+from tests.oracle import SURV
 
 SIZES = {"gse4335": (115, 38), "gse1992": (124, 35), "gse3143": (158, 50)}
 # AADAC, AAK1 and AAMP in each cohort's first row, as SurvSet has them.

@@ -18,10 +18,9 @@ from nbclient import NotebookClient
 
 import qascreen as qa
 from qascreen import errors
-from qascreen.reports.references import REFERENCES
-from qascreen.screening import methods
-
-from .oracle import reference
+from qascreen.methods import registry as methods
+from qascreen.present.reports.references import REFERENCES
+from tests.oracle import reference
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

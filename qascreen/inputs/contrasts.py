@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Flags, Floats, Ints
-from ..errors import ScreenError, counted, listing, quoted, warn
-from ..features import Catalogue
-from ..formula.expressions import ColumnName, Evaluated, Expression
-from ..tables.columns import UNSEEN, read_column, reread_column
-from ..tables.joined import open_table
-from ..tables.labels import warn_of_look_alikes
-from ..tables.table import Table
-from .dataset import infinities_as_gaps
-from .design import Simple
-from .from_table import Reading
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.features import Catalogue
+from qascreen.errors import ScreenError, counted, listing, quoted, warn
+from qascreen.inputs.dataset import infinities_as_gaps
+from qascreen.inputs.design import Simple
+from qascreen.inputs.formula.expressions import ColumnName, Evaluated, Expression
+from qascreen.inputs.from_table import Reading
+from qascreen.inputs.tables.columns import UNSEEN, read_column, reread_column
+from qascreen.inputs.tables.joined import open_table
+from qascreen.inputs.tables.labels import warn_of_look_alikes
+from qascreen.inputs.tables.table import Table
 
 
 class Variable(NamedTuple):

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from ..arrays import Flags, Floats, Ints
-from ..errors import ScreenError, listing, quoted, warn
-from ..features import Catalogue, Source
-from ..outcome.response import Response
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.call import Call, DataArgument
+from qascreen.core.features import Catalogue, Source
+from qascreen.core.response import Response
+from qascreen.errors import ScreenError, listing, warn
 
 
 class Reader(Protocol):
@@ -53,7 +54,7 @@ class Dataset(NamedTuple):
     source: Source
     reader: Reader
     given: Ints  # the positions of the covariates, which are no candidates
-    description: str  # the first arguments of the call, for summaries
+    call: Call
 
 
 class Extras(NamedTuple):
@@ -91,10 +92,13 @@ class Extras(NamedTuple):
         return self.features is not None or any(map(self.is_name, self.design.values()))
 
     @property
-    def shown(self) -> str:
-        """How they read in a call."""
-        given = {name: value for name, value in self._asdict().items() if value is not None}
-        return "".join(f", {k}={quoted(v) if self.is_name(v) else '...'}" for k, v in given.items())
+    def arguments(self) -> tuple[DataArgument, ...]:
+        """Those that were given, without any data that they hold."""
+        return tuple(
+            DataArgument(name, value if self.is_name(value) else None)
+            for name, value in self._asdict().items()
+            if value is not None
+        )
 
     def check_layer(self, annotated: bool) -> None:
         """Refuse a layer of data that has none."""

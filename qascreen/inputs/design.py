@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from ..errors import notice, quoted, warn_of, written
-from ..formula.expressions import ColumnName, Expression
-from ..outcome.durations import calendar_form, subtraction_of_dates
-from ..outcome.reading import Part
-from ..tables.columns import numbers_in
-from ..tables.table import Table, aligned_columns
+from qascreen.errors import notice, quoted, warn_of, written
+from qascreen.inputs.formula.expressions import ColumnName, Expression
+from qascreen.inputs.outcome.durations import calendar_form, subtraction_of_dates
+from qascreen.inputs.outcome.reading import Part
+from qascreen.inputs.tables.columns import numbers_in
+from qascreen.inputs.tables.table import Table, aligned_columns
 
 Simple = ColumnName | Expression
 GROUPS = ("strata", "cluster")  # each may cross several terms

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Flags, Floats, Ints
-from ..checks import GIVEN_TAKES
-from ..errors import ScreenError, quoted
-from ..features import Catalogue, Source
-from ..outcome.reading import Part, response_from_arrays, stratum_names
-from ..outcome.response import Response
-from ..tables.joined import as_covariates, beside, is_annotated, open_table
-from ..tables.matrix import MatrixSource, as_matrix
-from ..tables.table import Table, as_series, is_table, suggestion, unique_positions
-from .dataset import Dataset, Extras, infinities_as_gaps
-from .design import OutcomeTerms
-from .from_table import dataset_from_table
-from .readers import FrameReader
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.call import Call
+from qascreen.core.checks import GIVEN_TAKES
+from qascreen.core.features import Catalogue, Source
+from qascreen.core.response import Response
+from qascreen.errors import ScreenError, quoted
+from qascreen.inputs.dataset import Dataset, Extras, infinities_as_gaps
+from qascreen.inputs.design import OutcomeTerms
+from qascreen.inputs.from_table import dataset_from_table
+from qascreen.inputs.outcome.reading import Part, response_from_arrays, stratum_names
+from qascreen.inputs.readers import FrameReader
+from qascreen.inputs.tables.joined import as_covariates, beside, is_annotated, open_table
+from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
+from qascreen.inputs.tables.table import Table, as_series, is_table, suggestion, unique_positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,7 @@ def dataset_from_matrix(
     positions = np.array([labels.get_loc(name) for name in given], int)
     catalogue = Catalogue(labels, {}, {})
     reader = MatrixReader(catalogue, response)
-    return Dataset(response, catalogue, MatrixSource(X), reader, positions, "X, y")
+    return Dataset(response, catalogue, MatrixSource(X), reader, positions, Call())
 
 
 def _has_names(data: Any) -> bool:

@@ -8,22 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints
-from ..checks import GIVEN_TAKES
-from ..errors import ScreenError, counted, listing, quoted, warn, warn_of
-from ..features import Catalogue
-from ..formula.expressions import ColumnName, Expression
-from ..formula.interactions import Interaction
-from ..formula.parser import MAX_COMPUTED_TERMS, Factor, Parser, Sides, Term
-from ..outcome.reading import Outcome, read_response, response_from_arrays
-from ..outcome.response import Response
-from ..tables.columns import StrayText, is_categorical, read_column
-from ..tables.joined import is_annotated, open_table
-from ..tables.labels import labelled_numbers, warn_of_look_alikes
-from ..tables.table import Table, unique_positions
-from .dataset import Dataset, Extras
-from .design import FIELDS, OutcomeTerms, Simple
-from .readers import Computed, FrameReader, TableSource
+from qascreen.core.arrays import Ints
+from qascreen.core.call import Call
+from qascreen.core.checks import GIVEN_TAKES
+from qascreen.core.features import Catalogue
+from qascreen.core.response import Response
+from qascreen.errors import ScreenError, counted, listing, quoted, warn, warn_of
+from qascreen.inputs.dataset import Dataset, Extras
+from qascreen.inputs.design import FIELDS, OutcomeTerms, Simple
+from qascreen.inputs.formula.expressions import ColumnName, Expression
+from qascreen.inputs.formula.interactions import Interaction
+from qascreen.inputs.formula.parser import MAX_COMPUTED_TERMS, Factor, Parser, Sides, Term
+from qascreen.inputs.outcome.reading import Outcome, read_response, response_from_arrays
+from qascreen.inputs.readers import Computed, FrameReader, TableSource
+from qascreen.inputs.tables.columns import StrayText, is_categorical, read_column
+from qascreen.inputs.tables.joined import is_annotated, open_table
+from qascreen.inputs.tables.labels import labelled_numbers, warn_of_look_alikes
+from qascreen.inputs.tables.table import Table, unique_positions
 
 
 class Reading(NamedTuple):
@@ -35,7 +36,7 @@ class Reading(NamedTuple):
     outcome: OutcomeTerms
     given: list[Term]
     undefined: list[str]  # the terms that gave NaN where their columns were present
-    description: str
+    call: Call
 
     def simple(self, factor: Factor) -> Simple:
         """Turn a factor into something that can be evaluated on any table."""
@@ -122,10 +123,9 @@ def read_formula(
     outcome = _outcome_terms(factors, table)
     parts = outcome.parts(table, undefined, vectors)
     response = read_response(Outcome(**parts, survival=sides.survival))
-    shown = formula if len(formula) <= 200 else formula[:197] + "..."
-    return Reading(
-        table, sides, response, outcome, given_terms, undefined, f"{shown!r}, data{extras.shown}"
-    )
+    removed = tuple(str(table.labels[position]) for position in sides.removed)
+    call = Call(formula, extras.arguments, removed)
+    return Reading(table, sides, response, outcome, given_terms, undefined, call)
 
 
 def dataset_from_formula(
@@ -148,7 +148,7 @@ def dataset_from_formula(
     reading.finish()
     reader = FrameReader(catalogue, computed, reading.outcome, reading.response, extras.layer)
     reader.set_scale = getattr(data, "_set_scale", "")
-    return Dataset(reading.response, catalogue, source, reader, positions, reading.description)
+    return Dataset(reading.response, catalogue, source, reader, positions, reading.call)
 
 
 def read_terms(
@@ -201,7 +201,7 @@ def dataset_from_table(
     columns = np.union1d(np.setdiff1d(table.dotted, _columns_of(named.values())), held)
     catalogue, source = _read_features(table, columns, {}, [])
     reader = FrameReader(catalogue, {}, outcome, response, extras.layer, matrix_names, covariates)
-    return Dataset(response, catalogue, source, reader, np.searchsorted(columns, held), "X, y")
+    return Dataset(response, catalogue, source, reader, np.searchsorted(columns, held), Call())
 
 
 def _simple(factor: Factor, table: Table) -> Simple:

@@ -8,18 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Flags, Floats, Ints
-from ..errors import ScreenError, counted, listing, warn
-from ..features import Catalogue
-from ..formula.expressions import ColumnName, Expression
-from ..formula.interactions import Interaction
-from ..outcome.reading import Outcome, read_response, response_from_arrays, stratum_names
-from ..outcome.response import Response
-from ..tables.columns import UNSEEN, distinct_values, reread_column
-from ..tables.joined import JoinedTable, is_annotated, open_table
-from ..tables.table import Table, is_table
-from .dataset import Dataset, infinities_as_gaps
-from .design import OutcomeTerms
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.features import Catalogue
+from qascreen.core.response import Response
+from qascreen.errors import ScreenError, counted, listing, warn
+from qascreen.inputs.dataset import Dataset, infinities_as_gaps
+from qascreen.inputs.design import OutcomeTerms
+from qascreen.inputs.formula.expressions import ColumnName, Expression
+from qascreen.inputs.formula.interactions import Interaction
+from qascreen.inputs.outcome.reading import (
+    Outcome,
+    read_response,
+    response_from_arrays,
+    stratum_names,
+)
+from qascreen.inputs.tables.columns import UNSEEN, distinct_values, reread_column
+from qascreen.inputs.tables.joined import JoinedTable, is_annotated, open_table
+from qascreen.inputs.tables.table import Table, is_table
 
 Computed = Expression | Interaction
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ScreenError, quoted
-from ..features import Catalogue, Source
-from ..formula.scope import callers_scope
-from ..tables.table import Table, aligned_columns, suggestion
-from .from_table import read_terms
-from .readers import TableSource
+from qascreen.core.features import Catalogue, Source
+from qascreen.errors import ScreenError, quoted
+from qascreen.inputs.formula.scope import callers_scope
+from qascreen.inputs.from_table import read_terms
+from qascreen.inputs.readers import TableSource
+from qascreen.inputs.tables.table import Table, aligned_columns, suggestion
 
 
 def named_variables(

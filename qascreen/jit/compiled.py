@@ -33,9 +33,9 @@ def _same(record: Any) -> Any:
 by_reference: Any = numba.njit(_same)
 
 if PRIVATE:
-    from .cache import KernelCache, announce_compiling
-    from .pipeline import KernelPipeline, RoutinePipeline
-    from .references import by_reference as as_pointer
+    from qascreen.jit.cache import KernelCache, announce_compiling
+    from qascreen.jit.pipeline import KernelPipeline, RoutinePipeline
+    from qascreen.jit.references import by_reference as as_pointer
 
     # Kernels work in arrays that their caller provides. Turning numba's allocator off enforces
     # that, and spares every inner call the reference counts.

@@ -8,9 +8,9 @@ from math import factorial, log
 
 import numpy as np
 
-from ..arrays import Floats
-from .compiled import vector_routine
-from .instructions import bits_of, from_bits, polynomial, signed
+from qascreen.core.arrays import Floats
+from qascreen.jit.compiled import vector_routine
+from qascreen.jit.instructions import bits_of, from_bits, polynomial, signed
 
 LOG_2 = log(2)
 FRACTION_BITS, EXPONENT_BIAS = 52, 1023  # of a float64

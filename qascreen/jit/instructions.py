@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import boolean, float64, int64
 from numba.extending import intrinsic
 
-from .compiled import INTERPRETED
+from qascreen.jit.compiled import INTERPRETED
 
 
 def _instruction(signature: Any, build: Callable[..., Any]) -> Any:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Floats
-from .compiled import routine, vector_routine
-from .instructions import choose, larger, smaller
+from qascreen.core.arrays import Floats
+from qascreen.jit.compiled import routine, vector_routine
+from qascreen.jit.instructions import choose, larger, smaller
 
 
 @routine

@@ -14,8 +14,8 @@ from numba.core import untyped_passes as untyped
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import PassManager, register_pass
 
-from .linking import Finished, Unfinished
-from .lowering import DirectLowering
+from qascreen.jit.linking import Finished, Unfinished
+from qascreen.jit.lowering import DirectLowering
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from .. import checks
-from ..screening.cut_off import CutOff
-from ..stored import Stored
-from .report import Summary
+from qascreen.core import checks
+from qascreen.present.printing import Summary
+from qascreen.run.cut_off import CutOff
+from qascreen.storage import Stored
 
 
 class Ranked(Stored, ABC):

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import checks
-from ..errors import counted, listing
-from ..estimators.replication import Replicated
-from ..stored import Stored
-from .report import Summary, p_text, response_facts
-from .summary import FALSE_DISCOVERY
+from qascreen.core import checks
+from qascreen.errors import counted, listing
+from qascreen.inference.replication import Replicated
+from qascreen.present.printing import Summary, p_text, response_facts
+from qascreen.present.summary import FALSE_DISCOVERY
+from qascreen.storage import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,7 +163,7 @@ class Replication(Stored):
         >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
         >>> ax = fit.replicate(new).plot()
         """
-        from ..plots.replication import plot_replication, plot_turns
+        from qascreen.present.plots.replication import plot_replication, plot_turns
 
         return (plot_turns if self._in_turn else plot_replication)(self._found, ax)
 

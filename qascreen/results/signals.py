@@ -7,25 +7,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .. import checks
-from ..arrays import Flags, Floats, Ints
-from ..errors import ScreenError, counted, listing, quoted, warn
-from ..estimators.correlations import correlations
-from ..estimators.estimates import patterns_of
-from ..estimators.replication import replicate
-from ..estimators.second_look import Look, second_look
-from ..estimators.signals import FAMILY_WISE, Search, credible_set
-from ..outcome.arms import counted_rows
-from ..score import words
-from ..screening.store import ColumnStore
-from ..stored import Stored
-from .notices.follow_up import warn_of_biased_ratios
-from .replication import Replication
-from .report import Summary, response_facts
-from .summary import false_discovery_rate, pattern_notes
+from qascreen.core import checks
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.errors import ScreenError, counted, listing, quoted, warn
+from qascreen.inference.correlations import correlations
+from qascreen.inference.estimates.second_look import Look, second_look
+from qascreen.inference.estimates.table import patterns_of
+from qascreen.inference.replication import replicate
+from qascreen.inference.signals import FAMILY_WISE, Search, credible_set
+from qascreen.inputs.outcome.arms import counted_rows
+from qascreen.methods.score.statistic import words
+from qascreen.present.notices.follow_up import warn_of_biased_ratios
+from qascreen.present.printing import Summary, response_facts
+from qascreen.present.summary import false_discovery_rate, pattern_notes
+from qascreen.results.replication import Replication
+from qascreen.run.store import ColumnStore
+from qascreen.storage import Stored
 
 if TYPE_CHECKING:
-    from ..models.signature.model import Signature
+    from qascreen.prediction.signature.model import Signature
 
 ACCOUNTED_FOR = 0.5  # the share of a discovery's -log10 p that the leads must take away
 TWINS = 0.9  # the correlation from which a feature that has no test left is a lead's copy
@@ -238,7 +238,7 @@ class Signals(Stored):
         >>> sorted(signals.signature(folds=3).features)
         ['x1', 'x2', 'x3', 'x4']
         """
-        from ..models.signature.tuning import build_signature
+        from qascreen.prediction.signature.tuning import build_signature
 
         def leads_of(store: ColumnStore) -> Ints:
             if store.screening is self._store.screening:
@@ -328,7 +328,7 @@ class Signals(Stored):
         >>> len(signals.plot())
         4
         """
-        from ..plots.signals import plot_signals
+        from qascreen.present.plots.signals import plot_signals
 
         self._require_some("plot")
         threshold = np.log10(len(self._store.screening.scored) / FAMILY_WISE)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from .. import checks
-from ..arrays import Floats
+from qascreen.core import checks
+from qascreen.core.arrays import Floats
 
 Outcome = dict[str, Any]
 

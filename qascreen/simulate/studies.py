@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import checks
-from ..api import screen
-from ..errors import ScreenError, held_warnings, warn
-from ..execution.progress import Progress
-from ..execution.threads import map_threads, thread_count
-from ..results.result import ScreenResult
-from ..screening.methods import checked_options
-from .designs import Example, example
+from qascreen.api import screen
+from qascreen.core import checks
+from qascreen.errors import ScreenError, held_warnings, warn
+from qascreen.methods.registry import checked_options
+from qascreen.results.screen import ScreenResult
+from qascreen.run.execution.progress import Progress
+from qascreen.run.execution.threads import map_threads, thread_count
+from qascreen.simulate.designs import Example, example
 
 Method = Mapping[str, Any] | Callable[[Example], ScreenResult]
 

@@ -11,8 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qascreen as qa
-
-from ..oracle import SURV, cohort
+from tests.oracle import SURV, cohort
 
 DATA = cohort(0, 60, 8).rename(index="P-{:02}a".format)
 GENES, CLINICAL = DATA.iloc[:, :8], DATA.iloc[:, 8:].assign(age=np.arange(60) % 40)

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import qascreen as qa
-
-from ..oracle import SURV, cohort
+from tests.oracle import SURV, cohort
 
 WHOLE = cohort(0, 60, 8).set_axis([f"S{i}" for i in range(60)])
 GENES, CLINICAL = WHOLE.filter(like="g"), WHOLE[["time", "status"]]

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from sklearn import config_context
 
 import qascreen as qa
-
-from ..oracle import SURV, cohort, followed, scores
+from tests.oracle import SURV, cohort, followed, scores
 
 DATA = cohort(0, width=4)
 START = pd.Series(pd.Timestamp("2008-01-01") + pd.to_timedelta(np.arange(300) * 13, "D"))

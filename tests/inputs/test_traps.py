@@ -16,8 +16,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import qascreen as qa
-
-from ..oracle import SURV, cohort
+from tests.oracle import SURV, cohort
 
 DATA = cohort(0)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qascreen.inputs.tables.table import _stored_together
 from qascreen.jit import compiled
-from qascreen.tables.table import _stored_together
 
 if not compiled.PRIVATE:
     pytest.skip("this release of numba is used through its public parts", allow_module_level=True)

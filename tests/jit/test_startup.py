@@ -11,8 +11,8 @@ import joblib
 import pytest
 
 import qascreen as qa
-from qascreen.execution.threads import thread_count
 from qascreen.jit import cache
+from qascreen.run.execution.threads import thread_count
 
 SCREEN = """
 import qascreen as qa

@@ -18,7 +18,7 @@ import pandas as pd
 import qascreen as qa
 
 if __package__:
-    from .program import HERE, plain
+    from tests.released.program import HERE, plain
 else:
     from program import HERE, plain
 

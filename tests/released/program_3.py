@@ -17,8 +17,8 @@ import numpy as np
 import qascreen as qa
 
 if __package__:
-    from . import program_2
-    from .program import HERE, plain
+    from tests.released import program_2
+    from tests.released.program import HERE, plain
 else:
     import program_2
     from program import HERE, plain

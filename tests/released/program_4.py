@@ -18,8 +18,8 @@ import pandas as pd
 import qascreen as qa
 
 if __package__:
-    from . import program_3
-    from .program import HERE, plain
+    from tests.released import program_3
+    from tests.released.program import HERE, plain
 else:
     import program_3
     from program import HERE, plain

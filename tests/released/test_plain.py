@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qascreen.stored import pack
-
-from . import exchange, program_4
+from qascreen.storage import pack
+from tests.released import exchange, program_4
 
 pytestmark = pytest.mark.filterwarnings("ignore::qascreen.ScreenWarning")
 

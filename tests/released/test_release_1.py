@@ -9,9 +9,8 @@ import pytest
 from sklearn.base import clone
 
 import qascreen as qa
-from qascreen import stored
-
-from . import program
+from qascreen import storage as stored
+from tests.released import program
 
 pytestmark = [
     pytest.mark.slow,

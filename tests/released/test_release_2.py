@@ -9,10 +9,9 @@ from importlib import import_module
 
 import pytest
 
-from qascreen.stored import homes
-
-from . import program, program_2
-from .test_release_1 import flat
+from qascreen.storage import homes
+from tests.released import program, program_2
+from tests.released.test_release_1 import flat
 
 pytestmark = [
     pytest.mark.slow,

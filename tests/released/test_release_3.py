@@ -8,9 +8,8 @@ import re
 import pytest
 
 import qascreen as qa
-
-from . import program, program_3
-from .test_release_2 import SCORE_SCREENS, TESTED, differences, tolerance, unexplained
+from tests.released import program, program_3
+from tests.released.test_release_2 import SCORE_SCREENS, TESTED, differences, tolerance, unexplained
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::qascreen.ScreenWarning")]
 

@@ -7,8 +7,8 @@ import re
 
 import pytest
 
-from . import program, program_4
-from .test_release_2 import differences, tolerance, unexplained
+from tests.released import program, program_4
+from tests.released.test_release_2 import differences, tolerance, unexplained
 
 pytestmark = [
     pytest.mark.slow,

@@ -6,9 +6,8 @@ import pandas as pd
 import pytest
 
 import qascreen as qa
-
-from .. import oracle
-from ..oracle import SURV, scores
+from tests import oracle
+from tests.oracle import SURV, scores
 
 
 @pytest.fixture

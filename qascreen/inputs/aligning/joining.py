@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats, Ints
-from ...errors import ScreenError, counted, listing, quoted, warn, written
-from ...tables.columns import read_column, require_numbers
-from ...tables.table import Table
-from .matching import HEADER, INDEX, Match, best_match, read_as_repeat
-from .study import Study
+from qascreen.core.arrays import Floats, Ints
+from qascreen.errors import ScreenError, counted, listing, quoted, warn, written
+from qascreen.inputs.aligning.matching import HEADER, INDEX, Match, best_match, read_as_repeat
+from qascreen.inputs.aligning.study import Study
+from qascreen.inputs.tables.columns import read_column, require_numbers
+from qascreen.inputs.tables.table import Table
 
 COPIED_CELLS = 1_000_000  # at a time, so that no second copy of the features arises
 MOST_KINDS = 6  # of ending; more are serial numbers

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from ...errors import ScreenError, quoted
-from ...tables.table import Table
+from qascreen.errors import ScreenError, quoted
+from qascreen.inputs.tables.table import Table
 
 COLUMNS, ROWS = 40, 100  # that are tried: such tables are narrow, or short
 _NAMES = re.compile("assay|gene|symbol|protein|feature|analyte|param|test|name", re.IGNORECASE)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ...errors import ScreenError, listing, quoted, warn
-from ...tables.columns import as_written
-from ...tables.misreading import how_misread
-from ...tables.table import Table
-from .layouts import refuse_long, refuse_mutation_list, refuse_sideways
+from qascreen.errors import ScreenError, listing, quoted, warn
+from qascreen.inputs.aligning.layouts import refuse_long, refuse_mutation_list, refuse_sideways
+from qascreen.inputs.tables.columns import as_written
+from qascreen.inputs.tables.misreading import how_misread
+from qascreen.inputs.tables.table import Table
 
 HEADER, INDEX = "header", "index"
 LEADING_COLUMNS, TEXT_COLUMNS = 8, 60  # that are tried as IDs, in a table that may have thousands

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import counted
-from ...stored import Stored
+from qascreen.errors import counted
+from qascreen.storage import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)

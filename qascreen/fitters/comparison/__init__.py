@@ -1,5 +1,0 @@
-"""The methods that the paper's is compared with: Cox screening, NIS, SIRS and DC-SIS."""
-
-from .base import ComparisonFitter, refuse_censoring
-
-__all__ = ["ComparisonFitter", "refuse_censoring"]

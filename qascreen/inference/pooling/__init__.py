@@ -1,0 +1,1 @@
+"""Join the screens of several cohorts, from summaries that hold no patient."""

@@ -1,0 +1,1 @@
+"""Cox screening: the gain in partial likelihood when a feature joins the model."""

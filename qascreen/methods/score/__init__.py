@@ -1,0 +1,1 @@
+"""The score test: `method.py` declares it, and `statistic/` holds its mathematics."""

@@ -1,0 +1,226 @@
+"""Write the methods paragraph of a screen, from the record of what was run."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from qascreen.core.response import Response
+from qascreen.errors import counted, numbers
+from qascreen.inference.estimates.shrinkage import trust_in
+from qascreen.inference.estimates.slopes import HAZARD, ODDS, Scale
+from qascreen.inputs.outcome.arms import counted_rows, is_yes_no, scale_of
+from qascreen.run.store import ColumnStore
+
+PAPER = "(He, Wang and Hong, 2013)"
+COMPARISONS = {
+    "nis": "the variance of its least-squares spline fit (Fan, Feng and Song, 2011)",
+    "sirs": "sure independent ranking and screening (Zhu et al., 2011)",
+    "dcsis": "its squared distance correlation with the outcome (Li, Zhong and Zhu, 2012)",
+}
+
+
+def in_words(items: Sequence[Any], most: int = 12) -> str:
+    """Write "a, b and c"."""
+    words = [*map(str, items[:most]), *[f"{len(items) - most:,} others"] * (len(items) > most)]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def opening(store: ColumnStore) -> str:
+    """Say what was screened, in whom."""
+    screening, response = store.screening, store.screening.response
+    what = (
+        "association with" if response.arm is None else f"interaction with {response.arm_name} on"
+    )
+    return (
+        f"We screened {counted(len(screening.scored), 'feature')} for {what} {outcome(response)}."
+    )
+
+
+def outcome(response: Response) -> str:
+    """Name the outcome, with its numbers."""
+    subjects, events = counted(response.n_subjects, "subject"), int(counted_rows(response).sum())
+    if response.survival:
+        return (
+            f"the time to the event ({response.label}) in {subjects}, with "
+            f"{counted(events, 'event')}"
+        )
+    if is_yes_no(response):
+        return (
+            f"the binary outcome {response.label} in {subjects}, {events:,} of them in the "
+            "rarer class"
+        )
+    return f"the outcome {response.label} in {subjects}"
+
+
+def test(store: ColumnStore) -> Iterator[str]:
+    """Describe the method."""
+    screening, options = store.screening, store.screening.options
+    if screening.by_score_test:
+        yield from score_test(
+            screening.response.survival, screening.response.arm is not None, options.tau
+        )
+    elif options.method == "cox":
+        product = " and its product with the exposure" * (screening.response.arm is not None)
+        yield (
+            f"Each feature{product} entered its own Cox model (Cox, 1972) as a linear term, with "
+            "Efron's method for ties (Efron, 1977). Features were ranked by the gain in log "
+            "partial likelihood, and tested by Wald's test or, for a factor or where few events "
+            "carried the feature, by the likelihood ratio."
+        )
+    elif options.method in COMPARISONS:
+        yield f"Each feature was ranked by {COMPARISONS[options.method]}."
+    elif options.method == "qasis":
+        yield from _fitted_curves(store)
+    else:
+        yield f"Each feature was ranked by its {screening.fitter.utility_name}."
+    if screening.response.survival and screening.censor == "none" and options.method != "cox":
+        yield "Censored times were treated as observed."
+
+
+def score_test(survival: bool, interaction: bool, taus: Sequence[float] = ()) -> Iterator[str]:
+    """Describe the score screen."""
+    kind = "weighted log-rank score tests (Fleming and Harrington, 1991)"
+    kind = kind if survival else "rank-based score tests"
+    times = (
+        "overall, early, late and crossing effects" if survival else "its centre, tails and spread"
+    )
+    times = f"for {times}"
+    if taus:
+        kind = "quantile score tests"
+        times = f"at the quantile level{'s' * (len(taus) > 1)} {numbers(taus)}"
+    elif interaction:
+        kind, times = "score tests", "each multiplied by the exposure"
+    yield (
+        f"Following quantile-adaptive screening {PAPER}, each feature was tested by {kind} of its "
+        f"normal scores, its raw values and low-order curves of its ranks, {times}."
+    )
+    yield "A feature's tests were joined by the Cauchy combination test (Liu and Xie, 2020)."
+
+
+def _fitted_curves(store: ColumnStore) -> Iterator[str]:
+    screening, options = store.screening, store.screening.options
+    levels = f"level{'s' * (len(options.tau) > 1)} {numbers(options.tau)}"
+    knots = (
+        counted(options.knots, "inner knot") if screening.path is None else "knots chosen by search"
+    )
+    yield (
+        f"We used quantile-adaptive screening {PAPER} at the quantile {levels}: each feature"
+        f"{', as ranks,' * (options.scale == 'rank')} was fitted by a quantile regression on "
+        f"B-splines of degree {options.degree}, with {knots}."
+    )
+    if screening.path is not None:
+        yield (
+            "Features were taken in one at a time, each fitted jointly with those before it, while "
+            "the fall in check loss beat a penalty for the search; "
+            f"{counted(len(screening.path), 'feature')} entered."
+        )
+    elif screening.fitter.utility_name == "r1" or len(options.tau) > 1:
+        over = ", relative to its median and summed over the levels" * (len(options.tau) > 1)
+        yield f"Features were ranked by the share of the check loss that they removed{over}."
+    else:
+        yield (
+            "Features were ranked by the mean squared distance of that curve from the "
+            "overall quantile."
+        )
+    if screening.censor != "none":
+        source = "the Kaplan-Meier estimator (Kaplan and Meier, 1958)"
+        if screening.censor == "beran":
+            source = "a kernel estimator given the feature (Beran, 1981)"
+        horizons = store.weighting.horizons
+        capped = f", and times were capped at {numbers(horizons)}" * bool(
+            np.isfinite(horizons).all()
+        )
+        yield f"Censoring was allowed for by inverse-probability weights from {source}{capped}."
+
+
+def design(store: ColumnStore) -> Iterator[str]:
+    """Describe the covariates, the design and the missing values."""
+    screening, response = store.screening, store.screening.response
+    terms = {
+        k: in_words([t.strip("`") for t in v]) for k, v in screening.reader.design_terms().items()
+    }
+    if len(screening.given):
+        how = "linear terms" if screening.options.method == "cox" else "splines"
+        if screening.options.adjust == "residual":
+            how += ", whose residuals were screened"
+        names = in_words(screening.names(screening.given).tolist())
+        yield f"We adjusted for {names}; numeric covariates entered as {how}."
+    if response.strata is not None:
+        by = f" by {terms['strata']}" if "strata" in terms else ""
+        yield f"The analysis was stratified{by}, with {response.stratum_numbers.max() + 1:,} strata."
+    if response.entry is not None:
+        yield "Subjects entered the risk set at their entry times (left truncation)."
+    if response.competing is not None:
+        yield (
+            f"The {counted(int(response.competing.sum()), 'competing event')} were handled on the "
+            "scale of the cumulative incidence (Fine and Gray, 1999)."
+        )
+    if response.weights is not None:
+        yield "Subjects were weighted by their sampling weights."
+    if response.cluster is not None:
+        by = f" of {terms['cluster']}" if "cluster" in terms else ""
+        yield f"Variances allowed for correlation within the {response.n_clusters:,} clusters{by}."
+    if response.arm is not None:
+        yield (
+            f"The interaction was tested on the {scale_of(response)} scale, beside the main "
+            "effects of the feature and the exposure."
+        )
+    if dropped := response.dropped + response.dropped_for_given + response.dropped_for_design:
+        yield (
+            f"We left out {counted(dropped, 'row')} that lacked the outcome, a covariate or "
+            "a part of the design."
+        )
+    if (screening.subjects[screening.scored] < response.n_subjects).any():
+        yield "A feature with missing values was analysed on the subjects who had it."
+    if screening.skipped:
+        yield f"A further {counted(len(screening.skipped), 'column')} could not be screened."
+
+
+def false_discoveries(learnt: bool, fdr: float, over: str = "") -> str:
+    """Describe the q-values."""
+    weights = ", after the tests' weights had been learnt from the other features" * learnt
+    return (
+        f"The false discovery rate was controlled at {100 * fdr:g}%{over} by the "
+        f"Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995){weights}."
+    )
+
+
+def cut_off(store: ColumnStore) -> Iterator[str]:
+    """Describe the kept set of a screen that has no p-values."""
+    options, kept = store.screening.options, len(store.screening.kept())
+    if options.threshold is not None:
+        yield (
+            f"We kept the {counted(kept, 'feature')} with a utility of at least "
+            f"{options.threshold:g}."
+        )
+    else:
+        rule = " (at most n / log n)" * (options.size is None)
+        yield f"We kept the top {counted(kept, 'feature')}{rule}."
+
+
+def effects(scale: Scale, features: int, competing: bool = False) -> str:
+    """Describe the estimates."""
+    model = "Hazard ratios are from Cox models (Cox, 1972)"
+    if competing:
+        model = "Subdistribution hazard ratios are from Fine and Gray's models"
+    if scale != HAZARD:
+        model = (
+            "Odds ratios are from logistic models"
+            if scale == ODDS
+            else "Shifts are from linear models"
+        )
+    corrected = ", and were corrected for selection by empirical Bayes shrinkage (Stephens, 2017)"
+    return (
+        f"{model} of one feature at a time, per level, per count, or per standard deviation of "
+        f"the feature's normal score{corrected * (trust_in(features) > 0)}."
+    )
+
+
+def signals(coverage: float) -> str:
+    """Describe the search for signals."""
+    return (
+        "Independent signals were found by forward selection at a Bonferroni threshold of 0.05, "
+        "with each lead chosen again given the others. A signal's set is the fewest features that "
+        f"hold {100 * coverage:g}% of the weight, taken as proportional to 1/p."
+    )

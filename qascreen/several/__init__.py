@@ -1,1 +1,0 @@
-"""Several outcomes of one study, and several studies of one outcome."""
