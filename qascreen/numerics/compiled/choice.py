@@ -167,7 +167,12 @@ def _announce_compiling() -> None:
 def twin_modules() -> list[str]:
     """Name the modules of this folder that hold twins."""
     modules = pkgutil.iter_modules([str(Path(__file__).parent)])
-    return [module.name for module in modules if module.name not in MACHINERY]
+    return [module.name for module in modules if _holds_twins(module.name)]
+
+
+def _holds_twins(name: str) -> bool:
+    """A module whose name starts with an underscore holds parts of another's twins."""
+    return name not in MACHINERY and not name.startswith("_")
 
 
 def precompile() -> None:
