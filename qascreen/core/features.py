@@ -1,22 +1,36 @@
-"""Where features come from, and the blocks of them that fitters are handed."""
+"""Where features come from, and the blocks of them that methods are handed."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core.arrays import Flags, Floats, Ints
 
+# An array in whatever form the user keeps it: of any type of number, and perhaps masked, sparse,
+# or held by Dask, which is an optional library.
+UserArray: TypeAlias = Any
+
+Entry = TypeVar("Entry")
+
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """What is known of the p features before their values are read."""
+    """What is known of the p features before their values are read.
+
+    Attributes
+    ----------
+    names : (p,)
+    levels : the levels of each categorical feature, by its position. The values of such a feature
+        are positions among its levels.
+    unusable : the reason why a feature cannot be read, by its position. All its values are missing.
+    """
 
     names: pd.Index
-    levels: Mapping[int, pd.Index]  # a categorical feature's values are positions in its levels
-    unusable: Mapping[int, str]  # why; such a feature reads as all missing
+    levels: Mapping[int, pd.Index]
+    unusable: Mapping[int, str]
 
     def categorical(self, positions: Ints) -> Flags:
         """Flag the categorical features among `positions`."""
@@ -26,110 +40,146 @@ class Catalogue:
 
     def take(self, positions: Ints) -> "Catalogue":
         """Keep some of the features."""
-        levels, unusable = (
-            {place: table[at] for place, at in enumerate(positions.tolist()) if at in table}
-            for table in (self.levels, self.unusable)
+        return Catalogue(
+            names=self.names[positions],
+            levels=_renumbered(self.levels, positions),
+            unusable=_renumbered(self.unusable, positions),
         )
-        return Catalogue(self.names[positions], levels, unusable)
+
+
+def _renumbered(table: Mapping[int, Entry], positions: Ints) -> dict[int, Entry]:
+    """Keep the entries of the features at `positions`, each under its place among those."""
+    kept = {}
+    for place, position in enumerate(positions.tolist()):
+        if position in table:
+            kept[place] = table[position]
+    return kept
 
 
 class Source(Protocol):
     """Gives the values of features a few at a time, so that the data is never copied whole."""
 
     @property
-    def n_rows(self) -> int: ...
+    def n_rows(self) -> int:
+        """The number of observations in the data, whether or not they are all used."""
 
     @property
-    def dask_array(self) -> Any:
-        """The Dask array that holds the first features, or all of them; else None."""
+    def dask_array(self) -> UserArray:
+        """The Dask array that holds the first features, or all of them. None if there is none."""
 
-    def read(self, positions: Ints) -> Any:
+    def read(self, positions: Ints) -> UserArray:
         """Return a numeric array with a row for each feature. It may be a view of the data."""
 
 
 @dataclass(frozen=True, eq=False)
-class SomeOf:
-    """A `Source` of some of another's features, in rising order."""
+class SourceSubset:
+    """A `Source` of some of another source's features, whose `positions` must rise."""
 
     whole: Source
     positions: Ints
 
     @property
     def n_rows(self) -> int:
+        """The number of observations in the data."""
         return self.whole.n_rows
 
     @property
-    def dask_array(self) -> Any:
+    def dask_array(self) -> UserArray:
+        """The chosen columns of the whole source's Dask array. None if there are none."""
         array = self.whole.dask_array
-        remote = self.positions[self.positions < (0 if array is None else array.shape[1])]
-        return array[:, remote] if len(remote) else None
+        if array is None:
+            return None
+        in_dask = self.positions[self.positions < array.shape[1]]
+        if len(in_dask) == 0:
+            return None
+        return array[:, in_dask]
 
-    def read(self, positions: Ints) -> Any:
+    def read(self, positions: Ints) -> UserArray:
+        """Read the features at some positions within the subset."""
         return self.whole.read(self.positions[positions])
 
 
 class Block(NamedTuple):
-    """Some features, on the rows of the response and in their order."""
+    """The values of b features, on the n rows of the response and in their order."""
 
-    x: Floats  # (b, n) NaN marks a gap
+    x: Floats  # (b, n) NaN marks a missing value
     categorical: Flags  # (b,)
-    present: Ints  # (b,) values that are not gaps
+    present: Ints  # (b,) how many values are not missing
 
     def take_rows(self, rows: Ints) -> "Block":
         """Reorder the observations, or keep some of them."""
         x = np.take(self.x, rows, axis=1)
-        whole = (self.present == self.x.shape[1]).all()
-        present = np.full(len(x), len(rows)) if whole else np.count_nonzero(x == x, axis=1)
-        return Block(x, self.categorical, present)
+        is_complete = (self.present == self.x.shape[1]).all()
+        if is_complete:
+            return Block(x, self.categorical, np.full(len(x), len(rows)))
+        missing = np.count_nonzero(np.isnan(x), axis=1)
+        return Block(x, self.categorical, len(rows) - missing)
 
     def joined(self, other: "Block") -> "Block":
         """Append the features of another block."""
-        return Block._make(map(np.concatenate, zip(self, other, strict=True)))
+        return Block(
+            x=np.concatenate([self.x, other.x]),
+            categorical=np.concatenate([self.categorical, other.categorical]),
+            present=np.concatenate([self.present, other.present]),
+        )
 
     def feature(self, f: int) -> "Block":
         """Make a block of one of the features."""
-        return Block(self.x[f : f + 1], self.categorical[f : f + 1], self.present[f : f + 1])
+        one = slice(f, f + 1)
+        return Block(self.x[one], self.categorical[one], self.present[one])
 
     def take(self, features: Ints) -> "Block":
-        """Make a block of some of the features."""
-        return Block._make(part[as_index(features)] for part in self)
+        """Make a block of some of the features. It may share this block's memory."""
+        chosen = as_index(features)
+        return Block(self.x[chosen], self.categorical[chosen], self.present[chosen])
 
 
 class Extents(NamedTuple):
-    """Where each feature's values lie.
+    """Where each feature's values lie. Every array is (b,), in single precision.
 
-    Past the first two, these are NaN for a feature that is plainly no code, count or dosage.
+    Past the first two, they are NaN for a feature that is plainly no code, count or dosage.
     """
 
     least: Floats
     most: Floats
-    next_least: Floats  # the least of the other values
-    next_most: Floats
+    next_least: Floats  # the least of the values above `least`
+    next_most: Floats  # the greatest of the values below `most`
     at_least: Floats  # how many rows have the least value
-    at_most: Floats
+    at_most: Floats  # how many rows have the greatest value
     mean: Floats
-    deviation: Floats
+    deviation: Floats  # the standard deviation
     off_whole: Floats  # the mean distance from a whole number
 
 
-class Census(NamedTuple):
-    """What reading found in each feature."""
+class Inventory(NamedTuple):
+    """What was found in each feature as it was read. Every array is (b,).
 
-    present: Ints
-    infinite: Ints
-    fingerprints: Ints  # show later whether the data has been edited
-    extents: Extents | None = None  # formats up to 4 stored none
+    The two kinds of fingerprint show later whether the data has been edited. A field is None in a
+    result that was stored before that field existed.
+    """
+
+    present: Ints  # how many values are finite
+    infinite: Ints  # how many are infinite, and so are treated as missing
+    fingerprints: Ints  # of the values, among which a missing one counts as 0.0
+    extents: Extents | None = None
+    missing_fingerprints: Ints | None = None  # of which rows are missing; 0 if none is
 
 
 def as_index(positions: Ints) -> slice | Ints:
     """Turn a run of consecutive positions into a slice, which reads without copying."""
-    if len(positions) and (np.diff(positions) == 1).all():
+    if len(positions) > 0 and (np.diff(positions) == 1).all():
         return slice(int(positions[0]), int(positions[-1]) + 1)
     return positions
 
 
-def dense(values: Any) -> Any:
-    """Make a plain array of a few columns that are sparse, or masked where they have gaps."""
+def dense(values: UserArray) -> UserArray:
+    """Make a plain array of a few columns that are sparse, or masked where they are missing."""
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(float), np.nan)
-    return values.toarray() if hasattr(values, "toarray") else values
+    if hasattr(values, "toarray"):
+        return values.toarray()
+    return values
+
+
+Census = Inventory  # ALIAS: remove
+SomeOf = SourceSubset  # ALIAS: remove

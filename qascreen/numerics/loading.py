@@ -1,89 +1,116 @@
-"""Copy features into a block, and note what was read."""
+"""Copy features into a block, and take an inventory of what was read."""
 
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
 from qascreen.core.arrays import SAS_ZERO, Flags, Floats, Ints
-from qascreen.core.features import Block, Census, Extents
-from qascreen.jit.compiled import kernel, vector_routine
-from qascreen.jit.instructions import choose, larger, smaller
-from qascreen.jit.loops import extremes
+from qascreen.core.features import Block, Extents, Inventory, UserArray
+from qascreen.numerics.compiled.choice import Twins
+
+TWINS = Twins("loading", compile_seconds=2.0)
+
+LARGEST_DOSAGE = 2  # a genotype counts up to two copies of an allele
+
+# The shifts and multipliers of SplitMix64's finaliser, which scatters consecutive whole numbers.
+SCRAMBLING_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 
 
-def load_block(values: Any, rows: Ints, categorical: Flags) -> tuple[Block, Census]:
-    """Copy the `rows` in use out of what a source gave. An infinite value becomes a gap."""
-    # Narrow types are quicker to reorder as they are.
-    narrow = getattr(values, "dtype", None) in (np.int8, np.float32)
-    stored = np.ascontiguousarray(values, dtype=None if narrow else np.float64).view()
-    stored.flags.writeable = False  # numba would compile apart for arrays that are and are not
-    x = np.empty((len(stored), len(rows)))
-    present, infinite, fingerprints = np.zeros((3, len(x)), np.int64)
-    _load(stored, rows.astype(np.uint64), x, x.view(np.int64), present, infinite, fingerprints)
-    return Block(x, categorical, present), Census(present, infinite, fingerprints)
+def load_block(values: UserArray, rows: Ints, categorical: Flags) -> tuple[Block, Inventory]:
+    """Copy the `rows` in use out of what a source gave. An infinite value becomes missing."""
+    x, inventory = copy_rows(np.asarray(values), rows)
+    return Block(x, categorical, inventory.present), inventory
+
+
+@TWINS.has_twin(saves=3.0)
+def copy_rows(stored: UserArray, rows: Ints) -> tuple[Floats, Inventory]:
+    """Copy n `rows` of b stored features into a (b, n) array of float64, and count what it holds.
+
+    With B_i the 64 bits of the i-th value, and in arithmetic that wraps round::
+
+        fingerprint = sum over the finite values of (B_i xor (B_i >> 32)) * (2 i + 1)
+        missing fingerprint = sum over the other values of row_codes(n)[i]
+
+    Stored results hold both, so neither formula can ever change.
+    """
+    # R's NA is a signalling NaN, at which numpy would warn.
+    with np.errstate(invalid="ignore"):
+        x = np.take(stored, rows, axis=1).astype(np.float64, order="C", copy=False)
+    missing = ~np.isfinite(x)
+    infinite = np.count_nonzero(np.isinf(x), axis=1)
+    present = len(rows) - np.count_nonzero(missing, axis=1)
+
+    x[missing] = 0.0
+    bits = x.view(np.int64)
+    folded = bits ^ (bits >> 32)
+    odd_numbers = 2 * np.arange(len(rows)) + 1
+    inventory = Inventory(
+        present=present,
+        infinite=infinite,
+        fingerprints=folded @ odd_numbers,
+        missing_fingerprints=np.einsum("fi,i->f", missing, row_codes(len(rows))),
+    )
+
+    x[x == SAS_ZERO] = 0.0
+    x[missing] = np.nan
+    return x, inventory
+
+
+@lru_cache(maxsize=4)
+def row_codes(n: int) -> Ints:
+    """Give each of n rows a fixed code that looks random, so that no two sets share a sum."""
+    codes = np.arange(1, n + 1, dtype=np.uint64)
+    for shift, multiplier in SCRAMBLING_ROUNDS:
+        codes ^= codes >> np.uint64(shift)
+        codes *= np.uint64(multiplier)
+    return codes.view(np.int64)
 
 
 def extents_of(block: Block) -> Extents:
-    """Measure some features."""
-    out = np.full((len(block.x), len(Extents._fields)), np.nan, np.float32)
-    _measure(block.x, out)
-    return Extents(*out.T)
+    """Find the range of each feature, and more about those that may be codes, counts or dosages."""
+    x = block.x
+    least = np.fmin.reduce(x, axis=1, initial=np.inf)
+    most = np.fmax.reduce(x, axis=1, initial=-np.inf)
+
+    has_whole_end = (least == np.floor(least)) | (most == np.floor(most))
+    may_be_dosage = (least >= 0) & (most <= LARGEST_DOSAGE)
+    # A glance at two rows is enough to show that most features have more than two values.
+    first_is_inside = (least < x[:, 0]) & (x[:, 0] < most)
+    last_is_inside = (least < x[:, -1]) & (x[:, -1] < most)
+    may_be_binary = ~(first_is_inside | last_is_inside)
+    chosen = np.flatnonzero(has_whole_end | may_be_dosage | may_be_binary)
+
+    table = np.full((len(Extents._fields), len(x)), np.nan, np.float32)
+    with np.errstate(over="ignore"):  # a value too large for single precision becomes infinite
+        table[0] = least
+        table[1] = most
+        if len(chosen) > 0:
+            table[:, chosen] = measure_closely(block.take(chosen).x, least[chosen], most[chosen])
+    return Extents._make(table)
 
 
-@kernel
-def _measure(x: Floats, out: Floats) -> None:
-    for f in range(len(x)):
-        values = x[f]
-        least, most = extremes(values)
-        out[f, 0], out[f, 1] = least, most
-        whole_end = least == np.floor(least) or most == np.floor(most)
-        many_values = least < values[0] < most or least < values[len(values) - 1] < most
-        if whole_end or not many_values or (least >= 0 and most <= 2):
-            _measure_closely(values, least, most, out[f])
+@TWINS.has_twin(saves=8.0)
+@np.errstate(invalid="ignore", over="ignore")  # a feature may have no values, or enormous ones
+def measure_closely(x: Floats, least: Floats, most: Floats) -> Extents:
+    """Fill in all the extents of (b, n) values, given the (b,) ends of their ranges."""
+    present = ~np.isnan(x)
+    count = np.count_nonzero(present, axis=1)
+    low = least[:, None]
+    high = most[:, None]
 
-
-@vector_routine
-def _measure_closely(values: Floats, least: float, most: float, out: Floats) -> None:
-    next_least, next_most = most, least
-    count = at_least = at_most = total = squares = off_whole = 0.0
-    for i in range(len(values)):
-        known = values[i] == values[i]
-        value = choose(known, values[i], least)
-        next_least = smaller(next_least, choose(value > least, value, most))
-        next_most = larger(next_most, choose(value < most, value, least))
-        count += choose(known, 1.0, 0.0)
-        at_least += choose(values[i] == least, 1.0, 0.0)
-        at_most += choose(values[i] == most, 1.0, 0.0)
-        total, squares = total + (value - least), squares + (value - least) * (value - least)
-        off_whole += choose(known, abs(value - np.rint(value)), 0.0)
-    mean = total / count
-    out[2], out[3], out[4], out[5] = next_least, next_most, at_least, at_most
-    out[6], out[7], out[8] = least + mean, np.sqrt(squares / count - mean * mean), off_whole / count
-
-
-@kernel
-def _load(
-    stored: Floats,
-    rows: Ints,
-    x: Floats,
-    bits: Ints,
-    present: Ints,
-    infinite: Ints,
-    fingerprints: Ints,
-) -> None:
-    for f in range(len(x)):
-        source, values, patterns = stored[f], x[f], bits[f]
-        for i in range(len(rows)):
-            values[i] = source[rows[i]]
-        finite = endless = fingerprint = tiny = 0
-        for i in range(len(values)):
-            finite += abs(values[i]) < np.inf
-            endless += abs(values[i]) == np.inf
-            tiny += values[i] == SAS_ZERO
-            pattern = patterns[i] if abs(values[i]) < np.inf else -1
-            fingerprint += (pattern ^ (pattern >> 32)) * (2 * i + 1)
-        present[f], infinite[f], fingerprints[f] = finite, endless, fingerprint
-        for i in range(len(values) if finite < len(values) or tiny else 0):
-            value = choose(values[i] == SAS_ZERO, 0.0, values[i])
-            # R's NA is a signalling NaN, at which numpy would warn.
-            values[i] = choose(abs(value) < np.inf, value, np.nan)
+    # Moments are taken about the least value, so that an offset costs no digits.
+    excess = np.where(present, x - low, 0.0)
+    mean_excess = excess.sum(axis=1) / count
+    mean_square = np.einsum("fi,fi->f", excess, excess) / count
+    off_whole = np.where(present, np.abs(x - np.rint(x)), 0.0)
+    return Extents(
+        least=least,
+        most=most,
+        next_least=np.where(x > low, x, high).min(axis=1),
+        next_most=np.where(x < high, x, low).max(axis=1),
+        at_least=np.sum(x == low, axis=1, dtype=float),
+        at_most=np.sum(x == high, axis=1, dtype=float),
+        mean=least + mean_excess,
+        deviation=np.sqrt(mean_square - mean_excess**2),
+        off_whole=off_whole.sum(axis=1) / count,
+    )

@@ -1,231 +1,177 @@
 """Midranks and normal scores, of all rows or within strata.
 
-Sorting is much of a score screen's time, and numpy sorts integers three times as fast as it finds
-their order. So each value's row goes into the low bits of an integer that sorts as the value does.
-"""
+With case weights w, the midrank of a value and its normal score are::
 
-from functools import lru_cache
-from typing import Any
+    u_i = (sum of w over x_k < x_i  +  half the sum of w over x_k = x_i) / sum of w
+    z_i = Phi^-1(u_i)
+
+The sums leave out missing values. With equal weights, u is ``(rank - 0.5) / n``.
+"""
 
 import numpy as np
 from scipy.special import ndtri
 
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import LARGE_STRATUM
-from qascreen.jit.compiled import kernel
-from qascreen.jit.instructions import bits_of, unsigned
-from qascreen.numerics.grouped import divide_or_zero, sum_by_group
-from qascreen.numerics.sweep import as_lines
+from qascreen.numerics.compiled.choice import Twins
+from qascreen.numerics.grouped import as_matrix, divide_or_zero
 
-SHORT_KEYS = 1024  # rows, below which 32 bits tell nearly all values apart, and sort twice as fast
-EXACT = 512  # entries at each end of a long table. The rest are then within 1e-10
-OUT_OF_ORDER = -1
-LARGEST_KEY = 2**63 - 1
+TWINS = Twins("ranks", compile_seconds=3.0)
+
+SHORT_KEYS = 1024  # ALIAS: remove
+SIZE_DECIMALS = 6  # fractions of a subject may add up to a whole number only to round-off
+
+# What `sorted_rows` returns: each feature's (b, n) rows in order, and its (b,) distinct values.
+Sorting = tuple[Ints, Ints]
 
 
 def midranks(values: Floats, weights: Floats | None = None) -> Floats:
-    """Find the share of the weight below each of (..., n) values, plus half of that at it.
-
-    With equal weights that is ``(rank - 0.5) / n``. NaN has no weight, and stays NaN.
-    """
-    x = as_lines(values)
-    known = x == x
-    weights = np.ones(x.shape[1]) if weights is None else np.array(weights, float)
-    present, twice = np.count_nonzero(known, axis=1), np.full((len(x), 2, x.shape[1]), np.nan)
-    keys, distinct = sorted_rows(x, present)
-    sizes = present[:, None].copy()
-    _write(x, keys, distinct < present, weights, sizes, 1.0 + 0 * sizes, sizes, weights[:0], twice)
-    return divide_or_zero(twice[:, 1], 2 * (known @ weights)[:, None]).reshape(values.shape)
+    """Return the midranks u of (..., n) values along their last axis. NaN stays NaN."""
+    x = as_matrix(values)
+    n = x.shape[1]
+    if weights is None:
+        weights = np.ones(n)
+    present = n - np.count_nonzero(np.isnan(x), axis=1)
+    rows, _ = sorted_rows(x, present)
+    one_stratum = np.zeros(n, np.int64)
+    return weighted_midranks(x, rows, present, one_stratum, weights).reshape(values.shape)
 
 
 def normal_score(values: Floats, weights: Floats | None = None) -> Floats:
-    """Return the normal score of each value's midrank."""
+    """Return the normal scores z of (..., n) values along their last axis. NaN stays NaN."""
     return ndtri(midranks(values, weights))
 
 
 def normal_scores(block: Block, strata: Ints, weights: Floats | None = None) -> Floats:
-    """Return each value's normal score within its stratum, and 0 for a gap."""
-    order, out = np.argsort(strata, kind="stable"), np.zeros((len(block.x), 2, len(strata)))
-    if len(out):
-        rank(
-            block.take_rows(order), strata[order], None if weights is None else weights[order], out
-        )
-    return out[:, 0, np.argsort(order)]
+    """Return each value's normal score within its stratum, and 0 for a missing value.
+
+    The rows may be in any order.
+    """
+    if len(block.x) == 0:
+        return np.zeros(block.x.shape)
+    by_stratum = np.argsort(strata, kind="stable")
+    if weights is not None:
+        weights = weights[by_stratum]
+    out = np.zeros((len(block.x), 2, len(strata)))
+    rank(block.take_rows(by_stratum), strata[by_stratum], weights, out)
+    return out[:, 0, np.argsort(by_stratum)]
 
 
 def own_scale(strata: Ints, weights: Floats | None) -> Floats:
-    """Say how far each row's stratum has a scale of its own. In a pair, ranks would be signs."""
-    return np.clip((np.bincount(strata, weights).round(6) - 2) / (LARGE_STRATUM - 2), 0, 1)[strata]
+    """Say, from 0 to 1, how far each row is ranked within its stratum and not among all rows.
+
+    Within a pair, ranks would be mere signs. So this rises from 0 for a stratum of two subjects to
+    1 for a large one.
+    """
+    sizes = np.bincount(strata, weights).round(SIZE_DECIMALS)
+    by_stratum = np.clip((sizes - 2) / (LARGE_STRATUM - 2), 0, 1)
+    return by_stratum[strata]
 
 
 def rank(
-    block: Block, strata: Ints, weights: Floats | None, out: Floats, found: Any = None
+    block: Block, strata: Ints, weights: Floats | None, out: Floats, found: Sorting | None = None
 ) -> Ints:
-    """Write normal scores to ``out[:, 0]`` and midranks to ``out[:, 1]``. Count distinct values.
+    """Write normal scores to ``out[:, 0]`` and midranks to ``out[:, 1]``, within strata.
 
-    The rows are listed by stratum, and what lies at a gap is left as it is. The `sorted_rows` may
-    have been `found` already.
+    The rows must be listed by stratum. `out` is (b, 2 or more, n), in C order, and is left as it
+    is at a missing value. `found` is the block's `sorted_rows`, if those are at hand. Returns each
+    feature's number of distinct values.
     """
-    distinct = _rank_within(block, strata, weights, out, found)
-    if strata[-1] and (own := own_scale(strata, weights).astype(out.dtype)).min() < 1:
-        pooled = out.copy()
-        _rank_within(block, 0 * strata, weights, pooled, None)
-        out[:, :2] += (1 - own) * (pooled[:, :2] - out[:, :2])
+    sorting = sorted_rows(block.x, block.present) if found is None else found
+    _, distinct = sorting
+    _rank_within(block, sorting, strata, weights, out)
+    if strata[-1] == 0:
+        return distinct
+
+    # A small stratum's scores lean towards those among all rows.
+    pooled_part = 1 - own_scale(strata, weights).astype(out.dtype)
+    if pooled_part.any():
+        within = out[:, :2]
+        pooled = within.copy()
+        _rank_within(block, sorting, np.zeros_like(strata), weights, pooled)
+        within += pooled_part * (pooled - within)
     return distinct
 
 
 def _rank_within(
-    block: Block, strata: Ints, weights: Floats | None, out: Floats, found: Any
-) -> Ints:
-    x, sizes = block.x, block.present[:, None].copy()
-    keys, distinct = found or sorted_rows(x, block.present)
-    if strata[-1]:
-        firsts = strata.searchsorted(np.arange(strata[-1] + 1))
-        sizes = np.add.reduceat(x == x, firsts, axis=1, dtype=np.int64)
-        _deal(keys, block.present, strata, np.cumsum(sizes, axis=1) - sizes, keys[0].copy())
-    tied = distinct < block.present
+    block: Block, sorting: Sorting, strata: Ints, weights: Floats | None, out: Floats
+) -> None:
+    """Write the scores and midranks strictly within strata, whatever their size."""
     if weights is None:
-        lengths = sorted(set(sizes.ravel().tolist()))
-        tables = [_table(size, x.shape[1]) for size in lengths]
-        starts = np.cumsum([0, *map(len, tables)])[np.searchsorted(lengths, sizes)]
-        table, steps = np.concatenate(tables, dtype=out.dtype), 0.5 / sizes.clip(1)
-        _write(x, keys, tied, np.empty(0), sizes, steps, starts, table, out)
+        write_unweighted_scores(block.x, sorting, block.present, strata, out)
     else:
-        steps = 0.5 / sum_by_group((x == x) * weights, strata, sizes.shape[1]).clip(1e-300)
-        exact = np.full((len(x), 2, x.shape[1]), 0.5)
-        _write(x, keys, tied, weights, sizes, steps, sizes, weights[:0], exact)
-        exact[:, 0] = ndtri(exact[:, 1])
-        np.copyto(out[:, :2], exact, where=(x == x)[:, None])
-    return distinct
+        rows, _ = sorting
+        _write_scores(weighted_midranks(block.x, rows, block.present, strata, weights), out)
 
 
-def _table(count: int, n: int) -> Floats:
-    """List the normal scores of so many of n rows, by twice the midrank.
+def _write_scores(u: Floats, out: Floats) -> None:
+    """Write the (b, n) midranks u and their normal scores, wherever u is not NaN."""
+    is_present = ~np.isnan(u)
+    np.copyto(out[:, 0], ndtri(u), where=is_present)
+    np.copyto(out[:, 1], u, where=is_present)
 
-    Gaps give each feature a count of its own, so long tables are read off that of all the rows.
+
+@TWINS.has_twin(saves=6.0)
+def sorted_rows(x: Floats, present: Ints) -> Sorting:
+    """List each feature's rows by rising value, and count its distinct values.
+
+    `x` is (b, n), with `present` values that are not NaN. The rows are (b, n), as int32. Missing
+    values come last, and equal values come in no particular order.
     """
-    if count < SHORT_KEYS:
-        return _short_table(count)
-    table = np.empty(2 * count)
-    _resample(*_long_table(n), table[: count + 1])
-    table[1:EXACT] = ndtri(np.arange(1, EXACT) / (2 * count))
-    np.negative(table[count - 1 : 0 : -1], out=table[count + 1 :])
-    return table
+    rows = np.argsort(x, axis=1)
+    rising = np.take_along_axis(x, rows, axis=1)
+    repeats = np.count_nonzero(rising[:, 1:] == rising[:, :-1], axis=1)
+    return rows.astype(np.int32), present - repeats
 
 
-@lru_cache(SHORT_KEYS)
-def _short_table(count: int) -> Floats:
-    lower = ndtri(np.arange(1, count + 1) / (2 * max(count, 1)))
-    return np.concatenate([[0.0], lower, -lower[-2::-1]])
+@TWINS.has_twin(saves=25.0)
+def weighted_midranks(
+    x: Floats, rows: Ints, present: Ints, strata: Ints, weights: Floats
+) -> Floats:
+    """Return the (b, n) midranks u within strata, which are NaN where `x` is.
+
+    `rows` come from `sorted_rows`. `strata` and `weights` are (n,), and the strata must rise.
+    """
+    # 1. List the rows by stratum, and by value within it. Place j then lies in `strata[j]`.
+    if strata.any():
+        by_stratum = np.argsort(strata[rows], axis=1, kind="stable")
+        rows = np.take_along_axis(rows, by_stratum, axis=1)
+    values = np.take_along_axis(x, rows, axis=1)
+    is_missing = np.isnan(values)
+
+    # 2. Find the weight that lies before each of the n + 1 boundaries between places.
+    before = np.zeros((len(x), len(strata) + 1))
+    np.cumsum(np.where(is_missing, 0.0, weights[rows]), axis=1, out=before[:, 1:])
+
+    # 3. Give each place the weight before, and that up to the end of, its run of equal values.
+    parts_runs = np.ones(before.shape, bool)
+    parts_runs[:, 1:-1] = (values[:, 1:] != values[:, :-1]) | (strata[1:] != strata[:-1])
+    at_run_starts = np.where(parts_runs, before, 0.0)[:, :-1]
+    at_run_ends = np.where(parts_runs, before, np.inf)[:, 1:]
+    before_run = np.maximum.accumulate(at_run_starts, axis=1)
+    through_run = np.minimum.accumulate(at_run_ends[:, ::-1], axis=1)[:, ::-1]
+
+    # 4. Measure the middle of the run as a fraction of its stratum.
+    before_stratum = before[:, np.searchsorted(strata, strata, side="left")]
+    through_stratum = before[:, np.searchsorted(strata, strata, side="right")]
+    middle = (before_run + through_run) / 2
+    u_in_order = divide_or_zero(middle - before_stratum, through_stratum - before_stratum)
+    u_in_order[is_missing] = np.nan
+
+    u = np.empty(x.shape)
+    np.put_along_axis(u, rows, u_in_order, axis=1)
+    return u
 
 
-@lru_cache(1)
-def _long_table(n: int) -> tuple[Floats, Floats]:
-    """Return the lower half of the scores, and their slopes."""
-    scores = ndtri(np.arange(n + 1).clip(1) / (2 * n))
-    return scores, np.sqrt(2 * np.pi) * np.exp(scores**2 / 2) / (2 * n)
+def _values_ranked(x: Floats, *others: object) -> int:
+    return x.size
 
 
-@kernel
-def _resample(scores: Floats, slopes: Floats, out: Floats) -> None:
-    """Go from the nearest score by two terms of its Taylor series."""
-    stride = (len(scores) - 1) / (len(out) - 1)
-    for k in range(len(out)):
-        near = np.rint(k * stride)
-        score, rise = scores[unsigned(near)], (k * stride - near) * slopes[unsigned(near)]
-        out[k] = score + rise * (1 + score * rise / 2)
-
-
-def sorted_rows(x: Floats, present: Ints) -> tuple[Ints, Ints]:
-    """List each feature's rows by rising value, gaps last, and count its distinct values."""
-    keys: Ints = np.empty(x.shape, np.int64 if x.shape[1] >= SHORT_KEYS else np.int32)
-    mask, distinct = (1 << x.shape[1].bit_length()) - 1, np.zeros(len(x), np.int64)
-    _pack(x, 64 - 8 * keys.itemsize, mask, keys)
-    keys.sort(axis=1)
-    features = np.arange(len(x))
-    while len(features):
-        _unpack(features, x, mask, present, keys, distinct)
-        features = np.flatnonzero(distinct == OUT_OF_ORDER)
-        keys[features] = np.argsort(x[features], axis=1)
-    return keys, distinct
-
-
-@kernel
-def _pack(x: Floats, shift: int, mask: int, keys: Ints) -> None:
-    """Make keys that are in order, but for values that differ only in the bits given up."""
-    for f in range(len(x)):
-        values, out = x[f], keys[f]
-        origin = values[0] if abs(values[0]) < 1e300 else 0.0  # so that an offset costs no bits
-        for i in range(len(values)):
-            size = bits_of(values[i] - origin) & LARGEST_KEY
-            key = -size if values[i] < origin else size
-            out[i] = ((key >> shift) & ~mask) | i
-
-
-@kernel
-def _unpack(
-    features: Ints, x: Floats, mask: int, present: Ints, keys: Ints, distinct: Ints
+@TWINS.has_twin(saves=45.0, cells=_values_ranked)
+def write_unweighted_scores(
+    x: Floats, sorting: Sorting, present: Ints, strata: Ints, out: Floats
 ) -> None:
-    """Leave the rows in the keys, sorting by insertion where those were alike, or give up."""
-    for f in features:
-        values, order, repeats, moves = x[f], keys[f], 0, 0
-        for place in range(1, present[f]):
-            key, at = order[unsigned(place)], place
-            if (key ^ order[unsigned(place - 1)]) & ~mask or moves > 4 * len(values):
-                continue
-            value = values[unsigned(key & mask)]
-            while at > 0 and values[unsigned(order[unsigned(at - 1)] & mask)] > value:
-                order[unsigned(at)], at, moves = order[unsigned(at - 1)], at - 1, moves + 1
-            order[unsigned(at)] = key
-            repeats += at > 0 and values[unsigned(order[unsigned(at - 1)] & mask)] == value
-        distinct[f] = OUT_OF_ORDER if moves > 4 * len(values) else present[f] - repeats
-        for place in range(len(order)):
-            order[place] &= mask
-
-
-@kernel
-def _deal(rows: Ints, present: Ints, strata: Ints, places: Ints, room: Ints) -> None:
-    """List each feature's sorted rows by stratum."""
-    for f in range(len(rows)):
-        for i in range(present[f]):
-            room[i] = rows[f, i]
-        for i in range(present[f]):
-            stratum = unsigned(strata[unsigned(room[i])])
-            rows[f, unsigned(places[f, stratum])] = room[i]
-            places[f, stratum] += 1
-
-
-@kernel
-def _write(
-    x: Floats,
-    rows: Ints,
-    tied: Flags,
-    weights: Floats,
-    sizes: Ints,
-    steps: Floats,
-    starts: Ints,
-    tables: Floats,
-    out: Floats,
-) -> None:
-    """Write twice each midrank times its stratum's step and, with no `weights`, its score."""
-    for f in range(len(x)):
-        values, scores, ranks, done = x[f], out[f, 0], out[f, 1], 0
-        for g in range(sizes.shape[1]):
-            order, table, size = rows[f][done:], tables[starts[f, g] :], sizes[f, g]
-            done, start, below, step = done + size, 0, 0.0, steps[f, g]
-            if not (tied[f] or len(weights)):
-                for place in range(size):
-                    row = unsigned(order[place])
-                    scores[row], ranks[row] = table[2 * place + 1], (2 * place + 1) * step
-                continue
-            while start < size:
-                stop, mass, value = start, 0.0, values[unsigned(order[start])]
-                while stop < size and values[unsigned(order[unsigned(stop)])] == value:
-                    mass += weights[unsigned(order[unsigned(stop)])] if len(weights) else 1.0
-                    stop += 1
-                score = 0.0 if len(weights) else table[start + stop]
-                for place in range(start, stop):
-                    row = unsigned(order[unsigned(place)])
-                    scores[row], ranks[row] = score, (2 * below + mass) * step
-                start, below = stop, below + mass
+    """Write the scores and midranks within strata, as `rank` lays them out, for equal weights."""
+    rows, _ = sorting
+    _write_scores(weighted_midranks(x, rows, present, strata, np.ones(len(strata))), out)

@@ -1,0 +1,311 @@
+"""Twins of the routines in `numerics/ranks.py`.
+
+Two things make them fast. numpy sorts integers several times as fast as it finds the order of
+floats, so each value's row goes into the low bits of an integer *key* that sorts as the value does.
+And with equal weights a normal score depends only on a rank and a count, so it is read off a table.
+
+Indices are unsigned in the kernels, so that using them needs no test for a negative.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.numerics.compiled.decorators import kernel, routine
+
+SHORT_KEYS = 1024  # rows, below which 32 bits tell nearly all values apart, and sort twice as fast
+LARGEST_ORIGIN = 1e300  # taking off a larger value could overflow
+MOST_MOVES = 4  # for each row, past which sorting by insertion is slower than sorting afresh
+GAVE_UP = -1  # stands for the number of distinct values of a feature that must be sorted afresh
+
+LONG_TABLE = 1024  # values, from which a table of scores is interpolated
+EXACT_ENTRIES = 512  # at each end of a long table. The rest are then within 1e-10
+
+ONE = np.uint64(1)  # keeps a counter unsigned
+
+
+def _plain(array: Floats | Ints, dtype: type) -> np.ndarray:
+    """Give an array the one form for which the kernels are compiled."""
+    if array.dtype == dtype and array.flags.carray:
+        return array
+    return np.array(array, dtype, order="C")
+
+
+def sorted_rows(x: Floats, present: Ints) -> tuple[Ints, Ints]:
+    """List each feature's rows by rising value, and count its distinct values."""
+    x = _plain(x, np.float64)
+    n = x.shape[1]
+    row_mask = (1 << n.bit_length()) - 1
+
+    # 1. Sort the keys. That orders the values, but for those which differ only in their low bits.
+    keys: Ints
+    if n < SHORT_KEYS:
+        keys = np.empty(x.shape, np.int32)
+        _make_short_keys(x, row_mask, keys)
+    else:
+        keys = np.empty(x.shape, np.int64)
+        _make_long_keys(x, row_mask, keys)
+    keys.sort(axis=1)
+
+    # 2. Read the rows out of the keys, and put those few values in order.
+    rows = np.empty(x.shape, np.int32)
+    distinct = np.empty(len(x), np.int64)
+    _read_keys(x, keys, row_mask, _plain(present, np.int64), rows.view(np.uint32), distinct)
+
+    # 3. Sort afresh any feature in which they were not few.
+    for f in np.flatnonzero(distinct == GAVE_UP):
+        rows[f] = np.argsort(x[f])
+        rising = x[f, rows[f]]
+        distinct[f] = present[f] - np.count_nonzero(rising[1:] == rising[:-1])
+    return rows, distinct
+
+
+@routine
+def _origin(values: Floats) -> float:
+    """Choose a value to take off the others, so that a common offset costs the keys no bits."""
+    if len(values) > 0 and abs(values[0]) < LARGEST_ORIGIN:
+        return values[0]
+    return 0.0
+
+
+@kernel
+def _make_short_keys(x: Floats, row_mask: int, keys: Ints) -> None:
+    """Make 32-bit keys. The bits of positive floats rise as they do, and NaN's are the highest."""
+    for f in range(len(x)):
+        values = x[f]
+        out = keys[f]
+        origin = _origin(values)
+        for i in range(len(values)):
+            size = np.float32(abs(values[i] - origin)).view(np.int32)
+            key = -size if values[i] < origin else size
+            out[i] = (key & ~row_mask) | i
+
+
+@kernel
+def _make_long_keys(x: Floats, row_mask: int, keys: Ints) -> None:
+    """Make 64-bit keys, in the same way as the short ones."""
+    for f in range(len(x)):
+        values = x[f]
+        out = keys[f]
+        origin = _origin(values)
+        for i in range(len(values)):
+            size = np.float64(abs(values[i] - origin)).view(np.int64)
+            key = -size if values[i] < origin else size
+            out[i] = (key & ~row_mask) | i
+
+
+@kernel
+def _read_keys(
+    x: Floats, keys: Ints, row_mask: int, present: Ints, rows: Ints, distinct: Ints
+) -> None:
+    """Fill `rows` and `distinct` from the sorted keys."""
+    for f in range(len(x)):
+        own_keys = keys[f]
+        own_rows = rows[f]
+        for place in range(len(own_keys)):
+            own_rows[place] = own_keys[place] & row_mask
+        distinct[f] = _settle_near_ties(x[f], own_keys, row_mask, present[f], own_rows)
+
+
+@routine
+def _settle_near_ties(values: Floats, keys: Ints, row_mask: int, present: int, rows: Ints) -> int:
+    """Sort by insertion the rows whose keys are alike, and count the distinct values."""
+    distinct = present
+    moves = 0
+    for previous in range(present - 1):
+        if (keys[previous] ^ keys[previous + 1]) & ~row_mask != 0:
+            continue
+        place = np.uint64(previous + 1)
+        row = rows[place]
+        value = values[row]
+        while place > 0 and values[rows[place - ONE]] > value:
+            rows[place] = rows[place - ONE]
+            place -= ONE
+            moves += 1
+        rows[place] = row
+        if place > 0 and values[rows[place - ONE]] == value:
+            distinct -= 1
+        if moves > MOST_MOVES * len(values):
+            return GAVE_UP
+    return distinct
+
+
+class Strata(NamedTuple):
+    """The rows at which b features are present, listed by stratum and by value within it."""
+
+    rows: Ints  # (b, n) unsigned
+    starts: Ints  # (g,) the place at which each stratum's rows start
+    sizes: Ints  # (b, g) how many of its rows are present
+
+
+def _by_stratum(rows: Ints, present: Ints, strata: Ints) -> Strata:
+    """Regroup the `sorted_rows`, given the rising (n,) strata."""
+    rows = _plain(rows, np.int32).view(np.uint32)
+    present = _plain(present, np.int64)
+    if len(strata) == 0 or strata[-1] == 0:
+        return Strata(rows, starts=np.zeros(1, np.int64), sizes=present.reshape(-1, 1))
+    starts = np.searchsorted(strata, np.arange(strata[-1] + 1))
+    grouped = Strata(np.empty_like(rows), starts, np.zeros((len(rows), len(starts)), np.int64))
+    _deal_into_strata(rows, present, strata.astype(np.uint32), grouped)
+    return grouped
+
+
+@kernel
+def _deal_into_strata(rows: Ints, present: Ints, strata: Ints, out: Strata) -> None:
+    grouped, starts, sizes = out
+    for f in range(len(rows)):
+        for place in range(present[f]):
+            row = rows[f, place]
+            stratum = strata[row]
+            grouped[f, np.uint64(starts[stratum] + sizes[f, stratum])] = row
+            sizes[f, stratum] += 1
+
+
+def weighted_midranks(
+    x: Floats, rows: Ints, present: Ints, strata: Ints, weights: Floats
+) -> Floats:
+    """Return the (b, n) midranks within strata, which are NaN where `x` is."""
+    u = np.full(x.shape, np.nan)
+    grouped = _by_stratum(rows, present, strata)
+    _write_midranks(_plain(x, np.float64), grouped, _plain(weights, np.float64), u)
+    return u
+
+
+@kernel
+def _write_midranks(x: Floats, grouped: Strata, weights: Floats, u: Floats) -> None:
+    rows, starts, sizes = grouped
+    for f in range(len(x)):
+        for stratum in range(len(starts)):
+            start = np.uint64(starts[stratum])
+            end = np.uint64(starts[stratum] + sizes[f, stratum])
+            total = 0.0
+            for place in range(start, end):
+                total += weights[rows[f, place]]
+
+            # Take each run of equal values, from `start` up to `stop`, in turn.
+            below = 0.0
+            while start < end:
+                value = x[f, rows[f, start]]
+                tied = weights[rows[f, start]]
+                stop = start + ONE
+                while stop < end and x[f, rows[f, stop]] == value:
+                    tied += weights[rows[f, stop]]
+                    stop += ONE
+                midrank = (below + tied / 2) / total if total > 0 else 0.0
+                while start < stop:
+                    u[f, rows[f, start]] = midrank
+                    start += ONE
+                below += tied
+
+
+def write_unweighted_scores(
+    x: Floats, sorting: tuple[Ints, Ints], present: Ints, strata: Ints, out: Floats
+) -> None:
+    """Write the scores and midranks within strata, for equal weights."""
+    if len(x) == 0:
+        return
+    rows, distinct = sorting
+    grouped = _by_stratum(rows, present, strata)
+    # One table for each size of stratum, end to end.
+    sizes = np.unique(grouped.sizes)
+    tables = [_table(size, len(strata)) for size in sizes.tolist()]
+    lengths = np.array([len(table) for table in tables])
+    offsets = np.cumsum(lengths) - lengths
+    table_starts = offsets[np.searchsorted(sizes, grouped.sizes)]
+    joined = np.concatenate(tables, dtype=out.dtype)
+    _look_up_scores(_plain(x, np.float64), grouped, distinct < present, joined, table_starts, out)
+
+
+@kernel
+def _look_up_scores(
+    x: Floats, grouped: Strata, has_ties: Flags, tables: Floats, table_starts: Ints, out: Floats
+) -> None:
+    """Write each run of equal values. One at the places from j up to k has u = (j + k) / (2 m)."""
+    rows, starts, sizes = grouped
+    for f in range(len(x)):
+        values = x[f]
+        order = rows[f]
+        scores = out[f, 0]
+        u = out[f, 1]
+        for stratum in range(len(starts)):
+            first = starts[stratum]
+            size = sizes[f, stratum]
+            table = table_starts[f, stratum]
+            step = 0.5 / size
+            if not has_ties[f]:
+                for j in range(size):
+                    row = order[np.uint64(first + j)]
+                    scores[row] = tables[np.uint64(table + 2 * j + 1)]
+                    u[row] = (2 * j + 1) * step
+                continue
+            j = 0
+            while j < size:
+                value = values[order[np.uint64(first + j)]]
+                k = j + 1
+                while k < size and values[order[np.uint64(first + k)]] == value:
+                    k += 1
+                score = tables[np.uint64(table + j + k)]
+                midrank = (j + k) * step
+                while j < k:
+                    row = order[np.uint64(first + j)]
+                    scores[row] = score
+                    u[row] = midrank
+                    j += 1
+
+
+def _table(m: int, n: int) -> Floats:
+    """List the normal scores of m values among n rows: entry k is ``Phi^-1(k / (2 m))``.
+
+    Missing values give each feature an m of its own, so long tables are read off that of all rows.
+    """
+    if m < LONG_TABLE:
+        return _short_table(m)
+    table = np.empty(2 * m)
+    scores, slopes = _lower_half_with_slopes(n)
+    _interpolate(scores, slopes, table[: m + 1])
+    table[1:EXACT_ENTRIES] = ndtri(np.arange(1, EXACT_ENTRIES) / (2 * m))
+    np.negative(table[m - 1 : 0 : -1], out=table[m + 1 :])
+    return table
+
+
+@lru_cache(maxsize=LONG_TABLE)
+def _short_table(m: int) -> Floats:
+    lower = ndtri(np.arange(1, m + 1) / (2 * max(m, 1)))
+    upper = -lower[-2::-1]
+    return np.concatenate([[0.0], lower, upper])  # entry 0 is never read
+
+
+@lru_cache(maxsize=1)
+def _lower_half_with_slopes(n: int) -> tuple[Floats, Floats]:
+    """Return the entries 0 to n of the table of n values, and their derivatives by the entry."""
+    scores = ndtri(np.arange(n + 1).clip(1) / (2 * n))
+    slopes = np.sqrt(2 * np.pi) * np.exp(scores**2 / 2) / (2 * n)
+    return scores, slopes
+
+
+@kernel
+def _interpolate(scores: Floats, slopes: Floats, out: Floats) -> None:
+    """Resample the scores, going from the nearest one by two terms of its Taylor series."""
+    stride = (len(scores) - 1) / (len(out) - 1)
+    for k in range(len(out)):
+        nearest = np.rint(k * stride)
+        score = scores[np.uint64(nearest)]
+        rise = (k * stride - nearest) * slopes[np.uint64(nearest)]
+        out[k] = score + rise * (1 + score * rise / 2)
+
+
+def warm_up() -> None:
+    """Compile every kernel for every type that it takes."""
+    for n in (4, 2 * max(SHORT_KEYS, LONG_TABLE)):
+        x = np.zeros((2, n))
+        present = np.full(2, n)
+        strata = np.repeat([0, 1], n // 2)
+        rows, distinct = sorted_rows(x, present)
+        weighted_midranks(x, rows, present, strata, np.ones(n))
+        for dtype in (np.float32, np.float64):
+            write_unweighted_scores(
+                x, (rows, distinct), present, strata, np.zeros((2, 2, n), dtype)
+            )
