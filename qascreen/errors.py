@@ -1,4 +1,8 @@
-"""The one error and the one warning that users meet, and help in wording them."""
+"""The one error and the one warning that users meet, and help in wording them.
+
+A *notice* is a message about the data or the fit that does not stop the call. A function that
+looks for cause to give one is marked with `notice`, and what it finds is passed to `warn_of`.
+"""
 
 import sys
 import warnings
@@ -10,21 +14,33 @@ from types import FrameType
 from typing import ParamSpec
 
 _Arguments = ParamSpec("_Arguments")
-KINDS: set[str] = set()  # of notice, each of which has a row in the manual's table
-_OURS = ("qascreen", "contextlib")  # whose frame lies between a caller and a decorated function
+
+# The kinds of notice that have been declared. Each has a row in the manual's table.
+KINDS: set[str] = set()
+
+# A longer value is cut short in a message, where it would bury the advice.
+LONGEST_QUOTATION = 80
+
+# Frames of these packages are not the user's. A function that is decorated with a context manager
+# has a frame of contextlib between itself and its caller.
+_INTERNAL_PACKAGES = ("qascreen", "contextlib")
+
 _held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class ScreenError(ValueError):
     """A mistake in the formula, the data or the arguments. The message names the fix."""
 
-    __module__ = "qascreen"
+    __module__ = "qascreen"  # tracebacks show the name under which users import it
 
 
 class ScreenWarning(UserWarning):
     """A notice about the data or the fit, given once for each kind and call."""
 
     __module__ = "qascreen"
+
+
+# Giving notices
 
 
 class Notice(str):
@@ -39,48 +55,49 @@ class Notice(str):
 def notice(
     kind: str,
 ) -> Callable[[Callable[_Arguments, Iterable[str]]], Callable[_Arguments, list[str]]]:
-    """Mark a check, which yields a notice of this kind if there is cause for one."""
+    """Mark a check, which yields the text of a notice of this kind if there is cause for one.
+
+    The decorated function runs the check at once, and returns a list of `Notice` objects.
+    """
     KINDS.add(kind)
 
-    def marked(check: Callable[_Arguments, Iterable[str]]) -> Callable[_Arguments, list[str]]:
+    def decorate(check: Callable[_Arguments, Iterable[str]]) -> Callable[_Arguments, list[str]]:
         @wraps(check)
-        def run(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> list[str]:
-            found = [Notice(text) for text in check(*arguments, **named)]
-            for each in found:
-                each.kind = kind
-            return [*found]
+        def run_check(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> list[str]:
+            notices: list[str] = []
+            for text in check(*arguments, **named):
+                found = Notice(text)
+                found.kind = kind
+                notices.append(found)
+            return notices
 
-        return run
+        return run_check
 
-    return marked
+    return decorate
+
+
+def warn(message: str) -> None:
+    """Issue a `ScreenWarning` that points at the user's own line, unless warnings are held."""
+    held = _held_warnings.get()
+    if held is not None:
+        held.append(message)
+        return
+    _, depth = users_frame()
+    warnings.warn(str(message), ScreenWarning, stacklevel=depth)
 
 
 def warn_of(notices: Iterable[str]) -> None:
-    """Give what a check found."""
+    """Issue a warning for each notice that a check found."""
     for message in notices:
         warn(message)
 
 
-def users_frame() -> tuple[FrameType, int]:
-    """Find the nearest frame outside this package, and how many calls up it is."""
-    frame, depth = sys._getframe(), 0
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
-        frame, depth = frame.f_back, depth + 1
-    return frame, depth
-
-
-def warn(message: str) -> None:
-    """Issue a `ScreenWarning` that points at the user's own line."""
-    held = _held_warnings.get()
-    if held is None:
-        warnings.warn(str(message), ScreenWarning, stacklevel=users_frame()[1])
-    else:
-        held.append(message)
-
-
 @contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Collect this thread's warnings in place of issuing them, for a call that repeats screens."""
+    """Collect warnings in a list in place of issuing them, for a call that repeats screens.
+
+    Calls that the user makes from other threads are not affected.
+    """
     held: list[str] = []
     token = _held_warnings.set(held)
     try:
@@ -89,30 +106,60 @@ def held_warnings() -> Iterator[list[str]]:
         _held_warnings.reset(token)
 
 
-def listing(items: Iterable[object], most: int = 5) -> str:
-    """Quote the first few items and count the rest."""
-    items = list(items)
-    shown = ", ".join(quoted(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+def users_frame() -> tuple[FrameType, int]:
+    """Find the nearest frame outside this package, and how many calls above this one it is."""
+    frame = sys._getframe()
+    depth = 0
+    while frame.f_back is not None and _is_internal(frame):
+        frame = frame.f_back
+        depth += 1
+    return frame, depth
+
+
+def _is_internal(frame: FrameType) -> bool:
+    module = frame.f_globals.get("__name__", "")
+    package = module.partition(".")[0]
+    return package in _INTERNAL_PACKAGES
+
+
+# Wording messages
 
 
 def quoted(value: object) -> str:
-    """Show a value as the user would type it, without numpy's wrapping."""
-    plain = value.item() if hasattr(value, "item") and not getattr(value, "shape", ()) else value
-    text = repr(plain)
-    return text if len(text) <= 80 else text[:77] + "..."
+    """Show a value as the user would type it: ``3``, and not ``np.int64(3)``."""
+    is_scalar = not getattr(value, "shape", ())
+    if is_scalar and hasattr(value, "item"):
+        value = value.item()
+    text = repr(value)
+    if len(text) <= LONGEST_QUOTATION:
+        return text
+    return text[: LONGEST_QUOTATION - len("...")] + "..."
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Quote the first `most` items and count the rest, as in "'a', 'b' and 3 more"."""
+    items = list(items)
+    shown = ", ".join(quoted(item) for item in items[:most])
+    if len(items) <= most:
+        return shown
+    return f"{shown} and {len(items) - most:,} more"
 
 
 def written(label: object) -> str:
-    """Write a column's name as a formula needs it."""
-    return str(label) if str(label).replace(".", "_").isidentifier() else f"`{label}`"
+    """Write a column's name as a formula needs it: in backticks, unless it is a plain name."""
+    name = str(label)
+    # As in R, a plain name may hold dots.
+    if name.replace(".", "_").isidentifier():
+        return name
+    return f"`{label}`"
 
 
 def counted(count: int, noun: str) -> str:
     """Write "1 row" or "2 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def numbers(values: Iterable[float]) -> str:
-    """Write some numbers to five figures."""
+    """Write some numbers to five significant figures, with commas between them."""
     return ", ".join(f"{value:.5g}" for value in values)

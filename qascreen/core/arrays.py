@@ -1,62 +1,89 @@
 """Short names for the array types in signatures, and what all arithmetic shares."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
+Floats = NDArray[np.floating]
+Ints = NDArray[np.integer]
 Flags = NDArray[np.bool_]
 
-SAS_ZERO = 2.0**-260  # what pandas reads for a 0 in a SAS transport file
-MARGIN = NormalDist().inv_cdf(0.975)  # standard errors to each limit of a 95% interval
+# A record is an array, None, or a tuple of records, which may be a named tuple. Its arrays all
+# have a row for each of the same things, which are usually features.
+Record = TypeVar("Record")
+
+# Whatever picks rows from an array. A tuple picks along further axes too.
+RowIndex = int | slice | Sequence[int] | Ints | Flags | tuple[slice | Ints | Flags, ...]
+
+# What pandas reads for a 0 in a SAS transport file.
+SAS_ZERO = 2.0**-260
+
+# Each limit of a 95% interval lies this many standard errors from the estimate.
+MARGIN = NormalDist().inv_cdf(0.975)
+
+# From this many rows on, matrix products are taken in single precision. That is twice as fast,
+# and is right to six figures.
+SINGLE_FROM = 10_000
+
+CACHE_LINE_BYTES = 64
 
 
-def with_limits(values: Any, errors: Any) -> Floats:
-    """Stack some values on their lower and upper 95% limits."""
-    return np.array([values, values - MARGIN * errors, values + MARGIN * errors])
+def with_limits(values: Floats | float, errors: Floats | float) -> Floats:
+    """Stack estimates, their lower 95% limits and their upper ones, along a new first axis."""
+    margin = MARGIN * errors
+    return np.array([values, values - margin, values + margin])
 
 
-def aligned_empty(*shape: int, dtype: Any = np.float64) -> Floats:
-    """Make an array that starts on a cache line, where vector loads are fastest."""
-    padded = np.empty(math.prod(shape) + 16, dtype)
-    start = -padded.ctypes.data % 64 // padded.itemsize
-    return padded[start : start + len(padded) - 16].reshape(shape)
-
-
-def aligned_zeros(*shape: int, dtype: Any = np.float64) -> Floats:
-    """Make such an array of zeros."""
-    out = aligned_empty(*shape, dtype=dtype)
-    out.fill(0.0)
-    return out
-
-
-SINGLE_FROM = 10_000  # rows, from which products are in float32: twice as fast, to six figures
-
-
-def product_type(rows: int) -> Any:
+def product_type(rows: int) -> type[np.floating]:
     """Choose the precision of matrix products over so many rows."""
     return np.float32 if rows >= SINGLE_FROM else np.float64
 
 
-def concatenate_records(records: Sequence[Any]) -> Any:
-    """Put like records end to end. A record is an array, None, or a tuple of records."""
+def aligned_empty(*shape: int, dtype: DTypeLike = np.float64) -> Floats:
+    """Make an unfilled array that starts on a cache line, where vector loads are fastest."""
+    size = math.prod(shape)
+    item_bytes = np.dtype(dtype).itemsize
+    padded = np.empty(size + CACHE_LINE_BYTES // item_bytes, dtype)
+    bytes_to_next_line = -padded.ctypes.data % CACHE_LINE_BYTES
+    start = bytes_to_next_line // item_bytes
+    return padded[start : start + size].reshape(shape)
+
+
+def aligned_zeros(*shape: int, dtype: DTypeLike = np.float64) -> Floats:
+    """Make an array of zeros that starts on a cache line."""
+    zeros = aligned_empty(*shape, dtype=dtype)
+    zeros.fill(0.0)
+    return zeros
+
+
+def concatenate_records(records: Sequence[Record]) -> Record:
+    """Put records of one form end to end, field by field. A lone array is not copied."""
     first = records[0]
-    if not isinstance(first, tuple):
-        return first if first is None or len(records) == 1 else np.concatenate(records)
-    return _like(first, map(concatenate_records, zip(*records, strict=True)))
+    if isinstance(first, tuple):
+        by_field = zip(*cast(Sequence[tuple], records), strict=True)
+        fields = [concatenate_records(pieces) for pieces in by_field]
+        return cast(Record, _tuple_like(first, fields))
+    if first is None or len(records) == 1:
+        return first
+    return cast(Record, np.concatenate(cast(Sequence[np.ndarray], records)))
 
 
-def take_from_record(record: Any, rows: Any) -> Any:
+def take_from_record(record: Record, rows: RowIndex) -> Record:
     """Keep some rows of each array in a record."""
-    if not isinstance(record, tuple):
-        return None if record is None else record[rows]
-    return _like(record, (take_from_record(part, rows) for part in record))
+    if record is None:
+        return record
+    if isinstance(record, tuple):
+        fields = [take_from_record(field, rows) for field in record]
+        return cast(Record, _tuple_like(record, fields))
+    return cast(Record, cast(np.ndarray, record)[rows])
 
 
-def _like(record: Any, parts: Iterable[Any]) -> Any:
-    return record._make(parts) if hasattr(record, "_make") else tuple(parts)
+def _tuple_like(model: tuple, fields: Sequence[object]) -> tuple:
+    """Make a tuple of the same class as `model`, which is a plain tuple or a named one."""
+    if hasattr(model, "_make"):
+        return model._make(fields)
+    return tuple(fields)
