@@ -1,81 +1,114 @@
-"""Beran's estimator: a Kaplan-Meier curve for each row, from the rows near it in x."""
+"""Beran's estimator: a Kaplan-Meier curve for each row, from the rows near it in a feature.
+
+In the curve of row k, each row i counts by its case weight w_i times the biweight kernel::
+
+    K_ik = max(1 - ((u_i - u_k) / h)^2, 0)^2
+
+Here u is the feature's midrank, and h is the bandwidth.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats
-from qascreen.jit.compiled import kernel, vector_routine
+from qascreen.numerics.censoring.kaplan_meier import Periods
+from qascreen.numerics.compiled.choice import Twins
+
+TWINS = Twins("beran", compile_seconds=1.5)
+
+BATCH_CELLS = 30_000  # of the features that are weighed together, whose arrays then stay in cache
+FAR_AWAY = -2.0  # in bandwidths. A missing value is put here, where no midrank is its neighbour
 
 
-def beran_weights(
-    u: Floats,
-    bandwidths: Floats,
-    time: Floats,
-    event: Flags,
-    horizons: Floats,
-    out: Floats,
-    shares: Floats | None = None,
+class Neighbourhoods(NamedTuple):
+    """Which rows are near one another in each of b features: those less than a bandwidth apart."""
+
+    u: Floats  # (b, n) the midranks, which are NaN at a missing value
+    bandwidths: Floats  # (b,)
+
+
+def _pairs_of_rows(
+    neighbourhoods: Neighbourhoods, periods: Periods, horizons: Floats, out: Floats
+) -> int:
+    return out.size * len(periods.time)
+
+
+@TWINS.has_twin(saves=1.0, cells=_pairs_of_rows)
+def fill_beran_weights(
+    neighbourhoods: Neighbourhoods, periods: Periods, horizons: Floats, out: Floats
 ) -> None:
-    """Fill the (b, t, n) `out` with ``1 / G(min(time, horizon)- | u)`` where that time is seen.
+    """Fill the (b, t, n) `out` with ``w / G(min(time, horizon)- | u)``, or 0 if that is not seen.
 
-    Time grows with the square of n, and memory in step with it. `shares` are case weights.
+    ::
+
+        1 / G_k = product over the censored i < k of (1 + w_i K_ik / sum over j > i of w_j K_jk)
+
+    Entry must not be delayed. Time grows with the square of n, and memory in step with n.
     """
-    scratch = np.zeros((3, len(time)))
-    shares = np.ones(len(time)) if shares is None else shares
+    u, bandwidths = neighbourhoods
+    is_missing = np.isnan(u)
+    places = np.where(is_missing, FAR_AWAY, u / bandwidths[:, None])
+    batch_size = max(BATCH_CELLS // u.shape[1], 1)
+    out[:] = 0.0
     for t, horizon in enumerate(horizons):
-        seen = event | (time >= horizon)
-        _weigh(u, bandwidths, shares, seen, t, scratch, out)
+        seen = periods.seen_by(horizon)
+        for start in range(0, len(u), batch_size):
+            batch = slice(start, start + batch_size)
+            inverse_g = _inverse_chances(places[batch].T.copy(), periods.case_weights, seen)
+            out[batch, t, seen] = inverse_g.T * periods.case_weights[seen]
+        out[:, t][is_missing] = 0.0
 
 
-@kernel
-def _weigh(
-    u: Floats, bandwidths: Floats, shares: Floats, seen: Flags, t: int, scratch: Floats, out: Floats
-) -> None:
-    places, at_risk, weights = scratch[0], scratch[1], scratch[2]
-    n = len(seen)
-    for f in range(len(u)):
-        scale = 1.0 / bandwidths[f]
-        # The seen rows are the targets, listed latest first: then those after a censored row,
-        # whose curves it lowers, are always the front of the list.
-        targets = 0
-        for row in range(n - 1, -1, -1):
-            if seen[row] and not np.isnan(u[f, row]):
-                places[targets], at_risk[targets], weights[targets] = u[f, row] * scale, 0.0, 1.0
-                targets += 1
-        later = 0
-        for row in range(n - 1, -1, -1):
-            if np.isnan(u[f, row]):
-                continue
-            if seen[row]:
-                later += 1
-            else:
-                _hand_on(u[f, row] * scale, shares[row], places, at_risk, weights, later)
-            _join_risk_sets(u[f, row] * scale, shares[row], places, at_risk, targets)
-        for row in range(n):
-            if seen[row] and not np.isnan(u[f, row]):
-                targets -= 1
-                out[f, t, row] = shares[row] * weights[targets]
-            else:
-                out[f, t, row] = 0.0
+def _inverse_chances(places: Floats, case_weights: Floats, seen: Flags) -> Floats:
+    """Return ``1 / G_k`` for the m seen rows, as (m, b). `places` is (n, b), and holds u / h."""
+    seen_places = places[seen]
+    seen_before = np.cumsum(seen)
+    at_risk = np.zeros(seen_places.shape)
+    inverse_g = np.ones(seen_places.shape)
+    counts_as = np.empty(seen_places.shape)
+    # Going back in time, each row joins the risk sets of all the curves at once.
+    for i in reversed(range(len(places))):
+        _biweight(np.subtract(seen_places, places[i], out=counts_as))
+        counts_as *= case_weights[i]
+        if not seen[i]:
+            # A censored row hands its weight on to later rows. Each is in its own risk set already.
+            later = slice(seen_before[i], None)
+            inverse_g[later] *= 1 + counts_as[later] / at_risk[later]
+        at_risk += counts_as
+    return inverse_g
 
 
-@vector_routine
-def _biweight(distance: float) -> float:
-    closeness = max(1.0 - distance * distance, 0.0)
-    return closeness * closeness
+def _biweight(distances: Floats) -> None:
+    """Replace each distance d by ``max(1 - d^2, 0)^2``. Working in place halves the time."""
+    np.square(distances, out=distances)
+    np.subtract(1.0, distances, out=distances)
+    np.clip(distances, 0.0, 1.0, out=distances)
+    np.square(distances, out=distances)
 
 
-@vector_routine
-def _join_risk_sets(
-    place: float, share: float, places: Floats, at_risk: Floats, count: int
-) -> None:
-    for i in range(count):
-        at_risk[i] += share * _biweight(place - places[i])
+def _values_ranked(neighbourhoods: Neighbourhoods, lost: Flags, first_survivor: int) -> int:
+    return neighbourhoods.u.size
 
 
-@vector_routine
-def _hand_on(
-    place: float, share: float, places: Floats, at_risk: Floats, weights: Floats, count: int
-) -> None:
-    """Share a censored row's weight among the later ones. Each is in its own risk set already."""
-    for i in range(count):
-        weights[i] *= 1.0 + share * _biweight(place - places[i]) / at_risk[i]
+@TWINS.has_twin(saves=20.0, cells=_values_ranked)
+def has_stranded_rows(neighbourhoods: Neighbourhoods, lost: Flags, first_survivor: int) -> Flags:
+    """Flag each feature in which some `lost` row has no neighbour from `first_survivor` on."""
+    u, bandwidths = neighbourhoods
+    order = np.argsort(u, axis=1)
+    rising = np.take_along_axis(u, order, axis=1)
+    survivors = np.where(order >= first_survivor, rising, np.nan)
+    # These skip NaN, so they carry each survivor's midrank along to the next survivor.
+    nearest_below = np.fmax.accumulate(survivors, axis=1)
+    nearest_above = np.fmin.accumulate(survivors[:, ::-1], axis=1)[:, ::-1]
+    distance = np.fmin(rising - nearest_below, nearest_above - rising)
+    has_neighbour = distance < bandwidths[:, None]
+    is_stranded = lost[order] & ~np.isnan(rising) & ~has_neighbour
+    return is_stranded.any(axis=1)
+
+
+def beran_weights(u, bandwidths, time, event, horizons, out):  # type: ignore  # ALIAS: remove
+    """Call `fill_beran_weights` with equal case weights."""
+    n = len(time)
+    periods = Periods(time, event, np.ones(n), np.full(n, -np.inf), np.arange(n))
+    fill_beran_weights(Neighbourhoods(u, bandwidths), periods, horizons, out)

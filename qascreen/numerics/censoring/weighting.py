@@ -3,20 +3,26 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import Response
-from qascreen.jit.compiled import kernel
-from qascreen.numerics.censoring.beran import beran_weights
+from qascreen.numerics.censoring.beran import Neighbourhoods, fill_beran_weights
 from qascreen.numerics.censoring.follow_up import FollowUp
-from qascreen.numerics.censoring.horizon import choose_horizon, own_horizons
-from qascreen.numerics.censoring.kaplan_meier import Stays, capped_weights, weights_where_present
+from qascreen.numerics.censoring.horizon import CappedLevel, choose_horizon, own_horizons
+from qascreen.numerics.censoring.kaplan_meier import (
+    Periods,
+    capped_weights,
+    fill_kaplan_meier_weights,
+    lower_quantiles,
+)
 from qascreen.numerics.quantile.marginal import QUANTILE_SLACK
 from qascreen.numerics.ranks import midranks
+
+MICROSECONDS_PER_PAIR = 1e-4  # of rows, that Beran's weights take at one level
+BANDWIDTH_POWER = -1 / 5  # of the number of rows: the usual rate for a kernel in one dimension
 
 
 class Weighting:
@@ -24,8 +30,12 @@ class Weighting:
 
     Attributes
     ----------
+    periods : when each row was under observation
+    competing : (n,) flags the competing events, or is None
+    followed : (n,) ``G(time-)``
     taus, centres, horizons : (t,)
-    y, weights : (t, n) the response capped at the horizon, and the weights from all rows
+    y : (t, n) the response, capped at each level's horizon
+    weights : (t, n) the weights from all the rows
     """
 
     name = "km"
@@ -38,28 +48,47 @@ class Weighting:
         horizon: float | str | None = "auto",
     ) -> None:
         if not censored:
-            response, horizon = replace(response, event=np.ones(len(response), bool)), None
             self.name = "none"
+            response = replace(response, event=np.ones(len(response), bool))
+            horizon = None
         follow_up = FollowUp(response)
-        self.stays, self.competing = Stays.of(response), response.competing
-        self.taus, self.followed = np.array(taus, float), follow_up.followed
-        rows = [follow_up.centre_row(tau) for tau in taus]
-        self.centres = self.time[rows]
-        self._cap_at([
-            choose_horizon(horizon, self.time, self.followed, row, tau)
-            for row, tau in zip(rows, taus, strict=True)
-        ])  # fmt: skip
+        self.periods = Periods.of(response)
+        self.competing = response.competing
+        self.followed = follow_up.followed
+        self.taus = np.array(taus, float)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "stays" not in state:  # format 1. `Screening` puts `name` right
-            plain = Response(state.pop("time"), state.pop("event"), np.empty(0, int), "", True)
-            state |= {"stays": Stays.of(plain), "competing": None}
+        centre_rows = [follow_up.centre_row(tau) for tau in taus]
+        self.centres = self.time[centre_rows]
+        horizons = []
+        for row, tau in zip(centre_rows, taus, strict=True):
+            horizons.append(choose_horizon(horizon, self.time, self.followed, row, tau))
+        self._cap_at(np.array(horizons))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Take the attributes of a copy, or of a pickle in any format."""
+        if "stays" in state:  # formats 2 to 5
+            state["periods"] = state.pop("stays")
+        elif "periods" not in state:  # format 1, whose `name` the stored screen puts right
+            time = np.asarray(state.pop("time"))
+            state["competing"] = None
+            state["periods"] = Periods(
+                time=time,
+                ended=np.asarray(state.pop("event")),
+                case_weights=np.ones(len(time)),
+                entry=np.full(len(time), -np.inf),
+                arrivals=np.arange(len(time)),
+            )
         vars(self).update(state)
+
+    @property
+    def stays(self) -> Periods:  # ALIAS: remove
+        """When each row was under observation."""
+        return self.periods
 
     @property
     def time(self) -> Floats:
         """The times, before they are capped."""
-        return self.stays.time
+        return self.periods.time
 
     @property
     def cost(self) -> float:
@@ -67,48 +96,55 @@ class Weighting:
         return 0.0
 
     def capped(self, horizons: Floats) -> "Weighting":
-        """Lower the horizons, and any centre that then lies above its own."""
+        """Make a copy with lower horizons. A centre that lies above its horizon is lowered too."""
         lowered = copy.copy(self)
         lowered.centres = np.minimum(self.centres, horizons)
         lowered._cap_at(horizons)
         return lowered
 
     def lowered_horizons(self, block: Block, discrete: Flags) -> dict[int, Floats]:
-        """List the features of a block that need horizons of their own."""
+        """Give the (t,) horizons of each feature of a block that needs its own. None does here."""
         return {}
 
     def for_block(self, block: Block, discrete: Flags) -> tuple[Ints, Floats, Floats]:
-        """Return each feature's set of weights, the (s, t, n) sets and their (s, t) centres.
+        """Return the number of each feature's set of weights, the m sets, and their centres.
 
-        Set 0 is that of all rows. A centre is NaN if the feature's rows cannot estimate it.
+        Those are (b,), (m, t, n) and (m, t). Set 0 is that of all the rows, and each feature with
+        missing values has its own. A centre is NaN if the feature's rows cannot estimate it.
         """
-        gapped = np.flatnonzero(block.present < len(self.time))
-        sets = np.zeros(len(block.x), np.int64)
-        sets[gapped] = np.arange(1, len(gapped) + 1)
-        values = np.empty((len(gapped) + 1, *self.weights.shape))
-        centres = np.empty(values.shape[:2])
-        values[0], centres[0] = self.weights, self.centres
-        if len(gapped):
-            x = block.x[gapped]
-            weights_where_present(x, self.stays, self.horizons, values[1:])
-            present = np.einsum("fi,i->f", x == x, self.stays.shares)
-            wanted = present[:, None] * (self.taus - QUANTILE_SLACK)
-            in_order = np.argsort(self.y, axis=1, kind="stable")
-            lower_quantiles(self.y, in_order, values[1:], wanted, centres[1:])
-        return sets, values, centres
+        incomplete = np.flatnonzero(block.present < len(self.time))
+        set_numbers = np.zeros(len(block.x), np.int64)
+        set_numbers[incomplete] = np.arange(1, len(incomplete) + 1)
+        weights = np.empty((len(incomplete) + 1, *self.weights.shape))
+        centres = np.empty(weights.shape[:2])
+        weights[0] = self.weights
+        centres[0] = self.centres
+        if len(incomplete) == 0:
+            return set_numbers, weights, centres
 
-    def _cap_at(self, horizons: Any) -> None:
+        x = block.take(incomplete).x
+        fill_kaplan_meier_weights(x, self.periods, self.horizons, weights[1:])
+        present_weight = np.einsum("fi,i->f", ~np.isnan(x), self.periods.case_weights)
+        wanted = present_weight[:, None] * (self.taus - QUANTILE_SLACK)
+        rising = np.argsort(self.y, axis=1, kind="stable")
+        lower_quantiles(self.y, rising, weights[1:], wanted, centres[1:])
+        return set_numbers, weights, centres
+
+    def _cap_at(self, horizons: Floats) -> None:
+        """Set the horizons, and the response and weights that follow from them."""
         self.horizons = np.array(horizons, float)
-        time = self.time if self.competing is None else np.where(self.competing, np.inf, self.time)
+        time = self.time
+        if self.competing is not None:
+            time = np.where(self.competing, np.inf, time)  # the event of interest never comes
         self.y = np.minimum(time, self.horizons[:, None])
-        self.weights = capped_weights(self.stays, self.horizons)
+        self.weights = capped_weights(self.periods, self.horizons)
 
 
 class BeranWeighting(Weighting):
-    """Weights from the censoring curve given each feature. Centres stay Kaplan-Meier's."""
+    """Weights from the censoring curve given each feature. The centres stay Kaplan-Meier's."""
 
     name = "beran"
-    automatic = False  # the horizon may be lowered for a feature. In format 1 it never was
+    automatic = False  # whether a feature's horizon may be lowered. Format 1 does not say
 
     def __init__(
         self,
@@ -117,51 +153,48 @@ class BeranWeighting(Weighting):
         horizon: float | str | None,
         bandwidth: float | None,
     ) -> None:
-        super().__init__(response, taus, True, horizon)
-        self.bandwidth, self.automatic = bandwidth, isinstance(horizon, str)
+        super().__init__(response, taus, censored=True, horizon=horizon)
+        self.bandwidth = bandwidth
+        self.automatic = isinstance(horizon, str)
 
     @property
     def cost(self) -> float:
-        return 1e-4 * self.weights.size * len(self.time)
+        """Roughly the microseconds that one feature's weights take."""
+        return MICROSECONDS_PER_PAIR * self.weights.size * len(self.time)
 
     def capped(self, horizons: Floats) -> Weighting:
-        lowered: Any = super().capped(horizons)
+        """Make a copy with lower horizons, which are then final."""
+        lowered = super().capped(horizons)
+        assert isinstance(lowered, BeranWeighting)
         lowered.automatic = False
         return lowered
 
     def lowered_horizons(self, block: Block, discrete: Flags) -> dict[int, Floats]:
+        """Give the (t,) horizons of each feature of a block that needs its own."""
         if not self.automatic:
             return {}
-        ranks, bandwidths = midranks(block.x), self._bandwidths(block, discrete)
-        levels = self.taus, self.centres, self.horizons
-        return own_horizons(ranks, bandwidths, discrete, self.stays, self.followed, *levels)
+        levels = []
+        for tau, centre, horizon in zip(self.taus, self.centres, self.horizons, strict=True):
+            levels.append(CappedLevel(self.periods, self.followed, tau, centre, horizon))
+        return own_horizons(self._neighbourhoods(block, discrete), discrete, levels)
 
     def for_block(self, block: Block, discrete: Flags) -> tuple[Ints, Floats, Floats]:
-        sets, _, centres = super().for_block(block, discrete)
-        values = np.empty((len(sets) + 1, *self.weights.shape))
-        values[0] = self.weights
-        ranks, bandwidths = midranks(block.x), self._bandwidths(block, discrete)
-        time, ended, shares, *_ = self.stays
-        beran_weights(ranks, bandwidths, time, ended, self.horizons, values[1:], shares)
-        return np.arange(1, len(sets) + 1), values, centres[np.r_[0, sets]]
+        """Return what `Weighting.for_block` does, with a set of weights for every feature."""
+        centre_numbers, _, centres = super().for_block(block, discrete)
+        weights = np.empty((len(block.x) + 1, *self.weights.shape))
+        weights[0] = self.weights
+        neighbourhoods = self._neighbourhoods(block, discrete)
+        fill_beran_weights(neighbourhoods, self.periods, self.horizons, weights[1:])
+        set_numbers = np.arange(1, len(block.x) + 1)
+        return set_numbers, weights, centres[np.append(0, centre_numbers)]
 
-    def _bandwidths(self, block: Block, discrete: Flags) -> Floats:
+    def _neighbourhoods(self, block: Block, discrete: Flags) -> Neighbourhoods:
+        """Rank the features, and choose their bandwidths."""
         present = np.maximum(block.present, 1)
-        bandwidths = present ** (-1 / 5)
+        bandwidths = present**BANDWIDTH_POWER
         if self.bandwidth is not None:
             bandwidths[:] = self.bandwidth
-        # Ranks of different levels lie at least 1 / n apart, so this keeps each level to itself.
-        return np.maximum(np.where(discrete, 0.0, bandwidths), 0.5 / present)
-
-
-@kernel
-def lower_quantiles(y: Floats, orders: Ints, weights: Floats, wanted: Floats, out: Floats) -> None:
-    """For each set and level, find the lowest y by which the weights add up to `wanted`."""
-    for s in range(len(weights)):
-        for t in range(len(y)):
-            out[s, t], w, total = np.nan, weights[s, t], 0.0
-            for row in orders[t]:
-                total += w[row]
-                if total >= wanted[s, t] and total > 0.0:
-                    out[s, t] = y[t, row]
-                    break
+        # Midranks of different levels lie at least 1 / n apart, so this keeps each level to itself.
+        narrowest = 0.5 / present
+        bandwidths = np.where(discrete, narrowest, np.maximum(bandwidths, narrowest))
+        return Neighbourhoods(midranks(block.x), bandwidths)

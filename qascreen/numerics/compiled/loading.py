@@ -4,6 +4,7 @@ import numpy as np
 
 from qascreen.core.arrays import SAS_ZERO, Floats, Ints
 from qascreen.core.features import Extents, Inventory, UserArray
+from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
 from qascreen.numerics.loading import row_codes
 
@@ -90,7 +91,7 @@ def measure_closely(x: Floats, least: Floats, most: Floats) -> Extents:
     table = np.empty((len(Extents._fields), len(x)))
     table[0] = least
     table[1] = most
-    _measure(np.require(x, np.float64, ["C", "W"]), table)
+    _measure(plain(x, np.float64), table)
     return Extents._make(table)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled.decorators import kernel, routine
 
 SHORT_KEYS = 1024  # rows, below which 32 bits tell nearly all values apart, and sort twice as fast
@@ -27,16 +28,9 @@ EXACT_ENTRIES = 512  # at each end of a long table. The rest are then within 1e-
 ONE = np.uint64(1)  # keeps a counter unsigned
 
 
-def _plain(array: Floats | Ints, dtype: type) -> np.ndarray:
-    """Give an array the one form for which the kernels are compiled."""
-    if array.dtype == dtype and array.flags.carray:
-        return array
-    return np.array(array, dtype, order="C")
-
-
 def sorted_rows(x: Floats, present: Ints) -> tuple[Ints, Ints]:
     """List each feature's rows by rising value, and count its distinct values."""
-    x = _plain(x, np.float64)
+    x = plain(x, np.float64)
     n = x.shape[1]
     row_mask = (1 << n.bit_length()) - 1
 
@@ -53,7 +47,7 @@ def sorted_rows(x: Floats, present: Ints) -> tuple[Ints, Ints]:
     # 2. Read the rows out of the keys, and put those few values in order.
     rows = np.empty(x.shape, np.int32)
     distinct = np.empty(len(x), np.int64)
-    _read_keys(x, keys, row_mask, _plain(present, np.int64), rows.view(np.uint32), distinct)
+    _read_keys(x, keys, row_mask, plain(present, np.int64), rows.view(np.uint32), distinct)
 
     # 3. Sort afresh any feature in which they were not few.
     for f in np.flatnonzero(distinct == GAVE_UP):
@@ -143,8 +137,8 @@ class Strata(NamedTuple):
 
 def _by_stratum(rows: Ints, present: Ints, strata: Ints) -> Strata:
     """Regroup the `sorted_rows`, given the rising (n,) strata."""
-    rows = _plain(rows, np.int32).view(np.uint32)
-    present = _plain(present, np.int64)
+    rows = plain(rows, np.int32).view(np.uint32)
+    present = plain(present, np.int64)
     if len(strata) == 0 or strata[-1] == 0:
         return Strata(rows, starts=np.zeros(1, np.int64), sizes=present.reshape(-1, 1))
     starts = np.searchsorted(strata, np.arange(strata[-1] + 1))
@@ -170,7 +164,7 @@ def weighted_midranks(
     """Return the (b, n) midranks within strata, which are NaN where `x` is."""
     u = np.full(x.shape, np.nan)
     grouped = _by_stratum(rows, present, strata)
-    _write_midranks(_plain(x, np.float64), grouped, _plain(weights, np.float64), u)
+    _write_midranks(plain(x, np.float64), grouped, plain(weights, np.float64), u)
     return u
 
 
@@ -216,7 +210,7 @@ def write_unweighted_scores(
     offsets = np.cumsum(lengths) - lengths
     table_starts = offsets[np.searchsorted(sizes, grouped.sizes)]
     joined = np.concatenate(tables, dtype=out.dtype)
-    _look_up_scores(_plain(x, np.float64), grouped, distinct < present, joined, table_starts, out)
+    _look_up_scores(plain(x, np.float64), grouped, distinct < present, joined, table_starts, out)
 
 
 @kernel
