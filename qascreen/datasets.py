@@ -1,16 +1,22 @@
 """Data sets that ship with the package."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
+from qascreen.core.arrays import Floats
 from qascreen.errors import ScreenError
 
-_DLBCL_ROWS = {"train": slice(0, 160), "test": slice(160, 240), None: slice(0, 240)}
 _BREAST_COHORTS = ("gse4335", "gse1992", "gse3143")
+
+# The breast cohorts' expression is stored as a whole number of thousandths.
+_BREAST_STEPS_PER_UNIT = 1000
+
+# In the lymphoma study's own order, the training patients come first.
+_DLBCL_PATIENTS = 240
+_DLBCL_TRAINING_PATIENTS = 160
 
 
 def load_breast(cohort: str) -> pd.DataFrame:
@@ -43,15 +49,15 @@ def load_breast(cohort: str) -> pd.DataFrame:
     if not isinstance(cohort, str) or cohort not in _BREAST_COHORTS:
         raise ScreenError(f"cohort={cohort!r} is not known. Use one of {list(_BREAST_COHORTS)}.")
     with np.load(_shipped("breast.npz"), allow_pickle=False) as stored:
-        sample, time, status, low, high = (
-            stored[f"{cohort}_{part}"] for part in ("sample", "time", "status", "low", "high")
+        # Each value's two bytes lie in separate arrays, which compress better.
+        steps = 256.0 * stored[f"{cohort}_high"] + stored[f"{cohort}_low"]
+        return _survival_frame(
+            time=stored[f"{cohort}_time"],
+            status=stored[f"{cohort}_status"],
+            expression=steps / _BREAST_STEPS_PER_UNIT,
+            genes=stored["genes"].tolist(),
+            patients=pd.Index(stored[f"{cohort}_sample"].tolist(), name="sample"),
         )
-        names = stored["genes"].tolist()
-    genes = (256.0 * high + low) / 1000
-    frame = pd.DataFrame(genes.T, pd.Index(sample.tolist(), name="sample"), names, copy=False)
-    frame.insert(0, "time", time)
-    frame.insert(1, "status", status)
-    return frame
 
 
 def load_dlbcl(split: str | None = None, by: str = "rosenwald") -> pd.DataFrame:
@@ -86,25 +92,37 @@ def load_dlbcl(split: str | None = None, by: str = "rosenwald") -> pd.DataFrame:
     >>> qa.datasets.load_dlbcl("test", by="bair").index[:3].tolist()
     [8, 11, 12]
     """
-    if not isinstance(split, str | None) or split not in _DLBCL_ROWS:
+    if not isinstance(split, str | None) or split not in ("train", "test", None):
         raise ScreenError(f"split={split!r} is not known. Use 'train', 'test', or None for all.")
-    rows: Any = pd.RangeIndex(240)[_DLBCL_ROWS[split]]
-    if checks.choice("by", by, ["rosenwald", "bair"]) == "bair" and split is not None:
-        train = pd.Index(np.loadtxt(_shipped("dlbcl_bair_train.txt"), int).ravel() - 1)
-        rows = train if split == "train" else pd.RangeIndex(240).difference(train)
+    checks.choice("by", by, ["rosenwald", "bair"])
+    patients = _dlbcl_patients(split, by)
     with np.load(_shipped("dlbcl.npz"), allow_pickle=False) as stored:
-        low, middle, high = stored["index_bytes"][:, :, rows].astype(np.int32)
-        genes = stored["values"][low | middle << 8 | high << 16]
-        time, status = stored["time"][rows], stored["status"][rows]
-    frame = pd.DataFrame(
-        genes.T,
-        index=rows,
-        columns=[f"gene_{number}" for number in range(1, len(genes) + 1)],
-        copy=False,
-    )
-    frame.insert(0, "time", time)
-    frame.insert(1, "status", status)
-    return frame
+        # Each distinct value is stored once. A measurement is a position among them, whose three
+        # bytes lie in separate arrays, which compress better.
+        low, middle, high = stored["index_bytes"][:, :, patients].astype(np.int32)
+        positions = low | (middle << 8) | (high << 16)
+        expression = stored["values"][positions]
+        return _survival_frame(
+            time=stored["time"][patients],
+            status=stored["status"][patients],
+            expression=expression,
+            genes=[f"gene_{number}" for number in range(1, len(expression) + 1)],
+            patients=patients,
+        )
+
+
+def _dlbcl_patients(split: str | None, by: str) -> pd.Index:
+    """Give the positions of the patients in one part of a split."""
+    everyone = pd.RangeIndex(_DLBCL_PATIENTS)
+    if split is None:
+        return everyone
+    training: pd.Index
+    if by == "rosenwald":
+        training = everyone[:_DLBCL_TRAINING_PATIENTS]
+    else:
+        numbers = np.loadtxt(_shipped("dlbcl_bair_train.txt"), int).ravel()
+        training = pd.Index(numbers - 1)  # R counts from 1
+    return training if split == "train" else everyone.difference(training)
 
 
 def load_support(all_columns: bool = False) -> pd.DataFrame:
@@ -139,7 +157,9 @@ def load_support(all_columns: bool = False) -> pd.DataFrame:
     if not isinstance(all_columns, bool):
         raise ScreenError(f"all_columns must be True or False, not {all_columns!r}.")
     variables = pd.read_csv(_shipped("support_variables.csv"), index_col="name")
-    variables = variables if all_columns else variables[variables["left_out"].isna()]
+    if not all_columns:
+        # The column "left_out" is blank for the variables that do not leak the outcome.
+        variables = variables[variables["left_out"].isna()]
     frame = pd.read_csv(_shipped("support.csv.gz"))[variables.index]
     for name, levels in variables["levels"].dropna().items():
         frame[name] = pd.Categorical(frame[name], levels.split("|"))
@@ -148,8 +168,21 @@ def load_support(all_columns: bool = False) -> pd.DataFrame:
     return frame
 
 
+def _survival_frame(
+    time: Floats, status: np.ndarray, expression: Floats, genes: list[str], patients: pd.Index
+) -> pd.DataFrame:
+    """Put the time and the status before the genes. `expression` has shape (genes, patients)."""
+    frame = pd.DataFrame(expression.T, index=patients, columns=genes, copy=False)
+    frame.insert(0, "time", time)
+    frame.insert(1, "status", status)
+    return frame
+
+
 def _shipped(name: str) -> Path:
+    """Find a data file, in an installed package or in a source checkout."""
     package = Path(__file__).parent
     installed = package / "data" / name
+    if installed.exists():
+        return installed
     # In a source checkout the folder lies beside the package.
-    return installed if installed.exists() else package.parent / "data" / name
+    return package.parent / "data" / name

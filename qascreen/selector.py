@@ -1,13 +1,14 @@
 """Screening as a step of a scikit-learn pipeline, so that it happens inside each fold."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
 from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from qascreen.api import screen_matrix
@@ -18,6 +19,16 @@ from qascreen.inputs.tables.joined import as_covariates, is_annotated, is_covari
 from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
 from qascreen.inputs.tables.table import Table, is_table, library_of
 from qascreen.storage import Stored
+
+# Users may pass an array, a sparse matrix, an AnnData, or a frame or vector of any library. These
+# have no type in common.
+UserData: TypeAlias = Any
+
+# A matrix of one of these libraries may not be in memory.
+_LAZY_LIBRARIES = ("anndata", "dask", "h5py", "zarr")
+
+# A smaller array is refused in scikit-learn's own words, which its checks of an estimator expect.
+_FEWEST_ROWS = 3
 
 
 class QuantileScreener(Stored, SelectorMixin, BaseEstimator):
@@ -53,9 +64,12 @@ given, adjust, layer, solver, n_jobs
     ['gene_1000', 'gene_1825']
     """
 
-    fdr: float | None = None  # format 1 stored neither
+    # Older pickles fall back on these: format 1 lacks all three, and format 2 the last.
+    fdr: float | None = None
     layer: str | None = None
-    keep_given = False  # nor did format 2 store this
+    keep_given = False
+
+    # `fit` takes sample_weight through **aliases, where scikit-learn's routing would not see it.
     __metadata_request__fit: ClassVar = {"sample_weight": None}
 
     def __init__(
@@ -99,14 +113,15 @@ given, adjust, layer, solver, n_jobs
         self.n_jobs = n_jobs
         self.keep_given = keep_given
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A request for metadata refers to its owner, so only what it asks for is stored."""
+    def __getstate__(self) -> dict[str, object]:
         state = dict(super().__getstate__())
-        if (request := state.pop("_metadata_request", None)) is not None:
+        # A request for metadata refers to its owner, so only what it asks for is stored.
+        request = state.pop("_metadata_request", None)
+        if request is not None:
             state["_fit_requests"] = dict(request.fit.requests)
         return state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict) -> None:
         requests = state.pop("_fit_requests", None)
         super().__setstate__(state)
         if requests is not None:
@@ -115,14 +130,14 @@ given, adjust, layer, solver, n_jobs
 
     def fit(
         self,
-        X: Any,
-        y: Any,
-        weights: Any = None,
-        strata: Any = None,
+        X: UserData,
+        y: UserData,
+        weights: UserData = None,
+        strata: UserData = None,
         *,
-        cluster: Any = None,
-        interaction: Any = None,
-        **aliases: Any,
+        cluster: UserData = None,
+        interaction: UserData = None,
+        **aliases: UserData,
     ) -> "QuantileScreener":
         """Screen the columns of X.
 
@@ -150,36 +165,31 @@ given, adjust, layer, solver, n_jobs
         """
         if y is None:
             raise ScreenError("QuantileScreener requires y to be passed, but the target y is None.")
-        sample_weight = aliases.pop("sample_weight", None)
-        if aliases:
-            raise TypeError(f"fit() got an unexpected keyword argument {next(iter(aliases))!r}")
-        if weights is not None and sample_weight is not None:
-            raise ScreenError("weights and sample_weight are the same thing. Give only one.")
+        weights = _weights_by_either_name(weights, aliases)
+
         options = self.get_params()
-        if options.pop("keep_given") and is_covariates(self.given) and _index_of(X) is not None:
-            options["given"] = self._covariates(X)
-        if is_annotated(X):
-            validate_data(self, pd.DataFrame(columns=X.var_names), skip_check_array=True)
-            names = X.var_names
-        elif is_table(X):
-            validate_data(self, X, skip_check_array=True)
-            names = Table(X).labels
-        else:
-            checked = validate_data(
-                self, X, skip_check_array=_is_read_as_it_is(X), accept_sparse=["csc", "csr"],
-                ensure_all_finite=False, ensure_min_samples=3,
-            )  # fmt: skip
-            X, names = checked, pd.Index([f"x{number}" for number in range(checked.shape[1])])
-        design = {"strata": strata, "cluster": cluster, "interaction": interaction}
-        design["weights"] = sample_weight if weights is None else weights
-        design["names"] = None if is_annotated(X) else names
-        fit = screen_matrix(X, y, progress=False, **design, **options)
+        del options["keep_given"]
+        if self._passes_covariates and _index_of(X) is not None:
+            options["given"] = self._covariates_for(X)
+
+        X, names = self._learn_columns(X)
+        fit = screen_matrix(
+            X,
+            y,
+            names=None if is_annotated(X) else names,
+            weights=weights,
+            strata=strata,
+            cluster=cluster,
+            interaction=interaction,
+            progress=False,
+            **options,
+        )
         self.result_ = fit.without_data()
         self.scores_ = fit.combined_utility.reindex(names).to_numpy()
         self.support_ = names.isin([*fit.given, *fit.predict_set()])
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: UserData) -> UserData:
         """Keep the selected columns.
 
         Parameters
@@ -202,15 +212,18 @@ given, adjust, layer, solver, n_jobs
         (5, 4)
         """
         if not self._passes_covariates:
-            return self._select(X)
-        X, covariates = X if isinstance(X, tuple) else (X, self._covariates(X))
-        kept, covariates = dense(self._select(X)), as_covariates(covariates)
-        covariates = covariates[as_covariates(self.given).columns]
+            return self._kept_columns(X)
+        if isinstance(X, tuple):
+            X, covariates = X
+        else:
+            covariates = self._covariates_for(X)
+        kept = dense(self._kept_columns(X))
+        covariates = as_covariates(covariates)[self._covariate_names]
         if isinstance(kept, pd.DataFrame):
             return pd.concat([kept, covariates.set_axis(kept.index)], axis=1)
         return np.hstack([kept, covariates.to_numpy()])
 
-    def fit_transform(self, X: Any, y: Any = None, **design: Any) -> Any:
+    def fit_transform(self, X: UserData, y: UserData = None, **design: UserData) -> UserData:
         """Screen, and keep the selected columns.
 
         Parameters
@@ -232,10 +245,12 @@ given, adjust, layer, solver, n_jobs
         (600, 4)
         """
         self.fit(X, y, **design)
-        by_position = self._passes_covariates and _index_of(X) is None
-        return self.transform((X, self.given) if by_position else X)
+        if self._passes_covariates and _index_of(X) is None:
+            # With no index to find them by, the covariates' rows are those of X, in order.
+            return self.transform((X, self.given))
+        return self.transform(X)
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: UserData = None) -> np.ndarray:
         """Name the columns that `transform` gives.
 
         Parameters
@@ -256,51 +271,101 @@ given, adjust, layer, solver, n_jobs
         ['x1', 'x2', 'x3', 'x4']
         """
         names = super().get_feature_names_out(input_features)
-        return np.r_[names, as_covariates(self.given).columns] if self._passes_covariates else names
+        if self._passes_covariates:
+            return np.r_[names, self._covariate_names]
+        return names
 
     @property
     def _passes_covariates(self) -> bool:
+        """Whether `transform` appends covariates that lie outside X."""
         return self.keep_given and is_covariates(self.given)
 
-    def _covariates(self, X: Any) -> pd.DataFrame:
-        frame, index = as_covariates(self.given), _index_of(X)
-        if index is None or not (frame.index.is_unique and index.isin(frame.index).all()):
+    @property
+    def _covariate_names(self) -> pd.Index:
+        return as_covariates(self.given).columns
+
+    def _covariates_for(self, X: UserData) -> pd.DataFrame:
+        """Find the rows of X, by its index, in the frame of covariates."""
+        covariates = as_covariates(self.given)
+        index = _index_of(X)
+        known_rows = covariates.index
+        if index is None or not known_rows.is_unique or not index.isin(known_rows).all():
             raise ScreenError(
                 "keep_given finds the covariates by the index of X, but given lacks these rows. "
                 "Pass the pair (X, covariates), or put the covariates in X and name them in given."
             )
-        return frame.loc[index]
+        return covariates.loc[index]
 
-    def _select(self, X: Any) -> Any:
+    def _learn_columns(self, X: UserData) -> tuple[UserData, pd.Index]:
+        """Let scikit-learn record the columns of X. Return X, ready to screen, and their names."""
+        if is_annotated(X):
+            # scikit-learn does not know an AnnData, so an empty frame shows it the names.
+            validate_data(self, pd.DataFrame(columns=X.var_names), skip_check_array=True)
+            return X, X.var_names
+        if is_table(X):
+            validate_data(self, X, skip_check_array=True)
+            return X, Table(X).labels
+        matrix = validate_data(
+            self,
+            X,
+            skip_check_array=_must_not_be_converted(X),
+            accept_sparse=["csc", "csr"],
+            ensure_all_finite=False,
+            ensure_min_samples=_FEWEST_ROWS,
+        )
+        names = pd.Index([f"x{number}" for number in range(matrix.shape[1])])
+        return matrix, names
+
+    def _kept_columns(self, X: UserData) -> UserData:
+        """Take the selected columns of X, and read no others."""
         if is_annotated(X):
             table = open_table(X, self.layer)
-            names = SelectorMixin.get_feature_names_out(self)
-            return table.numbers(np.array([*map(table.require, names)], int)).T
-        if self._passes_covariates and isinstance(X, pd.DataFrame):
-            validate_data(self, X, skip_check_array=True, reset=False)
-            return X.loc[:, self.get_support()]
-        if not (_is_read_as_it_is(X) or self._passes_covariates):
+            names = SelectorMixin.get_feature_names_out(self)  # without those of covariates
+            positions = np.array([table.require(name) for name in names], int)
+            return table.numbers(positions).T
+
+        # scikit-learn's own transform serves for most data. It cannot if covariates follow, since
+        # it would put the names of `get_feature_names_out` on too few columns.
+        if not self._passes_covariates and not _must_not_be_converted(X):
             return super().transform(X)
+
         validate_data(self, X, skip_check_array=True, reset=False)
-        return MatrixSource(as_matrix(X)).read(np.flatnonzero(self.get_support())).T
+        if isinstance(X, pd.DataFrame):
+            return X.loc[:, self.get_support()]
+        source = MatrixSource(as_matrix(X))
+        return source.read(np.flatnonzero(self.get_support())).T
 
     def _get_support_mask(self) -> Flags:
+        """Flag the selected columns, for scikit-learn's `SelectorMixin`."""
         check_is_fitted(self)
         return self.support_
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
-        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
 
-def _is_read_as_it_is(X: Any) -> bool:
-    """scikit-learn's conversion would lose a mask, and load a matrix that is not in memory."""
-    return np.ma.isMaskedArray(X) or library_of(X) in ("anndata", "dask", "h5py", "zarr")
+def _weights_by_either_name(weights: UserData, aliases: dict[str, UserData]) -> UserData:
+    """Take scikit-learn's sample_weight for `weights`, and refuse any other keyword."""
+    unknown = [name for name in aliases if name != "sample_weight"]
+    if unknown:
+        raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
+    sample_weight = aliases.get("sample_weight")
+    if weights is not None and sample_weight is not None:
+        raise ScreenError("weights and sample_weight are the same thing. Give only one.")
+    return sample_weight if weights is None else weights
 
 
-def _index_of(X: Any) -> pd.Index | None:
+def _must_not_be_converted(X: object) -> bool:
+    """Tell whether scikit-learn's conversion would lose a mask, or load a whole matrix."""
+    return np.ma.isMaskedArray(X) or library_of(X) in _LAZY_LIBRARIES
+
+
+def _index_of(X: object) -> pd.Index | None:
+    """Give the labels of the rows of a pandas frame or an AnnData; for other data, None."""
     frame = getattr(X, "obs", X)
     return frame.index if isinstance(frame, pd.DataFrame) else None

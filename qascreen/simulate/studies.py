@@ -1,7 +1,7 @@
 """Run methods on many draws of a design, and tabulate how they do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,23 @@ from qascreen.run.execution.progress import Progress
 from qascreen.run.execution.threads import map_threads, thread_count
 from qascreen.simulate.designs import Example, example
 
-Method = Mapping[str, Any] | Callable[[Example], ScreenResult]
+# The options of `screen`, or a function that screens a draw in its own way.
+Method = Mapping[str, object] | Callable[[Example], ScreenResult]
+
+
+class _Performance(NamedTuple):
+    """How one method did on one draw."""
+
+    n_active: int
+    minimum_model_size: int  # the paper's R: the smallest top set that holds every active feature
+    fraction_kept: float  # the paper's S: the fraction of the active features that were kept
+
+
+class _Replicate(NamedTuple):
+    """What came of one draw."""
+
+    performances: dict[str, _Performance]  # by the method's label
+    notices: list[str]
 
 
 def study(
@@ -25,7 +41,7 @@ def study(
     *,
     n: int | None = None,
     p: int | None = None,
-    seed: Any = 0,
+    seed: checks.Seed = 0,
     n_jobs: int = -1,
     progress: bool | str = "auto",
 ) -> pd.DataFrame:
@@ -63,63 +79,99 @@ def study(
     [4.0, 4.0]
     """
     n_jobs = checked_options(n_jobs=n_jobs, progress=progress).n_jobs
-    checks.draws("runs", runs, 2)
-    chosen = _labelled(methods)
+    checks.draws("runs", runs, least=2)
+    labelled = _labelled_methods(methods)
 
-    def run(rng: np.random.Generator) -> tuple[list[tuple[int, int, float]], list[str]]:
+    def run_once(rng: np.random.Generator) -> _Replicate:
         drawn = example(name, n, p, rng)
+        performances = {}
         with held_warnings() as notices:
-            return [_judge(drawn, method) for method in chosen.values()], notices
+            for label, method in labelled.items():
+                performances[label] = _performance(drawn, _screened(drawn, method))
+        return _Replicate(performances, notices)
 
     with Progress(runs, progress, "simulating", "runs") as bar:
+        # Each run has a generator of its own, so it does not matter which thread takes it.
         generators = checks.generator(seed).spawn(runs)
-        outcomes = map_threads(run, generators, thread_count(n_jobs), lambda _: bar.advance(1))
-    warned = [notices[0] for _, notices in outcomes if notices]
+        threads = thread_count(n_jobs)
+        replicates = map_threads(run_once, generators, threads, lambda _: bar.advance(1))
+
+    warned = [replicate for replicate in replicates if replicate.notices]
     if warned:
-        warn(f"{len(warned)} of {runs} runs gave a warning. The first: {warned[0]}")
-    active, sizes, shares = np.array([judged for judged, _ in outcomes]).T
-    lower, median, upper = np.quantile(sizes, [0.25, 0.5, 0.75], axis=1)
-    columns = {
-        "active": active[:, 0].astype(int),
-        "R_median": median,
-        "R_iqr": upper - lower,
-        "S_mean": shares.mean(axis=1),
-        "S_se": shares.std(axis=1, ddof=1) / np.sqrt(runs),
-        "runs": runs,
-    }
-    return pd.DataFrame(columns, pd.Index(list(chosen), name="method"))
+        warn(f"{len(warned)} of {runs} runs gave a warning. The first: {warned[0].notices[0]}")
+
+    rows = []
+    for label in labelled:
+        performances = [replicate.performances[label] for replicate in replicates]
+        rows.append(_table_row(performances))
+    return pd.DataFrame(rows, index=pd.Index(list(labelled), name="method"))
 
 
-def _labelled(methods: Any) -> Mapping[str, Method]:
+def _labelled_methods(methods: object) -> Mapping[str, Method]:
+    """Check the argument `methods`, and give it the form of a mapping from labels."""
     if isinstance(methods, str):
         methods = [methods]
     if isinstance(methods, Sequence) and all(isinstance(method, str) for method in methods):
         methods = {method: {"method": method} for method in methods}
-    if not (
-        isinstance(methods, Mapping)
-        and methods
-        and all(isinstance(each, Mapping) or callable(each) for each in methods.values())
-    ):
+    if not isinstance(methods, Mapping) or not _are_methods(list(methods.values())):
         raise ScreenError(
             "methods must map labels to options of screen, or to functions, as in "
             "{'median': {'tau': 0.5}, 'NIS': {'method': 'nis'}}."
         )
+    # A wrong option is refused here, before any data is drawn.
     for method in methods.values():
         if isinstance(method, Mapping):
             checked_options(**method)
     return methods
 
 
-def _judge(drawn: Example, method: Method) -> tuple[int, int, float]:
-    """Return the number of active features, the minimum model size and the share kept."""
-    if callable(method):
-        fit = method(drawn)
-    else:
-        fit = screen(drawn.formula, drawn.data, **{"n_jobs": 1, "progress": False, **method})
+def _are_methods(values: list[object]) -> bool:
+    """Tell whether there are some values, each of which is a set of options or a function."""
+    if not values:
+        return False
+    return all(isinstance(value, Mapping) or callable(value) for value in values)
+
+
+def _screened(drawn: Example, method: Method) -> ScreenResult:
+    """Screen one draw by one method."""
+    if not callable(method):
+        # The runs already share the threads and the bar.
+        options: dict = {"n_jobs": 1, "progress": False, **method}
+        return screen(drawn.formula, drawn.data, **options)
+    fit = method(drawn)
     if not isinstance(fit, ScreenResult):
         raise ScreenError("A method's function must return the result of a screen.")
-    given = set(fit.given)
-    active, ranking = [name for name in drawn.active(fit.tau) if name not in given], fit.ranking
-    size = max((ranking.index(a) + 1 if a in ranking else len(ranking) for a in active), default=0)
-    kept = set(fit.predict_set())
-    return len(active), size, float(np.mean([name in kept for name in active] or [True]))
+    return fit
+
+
+def _performance(drawn: Example, fit: ScreenResult) -> _Performance:
+    """Judge a screen on the features that are active at its levels, and that it was not given."""
+    active = [name for name in drawn.active(fit.tau) if name not in fit.given]
+    if not active:
+        return _Performance(n_active=0, minimum_model_size=0, fraction_kept=1.0)
+
+    ranking = fit.ranking
+    # A feature that the screen skipped counts as the last.
+    ranks = [ranking.index(name) + 1 if name in ranking else len(ranking) for name in active]
+    kept = set(fit.predict_set()).intersection(active)
+    return _Performance(
+        n_active=len(active),
+        minimum_model_size=max(ranks),
+        fraction_kept=len(kept) / len(active),
+    )
+
+
+def _table_row(performances: list[_Performance]) -> dict[str, float]:
+    """Summarise one method over all the runs."""
+    runs = len(performances)
+    sizes = np.array([each.minimum_model_size for each in performances], float)
+    fractions = np.array([each.fraction_kept for each in performances])
+    lower, median, upper = np.quantile(sizes, [0.25, 0.5, 0.75])
+    return {
+        "active": performances[0].n_active,
+        "R_median": median,
+        "R_iqr": upper - lower,
+        "S_mean": fractions.mean(),
+        "S_se": fractions.std(ddof=1) / np.sqrt(runs),
+        "runs": runs,
+    }

@@ -1,1 +1,7 @@
-"""The outcome and its design: what users write, how it is read, and who is at risk when."""
+"""The outcome and its design: what users write, and how it becomes a `Response`.
+
+- surv.py holds `Surv`, the response as users give it outside a formula.
+- reading.py checks a response and its design, and puts the rows in order. Start there.
+- status.py reads the many codings of a status, and arms.py the exposure of `interaction=`.
+- traps.py and durations.py look for responses that are not what they seem.
+"""

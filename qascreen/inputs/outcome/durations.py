@@ -1,4 +1,8 @@
-"""Times that are no durations: dates written as numbers, and differences that came out negative."""
+"""Times that are no durations: dates written as numbers, and differences that came out negative.
+
+These checks are rules of thumb, which give a notice and change nothing. Under delayed entry they
+are silent, since the calendar is then a time scale like any other, and its origin is arbitrary.
+"""
 
 import re
 from collections.abc import Iterator
@@ -9,73 +13,156 @@ from qascreen.core.arrays import Floats
 from qascreen.core.response import Response
 from qascreen.errors import counted, notice, quoted
 
-YEARS = (1900, 2100)
-SERIAL_DATES = (7_000, 50_000)  # R's days since 1970 from 1989 on, up to Excel's of 2036
-SAS_DATES_FROM = 14_000  # below which a span must also be short beside its start
-SECONDS = (3e8, 4e9)  # since 1970, from 1979 on
-UNITS = (1, 100, 7, 12, 30, 30.4375, 365, 365.25)  # by which recorded durations become whole
-MOST_BEFORE = 0.25  # the share of the rows that can have been ill before they were recruited
-WIDEST_LOGS, LARGEST_LOG = 4.0, 25.0  # the interquartile range and the median of log times
-_LOGARITHM = re.compile(r"(^|[\W_])(log|ln)|Log|log\d*($|[\W_])")
+# The calendar years in which a study may have been run.
+FIRST_YEAR = 1900
+LAST_YEAR = 2100
+
+# Dates as serial numbers run from R's days since 1970, from 1989 on, up to Excel's of 2036.
+FIRST_SERIAL_DAY = 7_000
+LAST_SERIAL_DAY = 50_000
+
+# Days below SAS's serial numbers of recent years could be long durations. They are taken for dates
+# only if their span is short too: the last is less than this multiple of the first.
+FIRST_SAS_DAY = 14_000
+SHORT_SPAN_RATIO = 3
+
+# Timestamps count seconds since 1970, from 1979 on, or else milli-, micro- or nanoseconds.
+FIRST_SECOND = 3e8
+LAST_SECOND = 4e9
+TICKS_PER_SECOND = (1, 1e3, 1e6, 1e9)
+
+# One of these factors makes recorded durations whole: they were rounded to hundredths, or were
+# turned from days or months into weeks, months or years.
+UNIT_FACTORS = (1, 100, 7, 12, 30, 30.4375, 365, 365.25)
+
+# A converted duration is this near to whole, since it was saved to a few decimals.
+RECORDING_TOLERANCE = 1e-3
+
+# A number that is this near to whole differs from it only by round-off.
+ROUND_OFF_TOLERANCE = 1e-9
+
+# At most this fraction of the rows can have been ill before they were recruited, and the second
+# is a fraction that is quite usual.
+MOST_PREVALENT = 0.25
+FEW_PREVALENT = MOST_PREVALENT / 2
+
+# Those who were ill before they were recruited have an event, so few negative durations are
+# censored. The evidence must be stronger for times that are not whole numbers.
+FEW_CENSORED_IF_WHOLE = 0.1
+FEW_CENSORED_OTHERWISE = 0.05
+
+# A response on the whole line seldom has a range wider than this.
+WIDEST_RESPONSE = 100
+
+# The logarithms of times have at most this interquartile range, and at most this size.
+WIDEST_LOGS = 4.0
+LARGEST_LOG = 25.0
+
+# Logarithms thin out towards their least value, which lies beyond this multiple of the median of
+# the negative ones. It takes so many negative times to judge that.
+THIN_TAIL_RATIO = 2.3
+FEWEST_FOR_TAIL = 20
+
+_NAMES_A_LOGARITHM = re.compile(r"(^|[\W_])(log|ln)|Log|log\d*($|[\W_])")
+
+
+# Dates
 
 
 @notice("times look like dates")
 def dates_as_times(response: Response) -> Iterator[str]:
-    """Under delayed entry the calendar is a time scale like any other."""
-    time = response.time
-    if not response.survival or response.entry is not None or time[0] == time[-1]:
+    """Say so if the times look like the dates on which follow-up ended."""
+    if not response.survival or response.entry is not None:
         return
+    first = response.time[0]
+    last = response.time[-1]
+    if first == last:
+        return
+
     name = response.label if response.label.isidentifier() else "end"
-    if form := calendar_form(time):
-        fix = subtraction_of_dates(name, "start", form)
+    subtraction = f"{name} - start"
+    date_format = calendar_form(response.time)
+    if date_format:
         kind = "dates written as digits"
-    elif YEARS[0] <= time[0] and time[-1] <= YEARS[1]:
-        kind, fix = "calendar years", f"{name} - start"
-    elif _is_serial(time):
-        kind, fix = "dates as serial numbers, or ages in days", f"{name} - start"
+        subtraction = subtraction_of_dates(name, "start", date_format)
+    elif first >= FIRST_YEAR and last <= LAST_YEAR:
+        kind = "calendar years"
+    elif _are_serial_days(first, last) or _are_timestamps(first, last):
+        kind = "dates as serial numbers, or ages in days"
     else:
         return
     yield (
-        f"The times {quoted(response.label)} run from {time[0]:.0f} to {time[-1]:.0f}, so they "
-        f"look like {kind}. Subtract the start of follow-up: Surv({fix}, status). Or give the "
-        "start as the entry: Surv(start, end, status)."
+        f"The times {quoted(response.label)} run from {first:.0f} to {last:.0f}, so they "
+        f"look like {kind}. Subtract the start of follow-up: Surv({subtraction}, status). Or give "
+        "the start as the entry: Surv(start, end, status)."
     )
 
 
 def subtraction_of_dates(end: str, start: str, form: str) -> str:
-    """Write the code that subtracts dates held as digits, which pandas wants as text."""
-    text = '.astype("Int64").astype("string")'
-    return " - ".join(f'pd.to_datetime({name}{text}, format="{form}")' for name in (end, start))
+    """Write the code that subtracts two columns of dates, held as digits in the format `form`."""
+
+    def as_date(name: str) -> str:
+        # pandas parses only text, and a float would be written with ".0" at its end.
+        return f'pd.to_datetime({name}.astype("Int64").astype("string"), format="{form}")'
+
+    return f"{as_date(end)} - {as_date(start)}"
 
 
 def calendar_form(values: Floats) -> str:
-    """Give the format of numbers that are all dates, such as 20190317."""
-    known = values[values == values]
-    if not len(known) or (known != known.round()).any():
+    """Give the format of numbers that are all dates, such as 20190317 or 201903; or else ""."""
+    known = values[~np.isnan(values)]
+    if len(known) == 0 or (known != known.round()).any():
         return ""
-    for form, day, month in ("%Y%m%d", known % 100, known // 100), ("%Y%m", 1, known):
-        years = (month // 100 >= YEARS[0]) & (month // 100 <= YEARS[1])
-        if (years & (month % 100 >= 1) & (month % 100 <= 12) & (day >= 1) & (day <= 31)).all():
-            return form
+    days = known % 100
+    if _are_within(days, 1, 31) and _are_years_and_months(known // 100):
+        return "%Y%m%d"
+    if _are_years_and_months(known):
+        return "%Y%m"
     return ""
 
 
-def _is_serial(time: Floats) -> bool:
-    first, last = time[0], time[-1]
-    days = SERIAL_DATES[0] <= first and last <= SERIAL_DATES[1]
-    days = days and (first >= SAS_DATES_FROM or last < 3 * first)
-    seconds = (SECONDS[0] * per <= first and last <= SECONDS[1] * per for per in (1, 1e3, 1e6, 1e9))
-    return bool(days or any(seconds))
+def _are_years_and_months(numbers: Floats) -> bool:
+    """Tell whether all the numbers have the form of 201903."""
+    years = numbers // 100
+    months = numbers % 100
+    return _are_within(years, FIRST_YEAR, LAST_YEAR) and _are_within(months, 1, 12)
+
+
+def _are_within(values: Floats, least: float, most: float) -> bool:
+    return bool(((values >= least) & (values <= most)).all())
+
+
+def _are_serial_days(first: float, last: float) -> bool:
+    """Tell whether times from `first` to `last` look like days since a program's epoch."""
+    if first < FIRST_SERIAL_DAY or last > LAST_SERIAL_DAY:
+        return False
+    return first >= FIRST_SAS_DAY or last < SHORT_SPAN_RATIO * first
+
+
+def _are_timestamps(first: float, last: float) -> bool:
+    """Tell whether times from `first` to `last` look like ticks of a clock since 1970."""
+    for ticks in TICKS_PER_SECOND:
+        if first >= FIRST_SECOND * ticks and last <= LAST_SECOND * ticks:
+            return True
+    return False
+
+
+# Negative times
 
 
 @notice("times are negative")
 def negative_times(response: Response) -> Iterator[str]:
-    """Logarithms of times, and responses drawn on the whole line, are negative by right."""
-    time, name = response.time, quoted(response.label)
+    """Say so if durations are negative.
+
+    Logarithms of times, and responses that are drawn on the whole line, are negative by right.
+    """
+    time = response.time
     if not response.survival or response.entry is not None or time[0] >= 0:
         return
-    if _LOGARITHM.search(response.label) or _are_logarithms_of_records(time):
+    if _NAMES_A_LOGARITHM.search(response.label) or _are_logarithms_of_records(time):
         return
+
+    name = quoted(response.label)
     otherwise = "If they are logarithms, put 'log' in the column's name."
     if time[-1] <= 0:
         yield (
@@ -83,11 +170,11 @@ def negative_times(response: Response) -> Iterator[str]:
             f"effect is lost or reversed. Subtract the other way round: end - start. {otherwise}"
         )
     elif _are_durations(response):
-        before = time < 0
+        negative = time < 0
         values = f"df[{name}]" if response.label.isidentifier() else "times"
         yield (
-            f"{name} is negative in {counted(int(before.sum()), 'row')}, of which "
-            f"{response.event[before].sum():,} are events. Those who were ill before follow-up "
+            f"{name} is negative in {counted(int(negative.sum()), 'row')}, of which "
+            f"{response.event[negative].sum():,} are events. Those who were ill before follow-up "
             "began were never at risk, and make any marker of their illness or its treatment a "
             f"false discovery. Drop them, as in df[{values} >= 0], or correct their dates. "
             f"{otherwise}"
@@ -95,28 +182,48 @@ def negative_times(response: Response) -> Iterator[str]:
 
 
 def _are_durations(response: Response) -> bool:
-    time, before = response.time, response.time < 0
-    censored = np.mean(~response.ended[before])
-    if _is_whole(np.outer(UNITS, time), 1e-3):
-        # A response on the whole line is censored below 0 too, and is seldom in the hundreds.
-        return bool(before.mean() < MOST_BEFORE / 2 or censored < 0.1 or np.ptp(time) > 100)
-    if before.mean() > MOST_BEFORE or response.ended.all():
+    """Tell whether times of both signs are durations, with some cases from before recruitment."""
+    time = response.time
+    negative = time < 0
+    few_are_negative = negative.mean() < FEW_PREVALENT
+    censored_among_negative = np.mean(~response.ended[negative])
+
+    # 1. Whole days, months or the like are durations, on any one further sign of it.
+    if _are_whole_in_some_unit(time):
+        return bool(
+            few_are_negative
+            or censored_among_negative < FEW_CENSORED_IF_WHOLE
+            or np.ptp(time) > WIDEST_RESPONSE
+        )
+
+    # 2. Other times are not, if many are negative or if none is censored.
+    if negative.mean() > MOST_PREVALENT or response.ended.all():
         return False
-    if np.median(time) > LARGEST_LOG and before.mean() < MOST_BEFORE / 2:
+
+    # 3. They are, if they are too large to be logarithms.
+    if few_are_negative and np.median(time) > LARGEST_LOG:
         return True
+
+    # 4. Or if the negative ones are events, and the times are not spread as logarithms are.
     lower, upper = np.quantile(time[response.ended], [0.25, 0.75])
-    # Logarithms thin out towards their least value.
-    abrupt = before.sum() >= 20 and time[0] > 2.3 * np.median(time[before])
-    return bool(censored < 0.05 and (upper - lower > WIDEST_LOGS or abrupt))
+    too_wide = upper - lower > WIDEST_LOGS
+    tail_is_cut_off = time[0] > THIN_TAIL_RATIO * np.median(time[negative])
+    ends_abruptly = tail_is_cut_off and negative.sum() >= FEWEST_FOR_TAIL
+    return bool(censored_among_negative < FEW_CENSORED_OTHERWISE and (too_wide or ends_abruptly))
 
 
 def _are_logarithms_of_records(time: Floats) -> bool:
-    if np.abs(time).max() > LARGEST_LOG or _is_whole(time, 1e-9):
+    """Tell whether the times are logarithms, to a usual base, of recorded durations."""
+    if np.abs(time).max() > LARGEST_LOG or _are_whole(time, ROUND_OFF_TOLERANCE):
         return False
-    return any(_is_whole(np.outer(UNITS, base**time), 1e-3) for base in (np.e, 2, 10))
+    return any(_are_whole_in_some_unit(base**time) for base in (np.e, 2, 10))
 
 
-def _is_whole(values: Floats, tolerance: float) -> bool:
-    """Tell whether all the values are, in any one row of them."""
-    near = np.abs(values - values.round()) < tolerance
-    return bool((near.all(axis=-1) & (np.abs(values).max(axis=-1) >= 1)).any())
+def _are_whole_in_some_unit(time: Floats) -> bool:
+    return any(_are_whole(factor * time, RECORDING_TOLERANCE) for factor in UNIT_FACTORS)
+
+
+def _are_whole(values: Floats, tolerance: float) -> bool:
+    """Tell whether all the values are whole numbers, and not merely all close to 0."""
+    distances = np.abs(values - values.round())
+    return bool((distances < tolerance).all() and np.abs(values).max() >= 1)

@@ -1,38 +1,57 @@
-"""Check a response and its design, whichever call they came through, and put the rows in order."""
+"""Check a response and its design, whichever call they came through, and put the rows in order.
 
-import re
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+A formula gives an `Outcome` directly, and `response_from_arrays` makes one from vectors.
+`read_response` turns it into the `Response` that every method takes.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
-from qascreen.errors import ScreenError, counted, listing, notice, quoted, warn, warn_of
+from qascreen.errors import ScreenError, counted, listing, quoted, warn, warn_of
+from qascreen.inputs.outcome import traps
 from qascreen.inputs.outcome.arms import check_arms, read_arm
 from qascreen.inputs.outcome.durations import dates_as_times, negative_times
-from qascreen.inputs.outcome.status import MOST_LABELS, is_yes, labels_of, read_status, swept_labels
-from qascreen.inputs.outcome.surv import ONLY_RIGHT_CENSORED, PARTS, Surv
-from qascreen.inputs.outcome.traps import censoring_flag, censoring_flag_hint, overlapping_spells
-from qascreen.inputs.tables.columns import numbers_in, require_numbers
+from qascreen.inputs.outcome.status import (
+    MOST_LABELS,
+    censoring_flag,
+    censoring_flag_hint,
+    labels_of,
+    read_status,
+    unrelated_labels,
+)
+from qascreen.inputs.outcome.surv import Surv
+from qascreen.inputs.tables.columns import require_numbers
 from qascreen.inputs.tables.labels import warn_of_look_alikes
 from qascreen.inputs.tables.table import aligned_columns
 
-ROUND_OFF = 1.5e-8  # times this close, in proportion, are tied: the tolerance of R's `timefix`
+Array = TypeVar("Array", bound=np.ndarray)
+
+# Times that are this close, in proportion, are tied. It is the tolerance of R's `timefix`.
+ROUND_OFF = 1.5e-8
+
+# Near 0 a proportion is no guide, so times are also tied within this fraction of a typical time.
+ROUND_OFF_NEAR_ZERO = 1e-12
+
+_LOG_OF_ZERO = " The logarithm of a time of 0 is one cause: use log1p, or the time itself."
 
 
 class Part(NamedTuple):
-    """One column of a response or of its design."""
+    """One column of a response or of its design, with a value for each row of the data."""
 
     values: pd.Series
     name: str
-    origin: "Part | None" = None  # the one column that it was computed from
-    named: Collection[Any] = ()  # the labels that its expression spells out
+    origin: "Part | None" = None  # the one column that it was computed from, if there is one
+    named: Collection[object] = ()  # the labels that its expression spells out
 
 
 class Outcome(NamedTuple):
-    """A response as it was given."""
+    """A response and its design, as they were given."""
 
     time: Part
     event: Part | None = None
@@ -40,104 +59,334 @@ class Outcome(NamedTuple):
     competing: Part | None = None
     survival: bool = False
     weights: Part | None = None
-    strata: Sequence[Part] = ()
+    strata: Sequence[Part] = ()  # each combination of their values is a stratum
     cluster: Sequence[Part] = ()
     arm: Part | None = None
 
 
+class _Endings(NamedTuple):
+    """When and how follow-up ended, for each row of the data. NaN marks a missing value."""
+
+    time: Floats
+    event: Floats  # 1 or 0
+    competing: Floats  # 1 or 0
+    event_code: int
+
+
+@dataclass
+class _DesignColumns:
+    """The design, for each row of the data. The fields are those of `Response`."""
+
+    entry: Floats | None = None
+    weights: Floats | None = None
+    strata: Ints | None = None
+    stratum_names: tuple[str, ...] = ()
+    cluster: Ints | None = None
+    arm: Floats | None = None
+    arm_levels: tuple[str, ...] = ()
+    arm_name: str = ""
+    missing: dict[str, Flags] = field(default_factory=dict)  # the rows that lack each named column
+
+
 def read_response(outcome: Outcome, event_code: int = 1) -> Response:
-    """Check and order a response.
+    """Check a response, drop the rows that cannot be used, and put the others in order of time.
 
     New data passes the `event_code` of its training data, in case it holds only 1s.
     """
-    time, status = outcome.time, outcome.event
-    if status is not None:
-        _refuse_other_forms(time, status)
-    if not outcome.survival:
-        _refuse_words(time)
-    times = _finite(time, "The response")
-    events: Floats = np.ones(len(times))
-    rivals: Floats = np.zeros(len(times))
-    if status is not None:
-        events, event_code = read_status(status.values, status.name, time.name, event_code)
-        warn_of(censoring_flag(status.name, time.name) if status.origin is None else ())
-        warn_of(_lost_kind(times, events, time.name, status.name))
-    if outcome.competing is not None:
-        events, rivals = _with_competing(events, outcome.competing, time.name)
-    known = ~np.isnan(times + events + rivals)
-    if not known.any():
+    # 1. Read every column, for all the rows of the data.
+    endings = _read_endings(outcome, event_code)
+    has_response = ~np.isnan(endings.time + endings.event + endings.competing)
+    if not has_response.any():
         raise ScreenError(
-            f"No row has a value for the response {quoted(time.name)}. Check the data."
+            f"No row has a value for the response {quoted(outcome.time.name)}. Check the data."
         )
+    design = _read_design(outcome, has_response)
 
-    design, labels, usable = _read_design(outcome, known)
-    if not events[usable].any():
-        raise ScreenError(
-            f"There are no events: {quoted(status.name if status else time.name)} marks every row "
-            "as censored. An event is 1 or True. If that is a comparison, check its spelling "
-            "against the column's values."
-        )
+    # 2. Keep the rows that have all of them.
+    usable = _usable_rows(design, has_response)
+    _require_events(outcome, endings.event[usable])
     rows = np.flatnonzero(usable)
-    times, design = times[rows], {name: values[rows] for name, values in design.items()}
-    if outcome.entry is not None:
-        times, design["entry"] = _tie_round_off(np.r_[times, design["entry"]]).reshape(2, -1)
-        _refuse_late_entry(design["entry"] >= times, rows, outcome.entry.name, time)
-    elif outcome.survival:
-        times = _tie_round_off(times)
-    if outcome.competing is not None:
-        design["competing"] = rivals[rows] == 1
-    order = np.lexsort((-rivals[rows], -events[rows], times))
+    time, entry = _times_and_entries(outcome, endings.time[rows], _at(design.entry, rows), rows)
+
+    # 3. Sort them by time. At a tie, events come first, and competing events next.
+    order = np.lexsort((-endings.competing[rows], -endings.event[rows], time))
+    rows = rows[order]
     response = Response(
-        times[order], events[rows][order] == 1, rows[order], time.name, outcome.survival,
-        event_code, int(np.count_nonzero(~known)), **labels,
-        dropped_for_design=int(np.count_nonzero(known & ~usable)),
-        **_status_labels(status, usable, events, rivals, rows[order]),
-        **{name: values[order] for name, values in design.items()},
-    )  # fmt: skip
+        time=time[order],
+        event=endings.event[rows] == 1,
+        rows=rows,
+        label=outcome.time.name,
+        survival=outcome.survival,
+        event_code=endings.event_code,
+        dropped=int(np.count_nonzero(~has_response)),
+        dropped_for_design=int(np.count_nonzero(has_response & ~usable)),
+        entry=_at(entry, order),
+        competing=None if outcome.competing is None else endings.competing[rows] == 1,
+        weights=_at(design.weights, rows),
+        strata=_at(design.strata, rows),
+        stratum_names=design.stratum_names,
+        cluster=_at(design.cluster, rows),
+        arm=_at(design.arm, rows),
+        arm_levels=design.arm_levels,
+        arm_name=design.arm_name,
+    )
+    if outcome.event is not None:
+        response = _with_status_labels(response, outcome.event)
+
+    # 4. Look for mistakes that show only in the rows in use.
     check_arms(response)
-    warn_of([*dates_as_times(response), *negative_times(response)])
-    for part in outcome.cluster[:1]:
-        warn_of(overlapping_spells(response, part.values, part.name))
+    warn_of(dates_as_times(response))
+    warn_of(negative_times(response))
+    if outcome.cluster:
+        subjects = outcome.cluster[0]
+        warn_of(traps.overlapping_spells(response, subjects.values, subjects.name))
     return response
 
 
-def response_from_arrays(
-    y: Any, rows: pd.Index | int, event_code: int = 1, **design: Any
-) -> Response:
-    """Read a vector, a `Surv`, or scikit-survival's structured array, for these `rows`.
+def _at(values: Array | None, rows: Ints) -> Array | None:
+    """Take some rows of a column that the study may lack."""
+    return None if values is None else cast(Array, values[rows])
 
-    The `design` may hold vectors of weights, strata, cluster and interaction.
-    """
-    if y is None:
-        raise ScreenError("There is no formula to find the response by, so pass it as y.")
-    if not isinstance(y, Surv) and (fields := getattr(getattr(y, "dtype", None), "names", None)):
-        flags = [name for name in fields if y.dtype[name].kind == "b"]
-        flags = flags or [name for name in fields if np.isin(y[name], [0, 1]).all()]
-        if len(fields) != 2 or len(flags) != 1:
-            raise ScreenError(
-                "A structured y needs a boolean or 0/1 event field and a time field. "
-                "Or pass y=Surv(time, status)."
-            )
-        y = Surv(y[fields[1 - fields.index(flags[0])]], y[flags[0]])
-    pair = isinstance(y, tuple | list) and len(y) == 2 and pd.api.types.is_list_like(y[0])
-    if pair or getattr(y, "shape", ())[1:] == (2,):
-        raise ScreenError("y has two columns. For a censored time, pass y=Surv(time, status).")
-    survival = isinstance(y, Surv)
-    names = ("time", "status", "entry", "competing") if survival else ("y",)
-    vectors = dict(
-        zip(names, [getattr(y, part) for part in PARTS] if survival else [y], strict=True)
+
+# Times and events
+
+
+def _read_endings(outcome: Outcome, event_code: int) -> _Endings:
+    """Read the time and the status. With no status, every time is an event."""
+    time = outcome.time
+    status = outcome.event
+    if status is not None:
+        traps.refuse_time_as_status(time.values, time.name, status.values, status.name)
+    if not outcome.survival:
+        traps.refuse_words(time.values, time.name)
+    times = _finite_numbers(time, "The response", _LOG_OF_ZERO)
+
+    events: Floats = np.ones(len(times))
+    if status is not None:
+        events, event_code = read_status(status.values, status.name, time.name, event_code)
+        if status.origin is None:  # an expression, such as cnsr == 0, says what the user means
+            warn_of(censoring_flag(status.name, time.name))
+        warn_of(traps.missing_by_status(times, events, time.name, status.name))
+
+    competing: Floats = np.zeros(len(times))
+    if outcome.competing is not None:
+        events, competing = _with_competing(events, outcome.competing, time.name)
+    return _Endings(time=times, event=events, competing=competing, event_code=event_code)
+
+
+def _finite_numbers(part: Part, role: str, advice: str = "") -> Floats:
+    """Read numbers that may be missing, but not infinite. `role` opens an error's sentence."""
+    description = f"{role} {quoted(part.name)}"
+    numbers = require_numbers(part.values, description)
+    n_infinite = int(np.isinf(numbers).sum())
+    if n_infinite:
+        raise ScreenError(
+            f"{description} is infinite in {counted(n_infinite, 'row')}. "
+            f"Correct or drop those rows.{advice}"
+        )
+    return numbers
+
+
+def _with_competing(events: Floats, part: Part, time_name: str) -> tuple[Floats, Floats]:
+    """Read the competing events, and return the events and them."""
+    competing, _ = read_status(part.values, part.name, time_name)
+    is_event = events == 1
+    is_competing = competing == 1
+    n_both = int(np.count_nonzero(is_event & is_competing))
+    if n_both:
+        raise ScreenError(
+            f"{counted(n_both, 'row')} cannot be both an event and a competing event "
+            f"({quoted(part.name)}). Mark only the one that came first."
+        )
+    # Either kind rules the other out, so a missing value beside it is a 0.
+    return np.where(is_competing, 0.0, events), np.where(is_event, 0.0, competing)
+
+
+def _require_events(outcome: Outcome, events: Floats) -> None:
+    if events.any():
+        return
+    column = outcome.time if outcome.event is None else outcome.event
+    raise ScreenError(
+        f"There are no events: {quoted(column.name)} marks every row as censored. An event is 1 "
+        "or True. If that is a comparison, check its spelling against the column's values."
     )
-    columns = aligned_columns(vectors | design, rows)
-    parts = {name: Part(values, name) for name, values in columns.items()}
-    for part in {"interaction", "cluster", "status"} & set(parts):
-        label = parts[part].values.name
-        if isinstance(label, str) and (
-            part != "status"
-            or (parts[part].values.dtype.kind != "b" and censoring_flag_hint(label, ""))
-        ):
-            parts[part] = parts[part]._replace(name=label)
+
+
+def _times_and_entries(
+    outcome: Outcome, time: Floats, entry: Floats | None, rows: Ints
+) -> tuple[Floats, Floats | None]:
+    """Tie the times and entries of these `rows` that differ by round-off, and check their order."""
+    if outcome.entry is None or entry is None:
+        if outcome.survival:
+            time = _tie_round_off(time)
+        return time, None
+
+    # They are tied together, so that a spell starts exactly where the last one stopped.
+    together = _tie_round_off(np.concatenate([time, entry]))
+    time, entry = np.split(together, 2)
+    late_rows = rows[entry >= time]
+    if len(late_rows):
+        labels = outcome.time.values.index[late_rows]
+        raise ScreenError(
+            f"The entry {quoted(outcome.entry.name)} is at or after the exit "
+            f"{quoted(outcome.time.name)} in {counted(len(late_rows), 'row')}: {listing(labels)}. "
+            "A subject must be at risk for some time. Correct or drop those rows."
+        )
+    return time, entry
+
+
+def _tie_round_off(times: Floats) -> Floats:
+    """Give one value to times that differ only as ``(age + t) - age`` does from ``t``.
+
+    A distinct time t is tied to the one before it if they differ by no more than
+
+        ROUND_OFF * min(|t|, range) + ROUND_OFF_NEAR_ZERO * min(median |t|, range).
+
+    Unlike R's, this tolerance scales with each time, so neither units nor outliers change it.
+    A run of tied times takes the least of them.
+    """
+    distinct, positions = np.unique(times, return_inverse=True)
+    sizes = np.abs(distinct)
+    time_range = distinct[-1] - distinct[0]
+    tolerance = ROUND_OFF * np.minimum(sizes[1:], time_range)
+    tolerance += ROUND_OFF_NEAR_ZERO * min(np.median(sizes), time_range)
+
+    starts_run = np.r_[True, np.diff(distinct) > tolerance]
+    run_numbers = np.cumsum(starts_run) - 1
+    least_of_run = distinct[starts_run]
+    return least_of_run[run_numbers[positions]]
+
+
+def _with_status_labels(response: Response, status: Part) -> Response:
+    """Keep each row's label in the column that the status was computed from, for the summary."""
+    origin = status.origin
+    if origin is None:
+        return response
+    codes, labels = labels_of(origin.values, origin.name)
+    if len(labels) > MOST_LABELS:
+        return response
+    codes = codes[response.rows]
+    warn_of_look_alikes({origin.name: labels})
+    notices = unrelated_labels(
+        codes, labels, origin.name, status.named, censored=~response.ended, events=response.event
+    )
+    warn_of(notices)
+    quoted_labels = tuple(quoted(label) for label in labels)
+    return replace(response, status_codes=codes, status_labels=quoted_labels)
+
+
+# The design
+
+
+def _read_design(outcome: Outcome, has_response: Flags) -> _DesignColumns:
+    """Read each part of the design that the study has, and note the rows that lack it."""
+    design = _DesignColumns()
+    if outcome.entry is not None:
+        design.entry = _finite_numbers(outcome.entry, "The entry time", _LOG_OF_ZERO)
+        design.missing[outcome.entry.name] = np.isnan(design.entry)
+    if outcome.weights is not None:
+        design.weights = _read_weights(outcome.weights, has_response)
+        design.missing[outcome.weights.name] = np.isnan(design.weights)
+    if outcome.strata:
+        design.strata, design.stratum_names = _combinations(outcome.strata)
+        design.missing[_joint_name(outcome.strata)] = design.strata < 0
+    if outcome.cluster:
+        design.cluster, _ = _combinations(outcome.cluster)
+        design.missing[_joint_name(outcome.cluster)] = design.cluster < 0
+    if outcome.arm is not None:
+        design.arm, design.arm_levels = read_arm(outcome.arm.values, outcome.arm.name)
+        design.arm_name = outcome.arm.name
+        design.missing[outcome.arm.name] = np.isnan(design.arm)
+    return design
+
+
+def _joint_name(parts: Sequence[Part]) -> str:
+    return ", ".join(part.name for part in parts)
+
+
+def _read_weights(part: Part, has_response: Flags) -> Floats:
+    weights = _finite_numbers(part, "The weight")
+    is_negative = weights < 0
+    is_positive = weights > 0
+    if is_negative.any() or not is_positive[has_response].any():
+        raise ScreenError(
+            f"The weight {quoted(part.name)} is negative in "
+            f"{counted(int(is_negative.sum()), 'row')}, and positive in {is_positive.sum():,}. "
+            "A weight is how many subjects a row stands for."
+        )
+    return weights
+
+
+def _usable_rows(design: _DesignColumns, has_response: Flags) -> Flags:
+    """Flag the rows with a response, the whole design and some weight. Warn of missing values."""
+    usable = has_response.copy()
+    incomplete_columns = []
+    for name, missing in design.missing.items():
+        if (missing & has_response).any():
+            incomplete_columns.append(name)
+            usable &= ~missing
+    if incomplete_columns:
+        n_dropped = int(np.count_nonzero(has_response & ~usable))
+        warn(
+            f"Dropped {counted(n_dropped, 'row')} with a missing value in "
+            f"{listing(incomplete_columns)}. Fill it in to keep them."
+        )
+    if design.weights is not None:
+        usable &= design.weights != 0
+    return usable
+
+
+def stratum_names(parts: Sequence[Part]) -> list[str]:
+    """Name each row's stratum, with "" for a row that has none."""
+    numbers, names = _combinations(parts)
+    return [names[number] if number >= 0 else "" for number in numbers.tolist()]
+
+
+def _combinations(parts: Sequence[Part]) -> tuple[Ints, tuple[str, ...]]:
+    """Number each row's combination of some columns, and name each, as in "sex=F, site=2".
+
+    A row that lacks any of the columns gets -1.
+    """
+    columns = []
+    labels = {}
+    for part in parts:
+        codes, labels[part.name] = labels_of(part.values, part.name)
+        columns.append(codes)
+    warn_of_look_alikes(labels)
+
+    combinations, numbers = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+    names = []
+    for combination in combinations.tolist():
+        pieces = []
+        for part, code in zip(parts, combination, strict=True):
+            if code >= 0:
+                pieces.append(f"{part.name}={labels[part.name][code]}")
+        names.append(", ".join(pieces))
+
+    numbers = numbers.ravel()
+    is_incomplete = (combinations < 0).any(axis=1)
+    return np.where(is_incomplete[numbers], -1, numbers), tuple(names)
+
+
+# A response that is given as vectors
+
+
+def response_from_arrays(
+    y: object, rows: pd.Index | int, event_code: int = 1, **design: object
+) -> Response:
+    """Read a vector, a `Surv`, or scikit-survival's structured array.
+
+    `rows` is the index of the features' rows, or their number. The `design` may hold vectors
+    called weights, strata, cluster and interaction.
+    """
+    y = _checked_y(y)
+    vectors: dict[str, object] = {"y": y}
+    if isinstance(y, Surv):
+        vectors = {"time": y.time, "status": y.event, "entry": y.entry, "competing": y.competing}
+    parts = _named_parts(aligned_columns(vectors | design, rows))
+    survival = isinstance(y, Surv)
     outcome = Outcome(
-        time=parts[names[0]],
+        time=parts["time"] if survival else parts["y"],
         event=parts.get("status"),
         entry=parts.get("entry"),
         competing=parts.get("competing"),
@@ -150,183 +399,53 @@ def response_from_arrays(
     return read_response(outcome, event_code)
 
 
-def _finite(part: Part, what: str) -> Floats:
-    numbers = require_numbers(part.values, f"{what} {quoted(part.name)}")
-    if not np.isinf(numbers).any():
-        return numbers
-    message = (
-        f"{what} {quoted(part.name)} is infinite in "
-        f"{counted(int(np.isinf(numbers).sum()), 'row')}. Correct or drop those rows."
-    )
-    if "weight" not in what:
-        message += " The logarithm of a time of 0 is one cause: use log1p, or the time itself."
-    raise ScreenError(message)
+def _checked_y(y: object) -> object:
+    """Refuse a y that is absent or has two columns, and turn a structured array into a `Surv`."""
+    if y is None:
+        raise ScreenError("There is no formula to find the response by, so pass it as y.")
+    if isinstance(y, Surv):
+        return y
+    dtype = getattr(y, "dtype", None)
+    fields = getattr(dtype, "names", None)
+    if fields:
+        return _from_structured(cast(np.ndarray, y), fields)
+    is_pair = isinstance(y, tuple | list) and len(y) == 2 and pd.api.types.is_list_like(y[0])
+    has_two_columns = getattr(y, "shape", ())[1:] == (2,)
+    if is_pair or has_two_columns:
+        raise ScreenError("y has two columns. For a censored time, pass y=Surv(time, status).")
+    return y
 
 
-def _refuse_words(response: Part) -> None:
-    """Show how to turn answers in words into a response."""
-    if numbers_in(response.values) is not None:
-        return
-    labels, name = sorted(labels_of(response.values, response.name)[1], key=str), response.name
-    words = all(
-        isinstance(label, str) and not re.search(r"^\W*\d[\d\W]*$", label) for label in labels
-    )
-    if not words or len(labels) > MOST_LABELS:
-        return
-    name = name if name.isidentifier() or "(" in name else f"`{name}`"
-    yes = max(labels, key=lambda label: (is_yes(label), label))
-    fix = f'Say which is the yes, as in ({name} == "{yes}") ~ ...'
-    if len(labels) > 2:
-        scores = ", ".join(f"{label!r}: <number>" for label in labels[:3])
-        fix += f" If they have an order, number them: {name}.map({{{scores}}}) ~ ..."
-    raise ScreenError(
-        f"The response {quoted(response.name)} holds words: {listing(labels, MOST_LABELS)}. {fix}"
-    )
-
-
-def _refuse_other_forms(time: Part, status: Part) -> None:
-    codes, times = numbers_in(status.values), numbers_in(time.values)
-    if codes is None or (distinct := len(np.unique(codes[codes == codes]))) <= 3:
-        return
-    values = labels_of(time.values, time.name)[1]
-    # Entry times that are all 0 belong to the form with three arguments.
-    if len(values) == 2 or values in ([1], [2]):
-        # Outside a formula, the parts go by the names of their places.
-        named = (time.name, status.name) != ("time", "status")
-        first, second = (status.name, time.name) if named else ("time", "status")
+def _from_structured(y: np.ndarray, fields: Sequence[str]) -> Surv:
+    """Tell the two fields apart by what they hold, since their names and order vary."""
+    event_fields = [name for name in fields if y.dtype[name].kind == "b"]
+    if not event_fields:
+        event_fields = [name for name in fields if np.isin(y[name], [0, 1]).all()]
+    if len(fields) != 2 or len(event_fields) != 1:
         raise ScreenError(
-            f"The arguments of Surv look swapped: the first holds only {listing(values)}, and the "
-            f"second many values. The time comes first: write Surv({first}, {second})."
+            "A structured y needs a boolean or 0/1 event field and a time field. "
+            "Or pass y=Surv(time, status)."
         )
-    if times is not None and distinct > 5 and not (codes < times).any():
-        raise ScreenError(
-            f"{quoted(status.name)} is never below {quoted(time.name)}, so this looks like an "
-            f"interval, or an entry and an exit. {ONLY_RIGHT_CENSORED}. With entry times, write "
-            "Surv(entry, time, status) in a formula, and Surv(time, status, entry=entry) outside "
-            "one."
-        )
+    event_field = event_fields[0]
+    time_field = fields[1] if event_field == fields[0] else fields[0]
+    return Surv(y[time_field], y[event_field])
 
 
-@notice("one kind of row has no time")
-def _lost_kind(times: Floats, events: Floats, name: str, status_name: str) -> Iterator[str]:
-    """Say if it is the kind of row that decides whether it has a response."""
-    blank = int(np.count_nonzero(np.isnan(events) & ~np.isnan(times)))
-    if blank > 1 and not (events == 0).any():
-        yield (
-            f"{quoted(status_name)} marks only events, and is missing for {blank:,} rows that "
-            "have a time, which are dropped. If those are the censored rows, fill in those rows "
-            "with the code for censored."
-        )
-    lost = [np.isnan(times[events == code]) for code in (0, 1)]
-    shares = [each.mean() if len(each) else 0.0 for each in lost]
-    for code, kind in enumerate(("censored rows", "rows with an event")):
-        if shares[code] >= 0.25 and shares[code] > 3 * shares[1 - code] and lost[code].sum() > 1:
-            yield (
-                f"{quoted(name)} is missing for {lost[code].sum():,} of the {len(lost[code]):,} "
-                f"{kind}, which are dropped. That biases every result. If their times are in "
-                f"another column, write Surv({name}.fillna(<that column>), status)."
-            )
+def _named_parts(columns: Mapping[str, pd.Series]) -> dict[str, Part]:
+    """Name each vector by its role, or by its own name where that tells something."""
+    parts = {}
+    for role, values in columns.items():
+        name = str(values.name) if _own_name_matters(role, values) else role
+        parts[role] = Part(values, name)
+    return parts
 
 
-def _with_competing(events: Floats, competing: Part, time_name: str) -> tuple[Floats, Floats]:
-    rivals = read_status(competing.values, competing.name, time_name)[0]
-    if both := int(np.count_nonzero((events == 1) & (rivals == 1))):
-        raise ScreenError(
-            f"{counted(both, 'row')} cannot be both an event and a competing event "
-            f"({quoted(competing.name)}). Mark only the one that came first."
-        )
-    return np.where(rivals == 1, 0.0, events), np.where(events == 1, 0.0, rivals)
-
-
-def _read_design(outcome: Outcome, known: Flags) -> tuple[dict[str, Any], dict[str, Any], Flags]:
-    """Return the design's columns, the names that go with them, and the rows that can be used."""
-    design: dict[str, Any] = {}
-    gaps: dict[str, Flags] = {}
-    labels: dict[str, Any] = {}
-    if outcome.entry is not None:
-        design["entry"] = _finite(outcome.entry, "The entry time")
-        gaps[outcome.entry.name] = np.isnan(design["entry"])
-    if outcome.weights is not None:
-        design["weights"] = weights = _finite(outcome.weights, "The weight")
-        gaps[outcome.weights.name] = np.isnan(weights)
-        if (weights < 0).any() or not (weights[known] > 0).any():
-            raise ScreenError(
-                f"The weight {quoted(outcome.weights.name)} is negative in "
-                f"{counted(int((weights < 0).sum()), 'row')}, and positive in "
-                f"{(weights > 0).sum():,}. A weight is how many subjects a row stands for."
-            )
-    if outcome.strata:
-        design["strata"], labels["stratum_names"] = _cross(outcome.strata)
-        gaps[", ".join(part.name for part in outcome.strata)] = design["strata"] < 0
-    if outcome.cluster:
-        design["cluster"] = _cross(outcome.cluster)[0]
-        gaps[", ".join(part.name for part in outcome.cluster)] = design["cluster"] < 0
-    if outcome.arm is not None:
-        design["arm"], levels = read_arm(outcome.arm.values, outcome.arm.name)
-        labels |= {"arm_levels": levels, "arm_name": outcome.arm.name}
-        gaps[outcome.arm.name] = np.isnan(design["arm"])
-    missing = known & np.any([np.zeros(len(known), bool), *gaps.values()], axis=0)
-    if missing.any():
-        where = listing(name for name, rows in gaps.items() if (rows & known).any())
-        warn(
-            f"Dropped {counted(int(missing.sum()), 'row')} with a missing value in {where}. "
-            "Fill it in to keep them."
-        )
-    return design, labels, known & ~missing & (design.get("weights", 1) != 0)
-
-
-def stratum_names(parts: Sequence[Part]) -> list[str]:
-    """Name each row's stratum, with "" for a row that has none."""
-    numbers, names = _cross(parts)
-    return [names[number] if number >= 0 else "" for number in numbers.tolist()]
-
-
-def _cross(parts: Sequence[Part]) -> tuple[Ints, tuple[str, ...]]:
-    """Number the combinations of some columns, -1 for a gap, and name them."""
-    codes, labels = zip(*(labels_of(part.values, part.name) for part in parts), strict=True)
-    warn_of_look_alikes({part.name: own for part, own in zip(parts, labels, strict=True)})
-    cells, numbers = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-    names = tuple(
-        ", ".join(
-            f"{part.name}={own[code]}"
-            for part, own, code in zip(parts, labels, cell, strict=True)
-            if code >= 0
-        )
-        for cell in cells
-    )
-    return np.where((cells.min(axis=1) < 0)[numbers.ravel()], -1, numbers.ravel()), names
-
-
-def _refuse_late_entry(late: Flags, rows: Ints, name: str, time: Part) -> None:
-    if late.any():
-        raise ScreenError(
-            f"The entry {quoted(name)} is at or after the exit {quoted(time.name)} in "
-            f"{counted(int(late.sum()), 'row')}: {listing(time.values.index[rows[late]])}. A "
-            "subject must be at risk for some time. Correct or drop those rows."
-        )
-
-
-def _tie_round_off(times: Floats) -> Floats:
-    """Give one value to times that differ only as ``(age + t) - age`` does from ``t``."""
-    distinct, places = np.unique(times, return_inverse=True)
-    # Unlike R's, the tolerance scales with each time, so neither units nor outliers change it.
-    typical, spread = np.median(np.abs(distinct)), distinct[-1] - distinct[0]
-    tolerance = ROUND_OFF * np.minimum(np.abs(distinct[1:]), spread) + 1e-12 * min(typical, spread)
-    apart = np.r_[True, np.diff(distinct) > tolerance]
-    return distinct[apart][np.cumsum(apart) - 1][places]
-
-
-def _status_labels(
-    status: Part | None, usable: Flags, events: Floats, rivals: Floats, rows: Ints
-) -> dict[str, Any]:
-    """Keep each row's label in the column that the status was made from, for the summary."""
-    if status is None or status.origin is None:
-        return {}
-    codes, labels = labels_of(status.origin.values, status.origin.name)
-    if len(labels) > MOST_LABELS:
-        return {}
-    kinds = {"event": events == 1, "censored": events + rivals == 0}
-    kinds = {kind: own & usable for kind, own in kinds.items()}
-    warn_of_look_alikes({status.origin.name: labels})
-    warn_of(swept_labels(codes, labels, status.origin.name, status.named, kinds))
-    return {"status_codes": codes[rows], "status_labels": tuple(map(quoted, labels))}
+def _own_name_matters(role: str, values: pd.Series) -> bool:
+    """Tell whether a vector's name is shown in results, or is evidence for a notice."""
+    if not isinstance(values.name, str):
+        return False
+    if role == "status":
+        # A comparison, such as cnsr == 0, keeps the column's name, but says what the user means.
+        is_comparison = values.dtype.kind == "b"
+        return not is_comparison and censoring_flag_hint(values.name, "") != ""
+    return role in ("interaction", "cluster")
