@@ -1,3 +1,5 @@
+"""A wrong argument gets an error that names the fix."""
+
 import numpy as np
 import pytest
 
@@ -45,7 +47,8 @@ def test_mean_methods_do_not_ignore_censoring_in_silence(censored):
 
 
 def test_wrong_containers(small):
-    x, y = small.to_numpy(), small.y
+    x = small.to_numpy()
+    y = small.y
     for call, message in (
         (lambda: qa.screen(small, "y ~ ."), "formula comes first"),
         (lambda: qa.screen("y ~ .", x), "screen_matrix"),
@@ -61,7 +64,7 @@ def test_wrong_containers(small):
 
 def test_a_response_too_tied_to_rank_by(small):
     with pytest.warns(qa.ScreenWarning, match="Every utility is 0"):
-        fit = qa.screen("y ~ .", small.assign(y=(small.index % 20 == 0) * 1.0))
+        fit = qa.screen("y ~ .", small.assign(y=(small.index % 20 == 0).astype(float)))
     assert fit.ranking == ["a", "b", "c"]
 
 

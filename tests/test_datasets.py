@@ -22,7 +22,9 @@ FIRST = {
 def test_a_cohort_has_its_sources_values(name):
     data = qa.datasets.load_breast(name)
     assert (len(data), data["status"].sum()) == SIZES[name]
-    assert data.columns.is_unique and data.index.is_unique and data.notna().all(axis=None)
+    assert data.columns.is_unique
+    assert data.index.is_unique
+    assert data.notna().all(axis=None)
     np.testing.assert_allclose(data[["AADAC", "AAK1", "AAMP"]].iloc[0], FIRST[name], atol=5.1e-4)
 
 
@@ -38,7 +40,8 @@ def test_an_unknown_cohort_is_told_the_names():
 
 
 def test_bair_and_tibshiranis_split_gives_the_papers_genes_their_ranks():
-    train, test = (qa.datasets.load_dlbcl(part, by="bair") for part in ("train", "test"))
+    train = qa.datasets.load_dlbcl("train", by="bair")
+    test = qa.datasets.load_dlbcl("test", by="bair")
     assert (len(train), len(test)) == (160, 80)
     assert pd.concat([train, test]).sort_index().equals(qa.datasets.load_dlbcl())
     ranking = qa.screen("Surv(time, status) ~ .", train, 0.2, "none", utility="r1").ranking

@@ -1,3 +1,5 @@
+"""The screener works as a step of a scikit-learn pipeline."""
+
 import numpy as np
 import pytest
 from sklearn.model_selection import GridSearchCV, KFold
@@ -32,7 +34,8 @@ def test_it_keeps_what_a_screen_keeps_and_its_names(study):
 
 
 def test_screening_happens_inside_each_fold(study, monkeypatch):
-    rows, real = [], qa.screen_matrix
+    rows = []
+    real = qa.screen_matrix
 
     def counting(x, y, **options):
         rows.append(len(x))

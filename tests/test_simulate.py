@@ -46,15 +46,16 @@ def test_r_and_s_are_as_defined():
 
     row = study("1a", {"m": keeping}, runs=9, n=100, p=200).iloc[0]
     ranks = np.array([[fit.ranking.index(f"x{j}") + 1 for j in (1, 2, 3, 4)] for fit in fits])
-    shares = (ranks <= 21).mean(axis=1)
+    fractions_kept = (ranks <= 21).mean(axis=1)
     assert row["R_median"] == np.median(ranks.max(axis=1))
     assert row["R_iqr"] == np.ptp(np.quantile(ranks.max(axis=1), [0.25, 0.75]))
-    assert row["S_mean"] == pytest.approx(shares.mean())
-    assert row["S_se"] == pytest.approx(shares.std(ddof=1) / 3)
+    assert row["S_mean"] == pytest.approx(fractions_kept.mean())
+    assert row["S_se"] == pytest.approx(fractions_kept.std(ddof=1) / 3)
 
 
 def test_threads_do_not_change_a_study():
-    one, three = (study("2", ["qasis", "sirs"], 6, p=100, n_jobs=n_jobs) for n_jobs in (1, 3))
+    one = study("2", ["qasis", "sirs"], 6, p=100, n_jobs=1)
+    three = study("2", ["qasis", "sirs"], 6, p=100, n_jobs=3)
     pd.testing.assert_frame_equal(one, three)
 
 

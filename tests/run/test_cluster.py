@@ -1,3 +1,5 @@
+"""A Dask array gives the same answer as the matrix in memory."""
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -49,7 +51,8 @@ def test_on_two_workers(data, client, monkeypatch):
 @pytest.mark.slow
 def test_a_worker_closed_mid_run(data, client, monkeypatch):
     x, y, expected = data
-    advance, closed = Progress.advance, []
+    advance = Progress.advance
+    closed = []
 
     def closing(bar, count):
         if count and not closed:

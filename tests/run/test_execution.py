@@ -19,8 +19,9 @@ from qascreen.run.execution import blocks, progress
 
 @pytest.fixture
 def x(rng):
+    """Make features of four kinds: continuous, mostly 0, genotypes, and with missing values."""
     x = rng.normal(size=(80, 90)).astype(np.float32).astype(float)
-    x[:, 30:60] *= rng.random((80, 30)) < 0.3
+    x[:, 30:60][rng.random((80, 30)) >= 0.3] = 0.0
     x[:, 60:70] = rng.integers(0, 3, (80, 10))
     x[:, 70:][rng.random((80, 20)) < 0.1] = np.nan
     return x
@@ -73,7 +74,8 @@ def memory_mapped(x, folder):
     ],
 )
 def test_kinds_of_matrix(x, y, convert, tmp_path, monkeypatch):
-    expected, matrix = qa.screen_matrix(x, y), convert(x, tmp_path)
+    expected = qa.screen_matrix(x, y)
+    matrix = convert(x, tmp_path)
     monkeypatch.setattr(blocks, "BLOCK_CELLS", 1000)
     fit = qa.screen_matrix(matrix, y)
     pd.testing.assert_series_equal(fit.utility, expected.utility)
@@ -87,7 +89,8 @@ def test_kinds_of_matrix(x, y, convert, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_x_is_never_copied_whole(rng, convert, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_CELLS", 20_000)
-    dense, y = rng.standard_normal((1000, 4000), np.float32), rng.normal(size=1000)
+    dense = rng.standard_normal((1000, 4000), np.float32)
+    y = rng.normal(size=1000)
     qa.screen_matrix(convert(dense[:, :9]), y)
     matrix = convert(dense)
     tracemalloc.start()
@@ -127,7 +130,9 @@ def interruptible():
 @pytest.mark.skipif(threading.current_thread() is not threading.main_thread(), reason="signals")
 def test_an_interrupt_stops_the_remaining_blocks(rng, monkeypatch, interruptible):
     monkeypatch.setattr(blocks, "BLOCK_CELLS", 1)
-    score, scored, threads = QuantileFitter.score, [], threading.active_count()
+    score = QuantileFitter.score
+    scored = []
+    threads = threading.active_count()
 
     def interrupting(fitter, block):
         scored.append(block)

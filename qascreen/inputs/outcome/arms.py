@@ -6,14 +6,17 @@ An exposure is either a set of arms, which have names, or a dose, which is a num
 import numpy as np
 import pandas as pd
 
+from qascreen.core import response as _response  # ALIAS: remove
 from qascreen.core.arrays import Flags, Floats
-from qascreen.core.response import Response, standardised  # noqa: F401  # ALIAS: remove
+from qascreen.core.response import Response
 from qascreen.errors import ScreenError, listing, quoted
 from qascreen.inputs.tables.columns import read_column
 from qascreen.inputs.tables.labels import warn_of_look_alikes
 
 # A factor with more levels than this is unlikely to be the arms of a study.
 MOST_ARMS = 12
+
+standardised = _response.standardised  # ALIAS: remove
 
 
 def read_arm(values: pd.Series, name: str) -> tuple[Floats, tuple[str, ...]]:
@@ -77,7 +80,7 @@ def is_yes_no(response: Response) -> bool:
 
 
 def counted_rows(response: Response) -> Flags:
-    """Flag the rows that limit precision: the events or, for a yes/no response, the rarer answer."""
+    """Flag what limits precision: the events or, for a yes/no response, the rarer answer."""
     if not is_yes_no(response):
         return response.event
     yes = response.time == response.time.max()

@@ -37,7 +37,8 @@ def test_cox_estimates_and_robust_errors_are_coxphs(study):
 
 
 def test_a_dose_is_coxphs():
-    formula, data = "Surv(time, status) ~ a + b", reference("study_pbc")
+    formula = "Surv(time, status) ~ a + b"
+    data = reference("study_pbc")
     fit = qa.screen(formula, data, method="cox", interaction="g1", given="g2")
     assert_as_in_r(fit, answers("pbc", "dose"))
 
@@ -46,13 +47,12 @@ def test_a_dose_is_coxphs():
 def test_curves_and_concordance_sum_by_cluster(study):
     data = reference(f"study_{study}")
     response = qa.screen(VISITS.format("a"), data, "all")._screening.response
-    pairs, expected = (
-        Pairs.of(response, data.a.to_numpy()[response.rows]),
-        answers(study, "concordance"),
-    )
+    pairs = Pairs.of(response, data.a.to_numpy()[response.rows])
+    expected = answers(study, "concordance")
     assert pairs.concordance == pytest.approx(expected.value.item())
     assert standard_error(pairs.influences, response) == pytest.approx(expected.error.item())
-    curve, expected = incidence(response), answers(study, "survival")
+    curve = incidence(response)
+    expected = answers(study, "survival")
     at = np.searchsorted(curve.times, 50, side="right") - 1
     free = 1 - curve.estimate[at]
     assert free == pytest.approx(expected.value.item())
@@ -66,7 +66,8 @@ def test_splitting_a_subjects_time_changes_no_cox_figure(seed):
     data = cohort(seed, 80, 3).rename(columns={"time": "stop"}).assign(start=0.0, id=range(80))
     middle = data.stop * np.random.default_rng(seed).uniform(0.1, 0.9, 80)
     split = pd.concat([data.assign(stop=middle, status=0), data.assign(start=middle)])
-    whole, parts = (scores(qa.screen(VISITS.format("."), d, method="cox")) for d in (data, split))
+    whole = scores(qa.screen(VISITS.format("."), data, method="cox"))
+    parts = scores(qa.screen(VISITS.format("."), split, method="cox"))
     columns = ["utility", "hazard_ratio", "hr_lower"]
     np.testing.assert_allclose(parts[columns], whole[columns], rtol=1e-4)
 
@@ -108,7 +109,9 @@ def test_too_few_clusters_get_a_notice():
 
 
 def trial(rng, main, n=2000, arms=2, gain=0.0):
-    x, arm = rng.normal(size=n), rng.integers(0, arms, n)
+    """Draw a trial in which x has the effect `main` in every arm, and `gain` more in each."""
+    x = rng.normal(size=n)
+    arm = rng.integers(0, arms, n)
     life = rng.exponential(np.exp(-main(x) + 0.9 * arm + gain * x * arm))
     return followed(life, rng.uniform(0, 3 + 3 * arm), x=x, arm=np.array(list("ABC"))[arm])
 
@@ -148,7 +151,7 @@ def test_three_arms_and_complete_responses(rng):
         assert len(fit.effects("x")) == 9
     with pytest.raises(qa.ScreenError, match="two arms or a dose"):
         fit.estimates()
-    data = data.assign(arm=1 * (data.arm == "C"))
+    data = data.assign(arm=(data.arm == "C").astype(int))
     data["y"] = data.noise**2 + data.arm * (1 + 0.5 * data.x) + rng.normal(size=2000) / 2
     fit = qa.screen("I(y - 3) ~ x + noise", data, "all", interaction="arm")
     assert fit.predict_set(fdr=0.001) == ["x"]
@@ -175,7 +178,8 @@ def test_they_combine_with_every_design_and_container(rng, options):
     cells = anndata.AnnData(data.iloc[:, :5], obs=data.iloc[:, 5:])
     np.testing.assert_allclose(qa.screen(formula, cells, **named).utility, expected)
     vectors = {"weights": data.w, "interaction": data.arm, "strata": data.s, "cluster": data.id}
-    x, y = da.from_array(cells.X, (-1, 2)), qa.Surv(data.time, data.status, data.entry)
+    x = da.from_array(cells.X, (-1, 2))
+    y = qa.Surv(data.time, data.status, data.entry)
     fit = qa.screen_matrix(x, y, given=data[["g5"]], **vectors, **options)
     np.testing.assert_allclose(fit.utility, expected, rtol=1e-7)
 
@@ -183,7 +187,7 @@ def test_they_combine_with_every_design_and_container(rng, options):
 def test_mistakes_are_explained():
     data = cohort(0).assign(arm=np.resize(["A", "B"], 300), id=np.arange(300) // 2)
     fit = qa.screen(f"{SURV} - id", data, "all", interaction="arm")
-    idle = data.assign(status=data.status * (data.arm == "A"))
+    idle = data.assign(status=data.status.where(data.arm == "A", 0))
     for call, message in (
         (lambda: qa.screen(SURV, data.assign(arm="A"), "all", interaction="arm"), "two arms"),
         (lambda: qa.screen(SURV, idle, "all", interaction="arm"), "No events.*arm 'B'"),
@@ -196,6 +200,6 @@ def test_mistakes_are_explained():
     ):
         with pytest.raises(qa.ScreenError, match=message):
             call()
-    gapped = data.assign(arm=data.arm.mask(data.index < 3), id=data.id.mask(data.index == 9))
+    incomplete = data.assign(arm=data.arm.mask(data.index < 3), id=data.id.mask(data.index == 9))
     with pytest.warns(qa.ScreenWarning, match="Dropped 4 rows with a missing value in 'id', 'arm'"):
-        qa.screen(f"{SURV} + cluster(id)", gapped, "all", interaction="arm")
+        qa.screen(f"{SURV} + cluster(id)", incomplete, "all", interaction="arm")

@@ -19,12 +19,19 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 def screen(study, design, **options):
-    entry, rival = "entry, " * ("entry" in design), ", competing=rival" * ("competing" in design)
-    formula = f"Surv({entry}time, status{rival}) ~ a + b + f" + " + strata(site)" * (
-        "strata" in design
-    )
-    options |= {"weights": "w"} if "weights" in design else {}
-    options |= {"given": ["g1", "g2"]} if "given" in design else {}
+    """Screen a study, or the one of that name, with the parts that the words of `design` name."""
+    arguments = "time, status"
+    if "entry" in design:
+        arguments = f"entry, {arguments}"
+    if "competing" in design:
+        arguments += ", competing=rival"
+    formula = f"Surv({arguments}) ~ a + b + f"
+    if "strata" in design:
+        formula += " + strata(site)"
+    if "weights" in design:
+        options["weights"] = "w"
+    if "given" in design:
+        options["given"] = ["g1", "g2"]
     data = reference(f"study_{study}") if isinstance(study, str) else study
     return qa.screen(formula, data, **options)
 
@@ -35,6 +42,7 @@ def martingale_residuals(response):
 
 
 def cases(name):
+    """Run a test for each study and design in one of R's tables of answers."""
     groups = reference(name).groupby(["study", "design"])
     params = [pytest.param(*key, rows, id=" ".join(key)) for key, rows in groups]
     return pytest.mark.parametrize(("study", "design", "expected"), params)
@@ -44,7 +52,8 @@ def cases(name):
 def test_cox_is_coxph_and_finegray(study, design, expected):
     table = scores(screen(study, design, method="cox")).loc[expected.feature]
     np.testing.assert_allclose(table.utility, expected.gain, rtol=1e-7, atol=1e-8)
-    beta, error = expected.beta[:2].to_numpy(), expected.error[:2].to_numpy()
+    beta = expected.beta[:2].to_numpy()
+    error = expected.error[:2].to_numpy()
     np.testing.assert_allclose(np.log(table.hazard_ratio[:2]), beta, rtol=1e-5)
     np.testing.assert_allclose(table.z[:2], -beta / error, rtol=1e-4)
     np.testing.assert_allclose(table.hr_upper[:2], np.exp(beta + 1.959964 * error), rtol=1e-4)
@@ -54,7 +63,8 @@ def test_cox_is_coxph_and_finegray(study, design, expected):
 def test_the_location_score_is_the_martingale_residual(study, design, expected):
     response = screen(study, design, tau="all")._screening.response
     ours = martingale_residuals(response)
-    ours = ours * (1 if response.weights is None else response.weights)
+    if response.weights is not None:
+        ours = ours * response.weights
     np.testing.assert_allclose(
         ours[np.argsort(response.rows)][:60], expected.iloc[0, 2:].astype(float), atol=1e-9
     )
@@ -105,7 +115,8 @@ def test_the_cumulative_incidence_and_its_band():
     st.sampled_from(["km", "beran"]),
 )
 def test_whole_weights_are_repeated_rows(seed, design, censor):
-    rng, data = np.random.default_rng(seed), reference("study_pbc")
+    rng = np.random.default_rng(seed)
+    data = reference("study_pbc")
     data = data.assign(
         w=rng.integers(1, 4, len(data)), entry=data.time * rng.uniform(0, 0.2, len(data))
     )
@@ -114,12 +125,15 @@ def test_whole_weights_are_repeated_rows(seed, design, censor):
     weighted = screen(data, design + " weights", **options)
     repeated = screen(data.loc[data.index.repeat(data.w)], design, **options)
     assert weighted.centre == repeated.centre
-    pd.testing.assert_frame_equal(*(scores(fit)[["norm", "r1"]] for fit in (weighted, repeated)))
+    utilities = ["norm", "r1"]
+    pd.testing.assert_frame_equal(scores(weighted)[utilities], scores(repeated)[utilities])
 
 
 def test_fitted_quantiles_are_of_the_cumulative_incidence(rng):
     x = rng.integers(0, 2, 20_000)
-    life, rival, end = (rng.exponential(scale, len(x)) for scale in (1 / (1 + x), 1, 3))
+    life = rng.exponential(1 / (1 + x), len(x))
+    rival = rng.exponential(1, len(x))
+    end = rng.exponential(3, len(x))
     time = np.min([life, rival, end], axis=0)
     fit = qa.screen_matrix(x[:, None], qa.Surv(time, life == time, competing=rival == time), 0.3)
     truth = [-np.log(1 - 0.3 * (rate + 1) / rate) / (rate + 1) for rate in (1, 2)]
@@ -128,8 +142,10 @@ def test_fitted_quantiles_are_of_the_cumulative_incidence(rng):
 
 def test_fitted_quantiles_allow_for_delayed_entry(rng):
     x = rng.integers(0, 2, 40_000)
-    life, entry = (1 + x) * rng.weibull(3, len(x)), rng.uniform(-0.3, 1.5, len(x))
-    end, seen = entry + rng.exponential(3, len(x)), life > entry
+    life = (1 + x) * rng.weibull(3, len(x))
+    entry = rng.uniform(-0.3, 1.5, len(x))
+    end = entry + rng.exponential(3, len(x))
+    seen = life > entry
     y = qa.Surv(np.minimum(life, end), life <= end, entry=entry)[seen]
     predicted = qa.screen_matrix(x[seen, None], y, 0.4).predict([[0], [1]])["x1"]
     np.testing.assert_allclose(predicted, np.array([1, 2]) * (-np.log(0.6)) ** (1 / 3), rtol=0.03)
@@ -137,7 +153,8 @@ def test_fitted_quantiles_allow_for_delayed_entry(rng):
 
 @pytest.mark.parametrize("options", [{"tau": "all"}, {"method": "cox"}], ids=str)
 def test_everything_together_on_matrices_threads_and_dask(options):
-    data, everything = reference("study_mgus2"), "strata entry weights competing given"
+    data = reference("study_mgus2")
+    everything = "strata entry weights competing given"
     expected = scores(screen("mgus2", everything, **options)).utility[["a", "b"]]
     y = qa.Surv(data.time, data.status, data.entry, data.rival)
     design = {"strata": data.site, "weights": data.w, "given": data[["g1", "g2"]]}
@@ -160,7 +177,8 @@ def test_everything_together_on_matrices_threads_and_dask(options):
 @pytest.mark.slow
 def test_what_follows_a_screen_honours_the_design_or_refuses(part):
     data = reference("study_mgus2")
-    fit, plain = screen("mgus2", part, tau="all"), screen("mgus2", "", tau="all")
+    fit = screen("mgus2", part, tau="all")
+    plain = screen("mgus2", "", tau="all")
     calls = {
         "significance": lambda fit: fit.significance(19).p_value.tolist(),
         "effects": lambda fit: fit.effects().hazard_ratio.tolist(),
@@ -169,7 +187,7 @@ def test_what_follows_a_screen_honours_the_design_or_refuses(part):
         "validate": lambda fit: fit.refine(1).validate(data).tolist(),
         "survival": lambda fit: fit.plot("survival", features="b")[0].lines[0].get_ydata().tolist(),
     }
-    refused = {"validate"} | ({"refine"} if part == "strata" else set())
+    refused = {"validate", "refine"} if part == "strata" else {"validate"}
     for name, call in calls.items():
         if name in refused:
             with pytest.raises(qa.ScreenError, match=f"cannot allow for .*{part}"):
@@ -219,7 +237,7 @@ def test_mistakes_are_explained(formula, options, message):
         qa.screen(formula, reference("study_pbc"), **{"tau": "all"} | options)
 
 
-def test_notices_of_an_idle_stratum_an_emptied_risk_set_and_gaps():
+def test_notices_of_an_idle_stratum_an_emptied_risk_set_and_missing_weights():
     data = reference("study_pbc")
     idle = data.assign(site=data.site.mask((data.status == 0) & (data.index < 50), "idle"))
     with pytest.warns(qa.ScreenWarning, match="No events were seen in stratum 'site=idle'"):
@@ -227,16 +245,16 @@ def test_notices_of_an_idle_stratum_an_emptied_risk_set_and_gaps():
     late = 9000 * (data.index % 2)
     with pytest.warns(qa.ScreenWarning, match="risk set is empty just before 9000"):
         screen(data.assign(entry=late, time=data.time + late), "entry", tau="all")
+    weights = data.w.mask(data.index < 5).mask(data.index == 9, 0)
     with pytest.warns(qa.ScreenWarning, match="Dropped 5 rows with a missing value in 'w'"):
-        fit = screen(
-            data.assign(w=data.w.mask(data.index < 5) * (data.index != 9)), "weights", tau="all"
-        )
+        fit = screen(data.assign(w=weights), "weights", tau="all")
     assert "n = 412; 6 rows" in str(fit.summary())
 
 
 @pytest.mark.parametrize("strata", [4, 200])
 def test_stability_keeps_to_the_strata(rng, strata):
-    site, real = np.arange(400) % strata, rng.normal(size=400)
+    site = np.arange(400) % strata
+    real = rng.normal(size=400)
     shift = 2 * rng.normal(size=strata)[site]
     x = np.c_[real, shift + rng.normal(size=400) / 3, rng.normal(size=(400, 8))]
     y = qa.Surv(rng.exponential(np.exp(shift + real)))

@@ -1,3 +1,5 @@
+"""A response is read in every usual form, and mistakes in it are explained."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,7 +54,8 @@ def test_a_time_from_two_dates(censored):
 
 
 def test_forms_of_y(censored):
-    x, expected = censored.iloc[:, 2:], qa.screen(SURV, censored)
+    x = censored.iloc[:, 2:]
+    expected = qa.screen(SURV, censored)
     for y in (
         qa.Surv(censored.time, censored.status),
         qa.Surv(time=censored.time.tolist(), event=censored.status.to_numpy()),
