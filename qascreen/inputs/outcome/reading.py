@@ -364,7 +364,7 @@ def _combinations(parts: Sequence[Part]) -> tuple[Ints, tuple[str, ...]]:
         names.append(", ".join(pieces))
 
     numbers = numbers.ravel()
-    is_incomplete = (combinations < 0).any(axis=1)
+    is_incomplete = combinations.min(axis=1) < 0
     return np.where(is_incomplete[numbers], -1, numbers), tuple(names)
 
 
