@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qascreen.core import checks
 from qascreen.errors import ScreenError, held_warnings, warn
@@ -14,14 +15,11 @@ from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_matrix import dataset_from_matrix
 from qascreen.inputs.from_table import dataset_from_formula
 from qascreen.inputs.tables.joined import as_covariates, is_covariates
-from qascreen.methods.registry import checked_options
+from qascreen.methods.registry import checked_options, prepared, run_screen
 from qascreen.present.notices import notices
 from qascreen.results.screen import ScreenResult
 from qascreen.run.execution.blas import one_blas_thread
-from qascreen.run.marginal import screen_marginally
-from qascreen.run.options import MAX_KNOTS, Options
-from qascreen.run.preparation import settled
-from qascreen.run.record import Screening
+from qascreen.run.options import MAX_KNOTS, Options, Stepwise
 from qascreen.run.store import ColumnStore
 
 
@@ -137,9 +135,10 @@ def screen(
     (31, 'gene_1825')
     """
     settings = {name: value for name, value in locals().items() if name not in ("formula", "data")}
-    extras, options = Extras.taken_from(settings), checked_options(**settings)
+    extras = Extras.taken_from(settings)
+    options = checked_options(**settings)
     read = partial(dataset_from_formula, formula, data, callers_scope(), options.given, extras)
-    return _result(read, options, screen_marginally)
+    return _screen(read, options)
 
 
 def screen_matrix(
@@ -192,7 +191,7 @@ def screen_matrix(
         covariates = None
     checked = checked_options(tau, censor=censor, **options)
     read = partial(dataset_from_matrix, X, y, names, checked.given, covariates, extras)
-    return _result(read, checked, screen_marginally)
+    return _screen(read, checked)
 
 
 def screen_iterative(
@@ -235,46 +234,53 @@ def screen_iterative(
     >>> sorted(qa.screen_iterative(hidden.formula, hidden.data).path["feature"])
     ['x1', 'x2', 'x3', 'x4']
     """
-    from qascreen.methods.quantile.iterative import screen_stepwise
-
     extras = Extras.taken_from(options)
     checked = checked_options(tau, censor=censor, **options)
     if not checked.tau:
         raise ScreenError('screen_iterative fits curves, so it needs a numeric tau, not "all".')
-    for name in {"method", "utility", "adjust"} & set(checked.changed()):
-        raise ScreenError(
-            f"screen_iterative would ignore {name}: it always ranks by the drop in loss of joint "
-            "quantile fits. Leave it out."
-        )
+    for name in ("method", "utility", "adjust"):
+        if name in checked.changed():
+            raise ScreenError(
+                f"screen_iterative would ignore {name}: it always ranks by the drop in loss of "
+                "joint quantile fits. Leave it out."
+            )
     if steps is not None:
         checks.whole_number("steps", steps, 1)
-    ladder = None
-    if knots is not None:
-        rungs: list[Any] = list(knots) if isinstance(knots, Iterable) else []
-        rungs = rungs or [knots]
-        ladder = sorted({checks.whole_number("knots", rung, 0, MAX_KNOTS) for rung in rungs})
+    checked = replace(checked, stepwise=Stepwise(_ladder(knots), steps))
     read = partial(dataset_from_formula, formula, data, callers_scope(), checked.given, extras)
-    return _result(read, checked, partial(screen_stepwise, ladder=ladder, steps=steps))
+    return _screen(read, checked)
 
 
-def _lists_names(given: Any, y: Any) -> bool:
-    """A Series as long as the response holds values. Any other lists names."""
-    return getattr(given, "ndim", 2) == 1 and len(given) != np.size(y)
+def _ladder(knots: int | Sequence[int] | None) -> tuple[int, ...] | None:
+    """Check the numbers of knots that an iterative screen is to try, and put them in order."""
+    if knots is None:
+        return None
+    rungs: list[object] = list(knots) if isinstance(knots, Iterable) else []
+    if not rungs:  # it is one number, or an empty list, which the check refuses
+        rungs = [knots]
+    return tuple(sorted({checks.whole_number("knots", rung, 0, MAX_KNOTS) for rung in rungs}))
+
+
+def _lists_names(given: object, y: ArrayLike) -> bool:
+    """Tell a Series of covariates' names from one of values, which is as long as the response."""
+    shape = getattr(given, "shape", ())
+    return len(shape) == 1 and shape[0] != np.size(y)
 
 
 @one_blas_thread()
-def _result(
-    read: Callable[[], Dataset], options: Options, run: Callable[[Dataset, Options], Screening]
-) -> ScreenResult:
-    """Screen, and give each notice once. They are kept for the summary."""
+def _screen(read: Callable[[], Dataset], options: Options) -> ScreenResult:
+    """Run a screen from end to end. Each notice is given once, and kept for the summary."""
     found: list[str] = []
     try:
         with held_warnings() as found:
-            dataset = settled(read(), options)
-            store = ColumnStore.of_top_features(run(dataset, options), dataset.source)
+            dataset = read()
+            dataset = prepared(dataset, options)
+            screening = run_screen(dataset, options)
+            store = ColumnStore.of_top_features(screening, dataset.source)
             found += notices(store)
     finally:  # what was amiss in the data may explain an error
-        for notice in dict.fromkeys(found):
+        distinct = tuple(dict.fromkeys(found))
+        for notice in distinct:
             warn(notice)
-    screening = store.screening.with_notices(tuple(dict.fromkeys(found)))
+    screening = screening.with_notices(distinct)
     return ScreenResult(screening, replace(store, screening=screening))

@@ -11,9 +11,43 @@ from qascreen.core import checks
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
 from qascreen.errors import ScreenError, quoted
-from qascreen.methods.quantile.fitter import Curve
+from qascreen.methods.quantile.fitter import Curve, QuantileFitter
+from qascreen.methods.quantile.method import quantile_fitter
+from qascreen.numerics.censoring.follow_up import FollowUp
+from qascreen.numerics.censoring.weighting import Weighting
 from qascreen.run.lookup import level_number
+from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
+
+
+def curve_fitter(screening: Screening, tau: float | None = None) -> QuantileFitter | None:
+    """Return the fitter of a screen's curves; None if its method has none.
+
+    A score screen has curves only to describe its features, and if it named no levels, any `tau`.
+    """
+    if screening.method.fits_curves:
+        assert isinstance(screening.fitter, QuantileFitter)
+        return screening.fitter
+    if not screening.by_score_test:
+        return None
+    response = screening.response
+    fix = "Hold the strata fixed with given=, or use effects()."
+    response.refuse("A fitted quantile", ["strata"], fix)
+    response.refuse("A fitted quantile", ["arm"], "Use effects() or estimates().")
+    taus = screening.taus
+    if not taus:
+        taus = FollowUp(response).describing_levels() if tau is None else (tau,)
+    options = replace(screening.options, tau=taus, utility="r1", scale="rank")
+    return quantile_fitter(response, options, screening.given_block)
+
+
+def curve_weighting(screening: Screening) -> Weighting | None:
+    """Return the censoring weights of a screen's curves; None if it can have no curves."""
+    try:
+        fitter = curve_fitter(screening)
+    except ScreenError:
+        return None
+    return None if fitter is None else fitter.weighting
 
 
 class Curves:
@@ -29,13 +63,13 @@ class Curves:
     def __init__(self, store: ColumnStore, tau: Any = None) -> None:
         self.store, screening = store, store.screening
         self.tau = None if tau is None else checks.one_level(tau)
-        self.fitter: Any = screening.describer(tau=self.tau)
+        self.fitter: Any = curve_fitter(screening, self.tau)
         if self.fitter is None:
             raise ScreenError(
                 f"method={screening.options.method!r} fits no quantile curves. Use "
                 "method='qasis', or fit.refine() for a model of the kept features."
             )
-        tied = tau is not None and screening.fitter.taus
+        tied = tau is not None and screening.taus
         self.ranked_at = level_number(screening, tau) if tied else None
         self.levels = (
             list(range(len(self.fitter.taus))) if self.ranked_at is None else [self.ranked_at]
@@ -45,14 +79,17 @@ class Curves:
     def level(self) -> int:
         """The one level to use. A screen that named none has its highest up to the median."""
         screening = self.store.screening
-        if screening.fitter.taus:
+        if screening.taus:
             return level_number(screening, self.tau)
         return max(int(np.searchsorted(self.fitter.taus, 0.5, side="right")) - 1, 0)
 
     def fitter_of(self, position: int) -> Any:
         """Return one feature's fitter."""
         screening = self.store.screening
-        return screening.describer(position) if position in screening.taken else self.fitter
+        if position not in screening.taken:
+            return self.fitter
+        options = replace(screening.options, knots=screening.taken[position])
+        return quantile_fitter(screening.response, options, screening.given_block)
 
     def curve(self, position: int, feature: Block, level: int) -> Curve:
         """Fit one feature again, keeping its coefficients this time."""

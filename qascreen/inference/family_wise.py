@@ -14,9 +14,10 @@ import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
+from qascreen.methods.score.findings import score_details
 from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.run.execution.task import Task
-from qascreen.run.protocol import SCORED
+from qascreen.run.scores import SCORED
 from qascreen.run.store import ColumnStore
 
 
@@ -36,7 +37,7 @@ def family_wise(store: ColumnStore, draws: int, rng: np.random.Generator) -> pd.
         )
     task = Task(function, response.rows, cost, "resampling", fitter.least_block)
     maxima, order = np.sort(store.run(task)[0].max(axis=0)), screening.order()
-    observed = fitter.merit(screening.scores, order)
+    observed = screening.method.merit(screening.scores, order)
     reaching = draws - np.searchsorted(maxima, observed * (1 - 1e-9))
     p_values, q_values = (each[order] for each in screening.required_tests("significance()", None))
     p_fwer = np.maximum((1 + reaching) / (1 + draws), p_values)
@@ -48,7 +49,7 @@ def _best_permuted(fitter: ScoreFitter, seeds: Sequence[int], block: Block) -> t
     best, strata = [], fitter.response.stratum_numbers
     for seed in seeds:
         scores = fitter.score(block.take_rows(_shuffled(strata, seed)))
-        best.append(fitter.merit(scores, np.flatnonzero(scores.skip == SCORED)).max(initial=0))
+        best.append(score_details(scores).evidence[scores.skip == SCORED].max(initial=0))
     return (np.array([best]),)
 
 

@@ -10,13 +10,13 @@ from qascreen.core.arrays import Flags, Floats, Ints, concatenate_records
 from qascreen.core.features import Block
 from qascreen.errors import ScreenError, listing
 from qascreen.inputs.outcome.arms import check_arms
-from qascreen.methods.registry import make_fitter
-from qascreen.methods.score.fitter import ScoreFitter
+from qascreen.methods.score.findings import ScoreDetails
 from qascreen.numerics.bases.basis import indicators
 from qascreen.run.execution.blas import one_blas_thread
 from qascreen.run.execution.task import Task
 from qascreen.run.options import EVERY_LEVEL
-from qascreen.run.protocol import SCORED, Fitter, Scores
+from qascreen.run.protocol import Fitter
+from qascreen.run.scores import SCORED, Scores
 from qascreen.run.store import ColumnStore
 
 FAMILY_WISE = 0.05  # the chance that noise gives a signal
@@ -37,8 +37,11 @@ class Scan(NamedTuple):
     def of(cls, scores: Scores) -> "Scan":
         """Take it from the scores of some features."""
         tests = scores.tests
-        evidence, pattern = tests.evidence, tests.pattern
-        if evidence is None:  # Cox's p-value may be too small to hold
+        assert tests is not None
+        if isinstance(scores.details, ScoreDetails):
+            evidence = scores.details.evidence
+            pattern = scores.details.pattern
+        else:  # Cox's p-value may be too small to hold
             far = np.where(tests.z == tests.z, -log_ndtr(-np.abs(tests.z)), scores.utility[:, 0])
             near = -np.log10(np.maximum(tests.p_value, 1e-300))
             evidence = np.where(near >= 300, np.fmax(far / np.log(10), 300), near)
@@ -203,9 +206,8 @@ class Search:
             # The score test frees a feature of the leads before it multiplies by the exposure.
             given = given.joined(_products(held.take_rows(rows), response.exposure_columns))
         options = replace(screening.options, given=(*screening.options.given, *leads))
-        fitter = make_fitter(response, options, given)
-        if isinstance(fitter, ScoreFitter):
-            fitter.set_up()
+        fitter = screening.method.fitter(response, options, given)
+        fitter.set_up()
         return fitter
 
 

@@ -21,7 +21,8 @@ from qascreen.inference.family_wise import family_wise
 from qascreen.methods.quantile.fitter import typical
 from qascreen.numerics.p_values import benjamini_hochberg
 from qascreen.run.execution.task import Task
-from qascreen.run.protocol import Fitter, Scores
+from qascreen.run.protocol import Fitter
+from qascreen.run.scores import Scores
 from qascreen.run.store import ColumnStore
 
 TIE = 1e-6  # relative difference below which two statistics are equal

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qascreen.errors import ScreenError, warn
+from qascreen.methods.registry import run_screen
 from qascreen.run.execution.progress import Progress
 from qascreen.run.store import ColumnStore
 
@@ -28,7 +29,7 @@ def stability(store: ColumnStore, subsamples: int, rng: np.random.Generator) -> 
                 halves = [np.flatnonzero(np.isin(units, drawn))]
             dataset = screening.dataset(store.source, np.sort(np.concatenate(halves)))
             try:
-                ranks.append(screening.procedure(dataset, options).ranks()[scored].astype(np.int32))
+                ranks.append(run_screen(dataset, options).ranks()[scored].astype(np.int32))
             except ScreenError as error:
                 failure = error
             bar.advance(1)

@@ -1,1 +1,1 @@
-"""Screening methods. Each declares a `Method`, whose `Fitter` scores blocks of features."""
+"""The screening methods, a folder each. `run/protocol.py` says what a method provides."""

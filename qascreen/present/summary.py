@@ -15,14 +15,11 @@ from qascreen.inference.estimates.slopes import Scale, SlopeModel
 from qascreen.inference.estimates.table import estimate, evident, resting_on, subjects_behind
 from qascreen.inference.estimates.units import NORMAL_SCORE, units_of
 from qascreen.inference.pooling.coding import FEWEST_SUBJECTS
-from qascreen.methods.descriptions import describe
-from qascreen.methods.score.fitter import ScoreFitter
-from qascreen.methods.score.statistic import describe_weights
 from qascreen.present.printing import Summary, formatted, response_facts
-from qascreen.run.record import Screening, describe_skipped
+from qascreen.run.record import USUAL_FDR, Screening
 from qascreen.run.store import ColumnStore
 
-FALSE_DISCOVERY = 0.1
+FALSE_DISCOVERY = USUAL_FDR
 MEANINGS = {
     "hump": "middling values go with {better}.",
     "U": "both extremes go with {better}.",
@@ -39,11 +36,6 @@ ADVICE = (
     "tau=0.5 ranks by the median alone, and gives no p-values. Unless your question is about the "
     'median, tau="all" serves better: it tests every quantile, and gives q-values.'
 )
-
-
-def false_discovery_rate(screening: Screening) -> float:
-    """Give the rate at which a screen's discoveries are counted."""
-    return screening.options.fdr or FALSE_DISCOVERY
 
 
 def finding(count: int, tested: int, noun: str, relation: str, fdr: float, best: str) -> str:
@@ -87,7 +79,7 @@ def pattern_notes(patterns: Iterable[str], survival: bool, interaction: bool) ->
 
 def summarise(store: ColumnStore, top: int, shareable: bool = False) -> Summary:
     """Describe a screen and list its top features. A `shareable` one names no rare value."""
-    screening, method = store.screening, describe(store)
+    screening, method = store.screening, store.description
     order, kept, tests = screening.order()[:top], screening.kept(), screening.tests()
     response, table = screening.response, pd.DataFrame({"rank": np.arange(1, len(order) + 1)})
     table["feature"] = [str(name) for name in screening.catalogue.names[order]]
@@ -101,11 +93,11 @@ def summarise(store: ColumnStore, top: int, shareable: bool = False) -> Summary:
         table, notes = table.assign(**method.headline(order)), method.meaning.splitlines()
         if "pattern" in table and tests is not None:
             table["pattern"] = evident(
-                table["pattern"], tests[1][order], false_discovery_rate(screening)
+                table["pattern"], tests[1][order], screening.false_discovery_rate
             )
         if "z" in table and "pattern" not in table and tests is not None:
             signs = np.select([table["z"] > 0, table["z"] < 0], ["rising", "falling"], "")
-            table["direction"] = evident(signs, tests[1][order], false_discovery_rate(screening))
+            table["direction"] = evident(signs, tests[1][order], screening.false_discovery_rate)
         if "z" in table:
             notes += pattern_notes(
                 table.get("pattern", [*filter(None, table.get("direction", ()))]),
@@ -114,7 +106,7 @@ def summarise(store: ColumnStore, top: int, shareable: bool = False) -> Summary:
             )
         else:
             notes += _add_directions(table, store, order)
-    headings = method.headings | _add_sizes(table, notes, store, order, shareable)
+    headings = dict(method.headings) | _add_sizes(table, notes, store, order, shareable)
     if tests is not None:
         table["p_value"], table["q_value"] = tests[0][order], tests[1][order]
         notes.append(Q_VALUE)
@@ -124,13 +116,13 @@ def summarise(store: ColumnStore, top: int, shareable: bool = False) -> Summary:
         table["kept"] = np.where(np.isin(order, kept), "yes", "no")
     table = table.dropna(axis=1, how="all") if len(table) else table
     tested = tests is not None and not np.isnan(tests[1]).all()
-    passing = len(screening.kept(fdr=false_discovery_rate(screening))) if tested else None
+    passing = len(screening.kept(fdr=screening.false_discovery_rate)) if tested else None
     title, facts = screening.method.title + method.variant, [*_facts(store, len(kept), passing)]
     return Summary(title, facts, table, "\n".join(notes), _answer(screening, passing), headings)
 
 
 def _answer(screening: Screening, passing: int | None) -> str:
-    response, count, taus = screening.response, len(screening.scored), screening.fitter.taus
+    response, count, taus = screening.response, len(screening.scored), screening.taus
     first = [*map(str, screening.names(screening.order()[:3]))]
     if passing is None:
         where = f" at tau = {numbers(taus)}" if taus else ""
@@ -141,25 +133,25 @@ def _answer(screening: Screening, passing: int | None) -> str:
     outcome = "the event's incidence" if response.survival else response.label
     relation = relation_to(survival, outcome, response.arm_name)
     relation += " beyond the covariates" * bool(len(screening.given))
-    return finding(passing, count, "feature", relation, false_discovery_rate(screening), first[0])
+    return finding(passing, count, "feature", relation, screening.false_discovery_rate, first[0])
 
 
 def _facts(store: ColumnStore, kept: int, passing: int | None) -> Iterable[tuple[str, str]]:
     screening = store.screening
-    options, method, names = screening.options, describe(store), screening.catalogue.names
+    options, method, names = screening.options, store.description, screening.catalogue.names
     changed = {k: v for k, v in options.changed().items() if k not in ("n_jobs", "progress")}
     arguments = [str(screening.call), *(f"{name}={value!r}" for name, value in changed.items())]
     function = "screen_matrix" if screening.call.formula is None else "screen"
-    yield "Call", f"{method.call or function}({', '.join(arguments)})"
+    yield "Call", f"{screening.method.function or function}({', '.join(arguments)})"
     yield from response_facts(screening.response)
     if len(screening.given):
         how = f" ({options.adjust} fit)" if "adjust" in screening.method.options else ""
         yield "Covariates", listing(names[screening.given], most=10) + how
     yield "Features", f"p = {len(screening.scored):,} scored"
     if screening.skipped:
-        yield "Skipped", f"{len(screening.skipped):,} ({describe_skipped(screening)})"
+        yield "Skipped", f"{len(screening.skipped):,} ({screening.describe_skipped()})"
     if passing is not None:
-        fdr = false_discovery_rate(screening)
+        fdr = screening.false_discovery_rate
         rate = f"at a {100 * fdr:g}% false discovery rate"
         yield "Discoveries", f"{passing:,} {rate}, listed by predict_set(fdr={fdr:g})"
     rule = "top n / log n" if options.size is None else f"size {options.size}"
@@ -167,24 +159,12 @@ def _facts(store: ColumnStore, kept: int, passing: int | None) -> Iterable[tuple
     rule = rule if options.fdr is None else f"q_value <= {options.fdr:g}"
     whatever = ", whatever their p-values" * (passing is not None and options.fdr is None)
     yield "Kept set", f"{kept:,} kept ({rule}){whatever}, listed by predict_set()"
-    if screening.taken or method.call:
-        yield "Taken in", listing(names[list(screening.taken)], most=10) or "nothing"
     yield from method.facts()
-    if passing and isinstance(fitter := screening.fitter, ScoreFitter) and not fitter.taus:
-        weights, survival = (
-            screening.discoveries().shares(fitter.contrasts),
-            screening.response.survival,
-        )
-        if weights is not None or screening.stored_lesson:
-            yield (
-                "Effects",
-                screening.stored_lesson or describe_weights(fitter.contrasts, weights, survival),
-            )
     if screening.scores.fallbacks.any():
         yield "Solved by HiGHS", counted(int(screening.scores.fallbacks.sum()), "fit")
     if screening.scores.unsettled.any():
         yield method.unsettled_label, listing(names[screening.scores.unsettled])
-    if not ({"tau", "method", "utility"} & set(changed) or method.call):
+    if not ({"tau", "method", "utility"} & set(changed) or screening.method.function):
         yield "Advice", ADVICE
     for notice in screening.notices:
         yield "Notice", notice

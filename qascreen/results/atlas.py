@@ -119,7 +119,7 @@ class Atlas(Tabled):
         for name, store in self._stores.items():
             screening, order = store.screening, store.screening.order()
             p_values, q_values = screening.required_tests("to_frame()", None)
-            tests = screening.scores.tests
+            tests = screening.own_tests
             tables.append(pd.DataFrame({
                 "outcome": [name] * len(order),
                 "feature": screening.names(order),

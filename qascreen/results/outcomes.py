@@ -12,12 +12,11 @@ from qascreen.errors import ScreenError, held_warnings, listing, quoted, warn
 from qascreen.inputs.dataset import Extras
 from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_table import columns_named, dataset_from_formula
-from qascreen.methods.registry import checked_options, method_for
+from qascreen.methods.outcomes import screen_each
+from qascreen.methods.registry import checked_options, method_for, prepared
 from qascreen.present.notices import notices
 from qascreen.results.atlas import Atlas
 from qascreen.run.execution.blas import one_blas_thread
-from qascreen.run.marginal import screen_each
-from qascreen.run.preparation import settled
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
@@ -73,7 +72,7 @@ def screen_outcomes(
         own = checked_options(
             tau, given=given.get(name) if isinstance(given, Mapping) else given, **options
         )
-        if "fdr" not in method_for(own).options:
+        if not method_for(own).has_p_values:
             raise ScreenError(
                 'screen_outcomes needs p-values. Use tau="all", utility="score" or method="cox".'
             )
@@ -90,17 +89,15 @@ def screen_outcomes(
                 dataset = dataset_from_formula(
                     formula, data, scope, settings[name].given, extras, spent
                 )
-                plans[name] = settled(dataset, settings[name]), settings[name]
+                plans[name] = prepared(dataset, settings[name]), settings[name]
             except ScreenError as error:
                 failed[name] = str(error)
-    for name, found in screen_each(plans, own.progress):
-        if isinstance(found, ScreenError):
-            failed[name] = str(found)
-            continue
+    for name, found in screen_each(plans, own.progress, failed):
         store = ColumnStore.of_top_features(found, plans[name][0].source)
         found = found.with_notices(tuple(dict.fromkeys([*heard[name], *notices(store)])))
         stores[name] = ColumnStore(found, {}, store.reference)
     if not stores:
+        name = list(failed)[-1]
         raise ScreenError(f"No outcome can be screened. {quoted(name)}: {failed[name]}")
     stores = {name: stores[name] for name in formulas if name in stores}
     told = list(_once_each({name: store.screening for name, store in stores.items()}, failed))

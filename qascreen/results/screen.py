@@ -9,15 +9,16 @@ import pandas as pd
 
 from qascreen.core import checks
 from qascreen.errors import ScreenError, counted, listing
-from qascreen.inference.curves import Curves
+from qascreen.inference.curves import Curves, curve_weighting
 from qascreen.inference.estimates.second_look import Look, second_look
 from qascreen.inference.estimates.table import by_expected_effect, estimates_table
 from qascreen.inference.pooling.cohort_summary import CohortSummary, with_ratios
 from qascreen.inference.replication import replicate
+from qascreen.methods.score.description import contrast_table
 from qascreen.present.notices.follow_up import warn_of_biased_ratios
 from qascreen.present.printing import Summary
 from qascreen.present.summary import summarise
-from qascreen.present.table import contrast_table, score_table
+from qascreen.present.table import score_table
 from qascreen.results.ranked import Ranked
 from qascreen.results.replication import Replication
 from qascreen.results.signals import Signals
@@ -68,7 +69,7 @@ class ScreenResult(Ranked):
     @property
     def tau(self) -> float | tuple[float, ...] | str | None:
         """The quantile level or levels, or "all"; None for a comparison method."""
-        taus = self._screening.fitter.taus
+        taus = self._screening.taus
         if self._screening.options.tau == EVERY_LEVEL:
             return "all"
         return taus[0] if len(taus) == 1 else taus or None
@@ -86,7 +87,7 @@ class ScreenResult(Ranked):
         names = self._screening.names(screening.scored)
         if values.shape[1] == 1:
             return pd.Series(values[:, 0], names, name="utility")
-        return pd.DataFrame(values, names, pd.Index(screening.fitter.taus, name="tau"))
+        return pd.DataFrame(values, names, pd.Index(screening.taus, name="tau"))
 
     @property
     def combined_utility(self) -> pd.Series:
@@ -119,7 +120,7 @@ class ScreenResult(Ranked):
 
         Beran's weights, and those of a feature with missing values, are the feature's own.
         """
-        weighting = self._store.weighting
+        weighting = curve_weighting(self._screening)
         if weighting is None:
             return None
         rows = pd.Index(self._screening.response.rows, name="row")
@@ -813,7 +814,7 @@ class ScreenResult(Ranked):
         )
 
     def _by_level(self, quantity: str) -> float | pd.Series | None:
-        weighting = self._store.weighting
+        weighting = curve_weighting(self._screening)
         if weighting is None:
             return None
         values = pd.Series(getattr(weighting, quantity), weighting.taus, copy=True)

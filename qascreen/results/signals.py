@@ -19,7 +19,7 @@ from qascreen.inputs.outcome.arms import counted_rows
 from qascreen.methods.score.statistic import words
 from qascreen.present.notices.follow_up import warn_of_biased_ratios
 from qascreen.present.printing import Summary, response_facts
-from qascreen.present.summary import false_discovery_rate, pattern_notes
+from qascreen.present.summary import pattern_notes
 from qascreen.results.replication import Replication
 from qascreen.run.store import ColumnStore
 from qascreen.storage import Stored
@@ -369,11 +369,11 @@ class Signals(Stored):
     @property
     def _discoveries(self) -> Ints:
         screening = self._store.screening
-        return screening.kept(fdr=false_discovery_rate(screening))
+        return screening.kept(fdr=screening.false_discovery_rate)
 
     @property
     def _finding(self) -> str:
-        count, rate = len(self._discoveries), false_discovery_rate(self._store.screening)
+        count, rate = len(self._discoveries), self._store.screening.false_discovery_rate
         found = f"{count:,} {'discovery' if count == 1 else 'discoveries'}"
         found += f" at a {100 * rate:g}% false discovery rate"
         if not len(self):

@@ -1,6 +1,6 @@
 """Find the levels and the features that a user names."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,40 +11,56 @@ from qascreen.errors import ScreenError, listing, quoted
 from qascreen.inputs.tables.table import suggestion
 from qascreen.run.record import Screening
 
+SAME_LEVEL = 1e-9  # the relative difference that arithmetic may leave, as in 0.1 + 0.2
 
-def level_number(screening: Screening, tau: Any) -> int:
+
+def level_number(screening: Screening, tau: float | None) -> int:
     """Find the number of a screened level, which may go unsaid if there is only one."""
-    taus = screening.fitter.taus
+    taus = screening.taus
     if tau is None and len(taus) <= 1:
         return 0
     if not taus:
         raise ScreenError(f"{screening.method.asked} has no ranking at one tau. Leave it out.")
-    if checks.is_number(tau) and (near := np.isclose(taus, tau or 0, rtol=1e-9, atol=0)).any():
-        return int(np.argmax(near))
-    ending = ". Say which, with tau=." if tau is None else f", not {quoted(tau)}."
-    raise ScreenError(f"tau must be one of the screened levels, {listing(taus, most=20)}{ending}")
+
+    choices = f"tau must be one of the screened levels, {listing(taus, most=20)}"
+    if tau is None:
+        raise ScreenError(f"{choices}. Say which, with tau=.")
+    if checks.is_number(tau):
+        matches = np.flatnonzero(np.isclose(taus, tau, rtol=SAME_LEVEL, atol=0))
+        if len(matches):
+            return int(matches[0])
+    raise ScreenError(f"{choices}, not {quoted(tau)}.")
 
 
-def ranking_level(screening: Screening, tau: Any) -> int | None:
+def ranking_level(screening: Screening, tau: float | None) -> int | None:
     """Find the level whose ranking is meant; None for the overall one."""
     return None if tau is None else level_number(screening, tau)
 
 
 def positions_of(
-    screening: Screening, features: Any, level: int | None = None, given_too: bool = False
+    screening: Screening, features: object, level: int | None = None, given_too: bool = False
 ) -> Ints:
-    """Find the positions of named features, or by default those of the kept set."""
+    """Find the positions of one named feature or several, or by default those of the kept set."""
     if features is None:
         return screening.kept(level=level)
-    places = {name: at for at, name in enumerate(screening.catalogue.names.tolist())}
-    single = pd.api.types.is_hashable(features) and features in places
-    features = list(features) if pd.api.types.is_list_like(features) and not single else [features]
-    for name in features:
-        if not pd.api.types.is_hashable(name) or name not in places:
-            raise ScreenError(f"{quoted(name)} was not screened.{suggestion(name, places)}")
-        if places[name] not in screening.scored and not (
-            given_too and places[name] in screening.given
-        ):
-            reason = screening.skipped.get(places[name], "it is given")
+    position_of = {name: at for at, name in enumerate(screening.catalogue.names.tolist())}
+    positions = []
+    for name in _as_names(features, position_of):
+        if not pd.api.types.is_hashable(name) or name not in position_of:
+            raise ScreenError(f"{quoted(name)} was not screened.{suggestion(name, position_of)}")
+        position = position_of[name]
+        allowed_covariate = given_too and position in screening.given
+        if position not in screening.scored and not allowed_covariate:
+            reason = screening.skipped.get(position, "it is given")
             raise ScreenError(f"{quoted(name)} has no fit ({reason}). Choose another feature.")
-    return np.array([places[name] for name in features], int)
+        positions.append(position)
+    return np.array(positions, int)
+
+
+def _as_names(features: object, known: Mapping[Hashable, int]) -> list[object]:
+    """Tell one name from several. A tuple is one name if a column has it."""
+    if pd.api.types.is_hashable(features) and features in known:
+        return [features]
+    if isinstance(features, Iterable) and pd.api.types.is_list_like(features):
+        return list(features)
+    return [features]

@@ -1,8 +1,9 @@
-"""The settings of a screen, each checked alone. `screening/methods.py` checks them together."""
+"""The settings of a screen, each checked alone. `methods/registry.py` checks them together."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, fields
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -22,6 +23,13 @@ _CHOICES = {
 }
 
 
+class Stepwise(NamedTuple):
+    """The arguments that only `screen_iterative` has."""
+
+    ladder: tuple[int, ...] | None = None  # the numbers of knots to try; None chooses them
+    steps: int | None = None  # the most features to take in
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments of `screen`, other than the formula and those that hold data."""
@@ -37,33 +45,52 @@ class Options:
     scale: str = "raw"
     horizon: float | str | None = "auto"
     bandwidth: float | None = None
-    given: tuple[Any, ...] = ()
+    given: tuple[Hashable, ...] = ()
     adjust: str = "joint"
     solver: str = "simplex"
     n_jobs: int = -1
     progress: bool | str = "auto"
     fdr: float | None = None
+    stepwise: Stepwise | None = None  # set by `screen_iterative`, and never by name
 
     @classmethod
-    def read(cls, tau: Any = 0.5, given: Any = None, **settings: Any) -> "Options":
-        """Build the options, refusing any whose value is wrong."""
-        valid = [field.name for field in fields(cls)]
+    def read(cls, tau: object = 0.5, given: object = None, **settings: Any) -> "Options":
+        """Build the options from what a user passed, refusing any whose value is wrong."""
         for name in settings:
-            checks.choice("option", name, valid)
+            checks.choice("option", name, cls._users_names())
         if settings.get("n_jobs", 1) is None:  # as scikit-learn reads it
             settings["n_jobs"] = 1
-        taus = EVERY_LEVEL if _is_word(tau, "all") else checks.levels(tau, 'Or use tau="all".')
-        options = cls(tau=taus, given=_names(given), **settings)
+        if _is_word(tau, "all"):
+            taus = EVERY_LEVEL
+        else:
+            taus = checks.levels(tau, 'Or use tau="all".')
+        options = cls(tau=taus, given=_given_names(given), **settings)
         options._check_values()
         return options
 
-    def changed(self) -> dict[str, Any]:
+    @classmethod
+    def _users_names(cls) -> list[str]:
+        return [field.name for field in fields(cls) if field.name != "stepwise"]
+
+    @property
+    def basis(self) -> BasisSpec:
+        """The options that describe each feature's basis."""
+        return BasisSpec(int(self.degree), int(self.knots), self.scale)
+
+    def changed(self) -> dict[str, object]:
         """List the options that differ from their defaults, as the user would write them."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        changed = {name: value for name, value in values.items() if value != getattr(Options, name)}
-        for name in {"tau", "given"} & set(changed):
-            changed[name] = values[name][0] if len(values[name]) == 1 else list(values[name])
-        return changed | ({"tau": "all"} if self.tau == EVERY_LEVEL else {})
+        changed: dict[str, object] = {}
+        for name in self._users_names():
+            value = getattr(self, name)
+            if value == getattr(Options, name):
+                continue
+            if name == "tau" and value == EVERY_LEVEL:
+                changed[name] = "all"
+            elif name in ("tau", "given"):
+                changed[name] = value[0] if len(value) == 1 else list(value)
+            else:
+                changed[name] = value
+        return changed
 
     def _check_values(self) -> None:
         for name, valid in _CHOICES.items():
@@ -71,14 +98,17 @@ class Options:
         checks.cut_off(self.size, self.threshold, self.fdr)
         checks.whole_number("degree", self.degree, 1, MAX_DEGREE)
         checks.whole_number("knots", self.knots, 0, MAX_KNOTS)
-        horizon, bandwidth, n_jobs = self.horizon, self.bandwidth, self.n_jobs
+
+        horizon = self.horizon
         if not (horizon is None or checks.is_number(horizon) or _is_word(horizon, "auto")):
             raise ScreenError(
                 f"horizon must be 'auto', None or a number (in days, if the times are "
                 f"timedeltas), not {quoted(horizon)}."
             )
+        bandwidth = self.bandwidth
         if bandwidth is not None and not (checks.is_number(bandwidth) and bandwidth > 0):
             raise ScreenError(f"bandwidth must be a positive number, not {quoted(bandwidth)}.")
+        n_jobs = self.n_jobs
         if not isinstance(n_jobs, Integral) or n_jobs == 0:
             raise ScreenError(
                 f"n_jobs must be a number of threads, or -1 for every core, not {quoted(n_jobs)}."
@@ -86,21 +116,20 @@ class Options:
         checks.progress(self.progress)
 
 
-def _names(given: Any) -> tuple[Any, ...]:
+def _given_names(given: object) -> tuple[Hashable, ...]:
+    """Read `given`, which is one name or several."""
     if given is None:
         return ()
-    if isinstance(given, str) or not hasattr(given, "__iter__"):
+    if isinstance(given, str) or not isinstance(given, Iterable):
         return (given,)
-    names = tuple(given) if getattr(given, "ndim", 1) == 1 else None
-    if names is None or not all(map(pd.api.types.is_hashable, names)):
+    if getattr(given, "ndim", 1) != 1:
+        raise ScreenError(checks.GIVEN_TAKES)
+    names = tuple(given)
+    if not all(pd.api.types.is_hashable(name) for name in names):
         raise ScreenError(checks.GIVEN_TAKES)
     return names
 
 
-def _is_word(value: Any, word: str) -> bool:
+def _is_word(value: object, word: str) -> bool:
+    """Compare with a word, where `value` may be an array, for which ``==`` gives no bool."""
     return isinstance(value, str) and value == word
-
-
-def basis_spec(options: Options) -> BasisSpec:
-    """Pick out the options that describe the basis."""
-    return BasisSpec(int(options.degree), int(options.knots), options.scale)

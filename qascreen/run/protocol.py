@@ -1,79 +1,41 @@
-"""What a screening method declares, and what its fitter provides."""
+"""What every screening method provides. Nothing else in this folder knows one from another.
+
+A method has three parts:
+
+- a `Method` says what it is called and what it accepts, and holds no data;
+- a `Fitter` is the method set up for one response, and scores blocks of features;
+- a `Description` words what a finished screen found.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import Response
-from qascreen.inputs.outcome.arms import counted_rows
-from qascreen.methods.score.statistic import ScoreStatistics
+from qascreen.inputs.dataset import Dataset
+from qascreen.numerics.p_values import benjamini_hochberg
 from qascreen.run.options import Options
+from qascreen.run.scores import QValues, Scores
 
-SCORED, EMPTY, CONSTANT, TOO_FEW, EXPLAINED = range(5)
-SKIP_REASONS = {
-    EMPTY: "empty: it has no values",
-    CONSTANT: "constant",
-    TOO_FEW: "too few rows or events to fit",
-    EXPLAINED: "fixed by the covariates or strata",
-}
+if TYPE_CHECKING:
+    from qascreen.run.record import Screening
+    from qascreen.run.store import ColumnStore
 
-
-class Tests(NamedTuple):
-    """What a method with p-values finds of b features. A z is positive for a longer life."""
-
-    p_value: Floats  # (b,) over all its levels
-    z: Floats  # (b,) of the trend, at the best level if any were named
-    trend: Floats  # (b,) the z of the overall trend, from which effects are shrunk
-    subjects: Ints  # (b,) that have a value
-    events: Ints  # (b,) among them
-    # The score screen's, for t named levels.
-    evidence: Floats | None = None  # (b,) -log10 p, which goes on where p is 0
-    pattern: Ints | None = None  # (b,)
-    level_z: Floats | None = None  # (b, t)
-    level_pattern: Ints | None = None  # (b, t)
-    statistics: ScoreStatistics | None = None  # formats up to 3 stored none
-    sketch: Ints | None = None  # until the screen ends, and they give the redundancies
-    # Cox's.
-    log_ratio: Floats | None = None  # (b,)
-    error: Floats | None = None  # (b,)
-
-
-class Scores(NamedTuple):
-    """The scores of b features at t levels. What a method does not compute is NaN."""
-
-    utility: Floats  # (b, t)
-    norm: Floats  # (b, t)
-    r1: Floats  # (b, t)
-    loss: Floats  # (b, t)
-    skip: Ints  # (b,) SCORED, or why not
-    fallbacks: Ints  # (b,) fits that went to HiGHS
-    unsettled: Flags  # (b,) the iterations did not converge, or had no maximum to converge to
-    extras: Floats = np.empty((0, 0))  # (b, e) the fitter's own. Format 1 stored none
-    tests: Any = None  # its `Tests`, if it has p-values. Format 4 stored an array here
-
-    @classmethod
-    def of_utility(cls, utility: Floats, skip: Ints, tests: Tests | None = None) -> "Scores":
-        """Wrap the (b,) or (b, t) utilities of a method that fits no quantiles."""
-        b = len(skip)
-        table = np.where((skip == SCORED)[:, None], np.column_stack([utility]), np.nan)
-        blank = np.full(table.shape, np.nan, np.float32)
-        flags = np.zeros(b, np.int32), np.zeros(b, bool)
-        return cls(table, blank, blank, blank, skip, *flags, np.empty((b, 0)), tests)
-
-    def extra(self, column: int) -> Floats:
-        """Return one of the extras: NaN if the scores were stored without."""
-        return self.extras[:, column] if self.extras.size else np.full(len(self.skip), np.nan)
+Columns = dict[str, ArrayLike]
+Fact = tuple[str, str]  # the label and the text of one line of a summary
 
 
 class Fitter(ABC):
-    """A screening method, set up for one response. It must pickle, and be safe across threads."""
+    """A screening method, set up for one response.
 
-    utility_name: str
+    Threads share it and Dask sends it to workers, so `score` must change nothing in it. It is
+    never stored with a result, since the record of a screen can always make it again.
+    """
 
     @abstractmethod
     def score(self, block: Block) -> Scores:
@@ -89,76 +51,137 @@ class Fitter(ABC):
         """The features that a block needs to repay its matrix products; 1 if it has none."""
         return 1
 
-    @property
-    def taus(self) -> tuple[float, ...]:
-        """The levels that each have a column of utilities; none if one column serves."""
+    def set_up(self, dataset: Dataset | None = None) -> None:
+        """Do any slow preparation now, such as a null model, and not once in each thread.
+
+        The `dataset` is passed if all of its features are about to be screened.
+        """
+        return None
+
+    def finish(self, scores: Scores, given: Ints) -> Scores:
+        """Work out anything that depends on all the features, once every block is scored."""
+        return scores
+
+
+class Description:
+    """The words and columns that depend on a screen's method. These defaults suit any."""
+
+    meaning = ""  # explains the method's columns, beneath the table of a summary
+    headings: Mapping[str, str] = MappingProxyType({})  # a reader's words for those columns
+    variant = ""  # is added to the method's title
+    unsettled_label = "Not converged"
+    covariate_terms = "splines"  # how numeric covariates enter the model
+    layout: Collection[str] = ()  # the columns of its table in order, if not all that there are
+
+    def __init__(self, store: "ColumnStore") -> None:
+        self.store = store
+        self.screening = store.screening
+        self.scores = store.screening.scores
+
+    def columns(self, features: Ints, level: int | None) -> Columns:
+        """Return the method's own columns of the table. ``z`` is positive for a longer life."""
+        return {}
+
+    def headline(self, features: Ints) -> Columns:
+        """Return the columns of the summary, other than the p-values."""
+        return {"utility": self.scores.utility[features, 0]}
+
+    def facts(self) -> Iterable[Fact]:
+        """Give the summary's lines on the method."""
+        yield "Utility", self.screening.utility_name
+
+    def sentences(self) -> Iterable[str]:
+        """Describe the method for the methods paragraph of a report."""
+        ranked_by = self.screening.method.ranked_by or f"its {self.screening.utility_name}"
+        yield f"Each feature was ranked by {ranked_by}."
+
+    def notices(self) -> Iterable[str]:
+        """Say why the ranking may not be what it seems."""
         return ()
 
-    def merit(self, scores: Scores, features: Ints) -> Floats:
-        """Combine several levels into one order."""
-        return scores.utility[features].max(axis=1)
-
-    @property
-    def censor(self) -> str:
-        """The censoring weights of its fitted curves."""
-        return "none"
+    def noise(self, p_values: Floats) -> Floats | None:
+        """Return the utilities that noise would pass with these chances, if they are known."""
+        return None
 
 
-def _no_check(options: Options, response: Response) -> None:
-    pass
+class Method(ABC):
+    """What a method is called, what it accepts, and how it is set up and described.
 
+    An option or a design that it does not declare is refused.
+    """
 
-@dataclass(frozen=True)
-class Method:
-    """What a method is called, what it takes, and how to set it up."""
+    name: str  # the value of ``method=``
+    title: str  # of its summary
+    utility: str  # what it ranks by, in words
+    ranked_by = ""  # the same for a methods paragraph, with its citation
+    function = ""  # the public function that runs it, if that is not `screen`
 
-    name: str  # the value of `method`
-    title: str
-    build: Callable[[Response, Options, Block | None], Fitter]
     options: Collection[str] = ()  # those that it uses, beside the ones that all methods do
-    utilities: Collection[str] = ()  # the values of `utility` that it takes
-    censors: Collection[str] = ()  # and those of `censor`
+    utilities: Collection[str] = ()  # the values of ``utility=`` that it accepts
+    censors: Collection[str] = ()  # the values of ``censor=`` that it accepts
     designs: Collection[str] = ()  # the parts of `response.DESIGN` for which it allows
-    check: Callable[[Options, Response], None] = _no_check
-    claims: Callable[[Options], bool] = lambda options: True
-    label: str = ""  # how a user asks for it, if not by name
-    refined_by_cox: bool = False  # its second stage is a Cox model
+
+    allows_for_censoring = False  # with no weights, as a likelihood does
+    fits_curves = False  # its fitter is a `QuantileFitter`
+    tests_contrasts = False  # it is the score test, whose utility is -log10 p
+    refined_by_cox = False  # its second stage is a Cox model
+
+    @abstractmethod
+    def fitter(self, response: Response, options: Options, given: Block | None) -> Fitter:
+        """Set the method up for a response, and the covariates that are held fixed."""
+
+    def describe(self, store: "ColumnStore") -> Description:
+        """Word what a screen by this method found."""
+        return Description(store)
 
     @property
     def asked(self) -> str:
-        """How a user asks for it."""
-        return self.label or f"method={self.name!r}"
+        """How a user asks for it, as errors put it."""
+        return f"method={self.name!r}"
 
-    def uses(self, option: str, value: Any) -> bool:
-        """Tell whether an option has an effect."""
-        values = {"utility": self.utilities, "censor": self.censors}
-        # horizon=None asks for no horizon, which every method can give.
-        unlimited = option == "horizon" and value is None
-        return unlimited or option in self.options or value in list(values.get(option, ()))
+    @property
+    def has_p_values(self) -> bool:
+        """Whether its scores hold `Tests`."""
+        return "fdr" in self.options
 
+    def claims(self, options: Options) -> bool:
+        """Tell whether these options ask for it, and not for another of the same name."""
+        return options.method == self.name
 
-def skip_codes(present: Ints, constant: Flags, too_few: Flags) -> Ints:
-    """Say for each feature whether it can be scored."""
-    codes = np.where(too_few, TOO_FEW, SCORED).astype(np.int8)
-    codes[constant] = CONSTANT
-    codes[present == 0] = EMPTY
-    return codes
+    def uses(self, option: str, value: object) -> bool:
+        """Tell whether an option, set to this value, has an effect."""
+        if option == "utility":
+            return value in tuple(self.utilities)
+        if option == "censor":
+            return value in tuple(self.censors)
+        if option == "horizon" and value is None:
+            return True  # this asks for no horizon, which every method can give
+        return option in self.options
 
+    def check(self, options: Options, response: Response) -> None:
+        """Refuse a response for which it cannot allow under these options."""
+        return None
 
-def subjects_and_events(block: Block, response: Response) -> tuple[Ints, Ints]:
-    """Count the subjects that have each feature, and their events or rarer answers."""
-    counted, gapped = counted_rows(response), np.flatnonzero(block.present < len(response))
-    subjects, events = (np.full(len(block.x), n) for n in (response.n_subjects, counted.sum()))
-    if len(gapped):
-        known = ~np.isnan(block.take(gapped).x)
-        subjects[gapped] = response.count_subjects(known)
-        events[gapped] = np.count_nonzero(known & counted, axis=1)
-    return subjects, events
+    def taus(self, options: Options) -> tuple[float, ...]:
+        """List the levels that each have a column of utilities; none if one column serves."""
+        return options.tau if "tau" in self.options else ()
 
+    def censor(self, options: Options, response: Response) -> str:
+        """Name the censoring weights of its fitted curves."""
+        return "none"
 
-def fewest_rows(coefficients: int, available: int) -> int:
-    """How many rows of positive weight a feature needs, of those `available` to one without gaps.
+    def utility_name(self, options: Options) -> str:
+        """Name what it ranks by under these options."""
+        return self.utility
 
-    A fit through a handful of rows is wild, and would top the ranking.
-    """
-    return max(coefficients + 1, min(10, available // 2))
+    def merit(self, scores: Scores, features: Ints) -> Floats:
+        """Combine the utilities of several levels into one order."""
+        return scores.utility[features].max(axis=1)
+
+    def p_values_at(self, scores: Scores, level: int) -> Floats:
+        """Give the p-values at one of several levels. Only a method that has both needs this."""
+        raise NotImplementedError
+
+    def q_values(self, screening: "Screening", tested: Ints, p_values: Floats) -> QValues:
+        """Turn the p-values of the `tested` features into q-values."""
+        return QValues(benjamini_hochberg(p_values), p_values)

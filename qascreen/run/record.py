@@ -1,75 +1,127 @@
 """The record of a finished screen, from which a result is made."""
 
 import copy
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qascreen.core.arrays import Floats, Ints, take_from_record
+from qascreen.core.arrays import Floats, Ints
 from qascreen.core.call import Call
 from qascreen.core.features import Block, Catalogue, Census, Source
 from qascreen.core.response import Response, usual_size
 from qascreen.errors import ScreenError, counted, listing
 from qascreen.inputs.dataset import Dataset, Reader
-from qascreen.methods.quantile.fitter import QuantileFitter
-from qascreen.methods.quantile.method import quantile_fitter
-from qascreen.methods.quantile.stepwise import StepwiseFitter
-from qascreen.methods.registry import method_for
-from qascreen.methods.score.fitter import ScoreFitter
-from qascreen.methods.score.statistic import Discoveries, redundancies
-from qascreen.numerics.censoring.follow_up import FollowUp
+from qascreen.run.analysis import Analysis, DesignFacts, OutcomeFacts
 from qascreen.run.cut_off import CutOff
 from qascreen.run.options import Options
-from qascreen.run.protocol import SCORED, SKIP_REASONS, Fitter, Method, Scores
-from qascreen.storage.migrations import migrated
+from qascreen.run.protocol import Fitter, Method
+from qascreen.run.scores import SCORED, SKIP_REASONS, QValues, Scores, Tests
+
+USUAL_FDR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """Everything a screen found. Features are known by their positions in the catalogue."""
+    """Everything that a screen found.
 
+    A feature is known by its *position* in the catalogue. A *level* is the number of a column of
+    utilities, and None stands for all the levels together.
+    """
+
+    method: Method
     options: Options
     call: Call
     response: Response
     catalogue: Catalogue
     reader: Reader
-    given: Ints
-    given_block: Block | None
-    fitter: Fitter
+    given: Ints  # the positions of the covariates, which are not ranked
+    given_block: Block | None  # their values
     census: Census
     scores: Scores
-    procedure: Callable[[Dataset, Options], "Screening"]  # what made this, to repeat on subsamples
-    taken: Mapping[int, int] = field(default_factory=dict)  # in order, with their knots
-    path: pd.DataFrame | None = None  # of an iterative screen
     notices: tuple[str, ...] = ()
-    fingerprinted: Ints | None = None  # the rows behind the census, if other outcomes shared them
-    stored_lesson: str = ""  # what format 4 said of the weights that it learnt
+    # The rows on which the fingerprints were taken, if those were shared with other outcomes.
+    fingerprinted: Ints | None = None
+    # Of an iterative screen: the features taken in, in order, each with its number of knots.
+    taken: Mapping[int, int] = field(default_factory=dict)
+    path: pd.DataFrame | None = None
+    # Filled in on first use, by level. They are stored, so that a later release shows the same.
+    known_q_values: dict[int | None, QValues] = field(default_factory=dict)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(migrated(state))
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "fitter"}
+
+    # What was asked
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The facts of the analysis, for whatever describes it or compares it with another."""
+        lacks_subjects = self.subjects[self.scored] < self.response.n_subjects
+        return Analysis(
+            call=self.call,
+            options=self.options,
+            outcome=OutcomeFacts.of(self.response),
+            design=DesignFacts.of(self.response, self.reader.design_terms()),
+            covariates=tuple(self.names(self.given).tolist()),
+            features_scored=len(self.scored),
+            features_skipped=len(self.skipped),
+            has_missing_values=bool(lacks_subjects.any()),
+        )
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        """The method, set up for this response. A stored screen makes it again when needed."""
+        return self.method.fitter(self.response, self.options, self.given_block)
 
     @property
-    def method(self) -> Method:
-        """What the method declares."""
-        return method_for(self.options)
-
-    @property
-    def censor(self) -> str:
-        """The censoring weights of the fitted curves."""
-        return self.fitter.censor
-
-    def names(self, positions: Ints) -> pd.Index:
-        """Name some features."""
-        return self.catalogue.names[positions].rename("feature")
+    def taus(self) -> tuple[float, ...]:
+        """The quantile levels that each have a column of utilities; none if one column serves."""
+        return self.method.taus(self.options)
 
     @property
     def levels(self) -> range:
         """The numbers of the columns of utilities."""
         return range(self.scores.utility.shape[1])
+
+    @property
+    def censor(self) -> str:
+        """The censoring weights of the fitted curves."""
+        return self.method.censor(self.options, self.response)
+
+    @property
+    def utility_name(self) -> str:
+        """What the features are ranked by."""
+        return self.method.utility_name(self.options)
+
+    @property
+    def by_score_test(self) -> bool:
+        """Whether it is a score screen, whose utility is -log10 p."""
+        return self.method.tests_contrasts
+
+    def dataset(self, source: Source, rows: Ints) -> Dataset:
+        """Make the data for the same screen on some of the rows."""
+        return Dataset(
+            response=self.response.subset(rows),
+            catalogue=self.catalogue,
+            source=source,
+            reader=self.reader,
+            given=self.given,
+            call=self.call,
+        )
+
+    def with_notices(self, notices: tuple[str, ...]) -> "Screening":
+        """Add the notices, keeping the fitter and the orders that have been worked out."""
+        noted = copy.copy(self)
+        vars(noted).update(vars(self), notices=notices)
+        return noted
+
+    # The features
+
+    def names(self, positions: Ints) -> pd.Index:
+        """Name some features."""
+        return self.catalogue.names[positions].rename("feature")
 
     @cached_property
     def scored(self) -> Ints:
@@ -80,66 +132,46 @@ class Screening:
 
     @cached_property
     def skipped(self) -> dict[int, str]:
-        """Why each of the other candidates has none."""
-        skip, unusable = self.scores.skip, self.catalogue.unusable
-        positions = np.setdiff1d(np.flatnonzero(skip != SCORED), self.given).tolist()
-        return {at: unusable.get(at) or SKIP_REASONS[skip[at]] for at in positions}
+        """Why each of the other candidates has no score."""
+        skip = self.scores.skip
+        positions = np.setdiff1d(np.flatnonzero(skip != SCORED), self.given)
+        return {
+            position: self.catalogue.unusable.get(position) or SKIP_REASONS[skip[position]]
+            for position in positions.tolist()
+        }
 
-    def merit(self, level: int | None = None) -> Floats:
-        """What the scored features are ordered by, at a level number or over all levels."""
-        if level is not None or len(self.levels) == 1:
-            return self.scores.utility[self.scored, level or 0]
-        return self.fitter.merit(self.scores, self.scored)
-
-    @property
-    def by_score_test(self) -> bool:
-        """Whether it is a score screen, whose utility is -log10 p."""
-        return isinstance(self.fitter, ScoreFitter)
+    def describe_skipped(self) -> str:
+        """List the skipped columns by reason."""
+        by_reason: dict[str, list[int]] = {}
+        for position, reason in self.skipped.items():
+            heading = reason.partition(":")[0]  # what follows a colon is advice on one column
+            by_reason.setdefault(heading, []).append(position)
+        return "; ".join(
+            f"{heading}: {listing(self.catalogue.names[positions], most=3)}"
+            for heading, positions in by_reason.items()
+        )
 
     @property
     def subjects(self) -> Ints:
         """How many subjects have each feature."""
-        return self.census.present if self.scores.tests is None else self.scores.tests.subjects
+        tests = self.scores.tests
+        return self.census.present if tests is None else tests.subjects
 
-    def tests(self, level: int | None = None) -> tuple[Floats, Floats] | None:
-        """Every feature's p-value and q-value, if the method has them."""
-        if self.scores.tests is None:
-            return None
-        return self._p_values(level), self.discoveries(level).q_value
+    # The ranking
 
-    def _p_values(self, level: int | None) -> Floats:
-        if level is None or len(self.levels) == 1:
-            return self.scores.tests.p_value
-        return 10.0 ** -self.scores.utility[:, level]
-
-    def discoveries(self, level: int | None = None) -> Discoveries:
-        """Every feature's q-value, and what it follows from. They are stored with the record."""
-        level = level if len(self.levels) > 1 else None
-        if level not in self._discoveries:
-            p_values, statistics = self._p_values(level), self.scores.tests.statistics
-            tested, fitter = self.scored[~np.isnan(p_values[self.scored])], self.fitter
-            if isinstance(fitter, ScoreFitter) and statistics is not None and not fitter.taus:
-                own = take_from_record(
-                    statistics._replace(score=None, variance=None, skewness=None), tested
-                )
-                found = Discoveries.learnt(own, fitter.contrasts, p_values[tested])
-            else:
-                found = Discoveries.plain(p_values[tested])
-            every = np.full((2, len(p_values)), np.nan)
-            every[:, tested] = found[:2]
-            self._discoveries[level] = found._replace(q_value=every[0], p_weighted=every[1])
-        return self._discoveries[level]
-
-    @cached_property
-    def _discoveries(self) -> dict[int | None, Discoveries]:
-        return {}
+    def merit(self, level: int | None = None) -> Floats:
+        """What the scored features are ordered by."""
+        if level is None and len(self.levels) > 1:
+            return self.method.merit(self.scores, self.scored)
+        return self.scores.utility[self.scored, level or 0]
 
     def order(self, level: int | None = None) -> Ints:
         """The scored features, best first. Ties keep column order."""
         if level not in self._orders:
             order = self.scored[np.argsort(-self.merit(level), kind="stable")]
             if self.taken:
-                order = np.r_[list(self.taken), order[~np.isin(order, list(self.taken))]]
+                taken = list(self.taken)
+                order = np.concatenate([taken, order[~np.isin(order, taken)]])
             self._orders[level] = order
         return self._orders[level]
 
@@ -161,20 +193,40 @@ class Screening:
         fdr: float | None = None,
     ) -> Ints:
         """The top features, by this cut-off or else by that of the call."""
-        if size is None and threshold is None and fdr is None:
-            size, threshold, fdr = self.options.size, self.options.threshold, self.options.fdr
-        utility = self.scores.utility
-        return CutOff(size, threshold, fdr).kept(
-            self.order(level),
-            slice(usual_size(self.response.n_subjects)),
-            utility.max(axis=1)
-            if level is None and threshold is not None
-            else utility[:, level or 0],
-            lambda: self.required_tests("fdr=", level)[1],
+        cut_off = CutOff(size, threshold, fdr)
+        if cut_off == CutOff():
+            cut_off = CutOff(self.options.size, self.options.threshold, self.options.fdr)
+        utility = self.scores.utility[:, level or 0]
+        if level is None and cut_off.threshold is not None:
+            utility = self.scores.utility.max(axis=1)  # to pass at any level is enough
+        return cut_off.kept(
+            order=self.order(level),
+            usual=slice(usual_size(self.response.n_subjects)),
+            utility=utility,
+            q_values=lambda: self.required_tests("fdr=", level)[1],
         )
 
+    # The tests
+
+    @property
+    def false_discovery_rate(self) -> float:
+        """The rate at which the screen's discoveries are counted."""
+        return self.options.fdr or USUAL_FDR
+
+    @property
+    def own_tests(self) -> Tests:
+        """The tests of a method that is known to have p-values."""
+        assert self.scores.tests is not None
+        return self.scores.tests
+
+    def tests(self, level: int | None = None) -> tuple[Floats, Floats] | None:
+        """Every feature's p-value and q-value, if the method has them."""
+        if self.scores.tests is None:
+            return None
+        return self._p_values(level), self.discoveries(level).q_value
+
     def required_tests(self, who: str, level: int | None) -> tuple[Floats, Floats]:
-        """Return `tests`, for something that cannot do without."""
+        """Return the p-values and q-values, or refuse `who`, which cannot do without them."""
         tests = self.tests(level)
         if tests is None or np.isnan(tests[0]).all():
             raise ScreenError(
@@ -183,72 +235,62 @@ class Screening:
             )
         return tests
 
-    def with_notices(self, notices: tuple[str, ...]) -> "Screening":
-        """Add the notices, keeping the orders that have been worked out."""
-        noted = copy.copy(self)
-        vars(noted)["notices"] = notices
-        return noted
+    def _p_values(self, level: int | None) -> Floats:
+        if level is None or len(self.levels) == 1:
+            return self.own_tests.p_value
+        return self.method.p_values_at(self.scores, level)
 
-    def dataset(self, source: Source, rows: Ints) -> Dataset:
-        """Make the data for the same screen on some of the rows."""
-        part = self.response.subset(rows)
-        return Dataset(part, self.catalogue, source, self.reader, self.given, self.call)
+    def discoveries(self, level: int | None = None) -> QValues:
+        """The q-value of every feature in the catalogue; NaN for one that was not tested."""
+        if len(self.levels) == 1:
+            level = None
+        if level not in self.known_q_values:
+            self.known_q_values[level] = self._q_values(level)
+        return self.known_q_values[level]
 
-    def describer(
-        self, position: int | None = None, tau: float | None = None
-    ) -> QuantileFitter | None:
-        """The fitter of one feature's curves, if the method has any.
+    def _q_values(self, level: int | None) -> QValues:
+        p_values = self._p_values(level)
+        tested = self.scored[~np.isnan(p_values[self.scored])]
+        found = self.method.q_values(self, tested, p_values[tested])
 
-        One that was taken in has its own knots. A screen that named no levels takes any `tau`.
-        """
-        fitter, response, options = self.fitter, self.response, self.options
-        if position is not None and position in self.taken:
-            options = replace(options, knots=self.taken[position])
-        elif isinstance(fitter, ScoreFitter):
-            fix = "Hold the strata fixed with given=, or use effects()."
-            response.refuse("A fitted quantile", ["strata"], fix)
-            response.refuse("A fitted quantile", ["arm"], "Use effects() or estimates().")
-            taus = fitter.taus or ((tau,) if tau else FollowUp(response).describing_levels())
-            options = replace(options, tau=taus, utility="r1", scale="rank")
-        else:
-            fitter = fitter.marginal if isinstance(fitter, StepwiseFitter) else fitter
-            return fitter if isinstance(fitter, QuantileFitter) else None
-        return quantile_fitter(response, options, self.given_block)
+        q_values = np.full(len(p_values), np.nan)
+        q_values[tested] = found.q_value
+        p_weighted = np.full(len(p_values), np.nan)
+        p_weighted[tested] = found.p_weighted
+        return QValues(q_values, p_weighted, found.details)
 
 
-def record(
-    dataset: Dataset,
-    options: Options,
-    given: Block | None,
-    fitter: Fitter,
-    census: Census,
-    scores: Scores,
-    procedure: Callable[[Dataset, Options], Screening],
-    fingerprinted: Ints | None = None,
-) -> Screening:
-    """Make the record of a screen, in which some feature must have a score."""
-    response, catalogue, _, reader, positions, call = dataset
-    if (tests := scores.tests) is not None and tests.sketch is not None:
-        tests.sketch[positions] = tests.sketch[scores.skip != SCORED] = 0
-        tests.statistics.redundancy[:] = redundancies(tests.sketch, response.n_subjects)
-        scores = scores._replace(tests=tests._replace(sketch=None))
-    screening = Screening(
-        options, call, response, catalogue, reader, positions, given, fitter, census, scores,
-        procedure, fingerprinted=fingerprinted,
-    )  # fmt: skip
-    if not len(screening.scored):
-        why = describe_skipped(screening) if screening.skipped else "every feature is given"
-        raise ScreenError(
-            f"No feature can be screened on these {counted(len(response), 'row')} "
-            f"({why}). Add features that vary, or rows, or lower knots."
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A screen that is ready to run: its options are checked, and its covariates read."""
+
+    dataset: Dataset
+    options: Options
+    method: Method
+    given: Block | None
+    fitter: Fitter
+
+    def record(self, census: Census, scores: Scores, shared_rows: Ints | None = None) -> Screening:
+        """Make the record of the finished screen, in which some feature must have a score."""
+        dataset = self.dataset
+        screening = Screening(
+            method=self.method,
+            options=self.options,
+            call=dataset.call,
+            response=dataset.response,
+            catalogue=dataset.catalogue,
+            reader=dataset.reader,
+            given=dataset.given,
+            given_block=self.given,
+            census=census,
+            scores=self.fitter.finish(scores, dataset.given),
+            fingerprinted=shared_rows,
         )
-    return screening
-
-
-def describe_skipped(screening: Screening) -> str:
-    """List the skipped columns by reason."""
-    by_reason: dict[str, list[int]] = {}
-    for position, reason in screening.skipped.items():
-        by_reason.setdefault(reason.partition(":")[0], []).append(position)
-    names = screening.catalogue.names
-    return "; ".join(f"{reason}: {listing(names[at], most=3)}" for reason, at in by_reason.items())
+        vars(screening)["fitter"] = self.fitter  # which spares later figures its set-up
+        if not len(screening.scored):
+            why = screening.describe_skipped() or "every feature is given"
+            raise ScreenError(
+                f"No feature can be screened on these {counted(len(dataset.response), 'row')} "
+                f"({why}). Add features that vary, or rows, or lower knots."
+            )
+        return screening

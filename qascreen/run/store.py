@@ -3,75 +3,48 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints
-from qascreen.core.features import Block, SomeOf, Source
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.features import Block, Census, SomeOf, Source
 from qascreen.core.response import usual_size
 from qascreen.errors import ScreenError, listing
 from qascreen.numerics.loading import load_block
 from qascreen.run.execution.blocks import run_blocks
 from qascreen.run.execution.task import Arrays, Task
+from qascreen.run.protocol import Description
 from qascreen.run.record import Screening
 
-FEWEST_COPIED = 50  # at each level, however few are kept
-MOST_CELLS = 2_000_000
+FEWEST_COPIED = 50  # features at each level, however few are kept
+MOST_COPIED_CELLS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnStore:
-    """Copies of the top features, and a reference to the data for the others.
+    """A screen's record, copies of its top features, and a reference to the data for the others.
 
     What is read through the reference must match the fingerprints taken during the screen, so an
     edit gives an error and never a different answer. Pickles leave the reference out.
     """
 
     screening: Screening
-    copies: Mapping[int, Floats]
+    copies: Mapping[int, Floats]  # by position, on the rows of the response
     reference: Source | None
 
     @classmethod
     def of_top_features(cls, screening: Screening, source: Source) -> "ColumnStore":
-        """Copy the top features, as far as they take little room."""
+        """Copy the top features, as far as they take little memory."""
         return cls(screening, {}, source).with_top_features()
 
-    def with_top_features(self, shared_by: int = 1) -> "ColumnStore":
-        """Do that, if the data is at hand. Several stores may share the room."""
-        screening, n = self.screening, len(self.screening.response)
-        if self.reference is None:
-            return self
-        size = max(min(len(screening.kept()), usual_size(n)), FEWEST_COPIED)
-        several = screening.levels if len(screening.levels) > 1 else ()
-        tops = np.concatenate([screening.order(level)[:size] for level in (None, *several)])
-        return self.with_copies(tops[: max(MOST_CELLS // shared_by // n, 1)])
-
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return ColumnStore, (self.screening, self.detached().copies, None)
 
-    def detached(self) -> "ColumnStore":
-        """Drop the reference, having copied the whole kept set."""
-        store = self
-        with suppress(ScreenError):  # the data is already gone, or has been edited
-            levels = (None, *self.screening.levels)
-            store = self.with_copies(np.concatenate([self.screening.kept(level=t) for t in levels]))
-        return replace(store, reference=None)
-
-    def with_copies(self, positions: Ints) -> "ColumnStore":
-        """Copy some more features."""
-        new = np.setdiff1d(positions, list(self.copies))
-        return replace(
-            self, copies={**self.copies, **dict(zip(new.tolist(), self.block(new).x, strict=True))}
-        )
-
     @property
-    def weighting(self) -> Any:
-        """The `Weighting` of the fitted curves, or None if there are none."""
-        with suppress(ScreenError):
-            describer = self.screening.describer()
-            return describer and describer.weighting
-        return None
+    def description(self) -> Description:
+        """The words and columns that depend on the screen's method."""
+        return self.screening.method.describe(self)
 
     @property
     def source(self) -> Source:
@@ -83,58 +56,108 @@ class ColumnStore:
             )
         return self.reference
 
-    def block(self, positions: Ints) -> Block:
-        """Return some features as they were when screened."""
-        screening, rows = self.screening, self.screening.response.rows
-        categorical = screening.catalogue.categorical(positions)
-        held = dict(self.copies)
-        if screening.given_block is not None:
-            held |= zip(screening.given.tolist(), screening.given_block.x, strict=True)
-        if all(position in held for position in positions.tolist()):
-            x = np.array([held[at] for at in positions.tolist()]).reshape(-1, len(rows))
-            return Block(x, categorical, screening.census.present[positions])
-        return self._read(positions)
+    # Copies
 
-    def _read(self, positions: Ints) -> Block:
-        screening, rows = self.screening, self.screening.response.rows
-        values, categorical = (
-            self.source.read(positions),
-            screening.catalogue.categorical(positions),
-        )
-        block, census = load_block(values, rows, categorical)
-        if screening.fingerprinted is not None:
-            census = load_block(values, screening.fingerprinted, categorical)[1]
-        self._refuse_edits(positions, census.fingerprints)
-        return block
+    def with_top_features(self, shared_by: int = 1) -> "ColumnStore":
+        """Copy the top features, if the data is at hand. Several stores may share the memory."""
+        if self.reference is None:
+            return self
+        screening = self.screening
+        n = len(screening.response)
+        size = min(len(screening.kept()), usual_size(n))
+        size = max(size, FEWEST_COPIED)
+        tops = [screening.order()[:size]]
+        if len(screening.levels) > 1:
+            tops += [screening.order(level)[:size] for level in screening.levels]
+        affordable = max(MOST_COPIED_CELLS // shared_by // n, 1)
+        return self.with_copies(np.concatenate(tops)[:affordable])
 
-    def rows_to_read(self, places: Ints) -> tuple[Ints, Ints | None]:
-        """Give the rows by which a reading is checked, and some of the response's among them.
+    def with_copies(self, positions: Ints) -> "ColumnStore":
+        """Copy some more features."""
+        new = np.setdiff1d(positions, list(self.copies))
+        new_copies = dict(zip(new.tolist(), self.block(new).x, strict=True))
+        return replace(self, copies={**self.copies, **new_copies})
 
-        The second is None if those are all of them, in order.
-        """
-        own, shared = self.screening.response.rows, self.screening.fingerprinted
-        if shared is None:
-            return own, None if len(places) == len(own) else places
-        return shared, shared.searchsorted(own[places])
+    def detached(self) -> "ColumnStore":
+        """Drop the reference, having copied the whole kept set."""
+        screening = self.screening
+        store = self
+        with suppress(ScreenError):  # the data is already gone, or has been edited
+            kept = [screening.kept(level=level) for level in (None, *screening.levels)]
+            store = self.with_copies(np.concatenate(kept))
+        return replace(store, reference=None)
 
-    def run(self, task: Task, positions: Ints | None = None) -> Arrays:
-        """Run a task over all the features again, or over some in rising order."""
-        catalogue, options, source = self.screening.catalogue, self.screening.options, self.source
-        if positions is not None:
-            catalogue, source = catalogue.take(positions), SomeOf(source, positions)
-        census, arrays = run_blocks(task, source, catalogue, options.n_jobs, options.progress)
-        if self.screening.fingerprinted is None or task.rows is self.screening.fingerprinted:
-            every = np.arange(len(catalogue.names))
-            self._refuse_edits(every if positions is None else positions, census.fingerprints)
-        else:
-            self.verify()
-        return arrays
-
-    def linked(self, data: Any) -> "ColumnStore":
+    def linked(self, data: object) -> "ColumnStore":
         """Refer to the training data again, once it has been checked."""
         store = replace(self, reference=self.screening.reader.source(data))
         store.verify()
         return store
+
+    # Reading
+
+    def block(self, positions: Ints) -> Block:
+        """Return some features as they were when screened."""
+        screening = self.screening
+        at_hand = dict(self.copies)
+        if screening.given_block is not None:
+            at_hand |= zip(screening.given.tolist(), screening.given_block.x, strict=True)
+        if not all(position in at_hand for position in positions.tolist()):
+            return self._read(positions)
+        x = np.array([at_hand[position] for position in positions.tolist()])
+        return Block(
+            x=x.reshape(-1, len(screening.response)),
+            categorical=screening.catalogue.categorical(positions),
+            present=screening.census.present[positions],
+        )
+
+    def _read(self, positions: Ints) -> Block:
+        screening = self.screening
+        values = self.source.read(positions)
+        categorical = screening.catalogue.categorical(positions)
+        block, census = load_block(values, screening.response.rows, categorical)
+        if screening.fingerprinted is not None:
+            _, census = load_block(values, screening.fingerprinted, categorical)
+        self._refuse_edits(positions, census, block.present)
+        return block
+
+    def rows_to_read(self, places: Ints) -> tuple[Ints, Ints | None]:
+        """Say how a task should read some `places` among the response's rows.
+
+        Returns the rows of the data on which the fingerprints were taken, and where the wanted
+        ones lie among those. The second is None if they are all wanted, in order.
+        """
+        own_rows = self.screening.response.rows
+        shared_rows = self.screening.fingerprinted
+        if shared_rows is not None:
+            return shared_rows, shared_rows.searchsorted(own_rows[places])
+        if len(places) == len(own_rows):
+            return own_rows, None
+        return own_rows, places
+
+    def run(self, task: Task, positions: Ints | None = None) -> Arrays:
+        """Run a task over all the features again, or over some in rising order."""
+        screening = self.screening
+        if positions is None:
+            positions = np.arange(len(screening.catalogue.names))
+        census, arrays = self._run_unchecked(task, positions)
+        if screening.fingerprinted is None:
+            self._refuse_edits(positions, census, census.present)
+        elif task.rows is screening.fingerprinted and self._knows_which_are_missing:
+            self._refuse_edits(positions, census, None)
+        else:
+            self.verify()
+        return arrays
+
+    def _run_unchecked(self, task: Task, positions: Ints) -> tuple[Census, Arrays]:
+        catalogue = self.screening.catalogue
+        options = self.screening.options
+        source = self.source
+        if len(positions) < len(catalogue.names):
+            catalogue = catalogue.take(positions)
+            source = SomeOf(source, positions)
+        return run_blocks(task, source, catalogue, options.n_jobs, options.progress)
+
+    # Checking
 
     def verify_rows(self) -> None:
         """Check by one feature that the rows are as they were, before another column is read."""
@@ -142,22 +165,44 @@ class ColumnStore:
 
     def verify(self) -> None:
         """Check that every feature is as it was."""
-        response = self.screening.response
-        if self.source.n_rows != response.rows_read:
+        screening = self.screening
+        if self.source.n_rows != screening.response.rows_read:
             raise ScreenError("This is not the data that was screened: its rows differ in number.")
-        rows = self.screening.fingerprinted
-        self.run(
-            Task(_nothing, response.rows if rows is None else rows, cost=1.0, label="checking")
-        )
+        rows, own_places = self.rows_to_read(np.arange(len(screening.response)))
+        task = Task(partial(_count_present, own_places), rows, cost=1.0, label="checking")
+        positions = np.arange(len(screening.catalogue.names))
+        census, (present,) = self._run_unchecked(task, positions)
+        self._refuse_edits(positions, census, present)
 
-    def _refuse_edits(self, positions: Ints, fingerprints: Ints) -> None:
-        edited = positions[fingerprints != self.screening.census.fingerprints[positions]]
+    @property
+    def _knows_which_are_missing(self) -> bool:
+        return self.screening.census.missing_fingerprints is not None
+
+    def _refuse_edits(self, positions: Ints, census: Census, present: Ints | None) -> None:
+        edited = positions[self._are_edited(positions, census, present)]
         if len(edited):
             raise ScreenError(
                 f"The values of {listing(self.screening.catalogue.names[edited])} have changed "
                 "since the screen. Screen again, or pass the original to fit.with_data(data)."
             )
 
+    def _are_edited(self, positions: Ints, census: Census, present: Ints | None) -> Flags:
+        """Compare a new reading with the screen's. `present` counts on the response's own rows.
 
-def _nothing(block: Block) -> Arrays:
-    return ()
+        The fingerprint of the values cannot tell a missing value from 0. A second one says which
+        rows are missing. Results of formats 1 to 5 lack that, and there the counts must serve.
+        """
+        original = self.screening.census
+        edited = census.fingerprints != original.fingerprints[positions]
+        if original.missing_fingerprints is not None:
+            edited |= census.missing_fingerprints != original.missing_fingerprints[positions]
+        elif present is not None:
+            edited |= present != original.present[positions]
+        return edited
+
+
+def _count_present(places: Ints | None, block: Block) -> tuple[Ints]:
+    """Count each feature's values, on some of a block's rows or by default on all."""
+    if places is not None:
+        block = block.take_rows(places)
+    return (block.present,)

@@ -227,7 +227,7 @@ def test_refine_and_crq_show_progress(censored, capsys):
 
 def test_predict_computes_a_chunk_once_and_a_pickle_not_at_all(rng, monkeypatch):
     x, calls = rng.normal(size=(300, 100)), []
-    monkeypatch.setattr(store, "MOST_CELLS", 3000)
+    monkeypatch.setattr(store, "MOST_COPIED_CELLS", 3000)
     lazy = da.from_array(x).map_blocks(lambda chunk: calls.append(1) or chunk, meta=x[:0])
     fit = qa.screen_matrix(lazy, x[:, 0] + rng.normal(size=300))
     stored = pickle.loads(pickle.dumps(fit))

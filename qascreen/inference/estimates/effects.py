@@ -126,7 +126,7 @@ def effects(
     """Give a row for each feature, level, period and group."""
     splitter, response = Splitter(store, groups, start), store.screening.response
     comparisons, spans = splitter.comparisons(positions), _periods(periods, response)
-    taus = store.screening.fitter.taus if tau is None else checks.levels(tau)
+    taus = store.screening.taus if tau is None else checks.levels(tau)
     taus = taus or (_shared_level([group for each in comparisons for group in each.groups]),)
 
     rows, hidden = [], []

@@ -24,7 +24,7 @@ from qascreen.numerics.risk_sets import RiskSets, risk_sets
 from qascreen.run.execution.blas import one_blas_thread
 from qascreen.run.execution.progress import Progress
 from qascreen.run.execution.threads import map_threads, thread_count
-from qascreen.run.protocol import fewest_rows
+from qascreen.run.scores import fewest_rows
 
 PRIOR_SPREAD = 2.5  # of a log odds ratio under separation: odds that seldom change 150-fold
 LARGEST_SET = 100  # rows, up to which the exact conditional likelihood is cheap

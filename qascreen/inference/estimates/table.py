@@ -15,10 +15,10 @@ from qascreen.inference.estimates.shrinkage import ENOUGH_FOR_LIMITS, Prior, tru
 from qascreen.inference.estimates.slopes import Scale, SlopeModel, Slopes, within
 from qascreen.inference.estimates.units import measured, units_of
 from qascreen.inference.groups import number_rows
+from qascreen.methods.score.findings import score_details
 from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.methods.score.statistic import words
 from qascreen.numerics.grouped import divide_or_zero
-from qascreen.run.options import EVERY_LEVEL, Options
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
@@ -172,10 +172,14 @@ def patterns_of(store: ColumnStore, positions: Ints) -> Any:
     screening = store.screening
     survival = screening.response.survival
     if screening.by_score_test or not len(positions):
-        return words(screening.scores.tests.pattern[positions], survival) if len(positions) else []
-    fitter = ScoreFitter(screening.response, Options(EVERY_LEVEL), screening.given_block)
+        return (
+            words(score_details(screening.scores).pattern[positions], survival)
+            if len(positions)
+            else []
+        )
+    fitter = ScoreFitter(screening.response, screening.given_block)
     try:
-        return words(fitter.score(store.block(positions)).tests.pattern, survival)
+        return words(score_details(fitter.score(store.block(positions))).pattern, survival)
     except ScreenError:  # the events carry the covariates' lines, but not their curves
         return np.full(len(positions), "", object)
 

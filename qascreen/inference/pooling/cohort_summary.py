@@ -17,6 +17,7 @@ from qascreen.inference.pooling.coding import FEWEST_SUBJECTS, Coding
 from qascreen.inference.pooling.cohort_ratios import Ratio, cohort_ratios
 from qascreen.inputs.design import ARGUMENTS
 from qascreen.inputs.outcome.arms import counted_rows, is_yes_no
+from qascreen.methods.score.findings import score_details
 from qascreen.methods.score.statistic import ScoreStatistics
 from qascreen.run.execution.progress import Progress
 from qascreen.run.options import EVERY_LEVEL
@@ -104,12 +105,12 @@ class CohortSummary(Stored):
     def of(cls, store: ColumnStore) -> "CohortSummary":
         """Summarise a screen, with no ratios yet."""
         screening = store.screening
-        response, scored, tests = screening.response, screening.scored, screening.scores.tests
+        response, scored = screening.response, screening.scored
         if screening.options.tau != EVERY_LEVEL:
             raise ScreenError(
                 f'{screening.method.asked} keeps no contrasts to pool. Screen with tau="all".'
             )
-        if tests.statistics is None:
+        if score_details(screening.scores).statistics is None:
             raise ScreenError(
                 "An older release made it, which kept no contrasts to pool. Screen again with "
                 'tau="all".'
@@ -118,9 +119,9 @@ class CohortSummary(Stored):
         outcomes = np.r_[response.time, response.event].astype(np.float32)
         return cls(
             names=screening.names(scored),
-            statistics=take_from_record(tests.statistics, scored),
-            present=tests.subjects[scored],
-            own_events=tests.events[scored],
+            statistics=take_from_record(score_details(screening.scores).statistics, scored),
+            present=screening.own_tests.subjects[scored],
+            own_events=screening.own_tests.events[scored],
             levels={place: _shared_labels(store, int(scored[place])) for place in factors},
             ratios={},
             kind=_kind(response),

@@ -22,11 +22,9 @@ from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_matrix import dataset_from_matrix
 from qascreen.inputs.from_table import dataset_from_formula
 from qascreen.inputs.tables.joined import open_table
-from qascreen.methods.registry import checked_options
+from qascreen.methods.registry import checked_options, prepared, run_screen
 from qascreen.methods.score.statistic import Contrasts, ScoreStatistics, strongest, two_sided
 from qascreen.numerics.p_values import benjamini_hochberg, cauchy_mean
-from qascreen.run.marginal import screen_marginally
-from qascreen.run.preparation import settled
 from qascreen.run.store import ColumnStore
 
 
@@ -116,8 +114,8 @@ def screened_alike(
         if first.store is not None and not hasattr(x, "columns") and not hasattr(x, "var_names"):
             names = first.store.screening.catalogue.names[: x.shape[1]]
         dataset = dataset_from_matrix(x, y, names, options.given, covariates, extras)
-    dataset = settled(dataset, options)
-    return ColumnStore(screen_marginally(dataset, options), {}, dataset.source)
+    dataset = prepared(dataset, options)
+    return ColumnStore(run_screen(dataset, options), {}, dataset.source)
 
 
 def _formula(

@@ -1,5 +1,1 @@
-"""The methods that the paper's is compared with: Cox screening, NIS, SIRS and DC-SIS."""
-
-from qascreen.methods.comparison.base import ComparisonFitter, refuse_censoring
-
-__all__ = ["ComparisonFitter", "refuse_censoring"]
+"""The methods for complete data that the paper's is compared with: NIS, SIRS and DC-SIS."""

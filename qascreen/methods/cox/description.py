@@ -1,113 +1,188 @@
-"""How a Cox screen is described."""
+"""How a Cox screen is described, and the notices that only it can earn."""
 
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from collections.abc import Hashable, Iterable
+from types import MappingProxyType
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtri
 
 from qascreen.core.arrays import Floats, Ints, with_limits
 from qascreen.errors import listing, notice, quoted
+from qascreen.methods.cox.fitter import CoxDetails, CoxFitter
 from qascreen.numerics.ranks import normal_score
-from qascreen.run.description import Description
+from qascreen.run.protocol import Columns, Description
 from qascreen.run.store import ColumnStore
 
-MISFIT = 1e-5  # the p-value of the curves, below which straight lines get a notice
+MISFIT_P = 1e-5  # the p-value of the covariates' curves, below which straight lines get a notice
+EVENTS_PER_TERM = 10  # that the test of those curves needs
+PREDICTOR_DECIMALS = 9  # so that rounding breaks no ties in the linear predictor
 EXAMINED_CELLS = 1_000_000  # of features with no maximum, that are read at once
+MOST_NAMED = 5  # features whose eventless level a notice spells out
+FEW_VALUES = 3  # a number with no more than these, such as a genotype, is spoken of by level
 
 
 class CoxDescription(Description):
     """Its table has hazard ratios, and its notices name the fits with no maximum."""
 
-    meaning = "HR per 1: coxph's hazard ratio, for one unit of the feature as it was recorded."
-    headings: ClassVar = {"hazard_ratio": "HR per 1", "utility": "gain"}
+    headings = MappingProxyType({"hazard_ratio": "HR per 1", "utility": "gain"})
     unsettled_label = "No maximum"
+    covariate_terms = "linear terms"
+    layout = (
+        *("feature", "tau", "utility", "rank", "selected", "norm", "r1", "loss", "n"),
+        *("z", "hazard_ratio", "hr_lower", "hr_upper", "p_value", "q_value", "unit"),
+    )
 
     def __init__(self, store: ColumnStore) -> None:
         super().__init__(store)
-        if self.screening.response.competing is not None:
+        response = self.screening.response
+        if response.competing is not None:
             self.variant = ", by Fine and Gray's model"
-        if self.screening.response.arm is not None:
-            self.meaning = "HR per 1: the factor on the exposure's, for one unit of the feature."
-        self.meaning = f"gain: in log partial likelihood.\n{self.meaning}"
+        ratio = "coxph's hazard ratio, for one unit of the feature as it was recorded"
+        if response.arm is not None:
+            ratio = "the factor on the exposure's, for one unit of the feature"
+        self.meaning = f"gain: in log partial likelihood.\nHR per 1: {ratio}."
+
+    @property
+    def fitter(self) -> CoxFitter:
+        """The screen's fitter."""
+        assert isinstance(self.screening.fitter, CoxFitter)
+        return self.screening.fitter
+
+    def columns(self, features: Ints, level: int | None) -> Columns:
+        details = self.scores.details
+        assert isinstance(details, CoxDetails)
+        error = details.error[features]
+        log_ratio = np.where(np.isnan(error), np.nan, details.log_ratio[features])
+        with np.errstate(over="ignore"):  # a fit with no maximum has an infinite limit
+            ratio, lower, upper = np.exp(with_limits(log_ratio, error))
+        return {
+            "z": self.screening.own_tests.z[features],
+            "hazard_ratio": ratio,
+            "hr_lower": lower,
+            "hr_upper": upper,
+            "unit": [self._unit(position) for position in features.tolist()],
+        }
+
+    def _unit(self, position: int) -> str:
+        """Say what a feature's ratio is for."""
+        levels = self.screening.catalogue.levels.get(position)
+        if levels is None:
+            return "per 1"
+        return f"{levels[1]} vs {levels[0]}" if len(levels) == 2 else ""
+
+    def headline(self, features: Ints) -> Columns:
+        columns = self.columns(features, None)
+        own = {"hazard_ratio": columns["hazard_ratio"], "z": columns["z"]}
+        return super().headline(features) | own
+
+    def sentences(self) -> Iterable[str]:
+        entered = "Each feature"
+        if self.screening.analysis.design.exposure is not None:
+            entered += " and its product with the exposure"
+        yield (
+            f"{entered} entered its own Cox model (Cox, 1972) as a linear term, with "
+            "Efron's method for ties (Efron, 1977). Features were ranked by the gain in log "
+            "partial likelihood, and tested by Wald's test or, for a factor or where few events "
+            "carried the feature, by the likelihood ratio."
+        )
 
     def noise(self, p_values: Floats) -> Floats | None:
-        return None if self.fitter.baseline.robust else self.fitter.scale * chdtri(1, p_values) / 2
-
-    def columns(self, features: Ints, level: int | None) -> dict[str, Any]:
-        tests = self.scores.tests
-        beta, error = tests.log_ratio[features], tests.error[features]
-        with np.errstate(over="ignore"):
-            ratios = np.exp(with_limits(np.where(np.isnan(error), np.nan, beta), error))
-        named = zip(("hazard_ratio", "hr_lower", "hr_upper"), ratios, strict=True)
-        return {"z": tests.z[features], **dict(named)}
-
-    def headline(self, features: Ints) -> dict[str, Any]:
-        columns = self.columns(features, None)
-        return super().headline(features) | {name: columns[name] for name in ("hazard_ratio", "z")}
+        if self.fitter.baseline.robust:  # twice the gain is then no chi-squared
+            return None
+        return self.screening.response.mean_weight * chdtri(1, p_values) / 2
 
     def notices(self) -> Iterable[str]:
-        return *self._curved_covariates(), *self._no_maximum()
+        yield from self._curved_covariates()
+        yield from self._no_maximum()
 
     @notice("covariates are not straight lines")
     def _curved_covariates(self) -> Iterable[str]:
-        if self._misfit():
+        if self._lines_misfit():
             yield (
                 "The covariates clearly do not act in straight lines, as method='cox' takes "
                 'them to, so features tied to them can be false discoveries. Use tau="all", which '
                 "fits curves."
             )
 
+    def _lines_misfit(self) -> bool:
+        """Test the squares of the numeric covariates, and powers of their linear predictor."""
+        given = self.screening.given_block
+        response = self.screening.response
+        if given is None:
+            return False
+        terms = len(self.fitter.given_columns) + len(given.x) + 2
+        if response.event.sum() < EVENTS_PER_TERM * terms:
+            return False
+
+        baseline = self.fitter.baseline
+        predictor = baseline.shared.fitted.round(PREDICTOR_DECIMALS)
+        numeric = [x for x in given.x[~given.categorical] if len(np.unique(x)) > 2]
+        scores = normal_score(np.array([predictor, *numeric]), response.subject_fractions)
+        of_predictor = scores[:1]
+        curves = np.vstack([scores**2, of_predictor, of_predictor**3])
+        return bool(baseline.fit(curves[None]).p_value[0] < MISFIT_P)
+
     @notice("a Cox fit has no maximum")
     def _no_maximum(self) -> Iterable[str]:
-        unbounded = self.screening.order()[self.scores.unsettled[self.screening.order()]]
-        # A factor with over two levels has no ratio to be infinite, and its p-value holds.
-        levels = self.screening.catalogue.levels
-        unbounded = np.array([at for at in unbounded if len(levels.get(at, ())) <= 2], int)
-        names, eventless = self.screening.catalogue.names, {}
-        step = max(EXAMINED_CELLS // len(self.fitter.event), 1)
-        for part in (unbounded[start : start + step] for start in range(0, len(unbounded), step)):
-            for at, x in zip(part.tolist(), self.store.block(part).x, strict=True):
-                if where := self._eventless(x, self.screening.catalogue.levels.get(at)):
-                    eventless[at] = f"in {quoted(names[at])}, {where} has no events"
+        names = self.screening.catalogue.names
+        unbounded = self._with_infinite_ratios()
+        eventless = self._eventless_parts(unbounded)
         if eventless:
-            more = f"; and so in {len(eventless) - 5:,} more" if len(eventless) > 5 else ""
+            causes = [
+                f"in {quoted(names[at])}, {part} has no events" for at, part in eventless.items()
+            ]
+            if len(causes) > MOST_NAMED:
+                causes[MOST_NAMED:] = [f"and so in {len(causes) - MOST_NAMED:,} more"]
             yield (
-                f"The Cox likelihood has no maximum: {'; '.join(list(eventless.values())[:5])}"
-                f"{more}. The utility is the gain in the limit. Merge such a level with another, "
-                'or use tau="all".'
+                f"The Cox likelihood has no maximum: {'; '.join(causes)}. The utility is the gain "
+                'in the limit. Merge such a level with another, or use tau="all".'
             )
         others = [names[at] for at in unbounded.tolist() if at not in eventless]
-        if others and self.fitter.exposure is not None:
-            yield (
-                f"The Cox likelihood has no maximum for {listing(others, most=20)}: in some arm, "
-                'a part of the feature has no events. Use tau="all".'
-            )
-        elif others:
-            yield (
-                f"The Cox likelihood has no maximum for {listing(others, most=20)}: each orders "
-                "the events perfectly. Their utility is the gain in the limit. Check them for "
-                "leakage of the outcome."
-            )
+        if others:
+            yield self._unexplained(others)
 
-    def _misfit(self) -> bool:
-        """Test the given numbers' squares, and powers of their index, beside their lines."""
-        given, response = self.screening.given_block, self.screening.response
-        if given is None or response.event.sum() < 10 * (len(self.fitter.given) + len(given.x) + 2):
-            return False
-        baseline, numbers = self.fitter.baseline, given.x[~given.categorical]
-        lines = [baseline.shared.fitted.round(9), *(x for x in numbers if len(np.unique(x)) > 2)]
-        scores = normal_score(np.array(lines), response.subject_fractions)
-        curves = np.vstack([scores**2, scores[:1], scores[:1] ** 3])
-        return bool(baseline.fit(curves[None]).p_value[0] < MISFIT)
+    def _unexplained(self, names: list[Hashable]) -> str:
+        opening = f"The Cox likelihood has no maximum for {listing(names, most=20)}"
+        if self.screening.response.arm is not None:
+            return f'{opening}: in some arm, a part of the feature has no events. Use tau="all".'
+        return (
+            f"{opening}: each orders the events perfectly. Their utility is the gain in the "
+            "limit. Check them for leakage of the outcome."
+        )
 
-    def _eventless(self, x: Floats, levels: Any) -> str:
-        """Name the part of a feature that has no events, if there is such a part."""
-        values = np.unique(x[x == x])
-        empty = np.setdiff1d(values, x[self.fitter.event])
-        if len(empty) and (levels is not None or len(values) <= 3):
-            shown = [f"{v:g}" for v in empty] if levels is None else levels[empty.astype(int)]
-            return f"level {' and '.join(map(str, shown))}"
-        if len(empty) == len(values) - 1 and np.mean(np.isin(x, empty)) < 0.5:
-            return f"every value but {np.setdiff1d(values, empty)[0]:g}"
+    def _with_infinite_ratios(self) -> Ints:
+        """List the features whose fit has no maximum, best first.
+
+        A factor with over two levels has no ratio to be infinite, and its p-value holds.
+        """
+        order = self.screening.order()
+        levels = self.screening.catalogue.levels
+        unbounded = order[self.scores.unsettled[order]]
+        return np.array([at for at in unbounded if len(levels.get(at, ())) <= 2], int)
+
+    def _eventless_parts(self, features: Ints) -> dict[int, str]:
+        """Name the part that has no events, for each of some features that has such a part."""
+        levels = self.screening.catalogue.levels
+        batch_size = max(EXAMINED_CELLS // len(self.screening.response), 1)
+        parts = {}
+        for start in range(0, len(features), batch_size):
+            batch = features[start : start + batch_size]
+            for position, x in zip(batch.tolist(), self.store.block(batch).x, strict=True):
+                part = self._eventless_part(x, levels.get(position))
+                if part:
+                    parts[position] = part
+        return parts
+
+    def _eventless_part(self, x: Floats, levels: pd.Index | None) -> str:
+        values = np.unique(x[~np.isnan(x)])
+        eventless = np.setdiff1d(values, x[self.screening.response.event])
+        if len(eventless) and levels is not None:
+            return "level " + " and ".join(str(label) for label in levels[eventless.astype(int)])
+        if len(eventless) and len(values) <= FEW_VALUES:
+            return "level " + " and ".join(f"{value:g}" for value in eventless)
+        # Think of a count that is mostly 0, where all the events have 0.
+        one_value_has_all = len(eventless) == len(values) - 1
+        if one_value_has_all and np.mean(np.isin(x, eventless)) < 0.5:
+            return f"every value but {np.setdiff1d(values, eventless)[0]:g}"
         return ""

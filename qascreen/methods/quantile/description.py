@@ -1,25 +1,24 @@
-"""How screens by fitted curves are described: the paper's, its iterative form, and NIS."""
+"""How the paper's screen is described, and its iterative form."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from qascreen.core.arrays import Ints
-from qascreen.errors import listing, numbers
-from qascreen.methods.comparison.complete import UNFITTED
-from qascreen.methods.quantile.fitter import OWN_HORIZON
-from qascreen.methods.quantile.fitter import UNFITTED as UNFITTED_LEVELS
-from qascreen.methods.quantile.notices import (
-    fit_notices,
-    rare_level_facts,
-    rare_level_notices,
-    wild_fit_notices,
-)
+from qascreen.errors import counted, listing, numbers
+from qascreen.methods.quantile.details import USUAL, curve_details
+from qascreen.methods.quantile.fitter import QuantileFitter
+from qascreen.methods.quantile.notices import fit_notices, rare_level_facts, wild_fit_notices
 from qascreen.numerics.censoring.follow_up import FollowUp, effective_size
-from qascreen.run.description import Description
+from qascreen.run.protocol import Columns, Description, Fact
 
-WEIGHT_NAMES = {"none": "none", "km": "Kaplan-Meier", "beran": "Beran"}
+BANDWIDTH_POWER = -1 / 5  # Beran's default bandwidth is n to this power
+
+_WEIGHT_NAMES = {"none": "none", "km": "Kaplan-Meier", "beran": "Beran"}
+_WEIGHT_SOURCES = {
+    "km": "the Kaplan-Meier estimator (Kaplan and Meier, 1958)",
+    "beran": "a kernel estimator given the feature (Beran, 1981)",
+}
 _MEANINGS = {
     "norm": "the mean squared distance of the fitted quantile from the centre, in squared units",
     "r1": "the share of a constant's check loss that the feature removes",
@@ -32,99 +31,139 @@ class QuantileDescription(Description):
     meaning = f"r1: {_MEANINGS['r1']}."
 
     @property
-    def curves(self) -> Any:
-        """The `QuantileFitter` of single features."""
-        return self.screening.describer()
+    def fitter(self) -> QuantileFitter:
+        """The fitter of single features' curves."""
+        assert isinstance(self.screening.fitter, QuantileFitter)
+        return self.screening.fitter
 
-    def headline(self, features: Ints) -> dict[str, Any]:
-        r1 = {} if self.fitter.utility_name == "r1" else {"r1": self.scores.r1[features, 0]}
-        return super().headline(features) | r1
-
-    def facts(self) -> Iterable[tuple[str, str]]:
-        yield from self._level_facts()
-        yield "Basis", str(self.fitter.spec)
-        yield from rare_level_facts(self.screening, self.scores.extra(UNFITTED_LEVELS))
-        combined = "; levels combine by r1 over its median" if len(self.fitter.taus) > 1 else ""
-        yield (
-            "Utility",
-            f"{self.fitter.utility_name}: {_MEANINGS[self.fitter.utility_name]}{combined}",
-        )
-
-    def _level_facts(self) -> Iterable[tuple[str, str]]:
-        """Describe the levels, the weights and the horizon."""
-        weighting, response, censor = (
-            self.curves.weighting,
-            self.screening.response,
-            self.fitter.censor,
-        )
-        centre = "the overall quantile, with which each feature's curve is compared"
-        yield (
-            "Level",
-            f"tau = {numbers(self.fitter.taus)}; centre {numbers(weighting.centres)} ({centre})",
-        )
-        weights = WEIGHT_NAMES[censor]
-        if censor == "beran":
-            weights += (
-                f", bandwidth {self.screening.options.bandwidth or len(response) ** -0.2:.3g}"
-            )
-        elif censor == "none" and response.survival:
-            weights += ": censored times are treated as events"
-        yield "Weights", weights
-        if censor == "none":
-            return
-        follow_up = FollowUp(response)
-        at_risk = [follow_up.at_risk(centre).sum() for centre in weighting.centres]
-        sizes = [round(effective_size(each)) for each in weighting.weights]
-        yield (
-            "Follow-up",
-            f"{numbers(at_risk)} at risk at the centre; effective sample size {numbers(sizes)}",
-        )
-        horizon = f"{numbers(weighting.horizons)} (longer times count as this long)"
-        own = self.screening.order()[
-            self.screening.scores.extra(OWN_HORIZON)[self.screening.order()] > 0
-        ]
-        if len(own):
-            horizon += (
-                f"; lower for {listing(self.screening.catalogue.names[own])}, as follow-up needs"
-            )
-        yield "Horizon", horizon if np.isfinite(weighting.horizons).all() else "none"
+    def headline(self, features: Ints) -> Columns:
+        columns = super().headline(features)
+        if self.screening.utility_name != "r1":
+            columns["r1"] = self.scores.r1[features, 0]
+        return columns
 
     def notices(self) -> Iterable[str]:
-        yield from fit_notices(self.store, self.curves.weighting)
-        if self.fitter.utility_name == "norm":
-            yield from wild_fit_notices(self.screening, self.fitter.taus, self._share_outside)
+        yield from fit_notices(self.store, self.fitter.weighting)
+        if self.screening.utility_name == "norm":
+            yield from wild_fit_notices(self.store, self.fitter)
 
-    def _share_outside(self, position: int, t: int) -> float:
-        feature, y = self.store.block(np.array([position])), self.curves.targets.y[t]
-        curve = self.curves.curve(feature, t)
-        if curve is None:
-            return 0.0
-        shift = curve.unbounded(feature.x[0]) - self.curves.weighting.centres[t]
-        return 1 - np.nansum(np.clip(shift, y.min(), y.max()) ** 2) / np.nansum(shift**2)
+    # The summary
+
+    def facts(self) -> Iterable[Fact]:
+        screening = self.screening
+        yield from self._level_facts()
+        yield "Basis", str(screening.options.basis)
+        yield from rare_level_facts(screening)
+        utility = f"{screening.utility_name}: {_MEANINGS[screening.utility_name]}"
+        if len(screening.taus) > 1:
+            utility += "; levels combine by r1 over its median"
+        yield "Utility", utility
+
+    def _level_facts(self) -> Iterable[Fact]:
+        """Describe the levels, the weights and the horizon."""
+        taus = numbers(self.screening.taus)
+        centres = numbers(self.fitter.weighting.centres)
+        meaning = "the overall quantile, with which each feature's curve is compared"
+        yield "Level", f"tau = {taus}; centre {centres} ({meaning})"
+        yield "Weights", self._weights_in_words()
+        if self.screening.censor != "none":
+            yield "Follow-up", self._follow_up_in_words()
+            yield "Horizon", self._horizon_in_words()
+
+    def _weights_in_words(self) -> str:
+        censor = self.screening.censor
+        response = self.screening.response
+        name = _WEIGHT_NAMES[censor]
+        if censor == "beran":
+            bandwidth = self.screening.options.bandwidth or len(response) ** BANDWIDTH_POWER
+            return f"{name}, bandwidth {bandwidth:.3g}"
+        if censor == "none" and response.survival:
+            return f"{name}: censored times are treated as events"
+        return name
+
+    def _follow_up_in_words(self) -> str:
+        weighting = self.fitter.weighting
+        follow_up = FollowUp(self.screening.response)
+        at_risk = [follow_up.at_risk(centre).sum() for centre in weighting.centres]
+        sizes = [round(effective_size(weights)) for weights in weighting.weights]
+        return f"{numbers(at_risk)} at risk at the centre; effective sample size {numbers(sizes)}"
+
+    def _horizon_in_words(self) -> str:
+        horizons = self.fitter.weighting.horizons
+        if not np.isfinite(horizons).all():
+            return "none"
+        text = f"{numbers(horizons)} (longer times count as this long)"
+        order = self.screening.order()
+        lowered = order[curve_details(self.scores).own_horizon[order] != USUAL]
+        if len(lowered):
+            text += f"; lower for {listing(self.screening.names(lowered))}, as follow-up needs"
+        return text
+
+    # The methods paragraph
+
+    def sentences(self) -> Iterable[str]:
+        options = self.screening.options
+        levels = "levels" if len(options.tau) > 1 else "level"
+        feature = "each feature, as ranks," if options.scale == "rank" else "each feature"
+        yield (
+            "We used quantile-adaptive screening (He, Wang and Hong, 2013) at the quantile "
+            f"{levels} {numbers(options.tau)}: {feature} was fitted by a quantile regression on "
+            f"B-splines of degree {options.degree}, with {self._knots_in_words()}."
+        )
+        yield self._ranking_sentence()
+        if self.screening.censor != "none":
+            yield self._censoring_sentence()
+
+    def _knots_in_words(self) -> str:
+        return counted(self.screening.options.knots, "inner knot")
+
+    def _ranking_sentence(self) -> str:
+        by_loss = "Features were ranked by the share of the check loss that they removed"
+        if len(self.screening.taus) > 1:
+            return f"{by_loss}, relative to its median and summed over the levels."
+        if self.screening.utility_name == "r1":
+            return f"{by_loss}."
+        return (
+            "Features were ranked by the mean squared distance of that curve from the "
+            "overall quantile."
+        )
+
+    def _censoring_sentence(self) -> str:
+        source = _WEIGHT_SOURCES[self.screening.censor]
+        sentence = f"Censoring was allowed for by inverse-probability weights from {source}"
+        horizons = self.fitter.weighting.horizons
+        if np.isfinite(horizons).all():
+            sentence += f", and times were capped at {numbers(horizons)}"
+        return f"{sentence}."
 
 
 class StepwiseDescription(QuantileDescription):
     """Of an iterative screen, whose utilities came from its steps."""
 
-    meaning, call, variant = "", "screen_iterative", ", iterative"
+    meaning = ""
+    variant = ", iterative"
 
-    def headline(self, features: Ints) -> dict[str, Any]:
-        return Description.headline(self, features)
+    def headline(self, features: Ints) -> Columns:
+        return {"utility": self.scores.utility[features, 0]}
 
-    def facts(self) -> Iterable[tuple[str, str]]:
+    def facts(self) -> Iterable[Fact]:
+        screening = self.screening
+        options = screening.options
+        taken = screening.catalogue.names[list(screening.taken)]
+        yield "Taken in", listing(taken, most=10) or "nothing"
         yield from self._level_facts()
-        spec = self.curves.spec
-        yield "Basis", f"B-splines of degree {spec.degree}, knots by search, {spec.scale} scale"
-        yield "Utility", self.fitter.utility_name
+        yield (
+            "Basis",
+            f"B-splines of degree {options.degree}, knots by search, {options.scale} scale",
+        )
+        yield "Utility", screening.utility_name
 
+    def _knots_in_words(self) -> str:
+        return "knots chosen by search"
 
-class LeastSquaresDescription(Description):
-    """Of NIS."""
-
-    def facts(self) -> Iterable[tuple[str, str]]:
-        yield "Basis", str(self.fitter.spec)
-        yield from rare_level_facts(self.screening, self.scores.extra(UNFITTED))
-        yield from super().facts()
-
-    def notices(self) -> Iterable[str]:
-        return rare_level_notices(self.store, self.scores.extra(UNFITTED), "rows")
+    def _ranking_sentence(self) -> str:
+        return (
+            "Features were taken in one at a time, each fitted jointly with those before it, while "
+            "the fall in check loss beat a penalty for the search; "
+            f"{counted(len(self.screening.taken), 'feature')} entered."
+        )

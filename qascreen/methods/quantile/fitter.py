@@ -2,12 +2,13 @@
 
 import copy
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Flags, Floats
 from qascreen.core.features import Block
+from qascreen.methods.quantile.details import BELOW_CENTRE, LOWERED, CurveDetails
 from qascreen.numerics.bases.basis import (
     AdditiveBasis,
     BasisSpec,
@@ -31,10 +32,8 @@ from qascreen.numerics.quantile.marginal import (
 )
 from qascreen.numerics.quantile.simplex import local_spread
 from qascreen.numerics.quantile.single import Solution, fit_design
-from qascreen.run.protocol import SCORED, TOO_FEW, Fitter, Scores, fewest_rows, skip_codes
-
-UNFITTED, OWN_HORIZON = range(2)  # the extras
-LOWERED, BELOW_CENTRE = 1, 2  # what `OWN_HORIZON` holds, if not 0
+from qascreen.run.protocol import Fitter
+from qascreen.run.scores import SCORED, TOO_FEW, Scores, fewest_rows, skip_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +86,6 @@ class QuantileFitter(Fitter):
         self.width = spec.degree + spec.knots + 1
         self._aim()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.targets = self.targets._replace(shares=self.weighting.stays.shares)  # for format 1
-
-    @property
-    def censor(self) -> str:
-        return self.weighting.name
-
     @property
     def taus(self) -> tuple[float, ...]:
         return tuple(self.weighting.taus.tolist())
@@ -132,21 +123,18 @@ class QuantileFitter(Fitter):
         norm, base_loss = measures[:, :, NORM], measures[:, :, BASE_LOSS]
         r1 = measures[:, :, DROP] / np.where(base_loss > 0, base_loss, np.inf)
         utility = norm if self.utility_name == "norm" else r1
-        extras = np.zeros((len(x), 2), np.float32)
-        extras[:, UNFITTED] = count_unfitted(x, layout, weights.sets, weights.values)
-        scores = Scores(utility, norm, r1, measures[:, :, LOSS], skip, fallbacks, unsettled, extras)
+        details = CurveDetails(
+            unfitted_rows=count_unfitted(x, layout, weights.sets, weights.values),
+            own_horizon=np.zeros(len(x), np.int8),
+        )
+        loss = measures[:, :, LOSS]
+        scores = Scores(utility, norm, r1, loss, skip, fallbacks, unsettled, details=details)
 
         for f, horizons in self.weighting.lowered_horizons(block, layout.discrete).items():
-            lowered = self._capped(horizons).score(block.feature(f))
-            for array, own in zip(scores[:-1], lowered[:-1], strict=True):
-                array[f] = own[0]
+            scores.overwrite(f, self._capped(horizons).score(block.feature(f)))
             short = (horizons <= self.weighting.centres).any()
-            extras[f, OWN_HORIZON] = BELOW_CENTRE if short else LOWERED
+            details.own_horizon[f] = BELOW_CENTRE if short else LOWERED
         return scores
-
-    def merit(self, scores: Scores, features: Ints) -> Floats:
-        r1 = scores.r1[features]
-        return (r1 / typical(r1)).sum(axis=1)
 
     def curve(self, feature: Block, t: int) -> Curve | None:
         """Fit a block of one feature at level number `t`, if its rows allow."""

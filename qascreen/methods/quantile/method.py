@@ -1,74 +1,120 @@
-"""The paper's method: which of the quantile fitters a call asks for, and with which weights."""
+"""The paper's screen as a method: which fitter a call asks for, and with which weights."""
 
+import math
+
+from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError
 from qascreen.methods.quantile.conditional import JointFitter, ResidualFitter
-from qascreen.methods.quantile.fitter import QuantileFitter
+from qascreen.methods.quantile.description import QuantileDescription, StepwiseDescription
+from qascreen.methods.quantile.fitter import QuantileFitter, typical
 from qascreen.numerics.censoring.weighting import BeranWeighting, Weighting
-from qascreen.run.options import Options, basis_spec
-from qascreen.run.protocol import Method
+from qascreen.run.options import Options
+from qascreen.run.protocol import Description, Method
+from qascreen.run.scores import Scores
+from qascreen.run.store import ColumnStore
+
+# The parts of a design for which each choice of `censor` cannot allow.
+_BEYOND_WEIGHTS = {"none": ["entry", "competing"], "beran": ["entry"]}
+
+
+def censoring_weights(options: Options, response: Response) -> str:
+    """Settle ``censor="auto"``, and name the weights that the fits use."""
+    if options.censor == "beran":
+        return "beran"
+    return "km" if response.survival and options.censor != "none" else "none"
 
 
 def make_weighting(response: Response, options: Options) -> Weighting:
     """Set up the weights that `censor` asks for."""
-    if options.censor == "beran":
+    weights = censoring_weights(options, response)
+    if weights == "beran":
         return BeranWeighting(response, options.tau, options.horizon, options.bandwidth)
-    censored = response.survival and options.censor != "none"
-    return Weighting(response, options.tau, censored, options.horizon)
+    return Weighting(response, options.tau, weights == "km", options.horizon)
 
 
 def quantile_fitter(response: Response, options: Options, given: Block | None) -> QuantileFitter:
-    """Fit each feature alone, or beside the covariates."""
-    weighting, spec = make_weighting(response, options), basis_spec(options)
+    """Set up to fit each feature alone, or beside the covariates."""
+    weighting = make_weighting(response, options)
     if given is None:
-        return QuantileFitter(weighting, spec, options.utility, options.solver)
+        return QuantileFitter(weighting, options.basis, options.utility, options.solver)
     conditional = JointFitter if options.adjust == "joint" else ResidualFitter
-    specs = [spec] * len(given.x)
-    return conditional(weighting, spec, options.utility, options.solver, given, specs)
+    given_specs = [options.basis] * len(given.x)
+    return conditional(
+        weighting, options.basis, options.utility, options.solver, given, given_specs
+    )
 
 
-def _check(options: Options, response: Response) -> None:
-    asked = f"censor={options.censor!r}"
-    if not response.survival and options.censor in ("km", "beran"):
-        raise ScreenError(
-            f"{asked} needs a censored response. Write it as Surv(time, status), "
-            f"or leave out {asked}."
-        )
-    weighted = response.survival and options.censor != "none"
-    if not weighted and options.horizon not in ("auto", None):
-        raise ScreenError(
-            "horizon would be ignored: it applies to a Surv response under censor='km' or "
-            "'beran'. Leave it out."
-        )
-    beyond = {"none": ["entry", "competing"], "beran": ["entry"]}.get(options.censor, [])
-    response.refuse(asked, beyond, "Use censor='km'.")
-    if options.horizon is None or options.horizon == float("inf"):
-        response.refuse(
-            f"horizon={options.horizon}",
-            ["competing"],
-            "A row with a competing event is fitted at the horizon, so leave horizon out.",
-        )
+class QuantileScreening(Method):
+    """Ranks features by a spline quantile regression on each (He, Wang and Hong, 2013)."""
+
+    name = "qasis"
+    title = "Quantile-adaptive screening"
+    asked = "a numeric tau with method='qasis'"
+    options = (
+        *("tau", "degree", "knots", "scale", "solver"),
+        *("horizon", "bandwidth", "given", "adjust"),
+    )
+    utilities = ("norm", "r1")
+    censors = ("none", "km", "beran")
+    designs = ("entry", "weights", "competing")
+    fits_curves = True
+
+    def fitter(self, response: Response, options: Options, given: Block | None) -> QuantileFitter:
+        return quantile_fitter(response, options, given)
+
+    def describe(self, store: ColumnStore) -> Description:
+        return QuantileDescription(store)
+
+    def censor(self, options: Options, response: Response) -> str:
+        return censoring_weights(options, response)
+
+    def utility_name(self, options: Options) -> str:
+        # A joint fit has no curve of the feature alone, of which to take the norm.
+        is_joint = bool(options.given) and options.adjust == "joint"
+        return "r1" if is_joint else options.utility
+
+    def merit(self, scores: Scores, features: Ints) -> Floats:
+        """Sum r1 over the levels, each on the scale of its own typical feature."""
+        r1 = scores.r1[features]
+        return (r1 / typical(r1)).sum(axis=1)
+
+    def check(self, options: Options, response: Response) -> None:
+        asked = f"censor={options.censor!r}"
+        if not response.survival and options.censor in ("km", "beran"):
+            raise ScreenError(
+                f"{asked} needs a censored response. Write it as Surv(time, status), "
+                f"or leave out {asked}."
+            )
+        unweighted = censoring_weights(options, response) == "none"
+        if unweighted and options.horizon not in ("auto", None):
+            raise ScreenError(
+                "horizon would be ignored: it applies to a Surv response under censor='km' or "
+                "'beran'. Leave it out."
+            )
+        response.refuse(asked, _BEYOND_WEIGHTS.get(options.censor, []), "Use censor='km'.")
+        if options.horizon in (None, math.inf):
+            response.refuse(
+                f"horizon={options.horizon}",
+                ["competing"],
+                "A row with a competing event is fitted at the horizon, so leave horizon out.",
+            )
 
 
-QASIS = Method(
-    "qasis",
-    "Quantile-adaptive screening",
-    quantile_fitter,
-    options=(
-        "tau",
-        "degree",
-        "knots",
-        "scale",
-        "horizon",
-        "bandwidth",
-        "given",
-        "adjust",
-        "solver",
-    ),
-    utilities=("norm", "r1"),
-    censors=("none", "km", "beran"),
-    designs=("entry", "weights", "competing"),
-    check=_check,
-    label="a numeric tau with method='qasis'",
-)
+class StepwiseScreening(QuantileScreening):
+    """Takes features in one by one, as `iterative.py` describes.
+
+    Its utilities come from the steps. Its fitter only draws the curves of single features.
+    """
+
+    function = "screen_iterative"
+
+    def describe(self, store: ColumnStore) -> Description:
+        return StepwiseDescription(store)
+
+    def utility_name(self, options: Options) -> str:
+        return "penalised gain"
+
+    def merit(self, scores: Scores, features: Ints) -> Floats:
+        return scores.utility[features].max(axis=1)

@@ -1,4 +1,6 @@
-"""Turn the contrasts of some features into their utilities, trends and patterns."""
+"""Turn the contrasts of some features into their p-values, trends and patterns."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,27 +12,83 @@ from qascreen.methods.score.statistic import (
     evidence,
     patterns,
 )
-from qascreen.run.protocol import Tests
+from qascreen.run.scores import Scores, Tests
 
 
-def findings(
-    statistics: ScoreStatistics, contrasts: Contrasts, levels: int, subjects: Ints, events: Ints
-) -> tuple[Floats, Tests]:
-    """Return the (b, t) utilities of t named `levels`, or (b, 1) over all, and the tests."""
-    z, signed = statistics.z.astype(float), statistics.signed[:, None]
+class ScoreDetails(NamedTuple):
+    """What the score test alone finds of b features, at t named levels."""
+
+    evidence: Floats  # (b,) -log10 p over all levels, which goes on where p rounds to 0
+    pattern: Ints  # (b,) the code of what carried the evidence, at the best level
+    level_z: Floats  # (b, t) of the trend
+    level_pattern: Ints  # (b, t)
+    statistics: ScoreStatistics | None  # formats up to 3 stored none
+    sketch: Ints | None = None  # held until the screen ends, when it gives the redundancies
+
+
+def score_details(scores: Scores) -> ScoreDetails:
+    """Return the details of scores that the score test made."""
+    assert isinstance(scores.details, ScoreDetails)
+    return scores.details
+
+
+class Findings(NamedTuple):
+    """The verdict on b features."""
+
+    utility: Floats  # (b, t) -log10 p at each named level, or (b, 1) over all levels
+    z: Floats  # (b,) of the trend, at the best level
+    trend: Floats  # (b,) the z of the trend over all of follow-up
+    details: ScoreDetails
+
+    def tests(self, subjects: Ints, events: Ints) -> Tests:
+        """Put them in the form that every method with p-values has."""
+        p_value = 10.0**-self.details.evidence
+        return Tests(p_value=p_value, z=self.z, trend=self.trend, subjects=subjects, events=events)
+
+
+def contrasts_of_one_level() -> Contrasts:
+    """List what a feature is tested for at a named level: each shape, under one weight."""
+    return Contrasts.of(True, overall_only=True)
+
+
+def z_by_level(z: Floats, levels: int) -> list[Floats]:
+    """Split (b, c) z by named level. The last column, the overall trend, belongs to none."""
+    return np.split(z[:, :-1], levels, axis=1)
+
+
+def findings(statistics: ScoreStatistics, contrasts: Contrasts, levels: int) -> Findings:
+    """Judge some features over all of follow-up, and at each of so many named `levels`."""
+    z = statistics.z.astype(float)
     overall = evidence(statistics, contrasts)
-    utilities, own, parts = overall[:, None], contrasts, [statistics]
     if levels:  # each is judged as a screen of its own
-        own = Contrasts.of(True, overall_only=True)
-        parts = [statistics._replace(z=each) for each in np.split(z[:, :-1], levels, axis=1)]
-        utilities = np.column_stack([evidence(part, own) for part in parts])
-    trends = np.column_stack([part.z[:, own.find("trend")] for part in parts]).astype(float)
-    trends = np.where(signed, np.where(trends == trends, trends, 0.0), np.nan)
-    codes = np.column_stack([patterns(own, part.z) for part in parts])
-    codes = np.where(signed, codes, BY_LEVEL).astype(np.int8)
-    best = np.arange(len(z)), utilities.argmax(axis=1)
-    trend = np.where(signed[:, 0], z[:, contrasts.find("trend", levels)], np.nan)
-    return utilities, Tests(
-        10.0**-overall, trends[best], trend, subjects, events, overall, codes[best],
-        trends[:, :levels], codes[:, :levels], statistics,
-    )  # fmt: skip
+        own_contrasts = contrasts_of_one_level()
+        parts = [statistics._replace(z=each) for each in z_by_level(z, levels)]
+        utility = np.column_stack([evidence(part, own_contrasts) for part in parts])
+    else:
+        own_contrasts = contrasts
+        parts = [statistics]
+        utility = overall[:, None]
+
+    # A factor with over two levels has no direction. A trend that could not be tested counts as 0.
+    has_direction = statistics.signed[:, None]
+    trends = np.column_stack([part.z[:, own_contrasts.find("trend")] for part in parts])
+    trends = np.where(np.isnan(trends), 0.0, trends.astype(float))
+    trends = np.where(has_direction, trends, np.nan)
+    codes = np.column_stack([patterns(own_contrasts, part.z) for part in parts])
+    codes = np.where(has_direction, codes, BY_LEVEL).astype(np.int8)
+
+    features = np.arange(len(z))
+    best_level = utility.argmax(axis=1)
+    overall_trend = z[:, contrasts.find("trend", levels)]
+    return Findings(
+        utility=utility,
+        z=trends[features, best_level],
+        trend=np.where(statistics.signed, overall_trend, np.nan),
+        details=ScoreDetails(
+            evidence=overall,
+            pattern=codes[features, best_level],
+            level_z=trends[:, :levels],
+            level_pattern=codes[:, :levels],
+            statistics=statistics,
+        ),
+    )

@@ -11,7 +11,7 @@ from qascreen.core.arrays import Flags, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import DESIGN
 from qascreen.errors import ScreenError, counted, quoted, warn
-from qascreen.inference.curves import Curves
+from qascreen.inference.curves import Curves, curve_fitter
 from qascreen.numerics.bases.basis import AdditiveBasis, BasisSpec, LinearBasis, feature_basis
 from qascreen.numerics.censoring.weighting import Weighting
 from qascreen.numerics.quantile.single import fit_design
@@ -28,7 +28,6 @@ from qascreen.prediction.second_stage.scad import (
     select_by_size,
 )
 from qascreen.run.execution.progress import Progress
-from qascreen.run.options import basis_spec
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
@@ -71,7 +70,7 @@ def refine(store: ColumnStore, tau: Any, size: Any, penalty: Any) -> RefinedMode
     screening = store.screening
     screening.response.refuse("refine", ["cluster", "arm"], "Use estimates(), or signature().")
     rule = Rule(size, penalty, screening.options.progress)
-    spec, level = basis_spec(screening.options), None
+    spec, level = screening.options.basis, None
     if screening.method.refined_by_cox:
         screening.response.refuse(
             "refine after method='cox'",
@@ -82,7 +81,7 @@ def refine(store: ColumnStore, tau: Any, size: Any, penalty: Any) -> RefinedMode
             raise ScreenError(
                 "A Cox model would ignore tau. Give it to validate(newdata, tau=...)."
             )
-    elif screening.describer(tau=None if tau is None else checks.one_level(tau)):
+    elif curve_fitter(screening, None if tau is None else checks.one_level(tau)):
         curves = Curves(store, tau)
         tau, spec, level = curves.fitter.taus[curves.level], curves.fitter.spec, curves.ranked_at
     else:
@@ -125,7 +124,7 @@ def _refine_quantile(
 def _refine_cox(screening: Screening, kept: Ints, block: Block, rule: Rule) -> RefinedModel:
     response, ones = screening.response, np.ones(len(screening.response))
     fixed, positions = len(screening.given), np.r_[screening.given, kept]
-    straight = basis_spec(screening.options)._replace(degree=1, knots=0)
+    straight = screening.options.basis._replace(degree=1, knots=0)
     # On the raw scale a line, unlike a spline, carries on past the training range.
     bases = [
         feature_basis(x, ones, bool(categorical), straight) or LinearBasis.trained(x)

@@ -9,6 +9,7 @@ import pandas as pd
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.response import Response, usual_size
 from qascreen.errors import ScreenError
+from qascreen.methods.registry import run_screen
 from qascreen.numerics.censoring.follow_up import FollowUp
 from qascreen.prediction.calibration import Calibration
 from qascreen.prediction.concordance import Pairs
@@ -79,7 +80,7 @@ def build_signature(
         for fold in range(folds):
             rows, held_out = np.flatnonzero(fold_of != fold), fold_of == fold
             try:
-                again = screening.procedure(screening.dataset(store.source, rows), options)
+                again = run_screen(screening.dataset(store.source, rows), options)
             except ScreenError as error:
                 raise ScreenError(
                     f"The screen cannot be repeated without one fold: {error}"
@@ -98,7 +99,7 @@ def build_signature(
     x = _rows_of(index, ingredients, x)
     effects = np.array([index.part(f, x[f]).std() for f in range(len(index.terms))])
     levels = FollowUp(response).describing_levels()
-    taus = screening.fitter.taus or [max([tau for tau in levels if tau <= 0.5] or levels)]
+    taus = screening.taus or [max([tau for tau in levels if tau <= 0.5] or levels)]
     tau = min(taus, key=lambda level: abs(level - 0.5))
     figures = _cross_validate(screening, unseen, baseline, fold_of, tau)
     return Signature(

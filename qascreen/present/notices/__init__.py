@@ -7,7 +7,6 @@ fires on real studies.
 
 from collections.abc import Iterator
 
-from qascreen.methods.descriptions import describe
 from qascreen.present.notices import codes, columns, design, follow_up, restatements, rows
 from qascreen.run.store import ColumnStore
 
@@ -26,7 +25,7 @@ CHECKS = [
     design.few_clusters,
     design.strata_without_events,
     design.empty_risk_set,
-    lambda store: describe(store).notices(),
+    lambda store: store.description.notices(),
     follow_up.dependent_follow_up,
     columns.meaningless_ranking,
 ]

@@ -6,7 +6,6 @@ import numpy as np
 
 from qascreen.errors import counted, listing, notice, quoted
 from qascreen.inputs.dataset import infinities_notice
-from qascreen.run.record import describe_skipped
 from qascreen.run.store import ColumnStore
 
 
@@ -15,7 +14,7 @@ def skipped(store: ColumnStore) -> Iterator[str]:
     """Count them, by reason."""
     if count := len(store.screening.skipped):
         yield (
-            f"Skipped {counted(count, 'column')} ({describe_skipped(store.screening)}). "
+            f"Skipped {counted(count, 'column')} ({store.screening.describe_skipped()}). "
             "The result's `skipped` lists them all."
         )
 
@@ -63,7 +62,7 @@ def meaningless_ranking(store: ColumnStore) -> Iterator[str]:
             "hold, so their order means nothing. Divide the response by a constant, or take its "
             "logarithm."
         )
-    flat, taus = ~np.any(utility[screening.scored] != 0, axis=0), screening.fitter.taus
+    flat, taus = ~np.any(utility[screening.scored] != 0, axis=0), screening.taus
     if flat.any() and not taus:
         yield "Every utility is 0, so the ranking means nothing. Check that the response varies."
     elif flat.any():

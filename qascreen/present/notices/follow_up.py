@@ -9,8 +9,8 @@ import numpy as np
 from qascreen.core.arrays import Ints
 from qascreen.core.features import Block
 from qascreen.errors import ScreenError, listing, notice, warn_of
+from qascreen.inference.curves import curve_weighting
 from qascreen.methods.score.fitter import ScoreFitter
-from qascreen.run.options import EVERY_LEVEL, Options
 from qascreen.run.store import ColumnStore
 
 FALSE_ALARMS = 0.005  # the chance that sound data names any feature as predicting follow-up
@@ -27,7 +27,7 @@ def dependent_follow_up(store: ColumnStore) -> Iterable[str]:
     names, kept = screening.catalogue.names, screening.kept()
     if screening.censor == "km" and not screening.by_score_test:
         upper = kept[screening.ranks()[kept] <= max(len(screening.scored) // 2, 1)]
-        named = _tied_to_follow_up(store, upper, store.weighting.horizons.max(), None)
+        named = _tied_to_follow_up(store, upper, curve_weighting(screening).horizons.max(), None)
         if len(named := _without_evidence(store, named)):
             beran = "censor='beran', or " if response.entry is None else ""
             yield (
@@ -50,7 +50,7 @@ def _without_evidence(store: ColumnStore, features: Ints) -> Ints:
     screening = store.screening
     if len(features):
         with suppress(ScreenError):  # too few events for the covariates' splines
-            fitter = ScoreFitter(screening.response, Options(EVERY_LEVEL), screening.given_block)
+            fitter = ScoreFitter(screening.response, screening.given_block)
             return features[~(fitter.score(store.block(features)).tests.p_value < EARNED_P)]
     return features
 
@@ -91,7 +91,7 @@ def _tied_to_follow_up(store: ColumnStore, kept: Ints, horizon: float, given: Bl
     block, utility = store.block(kept), np.zeros(len(kept))
     for trial in trials:
         with suppress(ScreenError):  # too few are lost to fit the covariates
-            scores = ScoreFitter(trial, Options(EVERY_LEVEL), given).score(block)
+            scores = ScoreFitter(trial, given).score(block)
             utility = np.fmax(utility, scores.utility[:, 0])
     # A chance link to follow-up helps a feature to be kept, so all that were scored count as tests.
     return kept[utility > -np.log10(min(FALSE_ALARMS / len(screening.scored), LARGEST_P))]

@@ -55,7 +55,7 @@ def plot_censoring(store: ColumnStore, ax: Any, features: Ints | None, tau: Any)
     handles = ax.get_legend_handles_labels()[0]
     if screening.censor != "none":
         curves = Curves(store, tau)
-        fitter, level = curves.fitter, curves.levels[0] if screening.fitter.taus else curves.level
+        fitter, level = curves.fitter, curves.levels[0] if screening.taus else curves.level
         mark_levels(ax.axvline, fitter.weighting, [level])
         y, w = fitter.weighting.y[level], fitter.weighting.weights[level]
         right = ax.twinx()

@@ -11,11 +11,11 @@ from qascreen.core.arrays import MARGIN, Ints
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError
 from qascreen.inference.estimates.effects import Splitter
+from qascreen.methods.score.description import contrast_table
 from qascreen.present.plots.drawing import BLUE, GREY, PLAIN, VERMILION, one_panel, short
 from qascreen.present.plots.survival import caption, draw_groups
 from qascreen.present.printing import p_text
 from qascreen.present.summary import FALSE_DISCOVERY
-from qascreen.present.table import contrast_table
 from qascreen.run.store import ColumnStore
 
 MOST_FEATURES = 6

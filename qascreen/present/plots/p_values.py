@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from scipy.special import betaincinv
 
 from qascreen.core.arrays import Flags, Floats, Ints
-from qascreen.methods.descriptions import describe
 from qascreen.present.plots.drawing import (
     BLUE,
     GREY,
@@ -112,7 +111,7 @@ def _of_screen(store: ColumnStore, features: Ints | None, tau: Any, who: str) ->
     at = screening.scored[tested]
     utility = -np.log10(np.maximum(p_values[at], 1e-300))
     utility = screening.merit(level)[tested] if screening.by_score_test else utility
-    columns = describe(store).columns(at, level)
+    columns = store.description.columns(at, level)
     z, label = columns["z"], trend_label(response.survival, response.arm is not None)
     if "hazard_ratio" in columns:
         z = np.log(np.clip(columns["hazard_ratio"], 1e-300, 1e300))

@@ -9,12 +9,12 @@ from scipy.special import ndtri_exp
 
 from qascreen.core.arrays import Ints
 from qascreen.errors import ScreenError
+from qascreen.methods.score.findings import score_details
 from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.methods.score.statistic import words
 from qascreen.numerics.censoring.follow_up import FollowUp
 from qascreen.present.plots.drawing import PLAIN, WHOLE_NUMBERS, one_panel, short
 from qascreen.run.lookup import ranking_level
-from qascreen.run.options import Options
 from qascreen.run.store import ColumnStore
 
 PROFILE = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # the levels of a map, as shares of the events
@@ -27,9 +27,9 @@ def plot_quantiles(store: ColumnStore, ax: Any, features: Ints | None, tau: Any)
     screening = store.screening
     if features is None:
         features = screening.order(ranking_level(screening, tau))[:20]
-    if not screening.fitter.taus:
+    if not screening.taus:
         return _plot_profile(store, ax, features)
-    taus = np.array(screening.fitter.taus)
+    taus = np.array(screening.taus)
     levels = np.argsort(taus).tolist()
     ranks = np.column_stack([screening.ranks(each)[features] for each in levels])
     ax = one_panel(ax, (3.6 + 0.6 * len(taus), 1.3 + 0.24 * max(len(features), 6)))
@@ -53,10 +53,10 @@ def _plot_profile(store: ColumnStore, ax: Any, features: Ints) -> Axes:
     response = screening.response
     response.refuse("kind='quantiles'", ["arm"], 'Name levels, with utility="score".')
     taus = tuple((PROFILE * FollowUp(response).reached[-1]).tolist())
-    fitter = ScoreFitter(response, Options(taus, utility="score"), screening.given_block)
+    fitter = ScoreFitter(response, screening.given_block, taus)
     scores, labels = fitter.score(store.block(features)), [f"{share:.0%}" for share in PROFILE]
     evidence = -ndtri_exp(-scores.utility * np.log(10) - np.log(2))
-    patterns = words(scores.tests.level_pattern, response.survival)
+    patterns = words(score_details(scores).level_pattern, response.survival)
     ax, top = one_panel(ax, (6.4, 1.5 + 0.24 * max(len(features), 6))), max(evidence.max(), 3)
     image = ax.imshow(evidence, cmap="Blues", vmin=0, vmax=top, aspect="auto")
     for (row, column), value in np.ndenumerate(evidence):

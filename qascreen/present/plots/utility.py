@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from qascreen.core.arrays import Floats, Ints
-from qascreen.methods.descriptions import describe
 from qascreen.present.plots.drawing import (
     BLUE,
     GREY,
@@ -30,7 +29,7 @@ NAMES_AT = 0.66  # of the width of the axes
 def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -> Axes:
     """Draw utility against rank, with the cut-off and the top names."""
     screening, level = store.screening, ranking_level(store.screening, tau)
-    fitter, ax = screening.fitter, one_panel(ax)
+    ax = one_panel(ax)
     order, kept = screening.order(level), screening.kept(level=level)
     values = screening.merit(level)[np.searchsorted(screening.scored, order)]
     ranks, is_kept = np.arange(1, len(order) + 1), np.isin(order, kept)
@@ -44,14 +43,14 @@ def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -
             ax.plot(ranks[chosen], values[chosen], "o", color=colour, markersize=size, label=label)
     if 0 < len(kept) < len(order) and is_kept[: len(kept)].all():
         ax.axvline(len(kept) + 0.5, color=VERMILION, linestyle="--", linewidth=1, label="cut-off")
-    noise = describe(store).noise(noise_band(ranks[drawn], len(order)))
+    noise = store.description.noise(noise_band(ranks[drawn], len(order)))
     if noise is not None:
         lower, middle, upper = noise
         ax.fill_between(ranks[drawn], lower, upper, color="0.9", zorder=0)
         ax.plot(ranks[drawn], middle, color="0.3", linewidth=0.8, zorder=1, label="noise")
     if values.max() > 1e4 * np.median(values) > 0 and noise is None:
         ax.set_yscale("log")
-    taus, name = fitter.taus, fitter.utility_name
+    taus, name = screening.taus, screening.utility_name
     if level is None and len(taus) > 1:
         name = f"combined utility over {len(taus)} levels"
     elif taus:

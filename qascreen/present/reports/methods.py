@@ -3,21 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from qascreen.core.response import Response
-from qascreen.errors import counted, numbers
+from qascreen.errors import counted
 from qascreen.inference.estimates.shrinkage import trust_in
 from qascreen.inference.estimates.slopes import HAZARD, ODDS, Scale
 from qascreen.inputs.outcome.arms import counted_rows, is_yes_no, scale_of
 from qascreen.run.store import ColumnStore
-
-PAPER = "(He, Wang and Hong, 2013)"
-COMPARISONS = {
-    "nis": "the variance of its least-squares spline fit (Fan, Feng and Song, 2011)",
-    "sirs": "sure independent ranking and screening (Zhu et al., 2011)",
-    "dcsis": "its squared distance correlation with the outcome (Li, Zhong and Zhu, 2012)",
-}
 
 
 def in_words(items: Sequence[Any], most: int = 12) -> str:
@@ -55,83 +46,11 @@ def outcome(response: Response) -> str:
 
 def test(store: ColumnStore) -> Iterator[str]:
     """Describe the method."""
-    screening, options = store.screening, store.screening.options
-    if screening.by_score_test:
-        yield from score_test(
-            screening.response.survival, screening.response.arm is not None, options.tau
-        )
-    elif options.method == "cox":
-        product = " and its product with the exposure" * (screening.response.arm is not None)
-        yield (
-            f"Each feature{product} entered its own Cox model (Cox, 1972) as a linear term, with "
-            "Efron's method for ties (Efron, 1977). Features were ranked by the gain in log "
-            "partial likelihood, and tested by Wald's test or, for a factor or where few events "
-            "carried the feature, by the likelihood ratio."
-        )
-    elif options.method in COMPARISONS:
-        yield f"Each feature was ranked by {COMPARISONS[options.method]}."
-    elif options.method == "qasis":
-        yield from _fitted_curves(store)
-    else:
-        yield f"Each feature was ranked by its {screening.fitter.utility_name}."
-    if screening.response.survival and screening.censor == "none" and options.method != "cox":
+    screening = store.screening
+    yield from store.description.sentences()
+    unweighted = screening.censor == "none" and not screening.method.allows_for_censoring
+    if screening.response.survival and unweighted:
         yield "Censored times were treated as observed."
-
-
-def score_test(survival: bool, interaction: bool, taus: Sequence[float] = ()) -> Iterator[str]:
-    """Describe the score screen."""
-    kind = "weighted log-rank score tests (Fleming and Harrington, 1991)"
-    kind = kind if survival else "rank-based score tests"
-    times = (
-        "overall, early, late and crossing effects" if survival else "its centre, tails and spread"
-    )
-    times = f"for {times}"
-    if taus:
-        kind = "quantile score tests"
-        times = f"at the quantile level{'s' * (len(taus) > 1)} {numbers(taus)}"
-    elif interaction:
-        kind, times = "score tests", "each multiplied by the exposure"
-    yield (
-        f"Following quantile-adaptive screening {PAPER}, each feature was tested by {kind} of its "
-        f"normal scores, its raw values and low-order curves of its ranks, {times}."
-    )
-    yield "A feature's tests were joined by the Cauchy combination test (Liu and Xie, 2020)."
-
-
-def _fitted_curves(store: ColumnStore) -> Iterator[str]:
-    screening, options = store.screening, store.screening.options
-    levels = f"level{'s' * (len(options.tau) > 1)} {numbers(options.tau)}"
-    knots = (
-        counted(options.knots, "inner knot") if screening.path is None else "knots chosen by search"
-    )
-    yield (
-        f"We used quantile-adaptive screening {PAPER} at the quantile {levels}: each feature"
-        f"{', as ranks,' * (options.scale == 'rank')} was fitted by a quantile regression on "
-        f"B-splines of degree {options.degree}, with {knots}."
-    )
-    if screening.path is not None:
-        yield (
-            "Features were taken in one at a time, each fitted jointly with those before it, while "
-            "the fall in check loss beat a penalty for the search; "
-            f"{counted(len(screening.path), 'feature')} entered."
-        )
-    elif screening.fitter.utility_name == "r1" or len(options.tau) > 1:
-        over = ", relative to its median and summed over the levels" * (len(options.tau) > 1)
-        yield f"Features were ranked by the share of the check loss that they removed{over}."
-    else:
-        yield (
-            "Features were ranked by the mean squared distance of that curve from the "
-            "overall quantile."
-        )
-    if screening.censor != "none":
-        source = "the Kaplan-Meier estimator (Kaplan and Meier, 1958)"
-        if screening.censor == "beran":
-            source = "a kernel estimator given the feature (Beran, 1981)"
-        horizons = store.weighting.horizons
-        capped = f", and times were capped at {numbers(horizons)}" * bool(
-            np.isfinite(horizons).all()
-        )
-        yield f"Censoring was allowed for by inverse-probability weights from {source}{capped}."
 
 
 def design(store: ColumnStore) -> Iterator[str]:
@@ -141,14 +60,14 @@ def design(store: ColumnStore) -> Iterator[str]:
         k: in_words([t.strip("`") for t in v]) for k, v in screening.reader.design_terms().items()
     }
     if len(screening.given):
-        how = "linear terms" if screening.options.method == "cox" else "splines"
+        how = store.description.covariate_terms
         if screening.options.adjust == "residual":
             how += ", whose residuals were screened"
         names = in_words(screening.names(screening.given).tolist())
         yield f"We adjusted for {names}; numeric covariates entered as {how}."
     if response.strata is not None:
         by = f" by {terms['strata']}" if "strata" in terms else ""
-        yield f"The analysis was stratified{by}, with {response.stratum_numbers.max() + 1:,} strata."
+        yield f"The analysis was stratified{by}, with {screening.analysis.design.strata:,} strata."
     if response.entry is not None:
         yield "Subjects entered the risk set at their entry times (left truncation)."
     if response.competing is not None:

@@ -13,7 +13,7 @@ from qascreen.inference.groups import number_rows
 from qascreen.inference.pooling.coding import FEWEST_SUBJECTS
 from qascreen.present.reports import methods
 from qascreen.present.reports.page import Report, Section, checked_path, picture, rendered
-from qascreen.present.summary import false_discovery_rate, summarise
+from qascreen.present.summary import summarise
 from qascreen.results.signals import Signals
 from qascreen.run.store import ColumnStore
 
@@ -43,14 +43,14 @@ def screen_report(fit: Any, path: Any, signals: Any) -> Report:
     """Make that of a `ScreenResult`."""
     store, place = fit._store, checked_path(path)
     screening, summary = store.screening, summarise(store, TOP, shareable=True)
-    fdr, table = false_discovery_rate(screening), fit.to_frame()
+    fdr, table = screening.false_discovery_rate, fit.to_frame()
     sentences = [methods.opening(store), *methods.test(store), *methods.design(store)]
     sections = [Section.of("The strongest features", summary)]
     if "q_value" in table and table["q_value"].notna().any():
         shown = ["rank", "feature", "tau", "z", "pattern", "n", "p_value", "q_value"]
         passing = table[table["q_value"] <= fdr].filter(shown).dropna(axis=1, how="all")
         sections.append(discovery_section(passing, fdr))
-        learnt = bool(screening.stored_lesson) or screening.discoveries().counts is not None
+        learnt = screening.discoveries().details is not None
         sentences.append(methods.false_discoveries(learnt, fdr))
     else:
         kept = pd.DataFrame({"feature": fit.predict_set()}).rename(lambda row: row + 1)

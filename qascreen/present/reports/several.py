@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from qascreen.errors import counted
+from qascreen.methods.score.description import score_test_sentences
 from qascreen.present.reports import methods
 from qascreen.present.reports.one_screen import P_VALUE_PLOTS, TOP, discovery_section
 from qascreen.present.reports.page import Report, Section, checked_path, picture, rendered
@@ -50,7 +51,7 @@ def _pooled_methods(pooled: Any, table: pd.DataFrame) -> Iterator[str]:
         f"We pooled the screens of {counted(len(table), 'feature')} in {len(cohorts)} cohorts "
         f"({'; '.join(sizes)}). The outcome was {first.kind}."
     )
-    yield from methods.score_test(first.survival, first.interaction)
+    yield from score_test_sentences(first.survival, first.interaction)
     asked: dict[str, list[Any]] = {}
     for name, own in cohorts.items():
         asked.setdefault(" ".join(_design(own.question)), []).append(name)

@@ -1,0 +1,196 @@
+"""Test many outcomes in one pass over the data, which is called a *round*.
+
+Most of the score test's work is in ranking each feature and taking the covariates out of its
+shapes. Outcomes that have the same covariates, and nearly the same rows, share that work.
+"""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qascreen.core.arrays import Floats, Ints
+from qascreen.core.features import Block
+from qascreen.errors import ScreenError
+from qascreen.inputs.outcome.arms import counted_rows
+from qascreen.methods.score.fitter import ScoreFitter
+from qascreen.methods.score.statistic import SharedRows, score_together
+from qascreen.numerics.loading import load_block
+from qascreen.run.execution.blas import one_blas_thread
+from qascreen.run.execution.blocks import run_blocks
+from qascreen.run.execution.progress import Progress
+from qascreen.run.execution.task import Task
+from qascreen.run.execution.threads import map_threads, thread_count
+from qascreen.run.record import Plan, Screening
+from qascreen.run.scores import Scores
+
+LEAST_OVERLAP = 0.9  # the share of its round's rows that an outcome needs to have
+ROUND_CELLS = 3_000_000  # rows times outcomes whose null models are held at once: about 500 MB
+SHARED_WORK = 0.8  # the share of one outcome's work that the others in its round do not repeat
+
+Plans = Mapping[Hashable, Plan]  # by the outcome's name
+
+
+class Round(NamedTuple):
+    """Outcomes that are screened in one pass."""
+
+    plans: Plans
+    shared_rows: Ints | None  # all the rows of the data that they use; None for a lone outcome
+
+
+def sharing_key(plan: Plan) -> Hashable:
+    """Give equal keys to outcomes with the same features, levels, strata and covariates."""
+    response = plan.dataset.response
+    has_spells = response.subject_fractions is not None
+    if not plan.method.tests_contrasts or has_spells or response.arm is not None:
+        return object()  # which is equal to no other
+    catalogue = plan.dataset.catalogue
+    return (
+        tuple(catalogue.names),
+        tuple((position, *levels) for position, levels in catalogue.levels.items()),
+        tuple(plan.dataset.given),
+        response.stratum_names,
+        SharedRows.knots(plan.given, response),
+    )
+
+
+def rounds_of(plans: Plans) -> Iterator[Round]:
+    """Split outcomes that have one key into rounds whose rows overlap, and that fit in memory."""
+    waiting = sorted(plans, key=lambda name: -len(plans[name].dataset.response))
+    while waiting:
+        members, rows = _overlapping(waiting, plans)
+        waiting = [name for name in waiting if name not in members]
+        count = min(math.ceil(len(members) * len(rows) / ROUND_CELLS), len(members))
+        for start in range(count):
+            own = {name: plans[name] for name in members[start::count]}
+            yield Round(own, rows if len(members) > 1 else None)
+
+
+def _overlapping(names: list[Hashable], plans: Plans) -> tuple[list[Hashable], Ints]:
+    """Gather the outcomes that have most of the first one's rows, and list all of their rows."""
+    members = names[:1]
+    rows = plans[names[0]].dataset.response.rows
+    for name in names[1:]:
+        own_rows = plans[name].dataset.response.rows
+        both = np.union1d(rows, own_rows)
+        if len(own_rows) >= LEAST_OVERLAP * len(both):
+            members.append(name)
+            rows = both
+    return members, rows
+
+
+def screen_together(
+    plans: Plans, rows: Ints, failed: dict[Hashable, str]
+) -> Iterator[tuple[Hashable, Screening]]:
+    """Screen the outcomes of one round, and note in `failed` why any cannot be."""
+    first = next(iter(plans.values()))
+    dataset = first.dataset
+
+    with ExitStack() as until_done:
+        bar = Progress(len(dataset.catalogue.names), first.options.progress)
+        until_done.callback(bar.__exit__)
+        if first.given is None:
+            plans = _with_null_models(plans, rows, failed)
+        else:
+            until_done.enter_context(one_blas_thread())
+            with bar.setting_up():
+                plans = _with_null_models(plans, rows, failed)
+        if not plans:
+            return
+
+        share_of_one = SHARED_WORK + (1 - SHARED_WORK) * len(plans)
+        task = Task(
+            function=_SharedScoring.of([_fitter_of(plan) for plan in plans.values()], rows),
+            rows=rows,
+            cost=first.fitter.cost * share_of_one,
+            least_block=first.fitter.least_block,
+            first_reading=True,
+        )
+        census, found = run_blocks(
+            task, dataset.source, dataset.catalogue, first.options.n_jobs, bar
+        )
+
+    for (name, plan), scores in zip(plans.items(), found, strict=True):
+        own_census = census._replace(present=scores.tests.subjects)
+        try:
+            yield name, plan.record(own_census, scores, rows)
+        except ScreenError as error:
+            failed[name] = str(error)
+
+
+def _fitter_of(plan: Plan) -> ScoreFitter:
+    assert isinstance(plan.fitter, ScoreFitter)  # `sharing_key` lets no other share
+    return plan.fitter
+
+
+def _with_null_models(plans: Plans, rows: Ints, failed: dict[Hashable, str]) -> Plans:
+    """Fit each outcome's null model on threads, and return the outcomes that have one."""
+    shared = _shared_rows(plans, rows)
+    refusals: dict[Hashable, str] = {}
+
+    def fit(name: Hashable) -> None:
+        dataset = plans[name].dataset
+        places = rows.searchsorted(dataset.response.rows)
+        try:
+            _fitter_of(plans[name]).set_up_among(dataset, shared, places)
+        except ScreenError as error:
+            refusals[name] = str(error)
+
+    options = next(iter(plans.values())).options
+    progress = options.progress if len(plans) > 1 else False
+    with Progress(len(plans), progress, "setting up", "outcomes") as bar:
+        map_threads(fit, list(plans), thread_count(options.n_jobs), lambda _: bar.advance(1))
+
+    # Threads finish in any order, but failures are listed in that of the outcomes.
+    failed.update({name: refusals[name] for name in plans if name in refusals})
+    return {name: plan for name, plan in plans.items() if name not in refusals}
+
+
+def _shared_rows(plans: Plans, rows: Ints) -> SharedRows:
+    """Lay out the strata and the covariates on all the rows of a round."""
+    strata = np.zeros(len(rows), int)
+    for plan in plans.values():
+        response = plan.dataset.response
+        if response.strata is not None:
+            strata[rows.searchsorted(response.rows)] = response.strata
+    _, stratum_numbers = np.unique(strata, return_inverse=True)
+
+    first = next(iter(plans.values()))
+    given = None
+    if first.given is not None:
+        values = first.dataset.source.read(first.dataset.given)
+        given, _ = load_block(values, rows, first.given.categorical)
+    return SharedRows.of(stratum_numbers, given, first.dataset.response)
+
+
+@dataclass(frozen=True, eq=False)
+class _SharedScoring:
+    """Gives each outcome's `Scores` of a block that has all the rows of a round."""
+
+    fitters: list[ScoreFitter]
+    # These hold 0 and 1 as floats, so that one matrix product counts for all the outcomes.
+    is_subject: Floats  # (outcomes, rows)
+    is_event: Floats  # (outcomes, rows)
+
+    @classmethod
+    def of(cls, fitters: list[ScoreFitter], rows: Ints) -> "_SharedScoring":
+        is_subject = np.zeros((len(fitters), len(rows)), np.float32)
+        is_event = np.zeros_like(is_subject)
+        for outcome, fitter in enumerate(fitters):
+            places = rows.searchsorted(fitter.response.rows)
+            is_subject[outcome, places] = 1.0
+            is_event[outcome, places] = counted_rows(fitter.response)
+        return cls(fitters, is_subject, is_event)
+
+    def __call__(self, block: Block) -> tuple[Scores, ...]:
+        has_value = (~np.isnan(block.x)).T.astype(np.float32)
+        subjects = (self.is_subject @ has_value).round().astype(np.int64)
+        events = (self.is_event @ has_value).round().astype(np.int64)
+        tested = score_together([fitter.test for fitter in self.fitters], block)
+        return tuple(
+            fitter.scores_of(tested[outcome], subjects[outcome], events[outcome])
+            for outcome, fitter in enumerate(self.fitters)
+        )
