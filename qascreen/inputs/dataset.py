@@ -1,6 +1,7 @@
 """What the rest of the package knows of the user's data, whatever form it came in."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,38 +12,44 @@ from qascreen.core.features import Catalogue, Source
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, listing, warn
 
+# What a user passed, before it is checked: a frame, a matrix or a vector of any library, or a name.
+UserData: TypeAlias = Any
+
 
 class Reader(Protocol):
-    """Reads new data as the training data was read. It pickles, and holds no feature's values."""
+    """Reads new data as the training data was read. It pickles, and holds no feature's values.
 
-    def features(self, newdata: Any, positions: Ints) -> tuple[Floats, Any]:
-        """Return a row of values for each of some features, and the index of the new rows."""
+    A feature's position is its place in the training data's catalogue.
+    """
 
-    def own_levels(self, newdata: Any, position: int) -> Floats:
+    def features(self, newdata: UserData, positions: Ints) -> tuple[Floats, pd.Index]:
+        """Return the (features, rows) values of some features, and the index of the new rows."""
+
+    def own_levels(self, newdata: UserData, position: int) -> Floats:
         """Number the levels that a factor has in new data, whatever training called them."""
 
     def products(self) -> dict[int, list[str]]:
-        """List the features that are products, each with the names of its parts."""
+        """List the features that are products, by position, each with the names of its factors."""
 
     def design_terms(self) -> dict[str, list[str]]:
         """Write the terms of the design, by the names of the arguments that take them."""
 
-    def absent(self, newdata: Any, positions: Ints) -> Flags:
+    def absent(self, newdata: UserData, positions: Ints) -> Flags:
         """Flag the features that new data has no columns for."""
 
-    def select(self, newdata: Any, positions: Ints) -> Any:
-        """Return some features as the user would want them back."""
+    def select(self, newdata: UserData, positions: Ints) -> UserData:
+        """Return some features for the user: a matrix's as a matrix, and any others as a frame."""
 
-    def response(self, newdata: Any, y: Any, **design: Any) -> Response:
+    def response(self, newdata: UserData, y: UserData, **design: UserData) -> Response:
         """Return the response of the new rows. `y` and `design` give what no column does."""
 
-    def strata(self, newdata: Any, vector: Any) -> list[str]:
-        """Name the stratum of each new row; none, if neither a column nor the `vector` tells."""
+    def strata(self, newdata: UserData, vector: UserData) -> list[str]:
+        """Name each new row's stratum. The list is empty if no column or `vector` gives them."""
 
     def unstratified(self) -> "Reader":
         """Make a reader that looks for no strata."""
 
-    def source(self, data: Any) -> Source:
+    def source(self, data: UserData) -> Source:
         """Open the training data again."""
 
 
@@ -50,64 +57,77 @@ class Dataset(NamedTuple):
     """A response and its candidate features."""
 
     response: Response
-    catalogue: Catalogue
-    source: Source
+    catalogue: Catalogue  # the features' names and levels
+    source: Source  # their values, which are read a block at a time
     reader: Reader
     given: Ints  # the positions of the covariates, which are no candidates
     call: Call
 
 
-class Extras(NamedTuple):
-    """The arguments of a screen that hold data, or say where it lies."""
+class DataOptions(NamedTuple):
+    """The options of a screen that hold data, or say where it lies. None means not passed.
 
-    weights: Any = None  # each part of the design is a column's name or a vector
-    strata: Any = None
-    layer: Any = None
-    cluster: Any = None
-    interaction: Any = None
-    features: Any = None
+    Each part of the design (weights, strata, cluster, interaction) is a column's name or a vector.
+    """
+
+    weights: UserData = None
+    strata: UserData = None
+    layer: UserData = None  # of an AnnData
+    cluster: UserData = None
+    interaction: UserData = None
+    features: UserData = None  # the names, or a pattern, of the columns that "." stands for
 
     @classmethod
-    def taken_from(cls, options: dict[str, Any], **more: Any) -> "Extras":
-        """Take them out of a call's other options."""
-        return cls(**{name: options.pop(name, None) for name in cls._fields} | more)
+    def taken_from(cls, options: dict[str, UserData], **overrides: UserData) -> "DataOptions":
+        """Remove these options from the dict of all of a call's options, and return them."""
+        taken = {name: options.pop(name, None) for name in cls._fields}
+        taken.update(overrides)
+        return cls(**taken)
 
     @property
-    def design(self) -> dict[str, Any]:
-        """Those that were given, and describe the rows."""
-        return {
-            k: v
-            for k, v in self._asdict().items()
-            if v is not None and k not in ("layer", "features")
-        }
-
-    @staticmethod
-    def is_name(value: Any) -> bool:
-        """Tell a column's name from a vector."""
-        return value is not None and pd.api.types.is_scalar(value)
+    def design(self) -> dict[str, UserData]:
+        """The parts of the design that were passed."""
+        passed = self._passed()
+        passed.pop("layer", None)
+        passed.pop("features", None)
+        return passed
 
     @property
     def names_columns(self) -> bool:
         """Whether the design, or the features, are to be found among the columns."""
-        return self.features is not None or any(map(self.is_name, self.design.values()))
+        if self.features is not None:
+            return True
+        return any(is_name(value) for value in self.design.values())
 
     @property
     def arguments(self) -> tuple[DataArgument, ...]:
-        """Those that were given, without any data that they hold."""
-        return tuple(
-            DataArgument(name, value if self.is_name(value) else None)
-            for name, value in self._asdict().items()
-            if value is not None
-        )
+        """The options that were passed, without any data that they hold."""
+        arguments = []
+        for name, value in self._passed().items():
+            column: Hashable | None = value if is_name(value) else None
+            arguments.append(DataArgument(name, column))
+        return tuple(arguments)
 
-    def check_layer(self, annotated: bool) -> None:
-        """Refuse a layer of data that has none."""
-        if self.layer is not None and not annotated:
-            raise ScreenError("layer would be ignored: only an AnnData has layers. Leave it out.")
+    def _passed(self) -> dict[str, UserData]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
-def infinities_as_gaps(values: Floats, names: pd.Index) -> Floats:
-    """Treat new data's infinite values as training data's are."""
+Extras = DataOptions  # ALIAS: remove
+
+
+def is_name(value: object) -> bool:
+    """Tell a column's name from a vector."""
+    return value is not None and pd.api.types.is_scalar(value)
+
+
+def check_layer(layer: object, has_layers: bool) -> None:
+    """Refuse a layer of data that has none."""
+    if layer is not None and not has_layers:
+        raise ScreenError("layer would be ignored: only an AnnData has layers. Leave it out.")
+
+
+def infinities_as_missing(values: Floats, names: pd.Index) -> Floats:
+    """Copy new data's (features, rows) values, with NaN for any infinity, as in training."""
     infinite = np.isinf(values)
     if infinite.any():
         warn(infinities_notice(names[infinite.any(axis=1)]))

@@ -1,80 +1,154 @@
-"""The terms that make an outcome and its design, so that new rows are read as training's were."""
+"""The terms that make an outcome and its design, so that new rows are read as training's were.
+
+The design is what describes the rows besides the outcome: case weights, strata, clusters and arms.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import pandas as pd
 
 from qascreen.errors import notice, quoted, warn_of, written
+from qascreen.inputs.dataset import UserData
 from qascreen.inputs.formula.expressions import ColumnName, Expression
 from qascreen.inputs.outcome.durations import calendar_form, subtraction_of_dates
-from qascreen.inputs.outcome.reading import Part
+from qascreen.inputs.outcome.reading import Outcome, Part
 from qascreen.inputs.tables.columns import numbers_in
 from qascreen.inputs.tables.table import Table, aligned_columns
 
-Simple = ColumnName | Expression
-GROUPS = ("strata", "cluster")  # each may cross several terms
-FIELDS = {"interaction": "arm"}  # where an `Outcome` names an argument otherwise
-ARGUMENTS = {"strata": "strata", "weights": "weights", "cluster": "cluster", "arm": "interaction"}
+# A term that is no interaction. It finds its columns by label, so any table can evaluate it.
+SimpleTerm = ColumnName | Expression
+
+# The design's fields of an `Outcome`, each with the user's argument that fills it.
+ARGUMENT_OF_FIELD = {
+    "strata": "strata",
+    "weights": "weights",
+    "cluster": "cluster",
+    "arm": "interaction",
+}
+FIELD_OF_ARGUMENT = {argument: field for field, argument in ARGUMENT_OF_FIELD.items()}
+ARGUMENTS = ARGUMENT_OF_FIELD  # ALIAS: remove
+
+# One thing minus another, inside one pair of brackets at most: "end - start", "(end - start) / 7".
+_SUBTRACTION = re.compile(r"[^(),]*\(?[^(),]+-[^(),]+\)?[^(),]*")
 
 
 class OutcomeTerms(NamedTuple):
-    """The terms of each field of an `Outcome`, as far as they came from columns."""
+    """The terms of each field of an `Outcome`, as far as they came from columns.
 
-    terms: Mapping[str, list[Simple]]
+    The keys are among time, event, entry, competing, weights, strata, cluster and arm. Strata and
+    clusters may cross several terms, and every other field has one. A field that came as a vector
+    has no key.
+    """
+
+    terms: Mapping[str, list[SimpleTerm]]
+
+    @property
+    def has_response(self) -> bool:
+        """Whether columns give the response itself, as they do when there was a formula."""
+        return "time" in self.terms
+
+    def outcome(
+        self, table: Table, vectors: Mapping[str, UserData], survival: bool, undefined: list[str]
+    ) -> Outcome:
+        """Evaluate the outcome and its design on a table. The arguments are those of `parts`."""
+        parts = self.parts(table, vectors, undefined)
+        single = {field: of_field[0] for field, of_field in parts.items()}
+        return Outcome(
+            time=single["time"],
+            event=single.get("event"),
+            entry=single.get("entry"),
+            competing=single.get("competing"),
+            survival=survival,
+            weights=single.get("weights"),
+            strata=parts.get("strata", ()),
+            cluster=parts.get("cluster", ()),
+            arm=single.get("arm"),
+        )
 
     def parts(
-        self, table: Table, undefined: list[str], vectors: Mapping[str, Any]
-    ) -> dict[str, Any]:
-        """Evaluate them, beside any parts that came as `vectors`. See `part_of` for `undefined`."""
-        parts = {
-            FIELDS.get(name, name): [Part(values, name)]
-            for name, values in aligned_columns(vectors, table.frame.index).items()
-        }
-        for name in [name for name in self.terms if name not in parts]:
-            parts[name] = [part_of(term, table, undefined) for term in self.terms[name]]
-        return {name: own if name in GROUPS else own[0] for name, own in parts.items()}
+        self, table: Table, vectors: Mapping[str, UserData], undefined: list[str]
+    ) -> dict[str, list[Part]]:
+        """Evaluate each field's terms, unless one of the `vectors` takes their place.
 
-    def vectors(self, table: Table) -> dict[str, Any]:
+        The `vectors` go by the names of the user's arguments. A term that gives NaN for a row whose
+        columns are present has its text appended to `undefined`.
+        """
+        parts = {}
+        for argument, values in aligned_columns(vectors, table.frame.index).items():
+            parts[FIELD_OF_ARGUMENT[argument]] = [Part(values, argument)]
+        for field, terms in self.terms.items():
+            if field not in parts:
+                parts[field] = [_evaluate_part(term, table, undefined) for term in terms]
+        return parts
+
+    def design_vectors(self, table: Table) -> dict[str, pd.Series]:
         """Fetch the design's columns, by the names of the arguments that take them."""
-        return {
-            argument: self.terms[field][0].evaluate(table).values.rename(self.terms[field][0].text)
-            for field, argument in ARGUMENTS.items()
-            if field in self.terms
-        }
+        vectors = {}
+        for field, argument in ARGUMENT_OF_FIELD.items():
+            if field in self.terms:
+                term = self.terms[field][0]
+                vectors[argument] = term.evaluate(table).values.rename(term.text)
+        return vectors
 
-    def as_written(self) -> dict[str, list[str]]:
-        """Write the design's terms as a formula would, by the same names."""
-        return {
-            argument: [written(t.text) if isinstance(t, ColumnName) else t.text for t in terms]
-            for field, argument in ARGUMENTS.items()
-            if (terms := self.terms.get(field))
-        }
+    def design_as_written(self) -> dict[str, list[str]]:
+        """Write the design's terms as a formula would, by the names of the arguments."""
+        design = {}
+        for field, argument in ARGUMENT_OF_FIELD.items():
+            if field in self.terms:
+                design[argument] = [_as_in_formula(term) for term in self.terms[field]]
+        return design
+
+    def without(self, field: str) -> "OutcomeTerms":
+        """Drop the terms of one field."""
+        return OutcomeTerms({name: terms for name, terms in self.terms.items() if name != field})
 
 
-def part_of(term: Simple, table: Table, undefined: list[str]) -> Part:
-    """Evaluate a part of the response, adding its name to `undefined` if it gave new gaps."""
+def _as_in_formula(term: SimpleTerm) -> str:
+    """Write a term, with backticks about a column's name if it needs them."""
+    if isinstance(term, ColumnName):
+        return written(term.text)
+    return term.text
+
+
+def _evaluate_part(term: SimpleTerm, table: Table, undefined: list[str]) -> Part:
+    """Evaluate one term of an outcome. See `OutcomeTerms.parts` for `undefined`."""
     values, has_undefined = term.evaluate(table)
     if has_undefined:
         undefined.append(term.text)
-    if isinstance(term, Expression):
-        values = term.with_reference_first(values)
-        warn_of(_subtracted_digits(term, table))
-    if isinstance(term, ColumnName) or len(term.columns) != 1:
+    if isinstance(term, ColumnName):
         return Part(values, term.text)
+
+    values = term.with_reference_first(values)
+    warn_of(_subtracted_digits(term, table))
+    if len(term.columns) != 1:
+        return Part(values, term.text)
+
+    # Of a term such as (status == "dead"), the checks of the outcome look at the column too.
     (label,) = term.columns.values()
-    return Part(values, term.text, Part(table.column(label), str(label)), term.constants)
+    origin = Part(table.column(label), str(label))
+    return Part(values, term.text, origin, term.constants)
 
 
 @notice("times look like dates")
 def _subtracted_digits(term: Expression, table: Table) -> Iterator[str]:
-    """The difference of 20190101 and 20181231 is no day."""
-    names = [written(label) for label in term.columns.values()]
-    if len(names) != 2 or not re.fullmatch(r"[^(),]*\(?[^(),]+-[^(),]+\)?[^(),]*", term.text):
+    """Notice a difference of dates in digits: 20190101 - 20181231 is 8,870, and not one day."""
+    if len(term.columns) != 2 or not _SUBTRACTION.fullmatch(term.text):
         return
-    columns = (numbers_in(table.column(label)) for label in term.columns.values())
-    forms = {"" if own is None else calendar_form(own) for own in columns}
-    if len(forms) == 1 and (form := forms.pop()):
+    end, start = term.columns.values()
+    form = _form_of_dates(table.column(end))
+    if form and form == _form_of_dates(table.column(start)):
+        advice = subtraction_of_dates(written(end), written(start), form)
         yield (
             f"{quoted(term.text)} subtracts dates that are written as numbers, which gives no "
-            f"duration. Write {subtraction_of_dates(names[0], names[1], form)}."
+            f"duration. Write {advice}."
         )
+
+
+def _form_of_dates(column: pd.Series) -> str:
+    """Return the format of the dates that a column's numbers spell, or "" if they spell none."""
+    numbers = numbers_in(column)
+    if numbers is None:
+        return ""
+    return calendar_form(numbers)

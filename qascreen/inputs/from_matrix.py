@@ -1,8 +1,11 @@
-"""Datasets from a matrix and a separate response."""
+"""Datasets from a matrix and a separate response.
 
-from collections.abc import Sequence
+A plain numeric matrix is read as it lies. Anything with names to look up (a frame, an AnnData, or
+a matrix beside covariates) is made a table, and goes to `from_table.py`.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +16,13 @@ from qascreen.core.checks import GIVEN_TAKES
 from qascreen.core.features import Catalogue, Source
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, quoted
-from qascreen.inputs.dataset import Dataset, Extras, infinities_as_gaps
+from qascreen.inputs.dataset import (
+    DataOptions,
+    Dataset,
+    UserData,
+    check_layer,
+    infinities_as_missing,
+)
 from qascreen.inputs.design import OutcomeTerms
 from qascreen.inputs.from_table import dataset_from_table
 from qascreen.inputs.outcome.reading import Part, response_from_arrays, stratum_names
@@ -22,23 +31,25 @@ from qascreen.inputs.tables.joined import as_covariates, beside, is_annotated, o
 from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
 from qascreen.inputs.tables.table import Table, as_series, is_table, suggestion, unique_positions
 
+_REAL_KINDS = "biuf"  # numpy's kinds of dtype: boolean, signed, unsigned and floating
+
 
 @dataclass(frozen=True, eq=False)
 class MatrixReader:
-    """Finds features in a new matrix by position, or in a new frame by name."""
+    """The `Reader` of a numeric matrix. It reads a new matrix by position, and a frame by name."""
 
     catalogue: Catalogue
-    training: Response
+    training_response: Response  # says how the status was coded
 
-    def features(self, newdata: Any, positions: Ints) -> tuple[Floats, pd.Index]:
+    def features(self, newdata: UserData, positions: Ints) -> tuple[Floats, pd.Index]:
         if _has_names(newdata):
             return self._by_name.features(newdata, positions)
-        source = self.source(newdata)
+        source = self._by_position(newdata)
         values = np.asarray(source.read(positions), dtype=float)
-        values = infinities_as_gaps(values, self.catalogue.names[positions])
+        values = infinities_as_missing(values, self.catalogue.names[positions])
         return values, pd.RangeIndex(source.n_rows)
 
-    def own_levels(self, newdata: Any, position: int) -> Floats:
+    def own_levels(self, newdata: UserData, position: int) -> Floats:
         return self._by_name.own_levels(newdata, position)
 
     def products(self) -> dict[int, list[str]]:
@@ -47,96 +58,143 @@ class MatrixReader:
     def design_terms(self) -> dict[str, list[str]]:
         return {}
 
-    def absent(self, newdata: Any, positions: Ints) -> Flags:
+    def absent(self, newdata: UserData, positions: Ints) -> Flags:
         if _has_names(newdata):
             return self._by_name.absent(newdata, positions)
         return np.zeros(len(positions), bool)
 
-    def select(self, newdata: Any, positions: Ints) -> Any:
+    def select(self, newdata: UserData, positions: Ints) -> UserData:
         if _has_names(newdata):
             return self._by_name.select(newdata, positions)
-        return MatrixSource(self._checked(newdata)).select(positions)
+        return self._by_position(newdata).select(positions)
 
-    def response(self, newdata: Any, y: Any, **design: Any) -> Response:
+    def response(self, newdata: UserData, y: UserData, **design: UserData) -> Response:
         if _has_names(newdata):
             return self._by_name.response(newdata, y, **design)
-        rows = self._checked(newdata).shape[0]
-        return response_from_arrays(y, rows, self.training.event_code, **design)
+        n_rows = self._by_position(newdata).n_rows
+        return response_from_arrays(y, n_rows, self.training_response.event_code, **design)
 
-    def strata(self, newdata: Any, vector: Any) -> list[str]:
-        return (
-            [] if vector is None else stratum_names([Part(as_series(vector, "strata"), "strata")])
-        )
+    def strata(self, newdata: UserData, vector: UserData) -> list[str]:
+        if vector is None:
+            return []
+        return stratum_names([Part(as_series(vector, "strata"), "strata")])
 
     def unstratified(self) -> "MatrixReader":
         return self
 
-    def source(self, data: Any) -> Source:
-        return self._by_name.source(data) if _has_names(data) else MatrixSource(self._checked(data))
+    def source(self, data: UserData) -> Source:
+        if _has_names(data):
+            return self._by_name.source(data)
+        return self._by_position(data)
 
     @property
     def _by_name(self) -> FrameReader:
-        return FrameReader(self.catalogue, {}, OutcomeTerms({}), self.training)
+        """A reader of the same features, for new data whose columns have names."""
+        return FrameReader(
+            catalogue=self.catalogue,
+            computed_terms={},
+            outcome_terms=OutcomeTerms({}),
+            training_response=self.training_response,
+        )
 
-    def _checked(self, data: Any) -> Any:
-        matrix, p = as_matrix(data), len(self.catalogue.names)
-        if matrix.shape[1] != p or matrix.dtype.kind not in "biuf":
+    def _by_position(self, data: UserData) -> MatrixSource:
+        """Open a new matrix, which must have all of the training matrix's columns."""
+        matrix = as_matrix(data)
+        width = len(self.catalogue.names)
+        if matrix.shape[1] != width or matrix.dtype.kind not in _REAL_KINDS:
             raise ScreenError(
-                f"The new matrix must be numeric, with all {p:,} columns of the training matrix; "
-                f"it has {matrix.shape[1]:,} of type {matrix.dtype}."
+                f"The new matrix must be numeric, with all {width:,} columns of the training "
+                f"matrix; it has {matrix.shape[1]:,} of type {matrix.dtype}."
             )
-        return matrix
+        return MatrixSource(matrix)
 
 
 def dataset_from_matrix(
-    X: Any, y: Any, names: Any, given: Sequence[Any], covariates: Any, extras: Extras
+    X: UserData,
+    y: UserData,
+    names: UserData,
+    given: Sequence[Hashable],
+    covariates: UserData,
+    options: DataOptions,
 ) -> Dataset:
-    """Take every column of a matrix or a frame, or every variable of an AnnData, as a feature."""
-    extras.check_layer(is_annotated(X))
-    labels = None
+    """Take every column of a matrix or a frame, or every variable of an AnnData, as a feature.
+
+    `given` names the covariates. They are columns of `covariates` or, if that is None, of `X`.
+    """
+    check_layer(options.layer, is_annotated(X))
+    X, matrix_names = _with_names(X, names)
+
+    if covariates is not None:
+        # The reader keeps these, and the user's later edits must not reach it.
+        covariates = as_covariates(covariates).copy()
+        table = beside(X, covariates, matrix_names, options.layer)
+        return dataset_from_table(table, y, given, options, matrix_names, covariates)
+    if matrix_names is None or options.names_columns:
+        table = open_table(X, options.layer, matrix_names)
+        return dataset_from_table(table, y, given, options, matrix_names)
+
+    n_rows = X.shape[0]
+    response = response_from_arrays(y, n_rows, **options.design)
+    catalogue = Catalogue(matrix_names, {}, {})
+    return Dataset(
+        response=response,
+        catalogue=catalogue,
+        source=MatrixSource(X),
+        reader=MatrixReader(catalogue, response),
+        given=_given_positions(given, matrix_names, n_rows),
+        call=Call(),
+    )
+
+
+def _with_names(X: UserData, names: UserData) -> tuple[UserData, pd.Index | None]:
+    """Return a numeric matrix and its columns' names, or else data that has its own, and None."""
     if is_annotated(X):
         if names is not None:
             raise ScreenError("names would be ignored: an AnnData has var_names. Leave it out.")
-    elif is_table(X):
+        return X, None
+
+    if is_table(X):
         table = Table(X)
         if not len(table.labels):
             raise ScreenError("X has no columns to screen.")
-        X = X if names is None else table.frame.set_axis(_labels(names, len(table.labels)), axis=1)
-    else:
-        X = as_matrix(X)
-        labels = _labels(names, X.shape[1])
-        if X.dtype.kind not in "biuf":
-            if not isinstance(X, np.ndarray):
-                raise ScreenError(f"X must hold real numbers, not {X.dtype}.")
-            X, labels = pd.DataFrame(X, columns=labels), None
+        if names is None:
+            return X, None
+        return table.frame.set_axis(_column_names(names, len(table.labels)), axis=1), None
 
-    if covariates is not None:
-        covariates = as_covariates(covariates).copy()
-        table = beside(X, covariates, labels, extras.layer)
-        return dataset_from_table(table, y, given, extras, labels, covariates)
-    if labels is None or extras.names_columns:
-        return dataset_from_table(open_table(X, extras.layer, labels), y, given, extras, labels)
-    response = response_from_arrays(y, X.shape[0], 1, **extras.design)
-    for name in given:
-        if name not in labels:
-            hint = f" {GIVEN_TAKES}" if len(given) == X.shape[0] else suggestion(name, labels)
-            raise ScreenError(f"given: X has no column {quoted(name)}.{hint}")
-    positions = np.array([labels.get_loc(name) for name in given], int)
-    catalogue = Catalogue(labels, {}, {})
-    reader = MatrixReader(catalogue, response)
-    return Dataset(response, catalogue, MatrixSource(X), reader, positions, Call())
+    matrix = as_matrix(X)
+    matrix_names = _column_names(names, matrix.shape[1])
+    if matrix.dtype.kind in _REAL_KINDS:
+        return matrix, matrix_names
+    if not isinstance(matrix, np.ndarray):
+        raise ScreenError(f"X must hold real numbers, not {matrix.dtype}.")
+    # An array of text or of objects is read column by column, as a frame is.
+    return pd.DataFrame(matrix, columns=matrix_names), None
 
 
-def _has_names(data: Any) -> bool:
-    return is_table(data) or is_annotated(data)
-
-
-def _labels(names: Any, p: int) -> pd.Index:
+def _column_names(names: UserData, width: int) -> pd.Index:
+    """Check the names that the user gave the columns, or call them x1, x2 and so on."""
     if names is None:
-        return pd.Index([f"x{number}" for number in range(1, p + 1)], dtype=object)
+        return pd.Index([f"x{number}" for number in range(1, width + 1)], dtype=object)
     labels = list(names) if pd.api.types.is_list_like(names) else []
-    if len(labels) != p or not all(map(pd.api.types.is_hashable, labels)):
-        raise ScreenError(f"names must list one name for each of the {p:,} columns of X.")
+    if len(labels) != width or not all(map(pd.api.types.is_hashable, labels)):
+        raise ScreenError(f"names must list one name for each of the {width:,} columns of X.")
+    # numpy's scalars would print as np.str_('a').
     labels = [name.item() if isinstance(name, np.generic) else name for name in labels]
-    unique_positions(labels, "column")
+    unique_positions(labels, "column")  # refuses repeats
     return pd.Index(labels, dtype=object, tupleize_cols=False)
+
+
+def _given_positions(given: Sequence[Hashable], names: pd.Index, n_rows: int) -> Ints:
+    """Find the covariates among a matrix's columns."""
+    positions = []
+    for name in given:
+        if name not in names:
+            # With an entry for each row, what was passed is probably one covariate's values.
+            hint = f" {GIVEN_TAKES}" if len(given) == n_rows else suggestion(name, names)
+            raise ScreenError(f"given: X has no column {quoted(name)}.{hint}")
+        positions.append(names.get_loc(name))
+    return np.array(positions, int)
+
+
+def _has_names(data: UserData) -> bool:
+    return is_table(data) or is_annotated(data)

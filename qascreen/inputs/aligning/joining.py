@@ -1,33 +1,55 @@
-"""Make a study of a feature table and a clinical table, once their IDs are matched."""
+"""Make a study of a feature table and a clinical table, by the IDs that they share."""
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints
-from qascreen.errors import ScreenError, counted, listing, quoted, warn, written
-from qascreen.inputs.aligning.matching import HEADER, INDEX, Match, best_match, read_as_repeat
-from qascreen.inputs.aligning.study import Study
-from qascreen.inputs.tables.columns import read_column, require_numbers
+from qascreen.errors import ScreenError, counted, listing, warn, written
+from qascreen.inputs.aligning.copying import (
+    copy_feature_columns,
+    copy_feature_rows,
+    left_out_line,
+    numbered_repeats,
+)
+from qascreen.inputs.aligning.matching import HEADER, Match, best_match, without_repeat_marks
+from qascreen.inputs.aligning.study import ReportLine, Study
+from qascreen.inputs.dataset import UserData
 from qascreen.inputs.tables.table import Table
 
-COPIED_CELLS = 1_000_000  # at a time, so that no second copy of the features arises
-MOST_KINDS = 6  # of ending; more are serial numbers
-Report = list[tuple[str, str]]
+# Endings of IDs mark kinds of sample if there are few, and each is common. Others are serial numbers.
+MAX_KINDS_OF_SAMPLE = 6
+MIN_SAMPLES_PER_KIND = 3
+
+# The last feature is called a total if it is the sum of the others in the first few samples.
+SAMPLES_SUMMED = 5
+MIN_FEATURES_SUMMED = 3
+TOTAL_TOLERANCE = 1e-4  # relative; a file's figures are rounded
+
+# Any punctuation, then one run of digits or of letters. Of TCGA's "-01A-11R" that is "-01", the
+# kind of tissue. What follows it names a vial and a plate.
+_ENDING = re.compile(r"[\W_]*(\d+|[^\W\d_]+)?")
+
+
+class _Pairs(NamedTuple):
+    """The rows of a study. Each pairs a sample with a clinical row."""
+
+    samples: Ints  # positions among the feature table's IDs
+    clinical_rows: Ints
 
 
 def align(
-    features: Any,
-    clinical: Any,
+    features: UserData,
+    clinical: UserData,
     *,
-    ids: Any = None,
-    samples: Any = None,
-    on: Any = None,
-    names: Any = None,
+    ids: UserData = None,
+    samples: Hashable = None,
+    on: Hashable = None,
+    names: Hashable = None,
 ) -> Study:
     """Join a table of features to a clinical table, by the IDs that they share.
 
@@ -61,207 +83,150 @@ def align(
     >>> qa.align(genes, clinical, ids=lambda sample: sample[:2]).obs["age"].tolist()
     [50, 60, 70]
     """
-    table, subjects = Table(_with_distinct_columns(features)), Table(clinical)
-    match = best_match(table, subjects, ids, samples, on)
-    own, rows = _pairs(match)
-    as_rows = match.samples.where == HEADER and match.samples.column is None
-    if names is not None and not as_rows:
-        raise ScreenError("names would be ignored: these features are columns. Leave it out.")
-    x, labels, report = (
-        _from_rows(table, match, own, names) if as_rows else _from_columns(table, match, own)
-    )
+    feature_table = Table(_with_distinct_columns(features))
+    clinical_table = Table(clinical)
+    match = best_match(feature_table, clinical_table, ids, samples, on)
+    pairs = _pair_rows(match)
 
-    obs = subjects.frame.iloc[rows].set_axis(subjects.labels, axis=1)
-    id_column = match.subjects.where
-    if match.subjects.column is None:
-        id_column = subjects.frame.index.name or "id"
-        id_column = "subject_id" if id_column in obs else id_column
-        obs.insert(0, id_column, [match.subjects.ids[row] for row in rows])
-    obs.index = _distinct([match.samples.ids[at] for at in own])
-    unused = [match.subjects.ids[row] for row in np.setdiff1d(np.arange(len(subjects)), rows)]
-    matched = f"{match.samples} of the features with {match.subjects} of the clinical table"
-    report = [("Matched", f"{counted(len(match.shared), 'subject')}: {matched}"), *report]
-    report.append(("Left out", _left_out(unused, "clinical row", "with no features")))
-    for label, notice in _readings(match, own, x):
+    if match.samples.where == HEADER and match.samples.column is None:
+        copied = copy_feature_rows(feature_table, pairs.samples, names)
+    elif names is None:
+        copied = copy_feature_columns(feature_table, pairs.samples, match.samples)
+    else:
+        raise ScreenError("names would be ignored: these features are columns. Leave it out.")
+    matched_rows, id_column = _clinical_rows(clinical_table, match, pairs)
+
+    report = [_matched_line(match), *copied.report, _unmatched_line(match, pairs)]
+    notices = [
+        *_repeat_marks(match, pairs.samples),
+        *_kinds_of_sample(match, pairs.samples),
+        *_total_feature(copied.values),
+    ]
+    for label, notice in notices:
         warn(notice)
         report.append((label, notice))
-    repeated = [each for each, count in Counter(obs[id_column]).items() if count > 1]
+    for label, notice in _repeated_subjects(matched_rows[id_column], id_column):
+        warn(f"The study has {notice}")
+        report.append((label, notice))
+    return Study(copied.values, copied.names, matched_rows, tuple(report))
+
+
+def _with_distinct_columns(features: UserData) -> UserData:
+    """Number a frame's repeated labels, as read_csv would have."""
+    if not isinstance(features, pd.DataFrame) or features.columns.is_unique:
+        return features
+    renamed = features.copy(deep=False)
+    renamed.columns = numbered_repeats(features.columns.tolist())
+    return renamed
+
+
+def _pair_rows(match: Match) -> _Pairs:
+    """Pair each matched sample with each of its subject's clinical rows, in the samples' order."""
+    rows_of_subject = defaultdict(list)
+    for row, subject in enumerate(match.subjects.ids):
+        rows_of_subject[subject].append(row)
+
+    n_samples = Counter(match.subject_of_sample)
+    repeated_in_both = []
+    for subject in match.shared:
+        if n_samples[subject] > 1 and len(rows_of_subject[subject]) > 1:
+            repeated_in_both.append(subject)
+    if repeated_in_both:
+        raise ScreenError(
+            f"Both tables repeat {listing(sorted(repeated_in_both, key=str))}, so it is unclear "
+            "which rows belong together. Match on the samples' own IDs, or drop the repeats on one "
+            "side."
+        )
+
+    samples = []
+    clinical_rows = []
+    for sample, subject in enumerate(match.subject_of_sample):
+        if subject in match.shared:
+            for row in rows_of_subject[subject]:
+                samples.append(sample)
+                clinical_rows.append(row)
+    return _Pairs(np.array(samples), np.array(clinical_rows))
+
+
+def _clinical_rows(clinical: Table, match: Match, pairs: _Pairs) -> tuple[pd.DataFrame, Hashable]:
+    """Take the matched clinical rows, indexed by sample, and name their column of subjects' IDs."""
+    frame = clinical.frame.iloc[pairs.clinical_rows].set_axis(clinical.labels, axis=1)
+    id_column = match.subjects.where
+    if match.subjects.column is None:
+        # The subjects' IDs are the index, which the samples' are about to replace.
+        id_column = clinical.frame.index.name or "id"
+        if id_column in frame:
+            id_column = "subject_id"
+        frame.insert(0, id_column, [match.subjects.ids[row] for row in pairs.clinical_rows])
+    frame.index = numbered_repeats([match.samples.ids[sample] for sample in pairs.samples])
+    return frame, id_column
+
+
+def _matched_line(match: Match) -> ReportLine:
+    subjects = counted(len(match.shared), "subject")
+    places = f"{match.samples} of the features with {match.subjects} of the clinical table"
+    return "Matched", f"{subjects}: {places}"
+
+
+def _unmatched_line(match: Match, pairs: _Pairs) -> ReportLine:
+    ids = match.subjects.ids
+    unmatched_rows = np.setdiff1d(np.arange(len(ids)), pairs.clinical_rows)
+    return left_out_line([ids[row] for row in unmatched_rows], "clinical row", "with no features")
+
+
+# Each of these checks yields a line for the study's report, if there is cause for a notice.
+
+
+def _repeat_marks(match: Match, samples: Ints) -> Iterator[ReportLine]:
+    """Name the samples, such as "S1.1", that were taken for a second sample of "S1"."""
+    ids = match.samples.ids
+    unmarked = without_repeat_marks(match.samples, set(match.subjects.ids))
+    repeats = [ids[sample] for sample in samples if ids[sample] != unmarked[sample]]
+    if repeats:
+        notice = (
+            f"{listing(repeats, 3)}: the ending was read as read_csv's mark of a repeated "
+            "sample. If these are other subjects, rename or drop them first."
+        )
+        yield "Numbered", notice
+
+
+def _kinds_of_sample(match: Match, samples: Ints) -> Iterator[ReportLine]:
+    """Count the endings that ``ids=`` cut off, if they seem to mark kinds of sample."""
+    unmarked = without_repeat_marks(match.samples, set(match.subjects.ids))
+    endings: Counter[str] = Counter()
+    for sample in samples:
+        whole = str(unmarked[sample])
+        kept = str(match.subject_of_sample[sample])
+        ending = _ENDING.match(whole, len(kept))
+        if whole.startswith(kept) and ending is not None:
+            endings[ending[0]] += 1
+
+    if 1 < len(endings) <= min(MAX_KINDS_OF_SAMPLE, len(samples) / MIN_SAMPLES_PER_KIND):
+        shown = ", ".join(f"{ending!r} ({count:,})" for ending, count in endings.most_common())
+        notice = (
+            f"ids cut off different endings: {shown}. If they mark kinds of sample, such as "
+            "tumour and normal tissue, keep one kind."
+        )
+        yield "Suffixes", notice
+
+
+def _total_feature(values: Floats) -> Iterator[ReportLine]:
+    """Notice a last feature that is the sum of the others, as a spreadsheet's last line may be."""
+    last = values[:SAMPLES_SUMMED, -1]
+    others = values[:SAMPLES_SUMMED, :-1]
+    if others.shape[1] < MIN_FEATURES_SUMMED or (last == 0).any():
+        return
+    if np.allclose(last, np.nansum(others, axis=1), rtol=TOTAL_TOLERANCE, atol=0):
+        yield "Total", "The last feature is the total of the others. Drop it from the table."
+
+
+def _repeated_subjects(subjects: pd.Series, id_column: Hashable) -> Iterator[ReportLine]:
+    """Name the subjects that have several rows, which a screen would take for independent."""
+    repeated = [subject for subject, count in Counter(subjects).items() if count > 1]
     if repeated:
         notice = (
             f"{counted(len(repeated), 'subject')} with more than one row, such as "
             f"{listing(repeated, 3)}. All rows are kept: add + cluster({written(id_column)}) "
             "to the formula, or keep one of each."
         )
-        warn(f"The study has {notice}")
-        report.append(("Repeated", notice))
-    return Study(x, labels, obs, tuple(report))
-
-
-def _readings(match: Match, own: Ints, x: Floats) -> Iterator[tuple[str, str]]:
-    """Say what was read into the samples' IDs, and name a feature that is the others' total."""
-    known, subjects = set(match.samples.ids), set(match.subjects.ids)
-    ids = [match.samples.ids[at] for at in own]
-    stems = [
-        read_as_repeat(each, known, subjects) if match.samples.column is None else each
-        for each in ids
-    ]
-    if repeats := [each for each, stem in zip(ids, stems, strict=True) if each != stem]:
-        yield (
-            "Numbered",
-            (
-                f"{listing(repeats, 3)}: the ending was read as read_csv's mark of a repeated "
-                "sample. If these are other subjects, rename or drop them first."
-            ),
-        )
-    pairs = ((str(stem), str(match.mapped[at])) for stem, at in zip(stems, own, strict=True))
-    # TCGA's -01A and -01B are vials of one kind of tissue, and what follows them names a plate.
-    cuts = (
-        re.match(r"[\W_]*(\d+|[^\W\d_]+)?", full[len(kept) :])
-        for full, kept in pairs
-        if full.startswith(kept)
-    )
-    endings = Counter(cut[0] for cut in cuts if cut)
-    if 1 < len(endings) <= min(MOST_KINDS, len(own) / 3):
-        shown = ", ".join(f"{ending!r} ({count:,})" for ending, count in endings.most_common())
-        yield (
-            "Suffixes",
-            (
-                f"ids cut off different endings: {shown}. If they mark kinds of sample, such as "
-                "tumour and normal tissue, keep one kind."
-            ),
-        )
-    last, others = x[:5, -1], np.nansum(x[:5, :-1], axis=1)
-    if x.shape[1] > 3 and last.all() and np.allclose(last, others, 1e-4, 0):
-        yield "Total", "The last feature is the total of the others. Drop it from the table."
-
-
-def _pairs(match: Match) -> tuple[Ints, Ints]:
-    """List each matched sample with its clinical row, in the order of the samples."""
-    rows = defaultdict(list)
-    for row, each in enumerate(match.subjects.ids):
-        rows[each].append(row)
-    shared, samples = match.shared, Counter(match.mapped)
-    if tangled := [each for each in shared if samples[each] > 1 and len(rows[each]) > 1]:
-        raise ScreenError(
-            f"Both tables repeat {listing(sorted(tangled, key=str))}, so it is unclear which rows "
-            "belong together. Match on the samples' own IDs, or drop the repeats on one side."
-        )
-    pairs = [
-        (at, row) for at, each in enumerate(match.mapped) if each in shared for row in rows[each]
-    ]
-    own, matched = np.array(pairs).T
-    return own, matched
-
-
-def _from_rows(
-    table: Table, match: Match, own: Ints, names: Any
-) -> tuple[Floats, pd.Index, Report]:
-    """Read a table whose features are rows. The rest are annotation, or unmatched samples."""
-    numeric, rest = table.are_numeric(), np.setdiff1d(np.arange(len(table.labels)), own)
-    x = _room(table, own, (len(own), len(table)))
-    plain = np.flatnonzero(numeric[own])
-    for part in np.array_split(plain, x.size // COPIED_CELLS + 1):
-        x[part] = table.numbers(own[part])
-    for at in np.flatnonzero(~numeric[own]):
-        x[at] = require_numbers(table.at(own[at]), f"Sample {quoted(table.labels[own[at]])}")
-
-    forms = {_form(table.labels[at]) for at in own}
-    lone = [table.labels[at] for at in rest if _form(table.labels[at]) in forms]
-    annotation = [at for at in rest.tolist() if _form(table.labels[at]) not in forms]
-    where, given = _feature_names(table, annotation, names)
-    labels = _distinct([f"row_{row + 1}" if pd.isna(v) else v for row, v in enumerate(given)])
-    renamed = sum(a != b for a, b in zip(labels, given.tolist(), strict=True) if not pd.isna(b))
-    described = f"rows, named by {where}"
-    if renamed:
-        described += f"; {counted(renamed, 'repeated name')} numbered"
-    report = [
-        ("Features", described),
-        ("Left out", _left_out(lone, "sample", "with no clinical row")),
-    ]
-    if annotation:
-        report.insert(1, ("Annotation", listing(table.labels[annotation], 8)))
-    return x, labels, report
-
-
-def _from_columns(table: Table, match: Match, own: Ints) -> tuple[Floats, pd.Index, Report]:
-    """Read a table whose features are columns."""
-    columns = np.setdiff1d(
-        np.arange(len(table.labels)), [] if match.samples.column is None else [match.samples.column]
-    )
-    numeric, converted, text = table.are_numeric(), {}, []
-    for at in columns[~numeric[columns]].tolist():
-        column = read_column(table.at(at), table.labels[at])
-        if column.levels is None and not column.unusable:
-            converted[at] = column.values
-        else:
-            text.append(at)
-    columns = np.setdiff1d(columns, text)
-    if not len(columns):
-        raise ScreenError("The feature table has no columns of numbers. It comes first in align.")
-    x, plain = _room(table, columns, (len(columns), len(own))), np.flatnonzero(numeric[columns])
-    for part in np.array_split(plain, len(columns) * len(table) // COPIED_CELLS + 1):
-        x[part] = table.numbers(columns[part])[:, own]
-    for at, values in converted.items():
-        x[np.searchsorted(columns, at)] = values[own]
-
-    lone = [match.samples.ids[row] for row in np.setdiff1d(np.arange(len(table)), own)]
-    report = [
-        ("Features", "columns"),
-        ("Left out", _left_out(lone, "sample", "with no clinical row")),
-    ]
-    if text:
-        report.insert(1, ("Annotation", listing(table.labels[text], 8)))
-        warn(
-            f"{listing(table.labels[text])} of the feature table hold no numbers, and were left "
-            "out. To screen them by name, put them in the clinical table."
-        )
-    return x.T, table.labels[columns], report
-
-
-def _room(table: Table, columns: Ints, shape: tuple[int, int]) -> Floats:
-    narrow = set(table.frame.dtypes.iloc[columns]) == {np.dtype("float32")}
-    return np.empty(shape, np.float32 if narrow else float)
-
-
-def _feature_names(table: Table, annotation: list[int], names: Any) -> tuple[str, Any]:
-    index = table.frame.index.to_flat_index()
-    if names is not None and not (names == INDEX and table.find(INDEX) is None):
-        return f"column {quoted(names)}", table.column(names)
-    if names is not None or index.name is not None or index.dtype.kind not in "iu":
-        return "the index", index
-    filled = [at for at in annotation if table.at(at).nunique() > len(table) / 4]
-    for at in sorted(filled, key=table.are_numeric().__getitem__):
-        if table.at(at).dtype.kind != "f":
-            return f"column {quoted(table.labels[at])}", table.at(at)
-    return "their numbers", pd.Series([None] * len(table))
-
-
-def _distinct(names: list[Any]) -> pd.Index:
-    """Number the repeats of a name, passing over numbers that other names have taken."""
-    taken, repeats, out = set(names), Counter[Any](), []
-    for name in names:
-        new = name
-        while repeats[name] and (new := f"{name}.{repeats[name]}") in taken:
-            repeats[name] += 1
-        repeats[name] += 1
-        taken.add(new)
-        out.append(new)
-    return pd.Index(out, dtype=object, tupleize_cols=False)
-
-
-def _with_distinct_columns(features: Any) -> Any:
-    if not isinstance(features, pd.DataFrame) or features.columns.is_unique:
-        return features
-    renamed = features.copy(deep=False)
-    renamed.columns = _distinct(features.columns.tolist())
-    return renamed
-
-
-def _form(label: Any) -> str:
-    """Reduce a label to its pattern: its first letters, and its punctuation."""
-    text = str(label)
-    return re.sub(r"\d", "0", text[:2]) + re.sub(r"[^\W_]+", "", text[2:])
-
-
-def _left_out(ids: list[Any], noun: str, why: str) -> str:
-    return f"{counted(len(ids), noun)} {why}" + (f": {listing(ids, 3)}" if ids else "")
+        yield "Repeated", notice

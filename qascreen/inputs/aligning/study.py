@@ -1,13 +1,16 @@
 """The object that `align` and `gene_sets` return."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qascreen.core.arrays import Floats, Ints
 from qascreen.errors import counted
+from qascreen.inputs.dataset import UserData
 from qascreen.storage import Stored
+
+ReportLine = tuple[str, str]  # a label, such as "Matched", and its text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,34 +28,53 @@ class Study(Stored):
     ((600, 1), (10, 1))
     """
 
-    _x: np.ndarray
-    _names: pd.Index
-    _clinical: pd.DataFrame
-    _report: tuple[tuple[str, str], ...]
+    _features: Floats  # (samples, features)
+    _feature_names: pd.Index
+    _clinical: pd.DataFrame  # a row for each sample
+    _report: tuple[ReportLine, ...]  # how the study was made, which printing it shows
+    # Only a study from `gene_sets` has the last two.
     _sets: pd.DataFrame | None = None
-    _set_scale: str = ""  # a digest of the rows among which the sets' genes were ranked
+    _reference_digest: str = ""  # tells apart the cohorts among which genes may have been ranked
+
+    _set_scale = property(lambda self: self._reference_digest)  # ALIAS: remove
 
     def __repr__(self) -> str:
-        (n, p), clinical = self.shape, counted(self._clinical.shape[1], "clinical column")
-        lines = [f"Study of {counted(n, 'sample')}: {counted(p, 'feature')} and {clinical}"]
-        return "\n".join(lines + [f"{label + ':':<12}{text}" for label, text in self._report])
+        samples = counted(len(self), "sample")
+        features = counted(len(self._feature_names), "feature")
+        clinical = counted(self._clinical.shape[1], "clinical column")
+        lines = [f"Study of {samples}: {features} and {clinical}"]
+        for label, text in self._report:
+            lines.append(f"{label + ':':<12}{text}")
+        return "\n".join(lines)
 
     def __len__(self) -> int:
-        return len(self._x)
+        return len(self._features)
 
-    def __getitem__(self, rows: Any) -> "Study":
-        rows = rows[0] if isinstance(rows, tuple) and rows[1:] == (...,) else rows
-        places = pd.Series(np.arange(len(self)), self._clinical.index)
+    def __getitem__(self, rows: UserData) -> "Study":
+        positions = self._positions_of(rows)
+        return replace(
+            self,
+            _features=self._features[positions],
+            _clinical=self._clinical.iloc[positions],
+            _report=(),  # its counts are those of the whole study
+        )
+
+    def _positions_of(self, rows: UserData) -> Ints:
+        """Turn a mask, a slice or positions into positions."""
+        if isinstance(rows, tuple) and rows[1:] == (...,):
+            rows = rows[0]  # scikit-learn takes rows as X[rows, ...]
         if pd.api.types.is_bool_dtype(rows) and hasattr(rows, "fillna"):
-            rows = rows.fillna(False).astype(bool)  # as a frame does, it drops an unknown row
-        by_label = isinstance(rows, pd.Series) and rows.dtype == bool
-        at = np.atleast_1d(np.asarray((places.loc if by_label else places.iloc)[rows]))
-        return replace(self, _x=self._x[at], _clinical=self._clinical.iloc[at], _report=())
+            rows = rows.fillna(False).astype(bool)  # an unknown row is dropped, as a frame drops it
+
+        positions = pd.Series(np.arange(len(self)), self._clinical.index)
+        is_labelled_mask = isinstance(rows, pd.Series) and rows.dtype == bool
+        chosen = positions.loc[rows] if is_labelled_mask else positions.iloc[rows]
+        return np.atleast_1d(np.asarray(chosen))
 
     @property
     def X(self) -> np.ndarray:
         """The features, with a row for each sample."""
-        return self._x
+        return self._features
 
     @property
     def obs(self) -> pd.DataFrame:
@@ -62,14 +84,16 @@ class Study(Stored):
     @property
     def var_names(self) -> pd.Index:
         """The features' names."""
-        return self._names
+        return self._feature_names
 
     @property
     def sets(self) -> pd.DataFrame | None:
         """After `gene_sets`, a row for each set: ``size``, ``found``, ``kept`` and ``genes``."""
-        return None if self._sets is None else self._sets.copy()
+        if self._sets is None:
+            return None
+        return self._sets.copy()
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of samples and of features."""
-        return len(self), len(self._names)
+        return len(self), len(self._feature_names)

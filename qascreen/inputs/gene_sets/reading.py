@@ -1,168 +1,299 @@
-"""Read gene sets as people have them: GMT and GMX files, long tables, and mappings."""
+"""Read gene sets as people have them: GMT and GMX files, long tables, and mappings.
+
+Each form is first turned into a list of `_ListedSet`, which is then checked in one place.
+"""
 
 import gzip
 import io
+import math
 import os
 import re
 import zipfile
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
 from qascreen.errors import ScreenError, counted, listing, quoted
+from qascreen.inputs.dataset import UserData
 from qascreen.inputs.tables.joined import as_covariates
 from qascreen.inputs.tables.table import is_table
 
-# The headings of MSigDB's, decoupler's and clusterProfiler's long tables, in lower case.
-HEADINGS = (
-    ("source", "set", "gs_name", "geneset", "gene_set", "term", "pathway", "name"),
-    ("target", "gene_symbol", "genesymbol", "symbol", "gene"),
-    ("weight", "mor", "sign"),
-)
-_WEIGHTED = re.compile(r"(.+),\s*([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?)", re.IGNORECASE)
-Listed = list[tuple[Hashable, list[tuple[Any, Any]]]]  # each set's genes, with their weights
+# The headings of MSigDB's, decoupler's and clusterProfiler's long tables, in lower case and in
+# order of preference.
+SET_HEADINGS = ("source", "set", "gs_name", "geneset", "gene_set", "term", "pathway", "name")
+GENE_HEADINGS = ("target", "gene_symbol", "genesymbol", "symbol", "gene")
+WEIGHT_HEADINGS = ("weight", "mor", "sign")
+
+# A gene with its weight, as Enrichr's files have them: "TP53,1.0".
+_WEIGHTED_GENE = re.compile(r"(.+),\s*([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?)", re.IGNORECASE)
+
+# The first bytes of a file tell its packing and its encoding, whatever its name says.
+_GZIP_START = b"\x1f\x8b"
+_ZIP_START = b"PK\x03\x04"
+_UTF_16_STARTS = (b"\xff\xfe", b"\xfe\xff")
+
+_Member = tuple[UserData, UserData]  # a gene and its weight, both still unchecked
 
 
-class Sets(NamedTuple):
-    """Each set's genes with their weights, and what was left out or assumed in reading them."""
+class _ListedSet(NamedTuple):
+    """A set as the user listed it, with any repeats."""
 
-    weights: dict[Hashable, dict[str, float]]
-    remarks: list[str]
+    name: Hashable
+    members: list[_Member]
 
 
-def read_sets(sets: Any, known: Collection[str]) -> Sets:
-    """Read them. The `known` genes of the data tell a description from a gene."""
+class GeneSets(NamedTuple):
+    """The sets that the user passed."""
+
+    weights: dict[Hashable, dict[str, float]]  # by set, and then by gene; none is 0
+    remarks: list[str]  # what was left out or assumed in reading them
+
+
+def read_sets(sets: UserData, known_genes: Collection[str]) -> GeneSets:
+    """Read the `sets` of `gene_sets`. The data's genes help to tell a description from a gene."""
     remarks: list[str] = []
-    if isinstance(sets, str | os.PathLike):
-        listed = _from_file(Path(sets), known, remarks)
-    elif isinstance(sets, pd.Series) and not any(map(pd.api.types.is_list_like, sets)):
-        listed = _from_long(sets.index, sets, [1.0] * len(sets))
-    elif isinstance(sets, Mapping | pd.Series):
-        listed = [(name, _members(own)) for name, own in sets.items()]
-    else:
-        listed = _from_table(as_covariates(sets)) if is_table(sets) else []
+    listed = _list_sets(sets, known_genes, remarks)
     if not listed:
         raise ScreenError(
             "sets maps each name to a list of genes, or is a long table of sets and genes, or the "
             "path of a GMT file."
         )
-    if repeated := [name for name, n in Counter(name for name, _ in listed).items() if n > 1]:
+
+    uses = Counter(each.name for each in listed)
+    repeated = [name for name, count in uses.items() if count > 1]
+    if repeated:
         raise ScreenError(
             f"More than one set is named {listing(repeated, most=100)}. Rename or drop the repeats."
         )
-    weights = {name: _weighed(name, own) for name, own in listed}
-    if lost := sum(len(own) - len(weights[name]) for name, own in listed):
-        remarks.append(f"left out {counted(lost, 'mention')} of a gene: repeats, or weights of 0")
-    return Sets(weights, remarks)
+
+    weights = {each.name: _checked_weights(each) for each in listed}
+    n_left_out = sum(len(each.members) - len(weights[each.name]) for each in listed)
+    if n_left_out:
+        mentions = counted(n_left_out, "mention")
+        remarks.append(f"left out {mentions} of a gene: repeats, or weights of 0")
+    return GeneSets(weights, remarks)
 
 
-def _members(genes: Any) -> list[tuple[Any, Any]]:
-    if not pd.api.types.is_list_like(genes):
-        raise ScreenError(f"sets maps each name to a list of genes, and not to {quoted(genes)}.")
-    signs = isinstance(genes, pd.Series) and genes.dtype.kind in "iuf"
-    signs = signs and (genes.index.dtype.kind not in "iu" or genes.abs().max() <= 1)
-    pairs = genes.items() if signs or isinstance(genes, Mapping) else ((g, 1.0) for g in genes)
-    return [pair for pair in pairs if pd.isna(pair[0]) is not True and pair[0] != ""]
+def _list_sets(
+    sets: UserData, known_genes: Collection[str], remarks: list[str]
+) -> list[_ListedSet]:
+    """Read any of the forms, adding to the `remarks`. What is none of them gives no sets."""
+    if isinstance(sets, str | os.PathLike):
+        return _from_file(Path(sets), known_genes, remarks)
+    if isinstance(sets, pd.Series) and not any(map(pd.api.types.is_list_like, sets)):
+        # This is a long table whose index names the sets.
+        return _from_long_columns(sets.index, sets, [1.0] * len(sets))
+    if isinstance(sets, Mapping | pd.Series):
+        return [_ListedSet(name, _members(genes)) for name, genes in sets.items()]
+    if is_table(sets):
+        return _from_table(as_covariates(sets))
+    return []
 
 
-def _weighed(name: Hashable, members: list[tuple[Any, Any]]) -> dict[str, float]:
-    found: dict[str, float] = {}
-    for gene, weight in members:
-        if not (checks.is_number(weight) and abs(weight) < np.inf):
+def _checked_weights(listed: _ListedSet) -> dict[str, float]:
+    """Map a set's genes to their weights, without the repeats and those of weight 0."""
+    weights: dict[str, float] = {}
+    for gene, weight in listed.members:
+        if not checks.is_number(weight) or math.isinf(weight):
             raise ScreenError(
-                f"The genes of {quoted(name)} must each map to a sign, such as 1 or -1, but "
+                f"The genes of {quoted(listed.name)} must each map to a sign, such as 1 or -1, but "
                 f"{quoted(gene)} has {quoted(weight)}."
             )
-        if weight and found.setdefault(str(gene), float(weight)) != weight:
+        if weight == 0:
+            continue
+        first_weight = weights.setdefault(str(gene), float(weight))
+        if first_weight != weight:
             raise ScreenError(
-                f"{quoted(name)} lists {quoted(gene)} twice, with different weights. Keep one."
+                f"{quoted(listed.name)} lists {quoted(gene)} twice, with different weights. "
+                "Keep one."
             )
-    return found
+    return weights
 
 
-def _from_table(table: pd.DataFrame) -> Listed:
-    """Read a long table, or one with a column for each set."""
-    lower = {str(label).lower(): label for label in table.columns}
-    named = [next((lower[h] for h in own if h in lower), None) for own in HEADINGS]
-    if None in named[:2]:
-        first = table.iloc[:, 0].dropna() if table.shape[1] > 1 else None
-        if first is None or first.is_unique:
-            return [(name, _members(own.tolist())) for name, own in table.items()]
-        weighted = table.shape[1] == 3 and table.dtypes.iloc[2].kind in "iuf"
-        if table.shape[1] > 2 + weighted:
+# Mappings and tables
+
+
+def _members(genes: UserData) -> list[_Member]:
+    """Read one set: a list of genes, or a mapping or Series from genes to their weights."""
+    if not pd.api.types.is_list_like(genes):
+        raise ScreenError(f"sets maps each name to a list of genes, and not to {quoted(genes)}.")
+    if isinstance(genes, Mapping) or _is_series_of_weights(genes):
+        members = list(genes.items())
+    else:
+        members = [(gene, 1.0) for gene in genes]
+    return [(gene, weight) for gene, weight in members if not _is_missing(gene) and gene != ""]
+
+
+def _is_series_of_weights(genes: object) -> bool:
+    """Tell a Series of weights, indexed by gene, from a Series of genes, such as Entrez numbers."""
+    if not isinstance(genes, pd.Series) or genes.dtype.kind not in "iuf":
+        return False
+    index_has_names = genes.index.dtype.kind not in "iu"
+    return index_has_names or genes.abs().max() <= 1
+
+
+def _is_missing(cell: object) -> bool:
+    return pd.isna(cell) is True  # of a list, pandas would give an array
+
+
+def _from_table(table: pd.DataFrame) -> list[_ListedSet]:
+    """Read a long table, with a row for each set and gene, or one with a column for each set."""
+    set_column = _find_heading(table, SET_HEADINGS)
+    gene_column = _find_heading(table, GENE_HEADINGS)
+    weight_column = _find_heading(table, WEIGHT_HEADINGS)
+
+    if set_column is None or gene_column is None:
+        # A long table's first column repeats the sets' names, and a list of genes has no repeats.
+        n_columns = table.shape[1]
+        if n_columns < 2 or table.iloc[:, 0].dropna().is_unique:
+            return [_ListedSet(name, _members(genes.tolist())) for name, genes in table.items()]
+        has_weights = n_columns == 3 and table.dtypes.iloc[2].kind in "iuf"
+        if n_columns > 2 and not has_weights:
             raise ScreenError(
                 f"It is unclear which of {listing(table.columns, 10)} hold the sets and the genes. "
                 "Pass two columns, the set and then the gene, with any weight as a third."
             )
-        named = [*table.columns, None][:3]
-    weights = [1.0] * len(table) if named[2] is None else table[named[2]]
-    return _from_long(table[named[0]], table[named[1]], weights)
+        set_column = table.columns[0]
+        gene_column = table.columns[1]
+        weight_column = table.columns[2] if has_weights else None
+
+    weights = [1.0] * len(table) if weight_column is None else table[weight_column]
+    return _from_long_columns(table[set_column], table[gene_column], weights)
 
 
-def _from_long(names: Iterable[Any], genes: Iterable[Any], weights: Iterable[Any]) -> Listed:
-    found: dict[Hashable, list[tuple[Any, Any]]] = {}
-    for row, (name, gene, weight) in enumerate(zip(names, genes, weights, strict=True), 1):
-        if pd.isna(name) is True or pd.isna(gene) is True:
+def _find_heading(table: pd.DataFrame, headings: Iterable[str]) -> Hashable | None:
+    """Return the label of the column with the first of some headings, in any letter case."""
+    labels = {str(label).lower(): label for label in table.columns}
+    for heading in headings:
+        if heading in labels:
+            return labels[heading]
+    return None
+
+
+def _from_long_columns(
+    names: Iterable[Hashable], genes: Iterable[object], weights: Iterable[object]
+) -> list[_ListedSet]:
+    """Group the rows of a long table by set, in order of first appearance."""
+    members: dict[Hashable, list[_Member]] = {}
+    rows = zip(names, genes, weights, strict=True)
+    for number, (name, gene, weight) in enumerate(rows, 1):
+        if _is_missing(name) or _is_missing(gene):
             raise ScreenError(
-                f"Row {row} of the sets lacks its set or its gene. Use sets.dropna()."
+                f"Row {number} of the sets lacks its set or its gene. Use sets.dropna()."
             )
-        found.setdefault(name, []).append((gene, weight))
-    return [*found.items()]
+        members.setdefault(name, []).append((gene, weight))
+    return [_ListedSet(name, of_set) for name, of_set in members.items()]
 
 
-def _from_file(path: Path, known: Collection[str], remarks: list[str]) -> Listed:
-    name, text = _text_of(path)
-    numbered = enumerate(text.splitlines(), 1)
-    lines = {k: line for k, line in numbered if line.strip() and not line.startswith("#")}
-    rows = [[cell.strip(' "') for cell in line.split("\t")] for line in lines.values()]
-    if not rows:
+# Files
+
+
+def _from_file(path: Path, known_genes: Collection[str], remarks: list[str]) -> list[_ListedSet]:
+    """Read a GMT file, a GMX file, or a long table that is split by tabs."""
+    name, text = _unpacked_text(path)
+    lines = {}  # by line number
+    for number, line in enumerate(text.splitlines(), 1):
+        if line.strip() and not line.startswith("#"):
+            lines[number] = line
+    if not lines:
         raise ScreenError(
             f"{path.name} holds no sets: it is empty, or all comments. Check the file."
         )
-    if max(map(len, rows)) < 2 and ".gmx" not in name:
+    rows = [_cells_of(line) for line in lines.values()]
+
+    if ".gmx" in name.lower():
+        # A GMX file is a GMT file on its side, with a column for each set.
+        columns = pd.DataFrame(rows).fillna("").T
+        return _from_gmt_rows(columns.to_numpy().tolist(), known_genes, remarks)
+    if all(len(row) == 1 for row in rows):
         raise ScreenError(
-            f"Line {next(iter(lines))} of {path.name} is not a name, a description and genes, "
+            f"Line {min(lines)} of {path.name} is not a name, a description and genes, "
             "split by tabs. Correct it, or read the file yourself and pass a table or a mapping."
         )
-    if ".gmx" in name:  # it has a column for each set
-        rows = pd.DataFrame(rows).fillna("").T.to_numpy().tolist()
-    elif all(any(cell.lower() in own for cell in rows[0]) for own in HEADINGS[:2]):
-        return _from_table(pd.read_table(io.StringIO("\n".join(lines.values())), na_filter=False))
-    cells = [[_gene(cell) for cell in row[1:]] for row in rows]
-    genes = {*known, *(gene for own in cells for gene, _ in own[1:])} - {""}
-    seconds = [row[0] != own[0][0] in genes for row, own in zip(rows, cells, strict=True) if own]
-    if undescribed := sum(seconds) > len(seconds) / 2:
+    headings = {cell.lower() for cell in rows[0]}
+    if headings.intersection(SET_HEADINGS) and headings.intersection(GENE_HEADINGS):
+        file = io.StringIO("\n".join(lines.values()))
+        return _from_table(pd.read_table(file, na_filter=False))  # a gene may be called NA
+    return _from_gmt_rows(rows, known_genes, remarks)
+
+
+def _cells_of(line: str) -> list[str]:
+    return [cell.strip(' "') for cell in line.split("\t")]
+
+
+def _from_gmt_rows(
+    rows: list[list[str]], known_genes: Collection[str], remarks: list[str]
+) -> list[_ListedSet]:
+    """Read rows that each hold a set's name, as a rule its description, and then its genes."""
+    with_descriptions = []
+    for name, *cells in rows:
+        with_descriptions.append(_ListedSet(name, [_gene_and_weight(cell) for cell in cells]))
+
+    first_gene = 1
+    if _lacks_descriptions(with_descriptions, known_genes):
+        first_gene = 0
         remarks.append("the file has no descriptions, so genes start right after each name")
-    pairs = zip(rows, cells, strict=True)
-    return [(row[0], [c for c in own[not undescribed :] if c[0]]) for row, own in pairs if any(row)]
+
+    sets = []
+    for row, listed in zip(rows, with_descriptions, strict=True):
+        if any(row):
+            members = [(gene, weight) for gene, weight in listed.members[first_gene:] if gene]
+            sets.append(_ListedSet(listed.name, members))
+    return sets
 
 
-def _gene(cell: str) -> tuple[str, float]:
-    weighted = _WEIGHTED.fullmatch(cell)
-    return (weighted[1], float(weighted[2])) if weighted else (cell, 1.0)
+def _lacks_descriptions(sets: list[_ListedSet], known_genes: Collection[str]) -> bool:
+    """Tell whether most sets have a gene where their description should be, as first member."""
+    genes = set(known_genes)
+    for listed in sets:
+        genes.update(gene for gene, _ in listed.members[1:])
+    genes.discard("")
+
+    starts_with_gene = []
+    for listed in sets:
+        if listed.members:
+            first, _ = listed.members[0]
+            # A set that is named after a gene may repeat its name as its description.
+            starts_with_gene.append(first in genes and first != listed.name)
+    return sum(starts_with_gene) > len(starts_with_gene) / 2
 
 
-def _text_of(path: Path) -> tuple[str, str]:
-    """Unpack and decode a file. Give its name too, in lower case."""
+def _gene_and_weight(cell: str) -> tuple[str, float]:
+    weighted = _WEIGHTED_GENE.fullmatch(cell)
+    if weighted is None:
+        return cell, 1.0
+    return weighted[1], float(weighted[2])
+
+
+def _unpacked_text(path: Path) -> tuple[str, str]:
+    """Return a file's name and its text. For a zip archive, those of the one file in it."""
+    name = path.name
     try:
-        name, raw = path.name, path.read_bytes()
-        if raw[:2] == b"\x1f\x8b":
-            raw = gzip.decompress(raw)
-        elif raw[:4] == b"PK\x03\x04":
-            archive = zipfile.ZipFile(io.BytesIO(raw))
-            files = [n for n in archive.namelist() if not re.search("/$|^__MACOSX", n)]
-            if len(files) != 1:
-                raise ScreenError(f"{name} holds {listing(files)}. Unpack it, and name one file.")
-            name, raw = files[0], archive.read(files[0])
+        content = path.read_bytes()
+        if content.startswith(_GZIP_START):
+            content = gzip.decompress(content)
+        elif content.startswith(_ZIP_START):
+            name, content = _only_file_in(content, name)
     except (OSError, EOFError, zipfile.BadZipFile) as error:
-        cause = getattr(error, "strerror", None) or error
+        cause = error.strerror if isinstance(error, OSError) and error.strerror else error
         raise ScreenError(
             f"The sets cannot be read from {str(path)!r} ({cause}). Check the path."
         ) from None
-    wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-    return name.lower(), raw.decode("utf-16" if wide else "utf-8-sig", "replace")
+    encoding = "utf-16" if content.startswith(_UTF_16_STARTS) else "utf-8-sig"
+    return name, content.decode(encoding, errors="replace")
+
+
+def _only_file_in(zipped: bytes, archive_name: str) -> tuple[str, bytes]:
+    """Return the name and content of an archive's file. Folders and macOS's notes do not count."""
+    archive = zipfile.ZipFile(io.BytesIO(zipped))
+    files = []
+    for name in archive.namelist():
+        if not name.endswith("/") and not name.startswith("__MACOSX"):
+            files.append(name)
+    if len(files) != 1:
+        raise ScreenError(f"{archive_name} holds {listing(files)}. Unpack it, and name one file.")
+    return files[0], archive.read(files[0])

@@ -2,8 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,25 +12,45 @@ from scipy.sparse import csr_array
 from qascreen.core import checks
 from qascreen.core.arrays import Ints
 from qascreen.errors import ScreenError, counted, listing, warn
-from qascreen.inputs.aligning.study import Study
-from qascreen.inputs.dataset import Extras
-from qascreen.inputs.gene_sets.reading import read_sets
-from qascreen.inputs.gene_sets.scores import Genes, set_scores
+from qascreen.inputs.aligning.study import ReportLine, Study
+from qascreen.inputs.dataset import UserData, check_layer
+from qascreen.inputs.gene_sets.reading import GeneSets, read_sets
+from qascreen.inputs.gene_sets.scores import GeneCounts, Genes, find_columns, set_scores
 from qascreen.inputs.tables.joined import JoinedTable, open_table
 from qascreen.inputs.tables.table import Table
 
-FEWEST_ROWS = 30  # that can serve as their own reference
+FEWEST_ROWS = 30  # that can serve as their own reference without a notice
+
+# A change of spelling is advised if it finds a fifth more genes, and more than a stray pair.
+RESPELLING_GAIN = 1.2
+RESPELLING_MARGIN = 2
+MIN_OVERLAP = 0.05  # of the shorter list of genes; with less, the kinds of identifier differ
+
+DIGESTED_GENES = 3  # enough to tell one cohort from another
+DIGEST_LENGTH = 8  # hexadecimal digits
+
+
+class _FoundSets(NamedTuple):
+    """The user's sets, looked up in the reference. A gene is known by its place in `genes`."""
+
+    listed: GeneSets
+    listed_genes: set[str]  # those of all the sets, found or not
+    genes: Genes  # the reference's columns that are needed
+    counts: GeneCounts  # of those genes, in the reference
+    found: dict[Hashable, dict[int, float]]  # the weights of each set's genes that have values
+    kept: list[Hashable]  # the sets of which enough genes were found
+    n_found: int  # of the listed genes
 
 
 def gene_sets(
-    data: Any,
-    sets: Any,
+    data: UserData,
+    sets: UserData,
     *,
     min_size: int = 5,
     relative: bool = False,
-    features: Any = None,
+    features: UserData = None,
     layer: str | None = None,
-    reference: Any = None,
+    reference: UserData = None,
 ) -> Study:
     """Score each subject on each set of genes, as the mean of the genes' normal scores.
 
@@ -72,75 +92,50 @@ def gene_sets(
     >>> qa.screen("Surv(time, status) ~ .", study, "all").ranking
     ['real', 'noise']
     """
+    # 1. Open the data, and the reference among whose rows the genes are ranked.
     checks.whole_number("min_size", min_size, 1)
     table = open_table(data, layer)
-    Extras(layer=layer).check_layer(annotated := isinstance(table, JoinedTable))
-    if relative and features is None and not annotated:
+    genes_lie_apart = isinstance(table, JoinedTable)  # from the clinical columns
+    check_layer(layer, has_layers=genes_lie_apart)
+    if relative and features is None and not genes_lie_apart:
         raise ScreenError(
             "relative needs to know which columns are genes. Name them with features=."
         )
-    known = table if reference is None else _reference_table(reference, layer)
-    known.choose(features)
-    columns = [str(known.labels[at]) for at in known.dotted]
-    wanted, remarks = read_sets(sets, columns)
-    every = {gene for own in wanted.values() for gene in own}
-    names = [name for name in columns if relative or name in every]
-    ranked = Genes(known, names)
-    scored = ranked if known is table else Genes(table, names)
-    present, constant = ranked.census()
-    usable = {names[at]: at for at in np.flatnonzero(present).tolist()}
-    found = {k: {usable[g]: w for g, w in own.items() if g in usable} for k, own in wanted.items()}
-    kept = {name: own for name, own in found.items() if len(own) >= min_size}
-    shared, cause = len(every & usable.keys()), _mismatch(every, set(columns))
-    if not kept:
-        raise ScreenError(
-            f"No set has {counted(min_size, 'gene')} in the data: {shared:,} of the sets' "
-            f"{len(every):,} were found. {cause or 'Lower min_size.'}"
-        )
-    if cause:
-        warn(f"Only {shared:,} of the sets' {len(every):,} genes were found. {cause}")
+    reference_table = table if reference is None else _open_reference(reference, layer)
+    reference_table.choose(features)
+    labels = reference_table.labels.tolist()
+    candidates = [str(labels[position]) for position in reference_table.dotted]
 
-    weights = _matrix(kept, len(names))
-    members, own_present = (
-        np.unique(weights.indices),
-        present if known is table else scored.census()[0],
+    # 2. Find the sets' genes. The reference alone decides which genes and sets are used.
+    lookup = _find_sets(read_sets(sets, candidates), reference_table, candidates, min_size, relative)
+    _check_enough_found(lookup, candidates, min_size)
+    weights = _weight_matrix(lookup)
+    members = np.unique(weights.indices)
+
+    # 3. Score the rows.
+    if reference is None:
+        genes = lookup.genes
+        present = lookup.counts.present
+    else:
+        genes = Genes(table, lookup.genes.names)
+        present = genes.counts().present
+    _check_data(genes, lookup.genes, members, present)
+    background = np.flatnonzero(lookup.counts.present) if relative else None
+    scores = set_scores(genes, lookup.genes, weights, present < len(table), background)
+
+    # 4. Keep the other columns. Without features=, only the sets' members are known to be genes.
+    gene_columns = genes.columns[members] if features is None else find_columns(table, candidates)
+    return Study(
+        _features=scores.T,
+        _feature_names=pd.Index(lookup.kept, dtype=object, tupleize_cols=False),
+        _clinical=_clinical_columns(table, gene_columns),
+        _report=tuple(_report(lookup, members, min_size)),
+        _sets=_table_of_sets(lookup),
+        _reference_digest=_reference_digest(lookup.genes, members),
     )
-    for notice in _notices(scored, ranked, names, members, own_present):
-        warn(notice)
-    background = np.flatnonzero(present) if relative else None
-    scores = set_scores(scored, ranked, weights, own_present < len(table), background)
-    lines: dict[str, tuple[str, list[Any]]] = {
-        "Left out": (f"sets with under {min_size} genes", [k for k in wanted if k not in kept]),
-        "Not used": ("genes with no numbers", [g for g in names if g in every and g not in usable]),
-        "Constant": ("genes with one value", [names[at] for at in members[constant[members]]]),
-    }
-    report = [("Genes", f"{shared:,} of the sets' {len(every):,} found; `sets` counts them by set")]
-    for label, (what, own) in lines.items():
-        what = what if len(own) != 1 else re.sub(r"^(set|gene)s", r"\1", what)
-        report += [(label, f"{len(own):,} {what}: {listing(own, 3)}")] * bool(own)
-    report += [("Read", remark) for remark in remarks]
-    listed = pd.DataFrame(
-        [
-            (
-                len(wanted[name]),
-                len(own),
-                name in kept,
-                known.labels[ranked.columns[[*own]]].tolist(),
-            )
-            for name, own in found.items()
-        ],
-        pd.Index([*found], name="set", tupleize_cols=False),
-        ["size", "found", "kept", "genes"],
-    )
-    spent = scored.columns[members] if features is None else Genes(table, columns).columns
-    scale = hashlib.sha256(
-        np.sort(ranked.read(members[:3]).x).astype(np.float32).tobytes()
-    ).hexdigest()[:8]
-    index = pd.Index([*kept], dtype=object, tupleize_cols=False)
-    return Study(scores.T, index, _clinical(table, spent), tuple(report), listed, scale)
 
 
-def _reference_table(reference: Any, layer: str | None) -> Table:
+def _open_reference(reference: UserData, layer: str | None) -> Table:
     if isinstance(reference, Study) and reference.sets is not None:
         raise ScreenError(
             "reference holds the scores of sets. Pass the training cohort's genes: the data from "
@@ -149,68 +144,179 @@ def _reference_table(reference: Any, layer: str | None) -> Table:
     return open_table(reference, layer)
 
 
-def _matrix(sets: Mapping[Hashable, Mapping[int, float]], genes: int) -> csr_array:
-    starts = np.cumsum([0, *map(len, sets.values())])
-    weights = [weight for own in sets.values() for weight in own.values()]
-    return csr_array(
-        (weights, [at for own in sets.values() for at in own], starts), (len(sets), genes)
+def _find_sets(
+    listed: GeneSets, reference: Table, candidates: list[str], min_size: int, relative: bool
+) -> _FoundSets:
+    """Look up the sets' genes among the `candidates`, the reference's columns that may be genes."""
+    listed_genes: set[str] = set()
+    for weights in listed.weights.values():
+        listed_genes.update(weights)
+
+    # A relative score needs every gene, for the mean that it takes off.
+    needed = [name for name in candidates if relative or name in listed_genes]
+    genes = Genes(reference, needed)
+    counts = genes.counts()
+    place_of = {needed[place]: place for place in np.flatnonzero(counts.present).tolist()}
+
+    found = {}
+    for name, weights in listed.weights.items():
+        found[name] = {place_of[gene]: weights[gene] for gene in weights if gene in place_of}
+    return _FoundSets(
+        listed=listed,
+        listed_genes=listed_genes,
+        genes=genes,
+        counts=counts,
+        found=found,
+        kept=[name for name in found if len(found[name]) >= min_size],
+        n_found=len(listed_genes.intersection(place_of)),
     )
 
 
-def _notices(
-    scored: Genes, ranked: Genes, names: list[str], members: Ints, present: Ints
-) -> Iterator[str]:
-    if strays := ranked.strays | scored.strays:
-        yield (
-            f"Text was read as missing in {counted(sum(strays.values()), 'cell')}, of "
-            f"{listing(strays)}. Correct it, or set it to NaN."
+def _weight_matrix(lookup: _FoundSets) -> csr_array:
+    """Put the weights of the kept sets in a sparse (sets, genes) matrix."""
+    genes: list[int] = []
+    weights: list[float] = []
+    row_starts = [0]
+    for name in lookup.kept:
+        genes.extend(lookup.found[name].keys())
+        weights.extend(lookup.found[name].values())
+        row_starts.append(len(genes))
+    shape = (len(lookup.kept), len(lookup.genes.names))
+    return csr_array((weights, genes, row_starts), shape)
+
+
+def _clinical_columns(table: Table, gene_columns: Ints) -> pd.DataFrame:
+    """Keep the columns that are no genes."""
+    if isinstance(table, JoinedTable):
+        return table.frame.set_axis(table.labels[table.width :], axis=1).copy()
+    others = np.setdiff1d(np.arange(table.width), gene_columns)
+    return table.frame.iloc[:, others].set_axis(table.labels[others], axis=1)
+
+
+def _reference_digest(reference: Genes, members: Ints) -> str:
+    """Digest the reference, so that a model can tell if new rows were ranked among another.
+
+    The values are sorted, so the order of the rows does not matter.
+    """
+    values = reference.read(members[:DIGESTED_GENES]).x
+    in_order = np.sort(values, axis=1).astype(np.float32)
+    return hashlib.sha256(in_order.tobytes()).hexdigest()[:DIGEST_LENGTH]
+
+
+# Errors and notices
+
+
+def _check_enough_found(lookup: _FoundSets, candidates: list[str], min_size: int) -> None:
+    """Stop if no set is left, and warn if the sets seem to name genes otherwise than the data."""
+    cause = _why_few_match(lookup.listed_genes, set(candidates))
+    how_many = f"{lookup.n_found:,} of the sets' {len(lookup.listed_genes):,}"
+    if not lookup.kept:
+        advice = cause if cause else "Lower min_size."
+        raise ScreenError(
+            f"No set has {counted(min_size, 'gene')} in the data: {how_many} were found. {advice}"
         )
-    absent = [names[at] for at in members[present[members] == 0]]
+    if cause:
+        warn(f"Only {how_many} genes were found. {cause}")
+
+
+def _without_version(name: str) -> str:
+    """Cut "ENSG00000141510.17" or "TP53|7157" to its first part."""
+    return re.split(r"[.|]", name)[0]
+
+
+_RESPELLINGS: list[tuple[Callable[[str], str], str]] = [
+    (
+        str.casefold,
+        "The names differ in letter case, as mouse and human symbols do: put both in one case.",
+    ),
+    (_without_version, "Some names end in a version or a second ID: cut that off."),
+]
+
+
+def _why_few_match(genes: set[str], columns: set[str]) -> str:
+    """Explain why few genes were found, if spelling or the kind of identifier does; else ""."""
+    n_shared = len(genes & columns)
+    to_beat = RESPELLING_GAIN * n_shared + RESPELLING_MARGIN if n_shared else 0
+    for respell, advice in _RESPELLINGS:
+        shared_if_respelt = set(map(respell, genes)) & set(map(respell, columns))
+        if len(shared_if_respelt) > to_beat:
+            return advice
+    if n_shared >= MIN_OVERLAP * min(len(genes), len(columns)):
+        return ""
+    return (
+        f"The sets name genes as {listing(sorted(genes)[:3])}, and the data as "
+        f"{listing(sorted(columns)[:3])}. Map one kind of identifier to the other."
+    )
+
+
+def _check_data(data: Genes, reference: Genes, members: Ints, present: Ints) -> None:
+    """Warn of stray text, of genes that only the reference has, and of too few rows to rank.
+
+    `members` are the genes of the kept sets, and `present` counts each gene's values in the data.
+    """
+    stray_cells = reference.stray_cells | data.stray_cells
+    if stray_cells:
+        warn(
+            f"Text was read as missing in {counted(sum(stray_cells.values()), 'cell')}, of "
+            f"{listing(stray_cells)}. Correct it, or set it to NaN."
+        )
+
+    absent = [data.names[gene] for gene in members if present[gene] == 0]
     if len(absent) == len(members):
         raise ScreenError(
             f"The data has none of the sets' genes that the reference has, such as "
             f"{listing(absent, 3)}. Give its columns the same names."
         )
     if absent:
-        yield (
+        warn(
             f"The data has no values of {len(absent):,} of the {counted(len(members), 'gene')} "
             f"that the reference has: {listing(absent)}. Their sets were scored on the rest."
         )
-    if scored is ranked and scored.rows < FEWEST_ROWS:
-        yield (
-            f"The genes were ranked among only {counted(scored.rows, 'row')}, so a score says only "
+
+    if data is reference and data.n_rows < FEWEST_ROWS:
+        warn(
+            f"The genes were ranked among only {counted(data.n_rows, 'row')}, so a score says only "
             "how each compares with the others. For new patients, pass reference=, the training "
             "cohort's data."
         )
 
 
-def _clinical(table: Table, genes: Ints) -> pd.DataFrame:
-    """Keep the columns that are no genes."""
-    if isinstance(table, JoinedTable):
-        return table.frame.set_axis(table.labels[table.width :], axis=1).copy()
-    rest = np.setdiff1d(np.arange(table.width), genes)
-    return table.frame.iloc[:, rest].set_axis(table.labels[rest], axis=1)
+# What the study shows of its sets
 
 
-def _mismatch(genes: set[str], columns: set[str]) -> str:
-    """Explain why few genes were found, if spelling or the kind of identifier does."""
-    mends: list[tuple[Callable[[str], str], str]] = [
-        (
-            str.casefold,
-            "The names differ in letter case, as mouse and human symbols do: put both in one case.",
-        ),
-        (
-            lambda name: re.split(r"[.|]", name)[0],
-            "Some names end in a version or a second ID: cut that off.",
-        ),
-    ]
-    shared = len(genes & columns)
-    for mend, cause in mends:
-        if len({*map(mend, genes)} & {*map(mend, columns)}) > 1.2 * shared + (2 if shared else 0):
-            return cause
-    if shared >= 0.05 * min(len(genes), len(columns)):
-        return ""
-    return (
-        f"The sets name genes as {listing(sorted(genes)[:3])}, and the data as "
-        f"{listing(sorted(columns)[:3])}. Map one kind of identifier to the other."
-    )
+def _report(lookup: _FoundSets, members: Ints, min_size: int) -> list[ReportLine]:
+    """Write the lines that printing the study shows."""
+    names = lookup.genes.names
+    kept = set(lookup.kept)
+    small_sets = [name for name in lookup.found if name not in kept]
+    empty = [names[gene] for gene in np.flatnonzero(lookup.counts.present == 0)]
+    empty_listed = [name for name in empty if name in lookup.listed_genes]
+    constant = [names[gene] for gene in members if lookup.counts.constant[gene]]
+
+    how_many = f"{lookup.n_found:,} of the sets' {len(lookup.listed_genes):,}"
+    report = [("Genes", f"{how_many} found; `sets` counts them by set")]
+    if small_sets:
+        report.append(("Left out", _some(small_sets, "set", f"with under {min_size} genes")))
+    if empty_listed:
+        report.append(("Not used", _some(empty_listed, "gene", "with no numbers")))
+    if constant:
+        report.append(("Constant", _some(constant, "gene", "with one value")))
+    report += [("Read", remark) for remark in lookup.listed.remarks]
+    return report
+
+
+def _some(names: Sequence[Hashable], noun: str, description: str) -> str:
+    """Count some things, and name the first few: "2 genes with one value: 'A', 'B'"."""
+    return f"{counted(len(names), noun)} {description}: {listing(names, 3)}"
+
+
+def _table_of_sets(lookup: _FoundSets) -> pd.DataFrame:
+    """Make `Study.sets`. It lists the genes by their columns' own labels, which may be no text."""
+    labels = lookup.genes.table.labels[lookup.genes.columns].tolist()
+    kept = set(lookup.kept)
+    rows = []
+    for name, found in lookup.found.items():
+        size = len(lookup.listed.weights[name])
+        rows.append((size, len(found), name in kept, [labels[gene] for gene in found]))
+    index = pd.Index(list(lookup.found), name="set", tupleize_cols=False)
+    return pd.DataFrame(rows, index=index, columns=["size", "found", "kept", "genes"])
