@@ -99,7 +99,7 @@ class ModelMatrix:
         return self.design(values, len(table)), table.frame.index
 
     def design(self, values: Sequence[Floats], n: int) -> Floats:
-        """Multiply out the variables' values. In a product, the first one's columns vary fastest."""
+        """Multiply out the variables' values. The first variable's columns vary fastest."""
         intercept = np.ones((1, n))
         blocks = [intercept]
         for product in self.products:

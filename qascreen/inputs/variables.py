@@ -66,7 +66,7 @@ def _open_variables(
 
 
 def _fixed_order(factor: Factor) -> tuple[str, str]:
-    """Give an interaction's factors, which come as a set, an order that is the same in every run."""
+    """Order an interaction's factors, which come as a set, in the same way in every run."""
     if isinstance(factor, Expression):
         return "expression", factor.text
     return "column", str(factor)

@@ -14,14 +14,16 @@ import qascreen as qa
 from tests.oracle import SURV, cohort
 
 DATA = cohort(0, 60, 8).rename(index="P-{:02}a".format)
-GENES, CLINICAL = DATA.iloc[:, :8], DATA.iloc[:, 8:].assign(age=np.arange(60) % 40)
+GENES = DATA.iloc[:, :8]
+CLINICAL = DATA.iloc[:, 8:].assign(age=np.arange(60) % 40)
 AS_ROWS = GENES.T.rename_axis("gene").reset_index()
 PATIENTS = CLINICAL.rename_axis("patient").reset_index()
 
 
 def assert_same_screen(study):
-    ours, theirs = (qa.screen(SURV, each, "all").utility for each in (study, DATA))
-    pd.testing.assert_series_equal(ours, theirs, check_index_type=False)
+    aligned = qa.screen(SURV, study, "all").utility
+    tidy = qa.screen(SURV, DATA, "all").utility
+    pd.testing.assert_series_equal(aligned, tidy, check_index_type=False)
 
 
 @settings(max_examples=30)
@@ -31,10 +33,11 @@ def test_any_layout_in_any_order_gives_the_tidy_frames_screen(seed, as_rows, ind
     features = (features.T if as_rows else features).rename_axis("name")
     features = features if indexed else features.reset_index()
     clinical = (CLINICAL if by_index else PATIENTS).sample(frac=1, random_state=seed + 1)
-    before = features.copy(), clinical.copy()
+    features_before = features.copy()
+    clinical_before = clinical.copy()
     assert_same_screen(qa.align(features, clinical))
-    assert features.equals(before[0])
-    assert clinical.equals(before[1])
+    assert features.equals(features_before)
+    assert clinical.equals(clinical_before)
 
 
 def test_polars_annotation_repeated_names_and_counts():
@@ -57,12 +60,11 @@ def test_polars_annotation_repeated_names_and_counts():
 
 
 def test_a_study_serves_wherever_an_anndata_does():
-    study = pickle.loads(
-        pickle.dumps(
-            qa.align(AS_ROWS, PATIENTS, ids=dict(zip(DATA.index, DATA.index, strict=True)))
-        )
-    )
-    train, test = study[:40], study[study.obs.index >= "P-40"]
+    same_ids = {sample: sample for sample in DATA.index}
+    study = qa.align(AS_ROWS, PATIENTS, ids=same_ids)
+    study = pickle.loads(pickle.dumps(study))
+    train = study[:40]
+    test = study[study.obs.index >= "P-40"]
     fit = qa.screen(SURV, train, "all", given="age", size=3)
     assert list(fit.transform(test)) == fit.predict_set()
     assert len(fit.replicate(test).to_frame()) == 3
@@ -87,10 +89,8 @@ def test_few_matches_name_the_cause(spelling, cause):
 
 
 def test_numbers_read_as_text_and_nothing_by_position():
-    features, clinical = (
-        GENES.set_axis([str(100 + j) for j in range(60)]).T,
-        PATIENTS.assign(patient=range(100, 160)),
-    )
+    features = GENES.set_axis([str(100 + j) for j in range(60)]).T
+    clinical = PATIENTS.assign(patient=range(100, 160))
     with pytest.raises(qa.ScreenError, match="numbers read as text: pass ids=int"):
         qa.align(features, clinical)
     assert_same_screen(qa.align(features.reset_index(), clinical, ids=int))
@@ -107,6 +107,29 @@ def test_keywords_settle_what_is_ambiguous():
     assert_same_screen(qa.align(AS_ROWS, clinical, on="patient"))
     named = qa.align(AS_ROWS.assign(symbol=list("ABCDEFGH")), PATIENTS, names="symbol")
     assert named.var_names[0] == "A"
+
+
+def test_a_repeated_name_skips_a_number_that_is_taken():
+    table = AS_ROWS.assign(gene=["A", "A", "A.1", "A", "B", "C", "D", "E"])
+    assert qa.align(table, PATIENTS).var_names[:4].tolist() == ["A", "A.2", "A.1", "A.3"]
+
+
+def test_an_id_that_both_tables_repeat_is_refused():
+    features = pd.concat([GENES, GENES[:1]])
+    clinical = pd.concat([PATIENTS, PATIENTS[:1]])
+    with pytest.raises(qa.ScreenError, match="Both tables repeat 'P-00a'"):
+        qa.align(features, clinical)
+
+
+def test_a_few_misspelt_ids_are_counted():
+    features = GENES.rename(index={"P-00a": "P-00a ", "P-01a": " P-01a"})
+    with pytest.warns(qa.ScreenWarning, match="2 more IDs would match.*spaces"):
+        assert len(qa.align(features, PATIENTS)) == 58
+
+
+def test_a_failure_of_the_users_function_is_shown():
+    with pytest.raises(qa.ScreenError, match=r"ids failed on some \(ValueError"):
+        qa.align(GENES, PATIENTS, ids=int)
 
 
 @pytest.mark.filterwarnings("ignore:.*(different endings|mark of a repeated)")
@@ -128,7 +151,9 @@ def test_two_samples_of_a_patient_are_kept_and_named(again):
 def test_the_features_are_copied_once(rng, as_rows):
     ids = [f"s{j}" for j in range(500)]
     table = pd.DataFrame(rng.normal(size=(500, 20_000)), ids).add_prefix("g")
-    table, clinical = table.T if as_rows else table, pd.DataFrame({"id": ids[::-1]})
+    if as_rows:
+        table = table.T
+    clinical = pd.DataFrame({"id": ids[::-1]})
     tracemalloc.start()
     study = qa.align(table, clinical)
     peak = tracemalloc.get_traced_memory()[1]

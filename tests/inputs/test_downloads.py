@@ -11,7 +11,8 @@ import qascreen as qa
 from tests.oracle import SURV, cohort
 
 WHOLE = cohort(0, 60, 8).set_axis([f"S{i}" for i in range(60)])
-GENES, CLINICAL = WHOLE.filter(like="g"), WHOLE[["time", "status"]]
+GENES = WHOLE.filter(like="g")
+CLINICAL = WHOLE[["time", "status"]]
 SERIALS = pd.Index(range(1, 61), name="no")
 EXPECTED = qa.screen(SURV, WHOLE, "all").utility
 
@@ -28,7 +29,8 @@ def advised(features, clinical, **options):
 
 
 def test_serial_numbers_join_only_when_named():
-    genes, clinical = (t.set_axis(SERIALS).reset_index() for t in (GENES, CLINICAL))
+    genes = GENES.set_axis(SERIALS).reset_index()
+    clinical = CLINICAL.set_axis(SERIALS).reset_index()
     with pytest.raises(qa.ScreenError, match="samples='no', on='no'"):
         qa.align(genes, clinical)
     assert_right(qa.align(genes[::-1], clinical, samples="no", on="no"))
@@ -37,7 +39,8 @@ def test_serial_numbers_join_only_when_named():
 
 
 def test_real_ids_win_over_serial_numbers():
-    genes, clinical = (t.reset_index().set_axis(SERIALS) for t in (GENES[::-1], CLINICAL))
+    genes = GENES[::-1].reset_index().set_axis(SERIALS)
+    clinical = CLINICAL.reset_index().set_axis(SERIALS)
     assert_right(qa.align(genes, clinical))
 
 
@@ -51,7 +54,9 @@ def test_genes_numbers_are_not_taken_for_samples(rng, on):
 
 
 def test_an_id_that_ends_in_a_number():
-    names = [f"S{i // 2}" + ".1" * (i % 2) for i in range(60)]
+    names = []
+    for number in range(30):
+        names += [f"S{number}", f"S{number}.1"]
     assert_right(qa.align(GENES.set_axis(names).T, CLINICAL.set_axis(names)))
     with pytest.warns(qa.ScreenWarning) as seen:
         study = qa.align(GENES.set_axis(names).T, CLINICAL.set_axis(names)[::2])
@@ -77,11 +82,14 @@ def test_a_clinical_table_on_its_side_gets_the_call_that_turns_it():
         assert_right(qa.align(GENES.T, advised(GENES.T, clinical)))
 
 
-def test_suffixes_and_totals_are_counted():
+def test_suffixes_are_counted():
     samples = [f"TCGA-{i:04}-{'11' if i < 8 else '01'}{'AB'[i % 2]}" for i in range(60)]
     clinical = CLINICAL.set_axis([each[:9] for each in samples])
     with pytest.warns(qa.ScreenWarning, match=r"'-01' \(52\), '-11' \(8\)"):
         qa.align(GENES.set_axis(samples).T, clinical, ids=lambda s: s[:9])
+
+
+def test_a_total_among_the_features_or_the_rows_is_named():
     with pytest.warns(qa.ScreenWarning, match="last feature is the total"):
         qa.align(GENES.assign(Total=GENES.sum(axis=1)).T, CLINICAL)
     totalled = pd.concat([WHOLE, WHOLE.sum().to_frame("Total").T])
@@ -91,7 +99,7 @@ def test_suffixes_and_totals_are_counted():
         qa.screen(SURV, totalled, "all")
 
 
-def test_a_flag_of_censoring_and_serial_dates_get_notices():
+def test_a_flag_of_censoring_gets_a_notice():
     trial = GENES.assign(AVAL=WHOLE.time, CNSR=1 - WHOLE.status)
     with pytest.warns(qa.ScreenWarning, match=r"Surv\(AVAL, CNSR == 0\)"):
         qa.screen("Surv(AVAL, CNSR) ~ .", trial, "all")
@@ -104,15 +112,16 @@ def test_a_flag_of_censoring_and_serial_dates_get_notices():
     np.testing.assert_allclose(
         qa.screen("Surv(AVAL, CNSR == 0) ~ .", trial, "all").utility, EXPECTED
     )
+
+
+def test_serial_dates_get_a_notice():
     with pytest.warns(qa.ScreenWarning, match="dates as serial numbers"):
         qa.screen(SURV, WHOLE.assign(time=43_000 + 30 * WHOLE.time), "all")
 
 
 def test_spells_that_overlap_name_the_subject():
-    data, formula = (
-        WHOLE.assign(id=WHOLE.index, start=0.0),
-        "Surv(start, time, status) ~ . + cluster({})",
-    )
+    data = WHOLE.assign(id=WHOLE.index, start=0.0)
+    formula = "Surv(start, time, status) ~ . + cluster({})"
     halves = data.assign(time=data.time / 2, status=0)
     slipped = data.assign(start=(data.time / 2).mask(data.id == "S7", 0))
     for second, message in (data, "60 subjects overlap"), (slipped, "1 subject overlap.*id 'S7'"):
@@ -151,19 +160,24 @@ def test_features_says_what_the_dot_stands_for(features):
     )
 
 
-def test_types_and_hints():
+def test_a_product_can_be_given():
     data = cohort(0).assign(sex=np.resize(["f", "m"], 300), age=np.arange(300.0))
     by_hand = qa.screen(
         "Surv(time, status) ~ g0", data.assign(p=data.age * (data.sex == "m")), "all", given="p"
     )
     product = qa.screen("Surv(time, status) ~ g0", data, "all", given="age:sex")
     assert product.utility.item() == pytest.approx(by_hand.utility.item())
+
+
+def test_a_mask_drops_the_rows_for_which_it_is_unknown():
     study = qa.align(GENES, CLINICAL.assign(age=pd.array([None, *range(59)], "Int64")))
     assert len(study[study.obs.age > 9]) == 49
-    fit, low = (
-        qa.screen(SURV, WHOLE, "all"),
-        data.assign(crp=data.age.astype(str).mask(data.age < 9, "<9")),
-    )
+
+
+def test_mistaken_calls_get_hints():
+    data = cohort(0).assign(sex=np.resize(["f", "m"], 300), age=np.arange(300.0))
+    fit = qa.screen(SURV, WHOLE, "all")
+    low = data.assign(crp=data.age.astype(str).mask(data.age < 9, "<9"))
     for call, message in (
         (lambda: qa.screen(f"{SURV} + frailty(sex)", data, "all"), r"cluster\(id\).*strata"),
         (lambda: qa.screen(SURV, data, "all", given="age*sex"), "'age', 'sex', 'age:sex'"),

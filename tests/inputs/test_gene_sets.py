@@ -23,15 +23,15 @@ def normal_scores(frame):
 
 def test_a_score_is_the_mean_of_normal_scores(monkeypatch):
     monkeypatch.setattr(scores, "BLOCK_CELLS", 700)
-    data = DATA
-    z, study = normal_scores(data.filter(regex=r"^g\d")), qa.gene_sets(data, SETS, min_size=3)
+    z = normal_scores(DATA.filter(regex=r"^g\d"))
+    study = qa.gene_sets(DATA, SETS, min_size=3)
     expected = np.c_[z[SETS["real"][:3]].mean(axis=1), z[SETS["noise"]].mean(axis=1)]
     np.testing.assert_allclose(study.X, expected, atol=1e-12)
-    relative = qa.gene_sets(data, SETS, min_size=3, relative=True, features=r"^g\d")
+    relative = qa.gene_sets(DATA, SETS, min_size=3, relative=True, features=r"^g\d")
     np.testing.assert_allclose(
         relative.X, expected - z.mean(axis=1).to_numpy()[:, None], atol=1e-12
     )
-    signed = qa.gene_sets(data, {"both": {"g0": 1, "g1": -1}}, min_size=2)
+    signed = qa.gene_sets(DATA, {"both": {"g0": 1, "g1": -1}}, min_size=2)
     np.testing.assert_allclose(signed.X[:, 0], (z.g0 - z.g1) / 2, atol=1e-12)
     assert study.sets[["size", "found", "kept"]].to_numpy().tolist() == [
         [4, 3, True],
@@ -43,10 +43,10 @@ def test_a_score_is_the_mean_of_normal_scores(monkeypatch):
 
 def test_every_call_works_on_sets(tmp_path):
     path = tmp_path / "sets.gmt"
-    path.write_text("".join("\t".join([name, "", *genes]) + "\r\n" for name, genes in SETS.items()))
-    first, second = (
-        qa.gene_sets(d, path, min_size=3) for d in (DATA, cohort(1).assign(stage=DATA.stage))
-    )
+    lines = ["\t".join([name, "", *genes]) for name, genes in SETS.items()]
+    path.write_text("\r\n".join(lines) + "\r\n")
+    first = qa.gene_sets(DATA, path, min_size=3)
+    second = qa.gene_sets(cohort(1).assign(stage=DATA.stage), path, min_size=3)
     fit = qa.screen(SURV, pickle.loads(pickle.dumps(first)), "all", given="stage")
     assert fit.estimates().feature[0] == "real"
     assert fit.replicate(second).p_value < 1e-6
@@ -58,7 +58,8 @@ def test_every_call_works_on_sets(tmp_path):
 def test_it_takes_a_study_and_an_anndata():
     anndata = pytest.importorskip("anndata")
     data = DATA.rename(index="S{}".format)
-    genes, clinical = data.filter(regex=r"^g\d"), data[["time", "status"]]
+    genes = data.filter(regex=r"^g\d")
+    clinical = data[["time", "status"]]
     cells = anndata.AnnData(sparse.csr_matrix(genes), clinical, pd.DataFrame(index=genes.columns))
     expected = qa.gene_sets(data, SETS, min_size=3, relative=True, features=genes.columns)
     for each in cells, qa.align(genes.T, clinical):
@@ -84,14 +85,15 @@ def test_mismatches_are_explained(tmp_path):
 
 
 def test_a_reference_scores_new_patients_one_at_a_time():
-    sets, new = {"up": ["g0", "g1"], "other": {"g2": 1, "g3": -1}}, cohort(1)
+    sets = {"up": ["g0", "g1"], "other": {"g2": 1, "g3": -1}}
+    new = cohort(1)
     train = qa.gene_sets(DATA, sets, min_size=2)
     np.testing.assert_allclose(
         qa.gene_sets(DATA[:9], sets, min_size=2, reference=DATA).X, train.X[:9]
     )
     together = qa.gene_sets(new, sets, min_size=2, reference=DATA)
-    shares = [(DATA[gene] < new[gene][7]).mean() for gene in sets["up"]]
-    assert together.X[7, 0] == pytest.approx(stats.norm.ppf(shares).mean())
+    fractions_below = [(DATA[gene] < new[gene][7]).mean() for gene in sets["up"]]
+    assert together.X[7, 0] == pytest.approx(stats.norm.ppf(fractions_below).mean())
     alone = qa.gene_sets(new[7:8].drop(columns="time"), sets, min_size=2, reference=DATA)
     np.testing.assert_allclose(alone.X, together.X[7:8])
 
@@ -109,7 +111,8 @@ def test_a_reference_scores_new_patients_one_at_a_time():
 
 def test_a_reference_serves_relative_scores_and_absent_genes():
     options = {"min_size": 3, "relative": True, "features": r"^g\d"}
-    own, again = (qa.gene_sets(DATA, SETS, reference=r, **options) for r in (None, DATA.copy()))
+    own = qa.gene_sets(DATA, SETS, **options)
+    again = qa.gene_sets(DATA, SETS, reference=DATA.copy(), **options)
     np.testing.assert_allclose(again.X, own.X, atol=1e-12)
     assert again.obs.columns.tolist() == ["time", "status", "stage"]
     with pytest.warns(qa.ScreenWarning, match="no values of 1 of the 6 genes.*'g9'"):
@@ -120,13 +123,16 @@ def test_a_reference_serves_relative_scores_and_absent_genes():
 
 @pytest.mark.parametrize("shared", [0.0, 1.0])
 def test_a_batch_that_lacks_genes_makes_no_signal(rng, shared):
-    batch, sets = np.arange(400) < 200, 300
+    batch = np.arange(400) < 200
+    sets = 300
     x = rng.normal(size=(400, sets, 12))
     x += shared * rng.normal(size=(400, sets, 1)) * rng.uniform(0, 1, (sets, 12))
     x[batch, :, 2:] = np.nan
     data = pd.DataFrame(x.reshape(400, -1)).add_prefix("g")
-    data = data.join(followed(rng.exponential(np.exp(1.0 * batch)), rng.uniform(0, 4, 400)))
-    study = qa.gene_sets(data, dict(enumerate(data.columns[:-2].to_numpy().reshape(sets, 12))))
+    lifetimes = rng.exponential(np.where(batch, np.e, 1.0))
+    data = data.join(followed(lifetimes, rng.uniform(0, 4, 400)))
+    genes_by_set = data.columns[:-2].to_numpy().reshape(sets, 12)
+    study = qa.gene_sets(data, dict(enumerate(genes_by_set)))
     assert (qa.screen(SURV, study, "all").to_frame().p_value < 0.05).mean() < 0.08
 
 
@@ -156,14 +162,16 @@ def test_files_as_people_save_them(tmp_path, name):
 
 
 def test_an_empty_file_says_so(tmp_path):
-    (path := tmp_path / "sets.gmt").write_text("# version 3\n")
+    path = tmp_path / "sets.gmt"
+    path.write_text("# version 3\n")
     with pytest.raises(qa.ScreenError, match=r"sets\.gmt holds no sets"):
         qa.gene_sets(pd.DataFrame({"g0": [1.0, 2.0]}), path)
 
 
 def test_tables_and_series():
     signs = pd.Series([1, 1, -1], GENES)
-    signed, plain = (qa.gene_sets(DATA, {"up": s}, min_size=3).X for s in (dict(signs), GENES))
+    signed = qa.gene_sets(DATA, {"up": dict(signs)}, min_size=3).X
+    plain = qa.gene_sets(DATA, {"up": GENES}, min_size=3).X
     long = pd.DataFrame({"source": "up", "target": GENES, "weight": [1, 1, -1]})
     for sets, expected in (
         ({"up": signs}, signed),

@@ -26,7 +26,9 @@ def p_values(formula, data, **options):
 
 def advised(caught, pattern):
     """Take the code that a notice or an error says to write."""
-    return re.search(pattern, str(getattr(caught, "value", None) or caught[0].message))[1]
+    is_error = isinstance(caught, pytest.ExceptionInfo)
+    message = caught.value if is_error else caught[0].message
+    return re.search(pattern, str(message))[1]
 
 
 @pytest.mark.parametrize("unit", [1, 365.25])
@@ -85,10 +87,8 @@ def test_dates_as_numbers(time, kind):
 @pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_the_subtraction_that_is_advised_gives_the_durations():
     expected = p_values("Surv(time, status) ~ g0", DATA.assign(time=DAYS))
-    digits, texts = (
-        DATA.assign(time=END.dt.strftime(form), start=START.dt.strftime(form))
-        for form in ("%Y%m%d", "%Y-%m-%d")
-    )
+    texts = DATA.assign(time=END.dt.strftime("%Y-%m-%d"), start=START.dt.strftime("%Y-%m-%d"))
+    digits = DATA.assign(time=END.dt.strftime("%Y%m%d"), start=START.dt.strftime("%Y%m%d"))
     digits = digits.astype({"time": int, "start": int})
     with pytest.warns(qa.ScreenWarning) as alone:
         p_values("Surv(time, status) ~ g0", digits)
@@ -131,7 +131,7 @@ def test_a_code_for_missing_is_named_and_changes_nothing(rng, name, code):
 
 
 def test_codes_in_pairs_in_covariates_and_in_the_response(rng):
-    count = columns(rng)["count"] * 1.0
+    count = columns(rng)["count"].astype(float)
     both = np.r_[[-1, -3] * 10, count[20:]]
     for formula, data, options, named in (
         (SURV, DATA.assign(x=both), {}, "-3 in 'x'"),
@@ -144,7 +144,8 @@ def test_codes_in_pairs_in_covariates_and_in_the_response(rng):
 
 
 def test_zeros_floors_and_signed_codes_stay_quiet(rng):
-    counts, z = rng.negative_binomial(1, 0.15, (300, 500)), rng.normal(size=(300, 20))
+    counts = rng.negative_binomial(1, 0.15, (300, 500))
+    z = rng.normal(size=(300, 20))
     for x in (
         counts,
         np.log2(counts + 0.5),
@@ -167,7 +168,8 @@ def test_zeros_floors_and_signed_codes_stay_quiet(rng):
 def test_a_number_with_one_labelled_value(spread):
     age = (100 + spread * DATA.g0).round().astype("int16").mask(DATA.index < 6, 999)
     labels = {"age": {999: "Refused"}}
-    DATA.assign(age=age).to_stata(file := io.BytesIO(), write_index=False, value_labels=labels)
+    file = io.BytesIO()
+    DATA.assign(age=age).to_stata(file, write_index=False, value_labels=labels)
     df = pd.read_stata(io.BytesIO(file.getvalue()))
     with pytest.warns(qa.ScreenWarning) as caught:
         qa.screen(SURV, df, "all")
@@ -178,11 +180,14 @@ def test_a_number_with_one_labelled_value(spread):
 def test_a_sas_file_gives_the_clean_result():
     tiny = 5.397605346934028e-79
     clean = DATA.assign(
-        flag=1.0 * (DATA.g0 > 0), arm=np.where(DATA.g1 > 0, "YES", "NO"), site=DATA.index % 2 * 1.0
+        flag=(DATA.g0 > 0).astype(float),
+        arm=np.where(DATA.g1 > 0, "YES", "NO"),
+        site=(DATA.index % 2).astype(float),
     )
     sas = clean.replace(0, tiny).assign(arm=clean.arm.map(str.encode).astype(object))
     formula = 'Surv(time, status) ~ flag + arm + I(arm == "YES") + I(flag == 0) + strata(site)'
-    ours, expected = (qa.screen(formula, data, "all") for data in (sas, clean))
+    ours = qa.screen(formula, sas, "all")
+    expected = qa.screen(formula, clean, "all")
     assert str(ours.summary()) == str(expected.summary())
     assert "YES vs NO" in ours.estimates()["unit"].tolist()
     assert p_values('Surv(time, status) ~ I(arm.str.decode("utf-8") == "YES")', sas).item() < 1e-3
@@ -215,11 +220,15 @@ def test_kaplan_meier_is_what_all_levels_assume():
 
 @pytest.mark.parametrize("annotated", [False, True])
 def test_a_list_of_mutations(rng, annotated):
-    genes = ["TP53", "KRAS", "NPM1"] + [f"G{k}" for k in range(30 * annotated)]
-    features = pd.DataFrame({
-        "Tumor_Sample_Barcode": [f"S{k % 200}" for k in range(500)],
-        "Hugo_Symbol": rng.choice(genes, 500),
-    })  # fmt: skip
+    genes = ["TP53", "KRAS", "NPM1"]
+    if annotated:
+        genes += [f"G{k}" for k in range(30)]
+    features = pd.DataFrame(
+        {
+            "Tumor_Sample_Barcode": [f"S{k % 200}" for k in range(500)],
+            "Hugo_Symbol": rng.choice(genes, 500),
+        }
+    )
     if annotated:
         features = features.assign(Start_Position=np.arange(500), vaf=rng.random(500))
     clinical = DATA[["time", "status"]].rename(index="S{}".format)
@@ -235,9 +244,9 @@ def test_a_list_of_mutations(rng, annotated):
 @pytest.mark.filterwarnings("ignore:Skipped")
 def test_mutations_with_tied_times_are_no_twins(seed):
     rng = np.random.default_rng(seed)
-    mutations = pd.DataFrame(rng.random((200, 20)) < 0.05 * rng.gamma(1, 1, (200, 1))).add_prefix(
-        "g"
-    )
+    draws = rng.random((200, 20))
+    mutation_rates = 0.05 * rng.gamma(1, 1, (200, 1))
+    mutations = pd.DataFrame(draws < mutation_rates).add_prefix("g")
     data = mutations.join(followed(np.ceil(rng.exponential(20, 200)), rng.integers(1, 60, 200)))
     assert "repeated" not in str(qa.screen(SURV, data, "all").summary())
 
@@ -249,13 +258,19 @@ def test_a_cause_whose_carriers_all_died_is_no_restatement():
         qa.screen("died ~ .", data.assign(alive=1 - data.died), "all")
 
 
-def test_loose_ends():
+def test_many_outcomes_check_tau_and_make_a_dict():
     with pytest.raises(qa.ScreenError, match="junk"):
         qa.screen_outcomes([SURV], DATA, tau="junk", method="cox")
     assert dict(qa.screen_outcomes({"death": SURV}, DATA))["death"].ranking[0] in ("g0", "g1")
+
+
+def test_a_pickled_selector_keeps_its_metadata_requests():
     with config_context(enable_metadata_routing=True):
         step = pickle.loads(pickle.dumps(qa.QuantileScreener("all").set_fit_request(strata="site")))
         assert step.get_metadata_routing().fit.requests["strata"] == "site"
+
+
+def test_a_factor_with_thousands_of_levels_is_sent_to_strata():
     families = cohort(0, 20_000, 2).assign(family=np.arange(20_000) // 2)
     for formula, held in ("Surv(time, status) ~ g0", "C(family)"), (SURV + " + C(family)", None):
         with pytest.raises(qa.ScreenError, match=r"10,000 levels.*strata"):

@@ -101,29 +101,33 @@ HABITS = {
 
 
 def saved(habits, sep=","):
-    data = (
-        SAVED.assign(sex=SAVED.sex.mask(SAVED.index < 9, SAVED.sex.str.title()))
-        if "mixed case" in habits
-        else SAVED
-    )
-    sep = ";" if "semicolons" in habits else sep
-    lines = data.to_csv(
-        index=False, sep=sep, decimal="," if "decimal commas" in habits else "."
-    ).splitlines()
+    """Write the study as a CSV file, with some of the `HABITS`."""
+    data = SAVED
+    if "mixed case" in habits:
+        data = SAVED.assign(sex=SAVED.sex.mask(SAVED.index < 9, SAVED.sex.str.title()))
+    if "semicolons" in habits:
+        sep = ";"
+    decimal = "," if "decimal commas" in habits else "."
+    lines = data.to_csv(index=False, sep=sep, decimal=decimal).splitlines()
+    empty_cells = sep * 5
     if "empty rows" in habits:
-        lines = [*lines[:30], sep * 5, "", *lines[30:], sep * 5]
-    lines = ["Table 1" + sep * 5, *lines] if "title" in habits else lines
+        lines = [*lines[:30], empty_cells, "", *lines[30:], empty_cells]
+    if "title" in habits:
+        lines = ["Table 1" + empty_cells, *lines]
     return "\n".join(lines).encode("utf-8-sig" if "mark" in habits else "utf-8")
 
 
 def outcome_of(content):
+    """Screen a file. Give the error or the notices if there are any, and else the utilities."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             found = qa.screen(SURV, pd.read_csv(io.BytesIO(content)), "all").utility
         except qa.ScreenError as error:
             return str(error)
-    return " ".join(str(each.message) for each in caught) or found
+    if caught:
+        return " ".join(str(each.message) for each in caught)
+    return found
 
 
 @pytest.mark.parametrize(
@@ -157,7 +161,8 @@ def test_other_ways_of_saving(content, cause):
 
 
 def test_the_selector_can_pass_given_covariates_on():
-    x, held = DATA.iloc[:, :5], DATA[["g5"]].set_axis(["age"], axis=1)
+    x = DATA.iloc[:, :5]
+    held = DATA[["g5"]].set_axis(["age"], axis=1)
     y = x.g0 + 3 * held.age
     assert qa.QuantileScreener("all", size=1, given=held).fit_transform(x, y).shape == (300, 1)
     step = qa.QuantileScreener("all", size=1, given=held, keep_given=True)
@@ -169,21 +174,23 @@ def test_the_selector_can_pass_given_covariates_on():
 
 
 def test_forms_from_r_and_scikit_learn_work():
-    x, y, w = DATA.iloc[:, :20], qa.Surv(DATA.time, DATA.status), 1 + np.arange(300) % 3
+    x = DATA.iloc[:, :20]
+    y = qa.Surv(DATA.time, DATA.status)
     expected = qa.screen_matrix(x, y, "all").utility
-    assert qa.screen_matrix(
-        x, DATA[["status", "time"]].to_records(index=False), "all"
-    ).utility.equals(expected)
-    weighted = qa.QuantileScreener("all").fit(x, y, sample_weight=w).scores_
-    np.testing.assert_allclose(weighted, qa.screen_matrix(x, y, "all", weights=w).utility)
-    pairs = DATA.assign(
-        pair=np.arange(300) // 2,
-        status=DATA.time == DATA.time.groupby(np.arange(300) // 2).transform("min"),
-    )
-    matched = qa.screen(
-        "survival::Surv(0 * (status) + 1, status) ~ g0 + g9 + survival::strata(pair)", pairs, "all"
-    )
+
+    structured = DATA[["status", "time"]].to_records(index=False)
+    assert qa.screen_matrix(x, structured, "all").utility.equals(expected)
+
+    weights = 1 + np.arange(300) % 3
+    weighted = qa.QuantileScreener("all").fit(x, y, sample_weight=weights).scores_
+    np.testing.assert_allclose(weighted, qa.screen_matrix(x, y, "all", weights=weights).utility)
+
+    pair = np.arange(300) // 2
+    dies_first = DATA.time == DATA.time.groupby(pair).transform("min")
+    formula = "survival::Surv(0 * (status) + 1, status) ~ g0 + g9 + survival::strata(pair)"
+    matched = qa.screen(formula, DATA.assign(pair=pair, status=dies_first), "all")
     assert matched.predict_set(fdr=0.1) == ["g0"]
+
     wide = pl.from_pandas(DATA).with_columns((1000 * pl.col("g0")).cast(pl.Int128))
     assert qa.screen(SURV, wide, "all").utility["g0"] == pytest.approx(expected["g0"], rel=0.01)
 
@@ -225,7 +232,8 @@ def test_rare_features_with_no_events_are_never_called_leakage(rng):
 
 
 def test_views_of_dask_backed_anndata_and_raw():
-    anndata, da = pytest.importorskip("anndata"), pytest.importorskip("dask.array")
+    anndata = pytest.importorskip("anndata")
+    da = pytest.importorskip("dask.array")
     from scipy.sparse import csr_matrix
 
     data = DATA.rename(index=str)
@@ -246,11 +254,9 @@ def test_a_user_with_no_home_directory_can_screen(tmp_path):
         "import pwd; pwd.getpwuid = {}.__getitem__; import qascreen as qa; "
         "print(qa.screen('y ~ .', qa.simulate.example('1b', p=9).data, method='sirs'))"
     )
-    env = {
-        k: v
-        for k, v in os.environ.items()
-        if k not in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
-    }
+    env = dict(os.environ)
+    for name in "HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR":
+        env.pop(name, None)
     done = subprocess.run(
         [sys.executable, "-c", code], env=env, cwd=tmp_path, capture_output=True, text=True
     )

@@ -21,7 +21,7 @@ from qascreen.inputs.aligning.study import ReportLine, Study
 from qascreen.inputs.dataset import UserData
 from qascreen.inputs.tables.table import Table
 
-# Endings of IDs mark kinds of sample if there are few, and each is common. Others are serial numbers.
+# Endings of IDs mark kinds of sample if they are few and common. Others are serial numbers.
 MAX_KINDS_OF_SAMPLE = 6
 MIN_SAMPLES_PER_KIND = 3
 

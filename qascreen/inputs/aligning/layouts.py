@@ -105,7 +105,9 @@ def refuse_long(features: Table, subjects: set[Hashable]) -> None:
 
         others = [label for label in frame if label != sample and label not in numeric]
         naming = [label for label in others if _names_features(frame, sample, label)]
-        has_long_headings = _any_fits(_FEATURE_HEADING, naming) or _fits(_VALUE_HEADING, measured[0])
+        has_long_headings = _any_fits(_FEATURE_HEADING, naming) or _fits(
+            _VALUE_HEADING, measured[0]
+        )
         if naming and (has_long_headings or not may_be_visits):
             _advise_pivot(frame, sample, naming, measured)
 

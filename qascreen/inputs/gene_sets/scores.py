@@ -151,7 +151,7 @@ def set_scores(
     # 2. Sum afresh each set that has missing values.
     magnitudes = abs(weights)
     weight_of_incomplete = magnitudes @ incomplete.astype(float)
-    for row in np.flatnonzero(weight_of_incomplete):
+    for row in np.flatnonzero(weight_of_incomplete).tolist():
         entries = slice(weights.indptr[row], weights.indptr[row + 1])
         genes = weights.indices[entries]
         sums[row] = _sum_as_if_complete(data, reference, genes, weights.data[entries])

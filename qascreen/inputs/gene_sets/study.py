@@ -107,7 +107,9 @@ def gene_sets(
     candidates = [str(labels[position]) for position in reference_table.dotted]
 
     # 2. Find the sets' genes. The reference alone decides which genes and sets are used.
-    lookup = _find_sets(read_sets(sets, candidates), reference_table, candidates, min_size, relative)
+    lookup = _find_sets(
+        read_sets(sets, candidates), reference_table, candidates, min_size, relative
+    )
     _check_enough_found(lookup, candidates, min_size)
     weights = _weight_matrix(lookup)
     members = np.unique(weights.indices)
@@ -289,7 +291,7 @@ def _report(lookup: _FoundSets, members: Ints, min_size: int) -> list[ReportLine
     names = lookup.genes.names
     kept = set(lookup.kept)
     small_sets = [name for name in lookup.found if name not in kept]
-    empty = [names[gene] for gene in np.flatnonzero(lookup.counts.present == 0)]
+    empty = [names[gene] for gene in np.flatnonzero(lookup.counts.present == 0).tolist()]
     empty_listed = [name for name in empty if name in lookup.listed_genes]
     constant = [names[gene] for gene in members if lookup.counts.constant[gene]]
 
