@@ -22,7 +22,7 @@ def load_block(values: UserArray, rows: Ints, categorical: Flags) -> tuple[Block
     return Block(x, categorical, inventory.present), inventory
 
 
-@TWINS.has_twin(saves=3.0)
+@TWINS.has_twin(saves=6.0)
 def copy_rows(stored: UserArray, rows: Ints) -> tuple[Floats, Inventory]:
     """Copy n `rows` of b stored features into a (b, n) array of float64, and count what it holds.
 
@@ -69,8 +69,7 @@ def row_codes(n: int) -> Ints:
 def extents_of(block: Block) -> Extents:
     """Find the range of each feature, and more about those that may be codes, counts or dosages."""
     x = block.x
-    least = np.fmin.reduce(x, axis=1, initial=np.inf)
-    most = np.fmax.reduce(x, axis=1, initial=-np.inf)
+    least, most = value_ranges(x)
 
     has_whole_end = (least == np.floor(least)) | (most == np.floor(most))
     may_be_dosage = (least >= 0) & (most <= LARGEST_DOSAGE)
@@ -89,7 +88,15 @@ def extents_of(block: Block) -> Extents:
     return Extents._make(table)
 
 
-@TWINS.has_twin(saves=8.0)
+@TWINS.has_twin(saves=0.4)
+def value_ranges(x: Floats) -> tuple[Floats, Floats]:
+    """Return each feature's least and greatest value: inf and -inf if it has none."""
+    least = np.fmin.reduce(x, axis=1, initial=np.inf)
+    most = np.fmax.reduce(x, axis=1, initial=-np.inf)
+    return least, most
+
+
+@TWINS.has_twin(saves=15.0)
 @np.errstate(invalid="ignore", over="ignore")  # a feature may have no values, or enormous ones
 def measure_closely(x: Floats, least: Floats, most: Floats) -> Extents:
     """Fill in all the extents of (b, n) values, given the (b,) ends of their ranges."""

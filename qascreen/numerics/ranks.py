@@ -112,7 +112,7 @@ def _write_scores(u: Floats, out: Floats) -> None:
     np.copyto(out[:, 1], u, where=is_present)
 
 
-@TWINS.has_twin(saves=6.0)
+@TWINS.has_twin(saves=30.0)
 def sorted_rows(x: Floats, present: Ints) -> Sorting:
     """List each feature's rows by rising value, and count its distinct values.
 
@@ -125,7 +125,7 @@ def sorted_rows(x: Floats, present: Ints) -> Sorting:
     return rows.astype(np.int32), present - repeats
 
 
-@TWINS.has_twin(saves=25.0)
+@TWINS.has_twin(saves=35.0)
 def weighted_midranks(
     x: Floats, rows: Ints, present: Ints, strata: Ints, weights: Floats
 ) -> Floats:

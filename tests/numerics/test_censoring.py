@@ -1,3 +1,5 @@
+"""The weights that undo censoring, and the horizon, against direct formulas."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -16,8 +18,10 @@ from tests.oracle import SURV, assert_same_utility, scores
 @pytest.mark.slow
 def test_weights_add_up_to_n_and_the_constant_fit_is_the_centre(seed, tau):
     rng = np.random.default_rng(seed)
-    life, end = rng.integers(-3, 15, 150), rng.integers(0, 12, 150)
-    time, status = np.minimum(life, end), life <= end
+    life = rng.integers(-3, 15, 150)
+    end = rng.integers(0, 12, 150)
+    time = np.minimum(life, end)
+    status = life <= end
     fit = qa.screen_matrix(rng.normal(size=(150, 1)), qa.Surv(time, status), tau)
     w = fit.weights.to_numpy()
     np.testing.assert_allclose(w, oracle.km_weights(time, status, fit.horizon))
@@ -54,10 +58,10 @@ def test_beran_within_levels_is_kaplan_meier(censored):
 
 
 @pytest.mark.parametrize("censor", ["km", "beran"])
-def test_a_feature_with_gaps_has_its_own_weights_and_centre(censored, censor):
-    gapped = censored.assign(x1=censored.x1.mask(censored.index % 4 == 0))
-    fit = qa.screen(SURV, gapped, 0.25, censor)
-    alone = qa.screen(SURV, gapped.dropna(), 0.25, censor, horizon=fit.horizon)
+def test_a_feature_with_missing_values_has_its_own_weights_and_centre(censored, censor):
+    incomplete = censored.assign(x1=censored.x1.mask(censored.index % 4 == 0))
+    fit = qa.screen(SURV, incomplete, 0.25, censor)
+    alone = qa.screen(SURV, incomplete.dropna(), 0.25, censor, horizon=fit.horizon)
     columns = ["norm", "r1", "loss", "n"]
     np.testing.assert_allclose(scores(fit)[columns].loc["x1"], scores(alone)[columns].loc["x1"])
     assert fit.horizon == qa.screen(SURV, censored, 0.25).horizon
@@ -65,8 +69,9 @@ def test_a_feature_with_gaps_has_its_own_weights_and_centre(censored, censor):
 
 def test_a_horizon_as_a_number(censored):
     fit = qa.screen(SURV, censored, 0.25, horizon=10.5)
-    time, status = censored.time.to_numpy(), censored.status.to_numpy()
-    w, design = oracle.km_weights(time, status, 10.5), oracle.basis(censored.x1.to_numpy())
+    time = censored.time.to_numpy()
+    w = oracle.km_weights(time, censored.status.to_numpy(), 10.5)
+    design = oracle.basis(censored.x1.to_numpy())
     expected = oracle.highs_loss(design, np.minimum(time, 10.5), w, 0.25)
     assert scores(fit).loc["x1", "loss"] == pytest.approx(expected)
     with pytest.raises(qa.ScreenError, match=r"must lie above the 0\.25-quantile"):

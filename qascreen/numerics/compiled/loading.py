@@ -86,6 +86,31 @@ def _clean(values: Floats, codes: Ints) -> tuple[int, int, int]:
     return missing, infinite, fingerprint
 
 
+def value_ranges(x: Floats) -> tuple[Floats, Floats]:
+    """Return each feature's least and greatest value: inf and -inf if it has none."""
+    least = np.empty(len(x))
+    most = np.empty(len(x))
+    _find_ranges(plain(x, np.float64), least, most)
+    return least, most
+
+
+@kernel
+def _find_ranges(x: Floats, least: Floats, most: Floats) -> None:
+    above_all = _as_ordered_integer(np.inf)
+    below_all = _as_ordered_integer(-np.inf)
+    for f in range(len(x)):
+        values = x[f]
+        low = above_all
+        high = below_all
+        for i in range(len(values)):
+            key = _as_ordered_integer(values[i])
+            is_missing = np.isnan(values[i])
+            low = min(low, above_all if is_missing else key)
+            high = max(high, below_all if is_missing else key)
+        least[f] = _from_ordered_integer(low)
+        most[f] = _from_ordered_integer(high)
+
+
 def measure_closely(x: Floats, least: Floats, most: Floats) -> Extents:
     """Fill in all the extents of (b, n) values, given the (b,) ends of their ranges."""
     table = np.empty((len(Extents._fields), len(x)))
@@ -109,7 +134,7 @@ def _measure(x: Floats, table: Floats) -> None:
 
 @routine
 def _as_ordered_integer(value: float) -> int:
-    """Map floats to integers in the same order. Loops vectorise only for the least integer."""
+    """Map floats to integers in the same order, whose extremes a vectorised loop can find."""
     bits = np.float64(value).view(np.int64)
     return bits ^ ALL_BUT_SIGN if bits < 0 else bits
 
@@ -122,7 +147,7 @@ def _from_ordered_integer(key: int) -> float:
 
 @routine
 def _next_extremes(values: Floats, least: float, most: float) -> tuple[float, float]:
-    """Find the least value above `least`, and the greatest below `most`."""
+    """Find the least value above `least`, and the greatest below `most`, or else the other end."""
     next_least = _as_ordered_integer(most)
     next_most = _as_ordered_integer(least)
     for i in range(len(values)):
@@ -168,4 +193,5 @@ def warm_up() -> None:
     """Compile every kernel for every type that it takes."""
     for dtype in (*NARROW_TYPES, np.float64):
         copy_rows(np.zeros((2, 2), dtype), np.arange(2))
+    value_ranges(np.zeros((2, 2)))
     measure_closely(np.zeros((2, 2)), np.zeros(2), np.zeros(2))

@@ -1,7 +1,7 @@
 """Twins of the routines in `numerics/ranks.py`.
 
-Two things make them fast. numpy sorts integers several times as fast as it finds the order of
-floats, so each value's row goes into the low bits of an integer *key* that sorts as the value does.
+Two things make them fast. Integers are sorted several times as fast as the order of floats is
+found, so each value's row goes into the low bits of an integer *key* that sorts as the value does.
 And with equal weights a normal score depends only on a rank and a count, so it is read off a table.
 
 Indices are unsigned in the kernels, so that using them needs no test for a negative.
@@ -17,7 +17,10 @@ from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled.decorators import kernel, routine
 
-SHORT_KEYS = 1024  # rows, below which 32 bits tell nearly all values apart, and sort twice as fast
+SHORT_KEYS = 1024  # rows, below which a key of 32 bits has enough for both the value and the row
+VALUE_BITS = 32  # of a long key, which has as many again for the row
+DIGIT_BITS = 11  # of the radix sort, whose counts then stay in the nearest cache
+DIGITS = 3  # cover the bits of the value
 LARGEST_ORIGIN = 1e300  # taking off a larger value could overflow
 MOST_MOVES = 4  # for each row, past which sorting by insertion is slower than sorting afresh
 GAVE_UP = -1  # stands for the number of distinct values of a feature that must be sorted afresh
@@ -32,17 +35,19 @@ def sorted_rows(x: Floats, present: Ints) -> tuple[Ints, Ints]:
     """List each feature's rows by rising value, and count its distinct values."""
     x = plain(x, np.float64)
     n = x.shape[1]
-    row_mask = (1 << n.bit_length()) - 1
 
     # 1. Sort the keys. That orders the values, but for those which differ only in their low bits.
     keys: Ints
     if n < SHORT_KEYS:
+        row_mask = 2 ** n.bit_length() - 1
         keys = np.empty(x.shape, np.int32)
-        _make_short_keys(x, row_mask, keys)
+        _make_keys(x, 0, row_mask, keys)
+        keys.sort(axis=1)
     else:
+        row_mask = 2**VALUE_BITS - 1
         keys = np.empty(x.shape, np.int64)
-        _make_long_keys(x, row_mask, keys)
-    keys.sort(axis=1)
+        _make_keys(x, VALUE_BITS, row_mask, keys)
+        _radix_sort(keys)
 
     # 2. Read the rows out of the keys, and put those few values in order.
     rows = np.empty(x.shape, np.int32)
@@ -59,15 +64,29 @@ def sorted_rows(x: Floats, present: Ints) -> tuple[Ints, Ints]:
 
 @routine
 def _origin(values: Floats) -> float:
-    """Choose a value to take off the others, so that a common offset costs the keys no bits."""
-    if len(values) > 0 and abs(values[0]) < LARGEST_ORIGIN:
-        return values[0]
-    return 0.0
+    """Choose a value to take off the others, so that a common offset costs the keys no bits.
+
+    It is the median of three, since any one may be missing or far from the rest.
+    """
+    if len(values) == 0:
+        return 0.0
+    a = _usable_as_origin(values[0])
+    b = _usable_as_origin(values[len(values) // 2])
+    c = _usable_as_origin(values[-1])
+    return max(min(a, b), min(max(a, b), c))
+
+
+@routine
+def _usable_as_origin(value: float) -> float:
+    return value if abs(value) < LARGEST_ORIGIN else 0.0
 
 
 @kernel
-def _make_short_keys(x: Floats, row_mask: int, keys: Ints) -> None:
-    """Make 32-bit keys. The bits of positive floats rise as they do, and NaN's are the highest."""
+def _make_keys(x: Floats, shift: int, row_mask: int, keys: Ints) -> None:
+    """Make keys from the bits of each value in single precision, moved up by `shift`.
+
+    The bits of positive floats rise as the floats do, and those of NaN are the highest.
+    """
     for f in range(len(x)):
         values = x[f]
         out = keys[f]
@@ -75,20 +94,51 @@ def _make_short_keys(x: Floats, row_mask: int, keys: Ints) -> None:
         for i in range(len(values)):
             size = np.float32(abs(values[i] - origin)).view(np.int32)
             key = -size if values[i] < origin else size
-            out[i] = (key & ~row_mask) | i
+            out[i] = ((key << shift) & ~row_mask) | i
+
+
+@routine
+def _digit(key: int, position: int) -> np.uint64:
+    """Read one digit of a long key's value, which is first raised so as not to be negative."""
+    value = (key >> VALUE_BITS) + 2 ** (VALUE_BITS - 1)
+    return np.uint64((value >> (position * DIGIT_BITS)) & (2**DIGIT_BITS - 1))
 
 
 @kernel
-def _make_long_keys(x: Floats, row_mask: int, keys: Ints) -> None:
-    """Make 64-bit keys, in the same way as the short ones."""
-    for f in range(len(x)):
-        values = x[f]
-        out = keys[f]
-        origin = _origin(values)
-        for i in range(len(values)):
-            size = np.float64(abs(values[i] - origin)).view(np.int64)
-            key = -size if values[i] < origin else size
-            out[i] = (key & ~row_mask) | i
+def _radix_sort(keys: Ints) -> None:
+    """Sort each feature's long keys by their values, one digit at a time from the lowest.
+
+    On many thousands of rows, numpy's sort takes several times as long.
+    """
+    n = keys.shape[1]
+    spare = np.empty(n, np.int64)
+    for f in range(len(keys)):
+        own = keys[f]
+        places = np.zeros((DIGITS, 2**DIGIT_BITS), np.uint32)
+        for i in range(n):
+            for position in range(DIGITS):
+                places[position, _digit(own[i], position)] += 1
+        _deal_by_digit(own, 0, places[0], spare)
+        _deal_by_digit(spare, 1, places[1], own)
+        _deal_by_digit(own, 2, places[2], spare)
+        for i in range(n):
+            own[i] = spare[i]
+
+
+@routine
+def _deal_by_digit(keys: Ints, position: int, places: Ints, out: Ints) -> None:
+    """Copy the keys in order of one digit, and else as they were. `places` counts each digit."""
+    total = 0
+    for digit in range(len(places)):
+        count = places[digit]
+        places[digit] = total
+        total += count
+    for i in range(len(keys)):
+        key = keys[i]
+        digit = _digit(key, position)
+        place = places[digit]
+        places[digit] = place + 1
+        out[place] = key
 
 
 @kernel
@@ -219,6 +269,7 @@ def _look_up_scores(
 ) -> None:
     """Write each run of equal values. One at the places from j up to k has u = (j + k) / (2 m)."""
     rows, starts, sizes = grouped
+    run_starts = np.empty(x.shape[1], np.int64)
     for f in range(len(x)):
         values = x[f]
         order = rows[f]
@@ -235,19 +286,22 @@ def _look_up_scores(
                     scores[row] = tables[np.uint64(table + 2 * j + 1)]
                     u[row] = (2 * j + 1) * step
                 continue
+
+            # Runs end at random, so two plain passes are quicker than a loop within each run.
+            previous = np.nan
             j = 0
-            while j < size:
-                value = values[order[np.uint64(first + j)]]
-                k = j + 1
-                while k < size and values[order[np.uint64(first + k)]] == value:
-                    k += 1
-                score = tables[np.uint64(table + j + k)]
-                midrank = (j + k) * step
-                while j < k:
-                    row = order[np.uint64(first + j)]
-                    scores[row] = score
-                    u[row] = midrank
-                    j += 1
+            for place in range(size):
+                value = values[order[np.uint64(first + place)]]
+                j = j if value == previous else place
+                run_starts[place] = j
+                previous = value
+            k = size
+            for place in range(size - 1, -1, -1):
+                j = run_starts[np.uint64(place)]
+                row = order[np.uint64(first + place)]
+                scores[row] = tables[np.uint64(table + j + k)]
+                u[row] = (j + k) * step
+                k = place if j == place else k
 
 
 def _table(m: int, n: int) -> Floats:

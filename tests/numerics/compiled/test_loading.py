@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qascreen.core.arrays import SAS_ZERO
-from qascreen.numerics.loading import copy_rows, measure_closely
+from qascreen.numerics.loading import copy_rows, measure_closely, value_ranges
 
 BOTH_FORMS = pytest.mark.parametrize("form", ["definition", "twin"])
 ODD_VALUES = [np.nan, np.inf, -np.inf, SAS_ZERO, 0.0, -0.0]
@@ -51,13 +51,13 @@ def test_the_second_fingerprint_tells_which_rows_are_missing(form):
 
 
 @given(seed=st.integers(0, 9999), n=st.integers(1, 70))
-def test_measuring_closely(seed, n):
+def test_extents(seed, n):
     rng = np.random.default_rng(seed)
     x = rng.integers(-9, 9, (5, n)) / rng.choice([1, 4], (5, 1))
     x[rng.random(x.shape) < 0.2] = np.nan
     x[0] = np.nan
     x[1] = 3.0
-    least = np.fmin.reduce(x, axis=1, initial=np.inf)
-    most = np.fmax.reduce(x, axis=1, initial=-np.inf)
+    least, most = value_ranges.definition(x)
+    np.testing.assert_array_equal(value_ranges.twin(x), (least, most))
     expected = measure_closely.definition(x, least, most)
     np.testing.assert_allclose(measure_closely.twin(x, least, most), expected, atol=1e-12)
