@@ -1,1 +1,7 @@
-"""Weighted quantile regression: the simplex, what it falls back on, and the fits made with it."""
+"""Weighted quantile regression: the simplex, what it falls back on, and the fits made with it.
+
+`problems.py` states the problem, and `simplex.py` solves many of them at once. `marginal.py` and
+`joint.py` fit each feature of a block, and `measures.py` scores those fits. `single.py` makes one
+fit, with `highs.py` as its safety net and `quantreg.py` as an alternative. `lasso.py` and
+`portnoy.py` make paths of fits, along penalties and along quantile levels.
+"""

@@ -4,41 +4,62 @@ import numpy as np
 
 from qascreen.core.arrays import Floats
 from qascreen.errors import ScreenError
-from qascreen.numerics.quantile.simplex import local_spread
+from qascreen.numerics.quantile.problems import local_spread
+
+# HiGHS's tolerances are absolute, and bear responses of up to this many times their local spread.
+LARGEST_RESPONSE = 1e5
+# The sizes to which far responses are pulled in, one after another.
+LIMITS = (LARGEST_RESPONSE, 1e9, 1e13, 1e17)
+# Tighter than HiGHS's default, because the multipliers are the answer.
+DUAL_TOLERANCE = 1e-9
 
 
 def solve_lp(design: Floats, y: Floats, w: Floats, tau: float) -> Floats:
-    """Minimise the weighted check loss."""
-    from scipy.optimize import linprog
+    """Minimise ``sum_i w_i rho(y_i - f_i)`` over the combinations f of a (k, n) design.
 
+    Only its side of the fit matters for a far response. So far responses are pulled in to a size
+    that HiGHS can bear, and are let out again if the fit comes near them.
+    """
     spread = local_spread(y, w)
     used = w > 0
-    design, y, w = design[:, used], y[used] / spread, w[used]
-    # The dual has one constraint for each coefficient, whose multiplier is that coefficient.
-    bounds = np.column_stack([(tau - 1) * w, tau * w])
+    design = design[:, used]
+    y = y[used] / spread
+    w = w[used]
 
-    # Only its side of the fit matters for a far response, so pull it in to a size that HiGHS's
-    # tolerances can bear, and let it out again if the fit comes near.
     farthest = float(np.abs(y).max())
-    for reach in [
-        *(each for each in (1e5, 1e9, 1e13, 1e17) if each < farthest),
-        max(farthest, 1e5),
-    ]:
-        near = np.clip(y, -reach, reach)
-        unit = reach / 1e5
-        answer = linprog(
-            -near / unit,
-            A_eq=design,
-            b_eq=np.zeros(len(design)),
-            bounds=bounds,
-            method="highs-ds",
-            options={"presolve": False, "dual_feasibility_tolerance": 1e-9},
-        )
-        if answer.status == 0:
-            coefficients = -answer.eqlin.marginals * unit
-            if (np.sign(y) * (coefficients @ design) < reach / 2)[near != y].all():
-                return coefficients * spread
+    limits = [limit for limit in LIMITS if limit < farthest]
+    limits.append(max(farthest, LARGEST_RESPONSE))
+    for limit in limits:
+        pulled_in = np.clip(y, -limit, limit)
+        unit = limit / LARGEST_RESPONSE
+        coefficients = _solve_dual(design, pulled_in / unit, w, tau)
+        if coefficients is None:
+            continue
+        coefficients = coefficients * unit
+        towards_response = np.sign(y) * (coefficients @ design)
+        if (towards_response[pulled_in != y] < limit / 2).all():
+            return coefficients * spread
     raise ScreenError(
         "A quantile fit could not be solved: the response spans too many orders of magnitude. "
         "Screen its logarithm, or use scale='rank'."
     )
+
+
+def _solve_dual(design: Floats, y: Floats, w: Floats, tau: float) -> Floats | None:
+    """Maximise ``y . d`` subject to ``design @ d = 0`` and ``(tau - 1) w <= d <= tau w``.
+
+    The multipliers of the k constraints are the coefficients. Returns None if HiGHS fails.
+    """
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
+    answer = linprog(
+        -y,
+        A_eq=design,
+        b_eq=np.zeros(len(design)),
+        bounds=np.column_stack([(tau - 1) * w, tau * w]),
+        method="highs-ds",
+        options={"presolve": False, "dual_feasibility_tolerance": DUAL_TOLERANCE},
+    )
+    if answer.status != 0:
+        return None
+    return -answer.eqlin.marginals

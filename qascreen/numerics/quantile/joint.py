@@ -1,144 +1,123 @@
-"""Fit every feature of a block together with the same given functions."""
+"""Fit every feature of a block together with the same covariates.
+
+Shapes are given for b features, q basis columns of the covariates, t quantile levels and n rows.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Flags, Floats, Ints, aligned_zeros
-from qascreen.jit.compiled import by_reference, kernel, routine
-from qascreen.jit.loops import add_multiple, dot, fill, weighted_dot
-from qascreen.numerics.bases.splines import SMALLEST_LEVEL, Layout, spline_design
-from qascreen.numerics.quantile.marginal import Targets, Weights, measure
-from qascreen.numerics.quantile.simplex import (
-    JITTERS,
-    LOOSE,
-    Workspace,
-    solve,
-    solve_from_edges,
-    workspace,
+from qascreen.core.arrays import Floats, Ints
+from qascreen.numerics.bases.splines import SMALLEST_LEVEL, rows_at_level, spline_designs
+from qascreen.numerics.quantile.measures import (
+    Comparison,
+    Features,
+    Targets,
+    Weights,
+    batches,
+    blank_measures,
+    compare_fits,
 )
+from qascreen.numerics.quantile.problems import Designs, problems_of_design
+from qascreen.numerics.quantile.simplex import solve
 
 
-def fit_block_jointly(
-    x: Floats,
-    layout: Layout,
-    usable: Flags,
-    degree: int,
-    targets: Targets,
-    weights: Weights,
-    given: Floats,
-    given_anchors: Ints,
+class Covariates(NamedTuple):
+    """The covariates' basis, and their own fit under the weights of set 0."""
+
+    design: Floats  # (q, n) independent columns that span the constant
+    anchors: Ints  # (t, q) those of that fit, from which every joint fit starts
+
+
+def fit_jointly(
+    features: Features, chosen: Ints, targets: Targets, weights: Weights, covariates: Covariates
 ) -> Floats:
-    """Return measures like `fit_block`'s, against the fit of the `given` (q, n) functions alone.
+    """Minimise ``sum_i w_i rho(y_i - g(c_i) - f(x_i))`` for each chosen feature x.
 
-    `targets.y` holds the residuals of that fit under the shared weights, and `given_anchors`
-    (t, q) its vertex, from which every joint fit starts.
+    The function g is additive in the covariates c. `targets.y` must hold the residuals of the
+    covariates' own fit. Returns the chosen features' measures against the best g alone, which are
+    NaN wherever no fit was proven.
     """
-    n, q = x.shape[1], len(given)
-    width = q + layout.points.shape[1] + degree
-    design, work = aligned_zeros(width + 1, n), workspace(width, n)
-    design[:q] = given
-    measures = np.full((len(x), len(targets.taus), 4), np.nan)
-    features = np.flatnonzero(usable)
-    room_to_work = design, work, workspace(q, 0)  # the last holds just the starting vertex
-    _fit_jointly(
-        x, features, layout, degree, targets, weights, given_anchors, *room_to_work, measures
-    )
+    q, n = covariates.design.shape
+    own_width = features.most_columns(chosen)
+    measures = blank_measures(len(chosen), targets)
+    for batch in batches(len(chosen), n * own_width + (q + own_width) ** 2):
+        members = features.take(chosen[batch])
+        member_weights = weights._replace(sets=weights.sets[chosen[batch]])
+        for level in range(len(targets.taus)):
+            measures[batch, level] = _fit_batch(members, targets, member_weights, covariates, level)
     return measures
 
 
-@kernel
-def _fit_jointly(
-    x: Floats,
-    features: Ints,
-    layout: Layout,
-    degree: int,
-    targets: Targets,
-    weights: Weights,
-    given_anchors: Ints,
-    design: Floats,
-    arrays: Workspace,
-    spare: Workspace,
-    measures: Floats,
-) -> None:
-    q, work, start = given_anchors.shape[1], by_reference(arrays), by_reference(spare)
-    own, base = design[q:], design[len(design) - 1]
-    for t in range(len(targets.taus)):
-        y, tau, spread = targets.y[t], targets.taus[t], targets.spreads[t]
-        for m in range(q):
-            work.anchors[m] = given_anchors[t, m]
-        solve(design, q, y, weights.values[0, t], tau, spread, work)
-        _copy_vertex(work, start, q)
-        for f in features:
-            points, count = layout.points[f], layout.counts[f]
-            w = weights.values[weights.sets[f], t]
-            if layout.discrete[f]:
-                added = _level_contrasts(x[f], points, count, w, own)
-            else:  # the given functions span the constant, so the last spline is not needed
-                added = spline_design(x[f], layout.origins[f], points, count, degree, own) - 1
-            fill(base, 1.0)
-            for j in range(added):
-                _centre(own[j], w, base)
+def _fit_batch(
+    features: Features, targets: Targets, weights: Weights, covariates: Covariates, level: int
+) -> Floats:
+    """Give the (b, MEASURES) measures of all the features at one quantile level."""
+    w = weights.values[weights.sets, level]
+    alone = problems_of_design(
+        covariates.design, targets.y[level], w, targets.taus[level], targets.spreads[level]
+    )
 
-            _copy_vertex(start, work, q)
-            fill(base, 0.0)
-            if weights.sets[f] > 0:  # other weights, so another fit to compare with
-                if not solve(design, q, y, w, tau, spread, work):
-                    continue
-                for i in range(len(y)):
-                    base[i] = work.fitted[i]
-            width = q + added
-            _widen_vertex(design, q, width, w, work)
-            proven = solve_from_edges(design, width, y, w, tau, spread, JITTERS[0], work)
-            if proven or solve(design, width, y, w, tau, spread, work):
-                measure(x[f], targets.shares, y, w, tau, base, work.fitted, measures[f, t])
+    # 1. Under the weights of set 0, the best g alone is 0. Other weights need a fit of their own.
+    start = np.tile(covariates.anchors[level], (len(w), 1))
+    base = np.zeros(w.shape)
+    proven = np.ones(len(w), bool)
+    reweighted = np.flatnonzero(weights.sets > 0)
+    if len(reweighted):
+        refits = solve(alone.take(reweighted), start[reweighted])
+        start[reweighted] = refits.anchors
+        base[reweighted] = refits.coefficients @ covariates.design
+        proven[reweighted] = refits.proven
+
+    # 2. Add each feature's columns, and go on from that fit.
+    designs = Designs(shared=covariates.design, own=_added_columns(features, w))
+    fits = solve(alone._replace(designs=designs), start)
+    proven &= fits.proven
+
+    fitted = designs.fitted(np.where(proven[:, None], fits.coefficients, np.nan))
+    measures = compare_fits(Comparison(features.x, w, base, fitted), targets, level)
+    return np.where(proven[:, None], measures, np.nan)
 
 
-@routine
-def _copy_vertex(source: Workspace, target: Workspace, width: int) -> None:
-    """Copy what `solve_from_edges` starts from, which is cheaper than building it again."""
-    for m in range(width):
-        target.anchors[m], target.mass[m] = source.anchors[m], source.mass[m]
-        edge, copy = source.edges[m], target.edges[m]
-        for j in range(width):
-            copy[j] = edge[j]
+def _added_columns(features: Features, w: Floats) -> Floats:
+    """Make the (b, k, n) basis columns that each feature adds to a constant. Unused ones are 0."""
+    b, n = features.x.shape
+    columns = np.zeros((b, features.most_columns(np.arange(b)), n))
+
+    smooth = np.flatnonzero(~features.layout.discrete)
+    if len(smooth):
+        x, layout, degree = features.take(smooth)
+        splines = spline_designs(x, layout, degree)
+        columns[smooth, : splines.shape[1]] = splines
+        last_splines = layout.counts + degree - 2
+        columns[smooth, last_splines] = 0.0  # the splines add up to the constant
+
+    discrete = np.flatnonzero(features.layout.discrete)
+    if len(discrete):
+        contrasts = _level_contrasts(features.take(discrete), w[discrete])
+        columns[discrete, : contrasts.shape[1]] = contrasts
+
+    # Centred columns stand more nearly square to the constant, so fewer pivots are needed.
+    columns = columns[:, columns.any(axis=(0, 2))]
+    means = (columns @ w[:, :, None]) / w.sum(axis=1)[:, None, None]
+    return np.ascontiguousarray(columns - means)
 
 
-@routine
-def _widen_vertex(design: Floats, q: int, width: int, w: Floats, work: Workspace) -> None:
-    """Give each function past the first `q` a loose edge that holds the fit at their anchors."""
-    for j in range(q, width):
-        edge = work.edges[j]
-        work.anchors[j], work.mass[j] = LOOSE, weighted_dot(design[j], design[j], w, len(w))
-        fill(edge, 0.0)
-        edge[j] = 1.0
-        for m in range(q):
-            work.edges[m, j] = 0.0
-            if work.anchors[m] >= 0:
-                add_multiple(edge, -design[j, work.anchors[m]], work.edges[m], q)
+def _level_contrasts(features: Features, w: Floats) -> Floats:
+    """Make an indicator for each level. It is 0 for the commonest level, and for rare ones."""
+    x, layout, _ = features
+    levels = range(layout.counts.max())
+    members = np.stack([rows_at_level(x, layout, level) for level in levels], axis=1)
+    sizes = np.count_nonzero(members & (w[:, None] > 0), axis=2)
+    members[sizes < SMALLEST_LEVEL] = False
+    members[np.arange(len(x)), sizes.argmax(axis=1)] = False
+    return members.astype(float)
 
 
-@routine
-def _centre(function: Floats, w: Floats, ones: Floats) -> None:
-    """Take off the weighted mean. Edges then stand more nearly square, and fewer pivots do."""
-    mean = dot(function, w, len(w)) / dot(ones, w, len(w))
-    for i in range(len(w)):
-        function[i] -= mean
-
-
-@routine
-def _level_contrasts(x: Floats, levels: Floats, count: int, w: Floats, out: Floats) -> int:
-    """Write an indicator for each level with rows enough but the commonest, and count them."""
-    added = commonest = most = 0
-    for level in range(count):
-        size = 0
-        for i in range(len(x)):
-            out[added, i] = x[i] == levels[level]
-            size += (x[i] == levels[level]) & (w[i] > 0.0)
-        if size >= SMALLEST_LEVEL:
-            if size > most:
-                commonest, most = added, size
-            added += 1
-    if added == 0:
-        return 0
-    for i in range(len(x)):
-        out[commonest, i] = out[added - 1, i]
-    return added - 1
+def fit_block_jointly(x, layout, usable, degree, targets, weights, given, anchors):  # ALIAS: remove
+    """See `fit_jointly`."""
+    measures = blank_measures(len(x), targets)
+    chosen = np.flatnonzero(usable)
+    features = Features(x, layout, degree)
+    measures[chosen] = fit_jointly(features, chosen, targets, weights, Covariates(given, anchors))
+    return measures

@@ -1,351 +1,399 @@
-"""An exact simplex for weighted quantile regression, built for very many small problems.
+"""An exact simplex for weighted quantile regression, which pivots a whole batch at once.
 
-It minimises ``sum_i w_i rho_tau(y_i - b_i . beta)``. Some minimiser is a *vertex*: a fit that
-passes through as many observations as it has coefficients, its *anchors*. Letting go of one anchor
-while holding the rest moves the fit along an *edge*. Each pivot takes the steepest edge downhill,
-follows it past as many observations as pays, and anchors the fit at the one where it stops.
+It minimises ``sum_i w_i rho(y_i - f_i)``, as `problems.py` states it. Some minimiser is a *vertex*:
+a fit that passes through as many observations as it has coefficients, its *anchors*. Letting go of
+one anchor while holding the rest moves the fit along an *edge*. Each pivot takes the steepest edge
+downhill, follows it past as many observations as pays, and anchors the fit at the one where it
+stops. This is the method of Barrodale and Roberts (1973).
 
 Ties would let pivots stall or cycle, so they run on a slightly jittered response. The answer is
-then recomputed from the true response and must pass the optimality conditions there.
+then recomputed from the true response, and must pass the optimality conditions there.
+
+Shapes are given for b problems, each with k coefficients and n rows.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints, aligned_zeros
-from qascreen.jit.compiled import routine, vector_routine
-from qascreen.jit.instructions import choose, larger
-from qascreen.jit.loops import add_multiple, combine, dot, fill, project, weighted_dot
-from qascreen.numerics.order_statistics import list_at_most, weighted_select
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.numerics.quantile.problems import (
+    UNEVENNESS,
+    Problems,
+    local_spread,  # noqa: F401  # ALIAS: remove
+    row_noise,
+    tilted,
+)
 
-# Anchors that are not observations: a coefficient still held at 0, and one left at 0 for good
-# because its basis function is a combination of the others.
-LOOSE, REDUNDANT = -1, -2
+# Two anchors that are not observations.
+LOOSE = -1  # the coefficient is still held at 0
+REDUNDANT = -2  # it stays at 0, because its basis column is a combination of the others
 
-# Where several fits have the least loss, aiming just under tau picks the lowest of them.
-TILT = 1e-10
+# The relative jitter of each attempt. A smaller one is needed where responses all but tie.
 JITTERS = (1e-9, 1e-12, 1e-14)
+# An edge is flat if the loss changes by less than this, for each unit that it moves all rows.
 SLOPE_TOLERANCE = 1e-13
+# The final check sums the slopes afresh, so it allows for the rounding that pivots gathered.
+CHECKED_SLOPE_TOLERANCE = 100 * SLOPE_TOLERANCE
+# A residual under this fraction of its response is rounding, and lies on either side of the fit.
 RESIDUAL_TOLERANCE = 1e-12
-RANK_TOLERANCE = 1e-20
-LANES = 16  # a loop over a multiple of this many rows has no scalar tail
+# The anchors must balance the other rows to this fraction of each basis column's size.
+BALANCE_TOLERANCE = 1e-9
+# An edge that moves the fit by under this fraction of its own length does not move it at all.
+RANK_TOLERANCE = 1e-10
+# A row that a loose edge moves less than this would make an ill-conditioned anchor.
+SMALLEST_SUGGESTED_MOTION = 1e-7
+SMALLEST_LOOSE_MOTION = 1e-8
+
+# An attempt that takes many more pivots than usual is lost in rounding, and is started afresh.
+SPARE_PIVOTS = 100
+PIVOTS_PER_COEFFICIENT = 40
+
+# These three set only the speed.
+SHRINK_AT = 0.75  # finished problems are dropped once no more than this fraction go on
+NEAREST_ROWS = 40  # a line search takes up to so many rows one by one before it sorts the rest
+FEW_PROBLEMS = 8  # for so few, sorting at once is quicker
 
 
-class Workspace(NamedTuple):
-    """Every array that `solve` writes, so that one allocation serves any number of fits.
+class Fits(NamedTuple):
+    """The answers to a batch."""
 
-    Those with an entry for each observation are padded to a multiple of `LANES`.
+    coefficients: Floats  # (b, k)
+    anchors: Ints  # (b, k) rows, or REDUNDANT
+    proven: Flags  # (b,) whether the fit passed the optimality conditions
+
+
+class _Vertices(NamedTuple):
+    """Where the search stands in each problem."""
+
+    anchors: Ints  # (b, k)
+    edges: Floats  # (b, k, k) edge m moves the fit by 1 at anchor m, and by 0 at the other anchors
+    residuals: Floats  # (b, n) of the jittered response; inf at an anchor, so that it is never met
+    squares: Floats  # (b, k) the weighted sum of squares of each basis column
+    heights: Floats  # (b, k) how much each coefficient raises the fit, for breaking ties
+
+    def take(self, chosen: Ints | Flags) -> "_Vertices":
+        """Copy the vertices of some problems."""
+        return self._make(array[chosen] for array in self)
+
+    def put(self, chosen: Ints, vertices: "_Vertices") -> None:
+        """Overwrite the vertices of some problems."""
+        for array, values in zip(self, vertices, strict=True):
+            array[chosen] = values
+
+
+class _Slopes(NamedTuple):
+    """How the loss changes along each of the (b, k) edges, taken in its better direction."""
+
+    directions: Floats  # 1 if that raises the fit at the edge's anchor, and -1 if it lowers it
+    falls: Floats  # how fast the loss falls, which is negative uphill
+    lengths: Floats  # about the root of the weighted sum of squares of the fit's motion
+
+
+class _Moves(NamedTuple):
+    """The edge that each of b problems follows next."""
+
+    going: Flags  # false at an optimum, where the other fields mean nothing
+    leaving: Ints  # the number of the edge, and of the anchor that is let go
+    directions: Floats
+    falls: Floats
+    lengths: Floats
+
+
+def solve(problems: Problems, start: Ints | None = None) -> Fits:
+    """Minimise the check loss of every problem.
+
+    `start` is (b, s). It suggests anchors for the first s coefficients, such as those of a related
+    fit, and a negative entry suggests none.
     """
+    b, n = problems.weights.shape
+    if start is None:
+        start = np.empty((b, 0), np.int64)
 
-    anchors: Ints  # (k,) in: observations to start from, or LOOSE. Out: those of the answer
-    coefficients: Floats  # (k,) out
-    fitted: Floats  # (n,) out
-    edges: Floats  # (k, k) row m moves the fit by 1 at anchor m and by 0 at the other anchors
-    gradient: Floats  # (k,) how fast the loss of the other observations falls in each coefficient
-    mass: Floats  # (k,) the weighted square of each basis function: the scale of its coefficient
-    column: Floats  # (k,) scratch
-    pulls: Floats  # (k,) scratch
-    suggested: Ints  # (k,) scratch
-    residual: Floats  # (n,)
-    side: Floats  # (n,) 1 above the fit, -1 below it, 0 for anchors and weightless observations
-    motion: Floats  # (n,) how fast the fit moves at each observation along the current edge
-    noise: Floats  # (n,) the pattern of the jitter
-    crossers: Ints  # (n,) observations that the fit passes in the current step
-    distances: Floats  # (n,) how far along the current edge each observation is met
-    brakes: Floats  # (n,) how much each then adds to the slope of the loss
+    # Rows that have no weight in any problem, such as censored ones, are left out.
+    rows = np.flatnonzero(problems.weights.any(axis=0))
+    if len(rows) in (0, n):
+        return _solve_with_retries(problems, row_noise(n), start)
+    places = np.full(n, LOOSE)
+    places[rows] = np.arange(len(rows))
+    start = _renumber(start, places)
+    fits = _solve_with_retries(problems.on_rows(rows), row_noise(n)[rows], start)
+    return fits._replace(anchors=_renumber(fits.anchors, rows))
 
 
-def workspace(width: int, n: int) -> Workspace:
-    """Allocate for fits of up to `width` coefficients to `n` observations."""
-    coefficients, gradient, mass, column, pulls = np.zeros((5, width))
-    room = n + LANES - n % LANES
-    fitted, residual, side, motion, noise, distances, brakes = aligned_zeros(7, room)
-    noise[:] = np.sin(np.arange(1.0, room + 1) ** 2)  # unrelated to any smooth function of the row
-    anchors, suggested = np.full((2, width), LOOSE)
-    edges, crossers = np.zeros((width, width)), np.zeros(room, np.int64)
-    return Workspace(
-        anchors, coefficients, fitted, edges, gradient, mass, column, pulls, suggested,
-        residual, side, motion, noise, crossers, distances, brakes,
-    )  # fmt: skip
+def _renumber(anchors: Ints, numbers: Ints) -> Ints:
+    """Give new numbers to those anchors that are rows."""
+    return np.where(anchors >= 0, numbers[np.maximum(anchors, 0)], anchors)
 
 
-def local_spread(residuals: Floats, weights: Floats, offset: float = 0.0) -> float:
-    """Estimate 1 / density of the residuals at 0: the scale that `solve` measures against.
+def _solve_with_retries(problems: Problems, noise: Floats, start: Ints) -> Fits:
+    """Try each jitter in turn on the problems that are left, from where the last one ended."""
+    fits = _attempt(problems, noise, JITTERS[0], start)
+    for jitter in JITTERS[1:]:
+        left = np.flatnonzero(~fits.proven)
+        if len(left) == 0:
+            break
+        again = _attempt(problems.take(left), noise, jitter, fits.anchors[left])
+        fits.coefficients[left] = again.coefficients
+        fits.anchors[left] = again.anchors
+        fits.proven[left] = again.proven
+    return fits
 
-    Only the nearest tenth count, so outliers of any size have no say. Nor have ties, or
-    differences that are mere rounding in a response from which `offset` was subtracted.
+
+# Rows that lie on the fit divide by 0. Whatever harm that or an overflow does, the check finds.
+@np.errstate(all="ignore")
+def _attempt(problems: Problems, noise: Floats, jitter: float, start: Ints) -> Fits:
+    """Pivot to the optimum for a jittered response, and check it against the true one."""
+    problems = problems._replace(tau=tilted(problems.tau))
+    vertices = _first_vertices(problems, noise, start)
+
+    jittered = problems.y + jitter * noise * (np.abs(problems.y) + problems.spread)
+    coefficients = _interpolate(problems, vertices, jittered)
+    vertices.residuals[:] = jittered - problems.designs.fitted(coefficients)
+    anchored, edges = np.nonzero(vertices.anchors >= 0)
+    vertices.residuals[anchored, vertices.anchors[anchored, edges]] = np.inf
+    _descend(problems, vertices)
+
+    coefficients = _interpolate(problems, vertices, problems.y)
+    return Fits(coefficients, vertices.anchors, _is_optimal(problems, vertices, coefficients))
+
+
+def _first_vertices(problems: Problems, noise: Floats, start: Ints) -> _Vertices:
+    """Give each coefficient a loose edge, and then take up the suggested anchors that fit."""
+    designs = problems.designs
+    weights = problems.weights
+    squares = designs.squared().products(weights)
+    scales = np.where(squares > 0, 1 / np.sqrt(squares), 1.0)
+    vertices = _Vertices(
+        anchors=np.where(squares == 0, REDUNDANT, LOOSE),
+        edges=scales[:, :, None] * np.eye(designs.width),
+        residuals=np.empty(weights.shape),
+        squares=squares,
+        heights=designs.products(weights * (1 + UNEVENNESS * noise)),
+    )
+
+    each = np.arange(len(weights))
+    suggested = start.shape[1]
+    for rows in start.T:
+        # The row anchors the loose edge that moves it most. If none does, it depends on the others.
+        motions = _motions_at(problems, vertices, np.maximum(rows, 0))
+        loose_motions = np.where(vertices.anchors == LOOSE, np.abs(motions), 0.0)
+        leaving = loose_motions[:, :suggested].argmax(axis=1)
+        largest = loose_motions[each, leaving] * np.sqrt(_at_anchors(weights, rows[:, None])[:, 0])
+        _replace_anchors(vertices, largest > SMALLEST_SUGGESTED_MOTION, leaving, rows, motions)
+    return vertices
+
+
+def _at_anchors(values: Floats, anchors: Ints) -> Floats:
+    """Read (b, n) values at the anchors, with 0 for an anchor that is not a row."""
+    each = np.arange(len(anchors))[:, None]
+    return np.where(anchors >= 0, values[each, np.maximum(anchors, 0)], 0.0)
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    """Multiply each problem's matrix by its vector."""
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def _motions_at(problems: Problems, vertices: _Vertices, rows: Ints) -> Floats:
+    """Find how fast each of the (b, k) edges moves the fit at one row of its problem."""
+    return _times(vertices.edges, problems.designs.at_rows(rows[:, None])[:, 0])
+
+
+def _replace_anchors(
+    vertices: _Vertices, chosen: Flags, leaving: Ints, rows: Ints, motions: Floats
+) -> None:
+    """In the chosen problems, anchor an edge at a new row, by one Gauss-Jordan step.
+
+    `motions` are those of the edges at the new row. The leaving edge is scaled to move it by 1, and
+    each other edge loses the multiple of the leaving one that makes it hold the row still.
     """
-    sizes = np.abs(residuals[weights > 0])
-    sizes = np.sort(sizes[sizes > 1e-12 * abs(offset)])
-    return 20.0 * float(sizes[len(sizes) // 10]) if len(sizes) else 1.0
+    each = np.arange(len(chosen))
+    divisors = np.where(chosen, motions[each, leaving], 1.0)
+    new_edges = vertices.edges[each, leaving] / divisors[:, None]
+    multiples = np.where(chosen[:, None], motions, 0.0)
+    vertices.edges[:] -= np.einsum("bm,bj->bmj", multiples, new_edges)
+    vertices.edges[each, leaving] = new_edges
+    vertices.anchors[chosen, leaving[chosen]] = rows[chosen]
 
 
-@routine
-def solve(
-    design: Floats, width: int, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
-) -> bool:
-    """Fit the first `width` rows of `design`, and tell whether the answer is proven optimal."""
-    for j in range(width):
-        work.mass[j] = weighted_dot(design[j], design[j], w, len(w))
-    for jitter in JITTERS:
-        _anchor_suggestions(design, width, w, work)
-        if solve_from_edges(design, width, y, w, tau, spread, jitter, work):
-            return True
-    return False
-
-
-@routine
-def solve_from_edges(
-    design: Floats,
-    width: int,
-    y: Floats,
-    w: Floats,
-    tau: float,
-    spread: float,
-    jitter: float,
-    work: Workspace,
-) -> bool:
-    """Make one attempt at `solve`, from the anchors, edges and masses that `work` holds."""
-    n, tau = len(y), tilted(tau)
-    residual, side, noise, fitted = work.residual, work.side, work.noise, work.fitted
-    for i in range(n):
-        residual[i] = y[i] + jitter * noise[i] * (abs(y[i]) + spread)
-    _interpolate(design, width, residual[:n], work)
-    for i in range(n):
-        residual[i] -= fitted[i]
-        side[i] = side_of(residual[i], w[i])
-    for m in range(width):
-        if work.anchors[m] >= 0:
-            side[work.anchors[m]] = 0.0
-    sum_gradient(design, width, w, tau, work)
-    descend(design, width, w, residual, side, tau, spread, work)
-    return is_optimal(design, width, y, w, tau, spread, work)
-
-
-@routine
-def tilted(tau: float) -> float:
-    """The level to aim at in place of `tau`."""
-    return tau - TILT * tau * (1.0 - tau)
-
-
-@routine
-def _anchor_suggestions(design: Floats, width: int, w: Floats, work: Workspace) -> None:
-    """Build the edges afresh, from those suggested anchors that are independent."""
-    for m in range(width):
-        work.suggested[m], work.anchors[m] = work.anchors[m], LOOSE
-        for j in range(width):
-            work.edges[m, j] = 0.0
-        work.edges[m, m] = 1.0 / np.sqrt(work.mass[m]) if work.mass[m] > 0.0 else 1.0
-    for s in range(width):
-        row = work.suggested[s]
-        if row < 0 or w[row] == 0.0:
-            continue
-        _motions_at(design, width, row, work)
-        best, largest = -1, 1e-7 / np.sqrt(w[row])
-        for m in range(width):
-            if work.anchors[m] == LOOSE and abs(work.pulls[m]) > largest:
-                best, largest = m, abs(work.pulls[m])
-        if best >= 0:
-            _replace_anchor(width, best, row, work)
-
-
-@routine
-def _motions_at(design: Floats, width: int, row: int, work: Workspace) -> None:
-    """Put in `work.pulls` how fast each edge moves the fit at one observation."""
-    for j in range(width):
-        work.column[j] = design[j, row]
-    for m in range(width):
-        work.pulls[m] = dot(work.edges[m], work.column, width)
-
-
-@routine
-def _replace_anchor(width: int, leaving: int, row: int, work: Workspace) -> None:
-    """Update the edges by one Gauss-Jordan step, given `_motions_at` the new anchor."""
-    edge, inverse = work.edges[leaving], 1.0 / work.pulls[leaving]
-    for j in range(width):
-        edge[j] *= inverse
-    for m in range(width):
-        if m != leaving:
-            add_multiple(work.edges[m], -work.pulls[m], edge, width)
-    work.anchors[leaving] = row
-
-
-@routine
-def _interpolate(design: Floats, width: int, y: Floats, work: Workspace) -> None:
-    """Pass the fit through `y` at the anchors."""
-    fill(work.coefficients, 0.0)
+def _interpolate(problems: Problems, vertices: _Vertices, y: Floats) -> Floats:
+    """Find the (b, k) coefficients of the fits that pass through `y` at the anchors."""
+    rows = np.maximum(vertices.anchors, 0)
+    columns = problems.designs.at_rows(rows)
+    coefficients = np.zeros(rows.shape)
     # The second round stops a huge response from leaking rounding into small coefficients.
     for _ in range(2):
-        for m in range(width):
-            row = work.anchors[m]
-            work.pulls[m] = 0.0
-            if row >= 0:
-                work.pulls[m] = y[row]
-                for j in range(width):
-                    work.pulls[m] -= design[j, row] * work.coefficients[j]
-        for m in range(width):
-            add_multiple(work.coefficients, work.pulls[m], work.edges[m], width)
-    combine(design, work.coefficients, width, work.fitted, len(y))
+        misses = np.where(vertices.anchors >= 0, y[rows] - _times(columns, coefficients), 0.0)
+        coefficients += _times(vertices.edges.mT, misses)
+    return coefficients
 
 
-@routine
-def side_of(residual: float, weight: float) -> float:
-    """The sign of a residual that has weight, and 0 for one that has none."""
-    return choose(weight > 0.0, choose(residual < 0.0, -1.0, 1.0), 0.0)
+def _descend(problems: Problems, vertices: _Vertices) -> None:
+    """Pivot every problem until no edge leads downhill, or it is time to start afresh."""
+    members = np.arange(len(problems.weights))
+    batch = vertices
+    for _ in range(SPARE_PIVOTS + PIVOTS_PER_COEFFICIENT * problems.designs.width):
+        moves = _choose_moves(problems, batch)
+        going = np.flatnonzero(moves.going)
+        if len(going) == 0:
+            break
+        if len(going) <= SHRINK_AT * len(members):
+            vertices.put(members, batch)
+            members = members[going]
+            problems = problems.take(going)
+            batch = batch.take(going)
+            moves = moves._make(array[going] for array in moves)
+        _pivot(problems, batch, moves)
+    vertices.put(members, batch)
 
 
-@routine
-def _score(side: float, tau: float) -> float:
-    """The derivative of the check function: tau above the fit, tau - 1 below, 0 at an anchor."""
-    return 0.5 * side + (tau - 0.5) * abs(side)
+def _gradients(problems: Problems, vertices: _Vertices) -> Floats:
+    """Find how fast the loss falls in each coefficient: ``sum_i w_i (tau - [r_i < 0]) B_ji``.
 
-
-@routine
-def sum_gradient(design: Floats, width: int, w: Floats, tau: float, work: Workspace) -> None:
-    """Compute `work.gradient` afresh from the sides."""
-    pull, side = work.motion, work.side
-    for i in range(len(w)):
-        pull[i] = w[i] * _score(side[i], tau)
-    project(design, pull, width, work.gradient, len(w))
-
-
-@routine
-def _steepest_edge(
-    width: int, w: Floats, tau: float, slack: float, work: Workspace
-) -> tuple[int, float, float]:
-    """Choose the anchor to let go of (-1: none), the direction, and how fast the loss falls."""
-    best, best_direction, best_fall, best_merit = -1, 0.0, 0.0, 0.0
-    for m in range(width):
-        row = work.anchors[m]
-        if row == REDUNDANT:
-            continue
-        pull = dot(work.edges[m], work.gradient, width)
-        direction = 1.0 if pull > 0.0 else -1.0
-        if row == LOOSE:
-            return m, direction, abs(pull)
-        fall = abs(pull) - w[row] * (1.0 - tau if pull > 0.0 else tau)
-        if fall > 0.0:
-            merit = fall * fall / weighted_dot(work.edges[m], work.edges[m], work.mass, width)
-            if merit > best_merit and merit > slack * slack * len(w):
-                best, best_direction, best_fall, best_merit = m, direction, fall, merit
-    return best, best_direction, best_fall
-
-
-@routine
-def descend(
-    design: Floats,
-    width: int,
-    w: Floats,
-    residual: Floats,
-    side: Floats,
-    tau: float,
-    spread: float,
-    work: Workspace,
-) -> None:
-    """Pivot among the rows of `w` until no edge leads downhill, or it is time to start afresh."""
-    n = len(w)
-    for _ in range(100 + 40 * width):
-        leaving, direction, fall = _steepest_edge(width, w, tau, SLOPE_TOLERANCE, work)
-        if leaving < 0:
-            return
-        edge, released = work.edges[leaving], work.anchors[leaving]
-        for j in range(width):
-            work.column[j] = direction * edge[j]
-        combine(design, work.column, width, work.motion, n)
-        curvature = _meet_rows(w, residual, side, work.motion, work.distances, work.brakes)
-        if released == LOOSE:
-            if curvature <= RANK_TOLERANCE * weighted_dot(edge, edge, work.mass, width):
-                work.anchors[leaving] = REDUNDANT
-                continue
-            fall = max(fall, 1e-8 * np.sqrt(curvature))  # never stop at a barely moved row
-
-        braking = curvature / spread  # how fast a smooth loss would level out
-        step = weighted_select(work.distances, work.brakes, n, fall, fall / braking, braking)
-        if not 0.0 <= step < np.inf:
-            return
-        entering, hardest = -1, -1.0
-        for c in range(list_at_most(work.distances, n, step, work.crossers)):
-            row = work.crossers[c]
-            if work.distances[row] < step:
-                _move_to_side(design, width, w, tau, row, -side[row], side, work.gradient)
-            elif work.brakes[row] > hardest:
-                entering, hardest = row, work.brakes[row]
-        add_multiple(residual, -step, work.motion, n)
-        _move_to_side(design, width, w, tau, entering, 0.0, side, work.gradient)
-        if released >= 0:
-            _move_to_side(design, width, w, tau, released, -direction, side, work.gradient)
-        _motions_at(design, width, entering, work)
-        _replace_anchor(width, leaving, entering, work)
-
-
-@vector_routine
-def _meet_rows(
-    w: Floats, residual: Floats, side: Floats, motion: Floats, distances: Floats, brakes: Floats
-) -> float:
-    """Find where the moving fit meets each row, and return the weighted square of its motion."""
-    curvature = 0.0
-    for i in range(len(w)):
-        pushed, distance = w[i] * motion[i], residual[i] / motion[i]
-        curvature += pushed * motion[i]
-        brake = pushed * side[i]
-        brakes[i] = larger(brake, 0.0)
-        distances[i] = choose(brake > 0.0, choose(distance > 0.0, distance, 0.0), np.inf)
-    return curvature
-
-
-@routine
-def _move_to_side(
-    design: Floats,
-    width: int,
-    w: Floats,
-    tau: float,
-    row: int,
-    new_side: float,
-    side: Floats,
-    gradient: Floats,
-) -> None:
-    change = w[row] * (_score(new_side, tau) - _score(side[row], tau))
-    for j in range(width):
-        gradient[j] += change * design[j, row]
-    side[row] = new_side
-
-
-@routine
-def is_optimal(
-    design: Floats, width: int, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
-) -> bool:
-    """Check the vertex against the true response, trusting nothing that pivots accumulated.
-
-    It is optimal if every observation lies on its recorded side, and weights in
-    ``[tau - 1, tau] * w`` at the anchors can balance the gradient of the rest.
+    An anchor counts as a row above the fit.
     """
-    _interpolate(design, width, y, work)
-    if _count_misplaced(y, work.fitted, work.side, spread) > 0:
-        return False
-    sum_gradient(design, width, w, tau, work)
-    if _steepest_edge(width, w, tau, 100.0 * SLOPE_TOLERANCE, work)[0] >= 0:
-        return False
-    for m in range(width):
-        work.pulls[m] = dot(work.edges[m], work.gradient, width)
-    for m in range(width):
-        row = work.anchors[m]
-        if row >= 0:
-            size = abs(y[row]) + spread
-            for j in range(width):
-                work.gradient[j] -= work.pulls[m] * design[j, row]
-                size += abs(work.coefficients[j] * design[j, row])
-            if not abs(y[row] - work.fitted[row]) <= RESIDUAL_TOLERANCE * size:
-                return False
-    unbalanced = 0
-    for j in range(width):
-        unbalanced += not work.gradient[j] ** 2 <= 1e-18 * len(w) * work.mass[j]
-    return unbalanced == 0
+    scores = problems.tau - np.signbit(vertices.residuals)
+    scores *= problems.weights
+    return problems.designs.products(scores)
 
 
-@vector_routine
-def _count_misplaced(y: Floats, fitted: Floats, side: Floats, spread: float) -> int:
-    count = 0
-    for i in range(len(y)):
-        count += side[i] * (fitted[i] - y[i]) > RESIDUAL_TOLERANCE * (abs(y[i]) + spread)
-    return count
+def _slopes(problems: Problems, vertices: _Vertices, gradients: Floats) -> _Slopes:
+    """Weigh the pull of the other rows along each edge against the cost of leaving its anchor.
+
+    An anchor of weight w costs ``(1 - tau) w`` as the fit rises from it, and ``tau w`` as it sinks.
+    """
+    tau = problems.tau
+    anchor_weights = _at_anchors(problems.weights, vertices.anchors)
+    pulls = _times(vertices.edges, gradients) - tau * anchor_weights
+    rising = pulls > 0
+    falls = np.abs(pulls) - anchor_weights * np.where(rising, 1 - tau, tau)
+    return _Slopes(
+        directions=np.where(rising, 1.0, -1.0),
+        falls=np.where(vertices.anchors == REDUNDANT, -np.inf, falls),
+        lengths=np.sqrt(_times(vertices.edges**2, vertices.squares)),
+    )
+
+
+def _choose_moves(problems: Problems, vertices: _Vertices) -> _Moves:
+    """Choose the first loose edge, or else the steepest, or else a flat one that breaks a tie."""
+    slopes = _slopes(problems, vertices, _gradients(problems, vertices))
+    flat = SLOPE_TOLERANCE * np.sqrt(len(problems.y))
+    steepness = slopes.falls / slopes.lengths
+    lowers_fit = slopes.directions * _times(vertices.edges, vertices.heights) < 0
+
+    priorities = np.where(steepness > flat, steepness, 0.0)
+    priorities[(np.abs(steepness) <= flat) & lowers_fit] = flat
+    priorities[vertices.anchors == LOOSE] = np.inf
+    leaving = priorities.argmax(axis=1)
+
+    chosen = np.arange(len(leaving)), leaving
+    lengths = slopes.lengths[chosen]
+    return _Moves(
+        going=priorities[chosen] > 0,
+        leaving=leaving,
+        directions=slopes.directions[chosen],
+        falls=np.maximum(slopes.falls[chosen], flat * lengths),
+        lengths=lengths,
+    )
+
+
+def _pivot(problems: Problems, vertices: _Vertices, moves: _Moves) -> None:
+    """Follow each chosen edge to its lowest point, and anchor the fit at the row that is there."""
+    each = np.arange(len(moves.going))
+    residuals = vertices.residuals
+    released = vertices.anchors[each, moves.leaving]
+
+    # 1. Find how fast the fit moves at every row.
+    edges = vertices.edges[each, moves.leaving] * moves.directions[:, None]
+    motions = problems.designs.fitted(edges)
+
+    # 2. A loose edge that moves no row of positive weight belongs to a redundant column.
+    going = moves.going
+    falls = moves.falls
+    loose = released == LOOSE
+    if loose.any():
+        sizes = np.sqrt(np.vecdot(problems.weights * motions, motions))
+        redundant = loose & ~(sizes > RANK_TOLERANCE * moves.lengths)
+        vertices.anchors[redundant, moves.leaving[redundant]] = REDUNDANT
+        going = going & ~redundant
+        falls = np.where(loose, np.maximum(falls, SMALLEST_LOOSE_MOTION * sizes), falls)
+
+    # 3. Find the row at which the loss stops falling, and how far off it is.
+    entering = _line_search(residuals, motions, problems.weights, np.where(going, falls, 0.0))
+    steps = residuals[each, entering] / motions[each, entering]
+    going = going & (steps >= 0) & (steps < np.inf)
+    steps[~going] = 0.0
+
+    # 4. Move there, and exchange the anchors.
+    motions *= steps[:, None]
+    residuals -= motions
+    freed = going & ~loose
+    residuals[freed, released[freed]] = -(steps * moves.directions)[freed]
+    residuals[going, entering[going]] = np.inf
+    edge_motions = _motions_at(problems, vertices, entering)
+    _replace_anchors(vertices, going, moves.leaving, entering, edge_motions)
+
+
+def _line_search(residuals: Floats, motions: Floats, weights: Floats, falls: Floats) -> Ints:
+    """Find the row at which each problem's loss stops falling: a weighted quantile of distances.
+
+    The fit meets row i after a distance of ``r_i / m_i``, if that is positive. Passing the row adds
+    ``w_i |m_i|`` to the slope of the loss, which starts at minus the fall.
+    """
+    nearness = motions / residuals  # the rows that the fit never meets come last
+    entering = np.zeros(len(falls), np.int64)
+    searching = np.arange(len(falls))
+
+    # Most searches end within a few rows, and picking those out is far quicker than sorting.
+    for _ in range(NEAREST_ROWS):
+        if len(searching) <= FEW_PROBLEMS:
+            break
+        rows = nearness.argmax(axis=1)
+        nearness[np.arange(len(rows)), rows] = -np.inf
+        entering[searching] = rows
+        falls = falls - weights[searching, rows] * np.abs(motions[searching, rows])
+        still_falling = falls > 0
+        if not still_falling.all():
+            searching = searching[still_falling]
+            nearness = nearness[still_falling]
+            falls = falls[still_falling]
+
+    order = np.argsort(-nearness, axis=1)
+    in_order = searching[:, None], order
+    rises = np.cumsum(weights[in_order] * np.abs(motions[in_order]), axis=1)
+    stops = (rises >= falls[:, None]).argmax(axis=1)
+    entering[searching] = order[np.arange(len(order)), stops]
+    return entering
+
+
+def _is_optimal(problems: Problems, vertices: _Vertices, coefficients: Floats) -> Flags:
+    """Check each vertex against the true response, trusting nothing that pivots accumulated."""
+    y = problems.y
+    root_n = np.sqrt(len(y))
+    residuals = y - problems.designs.fitted(coefficients)
+    sizes = np.abs(y) + problems.spread
+
+    # 1. Every row lies on the side of the fit that the pivots recorded.
+    changed_sides = np.signbit(residuals) != np.signbit(vertices.residuals)
+    clear_of_fit = np.abs(residuals) > RESIDUAL_TOLERANCE * sizes
+    counted = (problems.weights > 0) & (vertices.residuals != np.inf)
+    sides_hold = ~(changed_sides & clear_of_fit & counted).any(axis=1)
+
+    # 2. No edge leads downhill.
+    gradients = _gradients(problems, vertices)
+    slopes = _slopes(problems, vertices, gradients)
+    downhill = slopes.falls > CHECKED_SLOPE_TOLERANCE * root_n * slopes.lengths
+    is_lowest = ~(downhill | (vertices.anchors == LOOSE)).any(axis=1)
+
+    # 3. The fit passes through its anchors.
+    rows = np.maximum(vertices.anchors, 0)
+    columns = problems.designs.at_rows(rows)
+    allowed = RESIDUAL_TOLERANCE * (sizes[rows] + _times(np.abs(columns), np.abs(coefficients)))
+    is_anchored = (np.abs(_at_anchors(residuals, vertices.anchors)) <= allowed).all(axis=1)
+
+    # 4. The edges are true: the pulls along them, applied at the anchors, add up to the gradient.
+    pulls = np.where(vertices.anchors >= 0, _times(vertices.edges, gradients), 0.0)
+    imbalance = np.abs(gradients - _times(columns.mT, pulls))
+    is_balanced = (imbalance <= BALANCE_TOLERANCE * root_n * np.sqrt(vertices.squares)).all(axis=1)
+    return sides_hold & is_lowest & is_anchored & is_balanced

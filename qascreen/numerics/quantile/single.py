@@ -5,17 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
-from qascreen.jit.compiled import by_reference, kernel
 from qascreen.numerics.quantile.highs import solve_lp
-from qascreen.numerics.quantile.quantreg import fit_quantreg
-from qascreen.numerics.quantile.simplex import LOOSE, Workspace, local_spread, solve, workspace
+from qascreen.numerics.quantile.problems import (
+    check_loss,  # noqa: F401  # ALIAS: remove
+    local_spread,
+    problems_of_design,
+)
+from qascreen.numerics.quantile.quantreg import fit_quantreg, working_unit
+from qascreen.numerics.quantile.simplex import LOOSE, solve
 
 
 class Solution(NamedTuple):
     """The coefficients of a fit, and how they were come by."""
 
-    coefficients: Floats
-    anchors: Ints  # where a related fit may start from
+    coefficients: Floats  # (k,)
+    anchors: Ints  # (k,) where a related fit may start from
     fell_back: bool = False  # the simplex could not prove its answer, so HiGHS gave this one
     converged: bool = True
 
@@ -28,26 +32,30 @@ def fit_design(
     solver: str = "simplex",
     start: Ints | None = None,
 ) -> Solution:
-    """Minimise the weighted check loss of `y`, which should be centred near its quantile."""
-    spread, no_anchors = local_spread(y, w), np.full(len(design), LOOSE)
+    """Minimise ``sum_i w_i rho(y_i - f_i)`` over the combinations f of a (k, n) design.
+
+    `y` should be centred near its quantile. `start` may hold the anchors of a related fit.
+    """
+    no_anchors = np.full(len(design), LOOSE)
     if solver == "statsmodels":
-        unit = spread / 10  # its tolerances are absolute
+        unit = working_unit(y, w)
         results, converged = fit_quantreg(design, y / unit, w, tau)
         return Solution(results.params * unit, no_anchors, converged=converged)
-    work = workspace(*design.shape)
-    work.anchors[:] = no_anchors if start is None else start
-    if _solve(np.array(design, order="C"), y.copy(), w.copy(), tau, spread, work):
-        return Solution(work.coefficients.copy(), work.anchors.copy())
-    return Solution(solve_lp(design, y, w, tau), no_anchors, fell_back=True)
+
+    if start is None:
+        start = no_anchors
+    solution = fit_by_simplex(design, y, w, tau, start)
+    if solution is None:
+        return Solution(solve_lp(design, y, w, tau), no_anchors, fell_back=True)
+    return solution
 
 
-@kernel
-def _solve(
-    design: Floats, y: Floats, w: Floats, tau: float, spread: float, work: Workspace
-) -> bool:
-    return solve(design, len(design), y, w, tau, spread, by_reference(work))
-
-
-def check_loss(residuals: Floats, w: Floats, tau: float) -> float:
-    """Sum ``w * rho_tau(residuals)``."""
-    return float(np.sum(w * residuals * (tau - (residuals < 0))))
+def fit_by_simplex(
+    design: Floats, y: Floats, w: Floats, tau: float, start: Ints
+) -> Solution | None:
+    """Solve a batch of one problem. Returns None if the answer cannot be proven optimal."""
+    problem = problems_of_design(design, y, w[None], tau, local_spread(y, w))
+    fits = solve(problem, start[None])
+    if not fits.proven[0]:
+        return None
+    return Solution(fits.coefficients[0], fits.anchors[0])
