@@ -126,7 +126,9 @@ def test_an_exact_fit(rng):
 def test_unproven_fits_go_to_highs_and_are_counted(complete, monkeypatch):
     expected = qa.screen("y ~ .", complete, 0.25)
     monkeypatch.setattr(single, "fit_by_simplex", lambda *_: None)
-    monkeypatch.setattr(quantile, "fit_block", lambda x, *_: np.full((len(x), 1, 4), np.nan))
+    monkeypatch.setattr(
+        quantile, "fit_block", lambda features, *_: np.full((len(features.x), 1, 4), np.nan)
+    )
     fit = qa.screen("y ~ .", complete, 0.25)
     assert_same_utility(fit, expected, rtol=1e-7)
     assert fit.n_fallbacks == 8

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
-from qascreen.jit.compiled import kernel, routine  # ALIAS: remove
+from qascreen.jit.compiled import kernel  # ALIAS: remove
 from qascreen.jit.instructions import choose, larger, smaller  # ALIAS: remove
 from qascreen.jit.loops import fill  # ALIAS: remove
 
@@ -201,14 +201,3 @@ def spline_design(  # ALIAS: remove
                 following[i] += spline[i] * (at[i] - left) * scale
                 spline[i] *= (right - at[i]) * scale
     return count + degree - 1
-
-
-@routine
-def level_numbers(x: Floats, points: Floats, count: int, out: Ints) -> None:
-    """Number each value by its place among the levels. NaN is numbered 0."""
-    for i in range(len(x)):
-        out[i] = 0
-    for level in range(1, count):
-        value = points[level]
-        for i in range(len(x)):
-            out[i] += x[i] >= value

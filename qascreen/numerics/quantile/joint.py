@@ -112,12 +112,3 @@ def _level_contrasts(features: Features, w: Floats) -> Floats:
     members[sizes < SMALLEST_LEVEL] = False
     members[np.arange(len(x)), sizes.argmax(axis=1)] = False
     return members.astype(float)
-
-
-def fit_block_jointly(x, layout, usable, degree, targets, weights, given, anchors):  # ALIAS: remove
-    """See `fit_jointly`."""
-    measures = blank_measures(len(x), targets)
-    chosen = np.flatnonzero(usable)
-    features = Features(x, layout, degree)
-    measures[chosen] = fit_jointly(features, chosen, targets, weights, Covariates(given, anchors))
-    return measures

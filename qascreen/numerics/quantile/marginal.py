@@ -9,10 +9,6 @@ import numpy as np
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.numerics.bases.splines import SMALLEST_LEVEL, Layout, rows_at_level, spline_designs
 from qascreen.numerics.quantile.measures import (
-    BASE_LOSS,  # noqa: F401  # ALIAS: remove
-    DROP,  # noqa: F401  # ALIAS: remove
-    LOSS,  # noqa: F401  # ALIAS: remove
-    NORM,  # noqa: F401  # ALIAS: remove
     Comparison,
     Features,
     Targets,
@@ -27,7 +23,7 @@ from qascreen.numerics.quantile.simplex import solve
 QUANTILE_SLACK = 1e-12  # lets a sum of weights reach tau in spite of rounding
 
 
-def fit_marginally(features: Features, usable: Flags, targets: Targets, weights: Weights) -> Floats:
+def fit_block(features: Features, usable: Flags, targets: Targets, weights: Weights) -> Floats:
     """Give the (b, t, MEASURES) measures of the usable features, against their centres.
 
     They are NaN for any other feature, and wherever no fit was proven.
@@ -121,20 +117,3 @@ def count_rare_levels(x: Floats, layout: Layout, chosen: Ints, sets: Ints, weigh
         sizes = np.count_nonzero(members[:, None] & has_weight[sets[features]], axis=2)
         rare[having] += sizes.min(axis=1) < SMALLEST_LEVEL
     return rare
-
-
-def fit_block(x, layout, usable, degree, targets, weights):  # ALIAS: remove
-    """See `fit_marginally`."""
-    return fit_marginally(Features(x, layout, degree), usable, targets, weights)
-
-
-def level_quantiles(numbers, y, w, order, tau, centre, by_level):  # ALIAS: remove
-    """See `lower_quantile`."""
-    members = numbers == np.arange(by_level.shape[1])[:, None]
-    by_level[0] = lower_quantile(y[order], (members * w)[:, order], tau)
-
-
-def measure(x, shares, y, w, tau, base, fitted, out):  # ALIAS: remove
-    """See `compare_fits`."""
-    targets = Targets([tau], [y], None, None, shares)
-    out[:] = compare_fits(Comparison(x[None], w[None], base[None], fitted[None]), targets, 0)[0]

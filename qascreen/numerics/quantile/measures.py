@@ -44,7 +44,7 @@ class Targets(NamedTuple):
     y: Floats  # (t, n) the response, less its centre
     ascending: Ints  # (t, n) the rows in order of y
     spreads: Floats  # (t,) see `problems.local_spread`
-    shares: Floats = np.empty(0)  # (n,) the case weights. Format 1 stored none
+    case_weights: Floats = np.empty(0)  # (n,) format 1 stored none
 
 
 class Weights(NamedTuple):
@@ -77,7 +77,7 @@ def compare_fits(fits: Comparison, targets: Targets, level: int) -> Floats:
     before = y - fits.base
     after = y - fits.fitted
     shifts = fits.fitted - fits.base
-    case_weights = np.where(np.isnan(fits.x), 0.0, targets.shares)
+    case_weights = np.where(np.isnan(fits.x), 0.0, targets.case_weights)
 
     # Each row's own drop is made of terms no larger than its shift. A response of 1e17 would
     # swallow it in a difference of two losses.

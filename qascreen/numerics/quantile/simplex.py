@@ -17,13 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
-from qascreen.numerics.quantile.problems import (
-    UNEVENNESS,
-    Problems,
-    local_spread,  # noqa: F401  # ALIAS: remove
-    row_noise,
-    tilted,
-)
+from qascreen.numerics.quantile.problems import UNEVENNESS, Problems, row_noise, tilted
 
 # Two anchors that are not observations.
 LOOSE = -1  # the coefficient is still held at 0
