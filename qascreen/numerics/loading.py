@@ -8,7 +8,7 @@ from qascreen.core.arrays import SAS_ZERO, Flags, Floats, Ints
 from qascreen.core.features import Block, Extents, Inventory, UserArray
 from qascreen.numerics.compiled.choice import Twins
 
-TWINS = Twins("loading", compile_seconds=2.0)
+TWINS = Twins("loading", compile_seconds=3.0)
 
 LARGEST_DOSAGE = 2  # a genotype counts up to two copies of an allele
 

@@ -17,7 +17,7 @@ from qascreen.core.response import LARGE_STRATUM
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import as_matrix, divide_or_zero
 
-TWINS = Twins("ranks", compile_seconds=3.0)
+TWINS = Twins("ranks", compile_seconds=5.0)
 
 SHORT_KEYS = 1024  # ALIAS: remove
 SIZE_DECIMALS = 6  # fractions of a subject may add up to a whole number only to round-off
@@ -125,7 +125,7 @@ def sorted_rows(x: Floats, present: Ints) -> Sorting:
     return rows.astype(np.int32), present - repeats
 
 
-@TWINS.has_twin(saves=35.0)
+@TWINS.has_twin(saves=40.0)
 def weighted_midranks(
     x: Floats, rows: Ints, present: Ints, strata: Ints, weights: Floats
 ) -> Floats:
@@ -168,7 +168,7 @@ def _values_ranked(x: Floats, *others: object) -> int:
     return x.size
 
 
-@TWINS.has_twin(saves=45.0, cells=_values_ranked)
+@TWINS.has_twin(saves=50.0, cells=_values_ranked)
 def write_unweighted_scores(
     x: Floats, sorting: Sorting, present: Ints, strata: Ints, out: Floats
 ) -> None:

@@ -27,7 +27,7 @@ from qascreen.core.arrays import Floats, Ints
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import accumulate_in_runs, as_matrix, sum_by_group
 
-TWINS = Twins("sweep", compile_seconds=1.0)
+TWINS = Twins("sweep", compile_seconds=1.2)
 
 NO_CELL = 2**32 - 1  # follows the last piece's cell, and so ends a compiled walk along the pieces
 
@@ -136,7 +136,7 @@ def _cut_runs(rows: Ints, low: Ints, high: Ints, power: int, n_slots: int) -> Sw
     return Sweep.of(piece_rows, cell_of_slot[piece_starts], slots=slot_of_cell, chains=blocks)
 
 
-@TWINS.has_twin(saves=6.0)
+@TWINS.has_twin(saves=8.0)
 @np.errstate(over="ignore", invalid="ignore")
 def sum_over_rows(sweep: Sweep, values: Floats, n_slots: int) -> Floats:
     """Return the (m, s) product ``values @ M.T``, for (m, n) values."""

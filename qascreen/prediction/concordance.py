@@ -110,7 +110,7 @@ def _weight_below(points: Points, slots: Ints, ranks: Ints) -> Floats:
     return np.array([lower, totals[counts]])
 
 
-@TWINS.has_twin(saves=1000.0)
+@TWINS.has_twin(saves=2000.0)
 def weight_of_lower_ranks(ranks: Ints, weights: Floats, counts: Ints, limits: Ints) -> Floats:
     """For each k, weigh those of the first ``counts[k]`` points whose rank is below ``limits[k]``.
 

@@ -7,11 +7,12 @@ Each feature's sums and means are over the m rows at which it is present.
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.features import as_index
 from qascreen.numerics.bases.splines import SMALLEST_LEVEL, Layout, rows_at_level, spline_designs
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import divide_or_zero
 
-TWINS = Twins("comparison", compile_seconds=2.0)
+TWINS = Twins("comparison", compile_seconds=3.7)
 
 # A basis column is passed over if those before it leave less than this share of its sum of squares.
 SPANNED = 1e-20
@@ -24,10 +25,10 @@ def least_squares_norms(
     is_discrete = layout.discrete[features]
     discrete = features[is_discrete]
     if len(discrete) > 0:
-        out[discrete] = variance_of_level_means(x[discrete], layout.take(discrete), y)
+        out[discrete] = variance_of_level_means(x[as_index(discrete)], layout.take(discrete), y)
     smooth = features[~is_discrete]
     if len(smooth) > 0:
-        out[smooth] = variance_of_spline_fit(x[smooth], layout.take(smooth), degree, y)
+        out[smooth] = variance_of_spline_fit(x[as_index(smooth)], layout.take(smooth), degree, y)
 
 
 def _centred(values: Floats, present: Flags) -> Floats:
@@ -44,7 +45,7 @@ def _centred(values: Floats, present: Flags) -> Floats:
     return centred
 
 
-@TWINS.has_twin(saves=6.0)
+@TWINS.has_twin(saves=5.0)
 def variance_of_level_means(x: Floats, layout: Layout, y: Floats) -> Floats:
     """Return ``sum over levels of size * (level's mean - mean(y))^2 / m``, for discrete features.
 
@@ -61,7 +62,7 @@ def variance_of_level_means(x: Floats, layout: Layout, y: Floats) -> Floats:
     return explained / np.count_nonzero(present, axis=1)
 
 
-@TWINS.has_twin(saves=50.0)
+@TWINS.has_twin(saves=120.0)
 def variance_of_spline_fit(x: Floats, layout: Layout, degree: int, y: Floats) -> Floats:
     """Return ``sum over j of (q_j . y)^2 / (q_j . q_j) / m``, for features that are not discrete.
 
@@ -88,7 +89,7 @@ def variance_of_spline_fit(x: Floats, layout: Layout, degree: int, y: Floats) ->
     return explained / np.count_nonzero(present, axis=1)
 
 
-@TWINS.has_twin(saves=6.0)
+@TWINS.has_twin(saves=8.0)
 @np.errstate(over="ignore")  # a feature too large to square gets a utility of 0
 def sirs_utilities(x: Floats, y: Floats) -> Floats:
     """Return ``mean_k (sum_i z_i [y_i < y_k] / m)^2``, where z is the standardised feature."""
@@ -110,7 +111,7 @@ def _pairs_of_rows(x: Floats, y: Floats, by_level: bool) -> int:
     return x.size * len(y)
 
 
-@TWINS.has_twin(saves=0.6, cells=_pairs_of_rows)
+@TWINS.has_twin(saves=1.2, cells=_pairs_of_rows)
 @np.errstate(over="ignore", invalid="ignore")  # a feature may be too large to square
 def distance_covariances(x: Floats, y: Floats, by_level: bool) -> Floats:
     """Return the (b, 3) squared distance covariances of x with y, x with x, and y with y.

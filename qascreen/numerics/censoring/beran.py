@@ -15,7 +15,7 @@ from qascreen.core.arrays import Flags, Floats
 from qascreen.numerics.censoring.kaplan_meier import Periods
 from qascreen.numerics.compiled.choice import Twins
 
-TWINS = Twins("beran", compile_seconds=1.5)
+TWINS = Twins("beran", compile_seconds=1.8)
 
 BATCH_CELLS = 30_000  # of the features that are weighed together, whose arrays then stay in cache
 FAR_AWAY = -2.0  # in bandwidths. A missing value is put here, where no midrank is its neighbour
@@ -34,7 +34,7 @@ def _pairs_of_rows(
     return out.size * len(periods.time)
 
 
-@TWINS.has_twin(saves=1.0, cells=_pairs_of_rows)
+@TWINS.has_twin(saves=1.5, cells=_pairs_of_rows)
 def fill_beran_weights(
     neighbourhoods: Neighbourhoods, periods: Periods, horizons: Floats, out: Floats
 ) -> None:
@@ -91,7 +91,7 @@ def _values_ranked(neighbourhoods: Neighbourhoods, lost: Flags, first_survivor: 
     return neighbourhoods.u.size
 
 
-@TWINS.has_twin(saves=20.0, cells=_values_ranked)
+@TWINS.has_twin(saves=45.0, cells=_values_ranked)
 def has_stranded_rows(neighbourhoods: Neighbourhoods, lost: Flags, first_survivor: int) -> Flags:
     """Flag each feature in which some `lost` row has no neighbour from `first_survivor` on."""
     u, bandwidths = neighbourhoods

@@ -14,7 +14,7 @@ from qascreen.core.response import Response
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.risk_sets import DIED_OUT, ordinary_sets
 
-TWINS = Twins("kaplan_meier", compile_seconds=1.0)
+TWINS = Twins("kaplan_meier", compile_seconds=1.4)
 
 # A difference of two sums of weights is taken for 0 if it is less than this share of the larger.
 ROUNDING = 1e-12
@@ -84,7 +84,7 @@ def capped_weights(periods: Periods, horizons: Floats) -> Floats:
     return weights[0]
 
 
-@TWINS.has_twin(saves=10.0)
+@TWINS.has_twin(saves=30.0)
 def fill_kaplan_meier_weights(x: Floats, periods: Periods, horizons: Floats, out: Floats) -> None:
     """Fill the (b, t, n) `out` with each feature's weights, from the rows where it is present.
 
@@ -127,7 +127,7 @@ def _sums_from(values: Floats) -> Floats:
     return sums
 
 
-@TWINS.has_twin(saves=3.0)
+@TWINS.has_twin(saves=6.0)
 def lower_quantiles(y: Floats, orders: Ints, weights: Floats, wanted: Floats, out: Floats) -> None:
     """For each of m sets of weights and t levels, find the lowest y that has `wanted` up to it.
 

@@ -17,6 +17,16 @@ SPANNED = 1e-20  # as in the definition, which lies in a later folder and so can
 @routine
 def _gather_present(values: Floats, y: Floats, x_out: Floats, y_out: Floats) -> int:
     """Copy the pairs whose value is present to the front of the outputs, and count them."""
+    # Most features are complete, and this first loop vectorises.
+    missing = 0
+    for i in range(len(values)):
+        x_out[i] = values[i]
+        y_out[i] = y[i]
+        if np.isnan(values[i]):
+            missing += 1
+    if missing == 0:
+        return len(values)
+
     m = 0
     for i in range(len(values)):
         if not np.isnan(values[i]):
@@ -35,8 +45,9 @@ def _centre(values: Floats, m: int) -> None:
     total = 0.0
     for i in range(m):
         total += values[i]
+    mean = total / m
     for i in range(m):
-        values[i] -= total / m
+        values[i] -= mean
 
 
 def variance_of_level_means(x: Floats, layout: Layout, y: Floats) -> Floats:
@@ -99,8 +110,9 @@ def _fit_splines(
         m = _gather_present(x[f], y, values, residuals)
         _centre(residuals, m)
         own_knots = knots[f, : counts[f]]
+        origin = origins[f]
         for i in range(m):
-            values[i] -= origins[f]
+            values[i] -= origin
         width = _b_splines(values[:m], own_knots, degree, basis)
         variances[f] = _explained_by(basis[:width], residuals, m) / m
     return variances
@@ -125,13 +137,18 @@ def _b_splines(x: Floats, knots: Floats, degree: int, basis: Floats) -> int:
         for j in range(width - 1, -1, -1):
             left = knots[max(j - d + 1, 0)]
             right = knots[min(j + 1, last)]
-            slope = 1.0 / (right - left)
-            spline = basis[j]
-            following = basis[j + 1]
-            for i in range(len(x)):
-                following[i] += spline[i] * (x[i] - left) * slope
-                spline[i] *= (right - x[i]) * slope
+            _hand_on(x, left, right, basis[j], basis[j + 1])
     return last + degree
+
+
+@vector_routine
+def _hand_on(x: Floats, left: float, right: float, spline: Floats, following: Floats) -> None:
+    """Take one step of the recursion. Within its caller's loops, this loop would not vectorise."""
+    slope = 1.0 / (right - left)
+    for i in range(len(x)):
+        scaled = spline[i] * slope
+        following[i] += scaled * (x[i] - left)
+        spline[i] = scaled * (right - x[i])
 
 
 @routine
