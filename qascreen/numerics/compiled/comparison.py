@@ -3,14 +3,17 @@
 Each takes one feature at a time, and first gathers the rows at which that feature is present.
 """
 
+import math
+
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Floats, Ints, aligned_empty
 from qascreen.numerics.bases.splines import SMALLEST_LEVEL, Layout
 from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
 from qascreen.numerics.compiled.loops import add_multiple, dot
 
+CACHE_LINE = 8  # numbers of double precision
 SPANNED = 1e-20  # as in the definition, which lies in a later folder and so cannot be imported
 
 
@@ -88,32 +91,32 @@ def _sum_at_level(values: Floats, residuals: Floats, m: int, level: float) -> tu
 
 def variance_of_spline_fit(x: Floats, layout: Layout, degree: int, y: Floats) -> Floats:
     """Return the variance of the least-squares spline fit, for features that are not discrete."""
-    return _fit_splines(
-        plain(x, np.float64),
-        plain(layout.origins, np.float64),
-        plain(layout.points, np.float64),
-        plain(layout.counts, np.int64),
-        int(degree),
-        plain(y, np.float64),
+    layout = Layout(
+        discrete=plain(layout.discrete, np.bool_),
+        origins=plain(layout.origins, np.float64),
+        points=plain(layout.points, np.float64),
+        counts=plain(layout.counts, np.int64),
     )
+    # The fit is half again as fast if every row of the workspace starts on a cache line.
+    row_length = math.ceil(len(y) / CACHE_LINE) * CACHE_LINE
+    workspace = aligned_empty(2 + layout.points.shape[1] + degree, row_length)
+    return _fit_splines(plain(x, np.float64), layout, int(degree), plain(y, np.float64), workspace)
 
 
 @kernel
-def _fit_splines(
-    x: Floats, origins: Floats, knots: Floats, counts: Ints, degree: int, y: Floats
-) -> Floats:
+def _fit_splines(x: Floats, layout: Layout, degree: int, y: Floats, workspace: Floats) -> Floats:
     variances = np.empty(len(x))
-    values = np.empty(len(y))
-    residuals = np.empty(len(y))
-    basis = np.empty((knots.shape[1] + degree, len(y)))
+    values = workspace[0]
+    residuals = workspace[1]
+    basis = workspace[2:]
     for f in range(len(x)):
         m = _gather_present(x[f], y, values, residuals)
         _centre(residuals, m)
-        own_knots = knots[f, : counts[f]]
-        origin = origins[f]
+        knots = layout.points[f, : layout.counts[f]]
+        origin = layout.origins[f]
         for i in range(m):
             values[i] -= origin
-        width = _b_splines(values[:m], own_knots, degree, basis)
+        width = _b_splines(values[:m], knots, degree, basis)
         variances[f] = _explained_by(basis[:width], residuals, m) / m
     return variances
 
