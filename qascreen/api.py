@@ -3,14 +3,13 @@
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qascreen.core import checks
 from qascreen.errors import ScreenError, held_warnings, warn
-from qascreen.inputs.dataset import Dataset, Extras
+from qascreen.inputs.dataset import Dataset, Extras, UserData
 from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_matrix import dataset_from_matrix
 from qascreen.inputs.from_table import dataset_from_formula
@@ -25,7 +24,7 @@ from qascreen.run.store import ColumnStore
 
 def screen(
     formula: str,
-    data: Any,
+    data: UserData,
     tau: float | Sequence[float] | str = 0.5,
     censor: str = "auto",
     *,
@@ -41,12 +40,12 @@ def screen(
     bandwidth: float | None = None,
     given: Hashable | Sequence[Hashable] | None = None,
     adjust: str = "joint",
-    strata: Any = None,
-    cluster: Any = None,
-    weights: Any = None,
-    interaction: Any = None,
+    strata: UserData = None,
+    cluster: UserData = None,
+    weights: UserData = None,
+    interaction: UserData = None,
     layer: str | None = None,
-    features: Any = None,
+    features: UserData = None,
     solver: str = "simplex",
     n_jobs: int | None = -1,
     progress: bool | str = "auto",
@@ -142,15 +141,15 @@ def screen(
 
 
 def screen_matrix(
-    X: Any,
-    y: Any,
+    X: UserData,
+    y: UserData,
     tau: float | Sequence[float] | str = 0.5,
     censor: str = "auto",
     *,
     names: Sequence[Hashable] | None = None,
-    strata: Any = None,
-    cluster: Any = None,
-    **options: Any,
+    strata: UserData = None,
+    cluster: UserData = None,
+    **options: UserData,
 ) -> ScreenResult:
     """Screen the columns of a matrix, reading it a block at a time.
 
@@ -196,13 +195,13 @@ def screen_matrix(
 
 def screen_iterative(
     formula: str,
-    data: Any,
+    data: UserData,
     tau: float | Sequence[float] = 0.5,
     censor: str = "auto",
     *,
     steps: int | None = None,
     knots: int | Sequence[int] | None = None,
-    **options: Any,
+    **options: UserData,
 ) -> ScreenResult:
     """Take features in one by one, to find those that a marginal screen misses.
 
@@ -263,7 +262,7 @@ def _ladder(knots: int | Sequence[int] | None) -> tuple[int, ...] | None:
 
 def _lists_names(given: object, y: ArrayLike) -> bool:
     """Tell a Series of covariates' names from one of values, which is as long as the response."""
-    shape = getattr(given, "shape", ())
+    shape: tuple[int, ...] = getattr(given, "shape", ())
     return len(shape) == 1 and shape[0] != np.size(y)
 
 

@@ -11,11 +11,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from types import FrameType
-from typing import ParamSpec
+from typing import ParamSpec, Self
 
 _Arguments = ParamSpec("_Arguments")
 
 # The kinds of notice that have been declared. Each has a row in the manual's table.
+# What is shared outside a study names no label or value that fewer subjects than this have.
+FEWEST_NAMED_SUBJECTS = 5
+
 KINDS: set[str] = set()
 
 # A longer value is cut short in a message, where it would bury the advice.
@@ -43,13 +46,43 @@ class ScreenWarning(UserWarning):
 # Giving notices
 
 
-class Notice(str):
-    """The text of a notice, which knows its kind. It is stored as plain text."""
+class Guarded(str):
+    """Text that may point to a subject, with a form that is fit to share, which reports use."""
 
-    kind = ""
+    shareable: str
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return str, (str(self),)
+    def __new__(cls, text: str, shareable: str | None = None) -> Self:
+        guarded = super().__new__(cls, text)
+        guarded.shareable = shareable_form(text) if shareable is None else shareable
+        return guarded
+
+
+def shareable_form(text: str) -> str:
+    """Give a text without anything that it holds of a single subject."""
+    return text.shareable if isinstance(text, Guarded) else text
+
+
+def message_of(error: ScreenError) -> str:
+    """Give an error's message as it was raised, which ``str`` would strip of its shareable form."""
+    return error.args[0]
+
+
+class Notice(Guarded):
+    """The text of a notice, which knows its kind."""
+
+    kind: str
+
+    @classmethod
+    def of_kind(cls, kind: str, text: str) -> "Notice":
+        """Mark a text as a notice of this kind."""
+        found = cls(text)
+        found.kind = kind
+        return found
+
+
+def kind_of(text: str) -> str:
+    """Name the kind of a notice. One that has none is of a kind only with its exact copies."""
+    return text.kind if isinstance(text, Notice) else text
 
 
 def notice(
@@ -64,12 +97,7 @@ def notice(
     def decorate(check: Callable[_Arguments, Iterable[str]]) -> Callable[_Arguments, list[str]]:
         @wraps(check)
         def run_check(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> list[str]:
-            notices: list[str] = []
-            for text in check(*arguments, **named):
-                found = Notice(text)
-                found.kind = kind
-                notices.append(found)
-            return notices
+            return [Notice.of_kind(kind, text) for text in check(*arguments, **named)]
 
         return run_check
 

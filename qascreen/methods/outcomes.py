@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 
-from qascreen.errors import ScreenError
+from qascreen.errors import ScreenError, message_of
 from qascreen.inputs.dataset import Dataset
 from qascreen.methods.registry import plan_screen
 from qascreen.methods.score.sharing import Round, rounds_of, screen_together, sharing_key
@@ -24,7 +24,7 @@ def screen_each(
         try:
             plan = plan_screen(dataset, options)
         except ScreenError as error:
-            failed[name] = str(error)
+            failed[name] = message_of(error)
             continue
         alike[sharing_key(plan)][name] = plan
 
@@ -46,4 +46,4 @@ def _screen_round(
         try:
             yield name, screen_marginally(plan)
         except ScreenError as error:
-            failed[name] = str(error)
+            failed[name] = message_of(error)

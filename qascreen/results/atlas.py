@@ -1,7 +1,8 @@
 """The object that `screen_outcomes` returns."""
 
-from collections.abc import Hashable, Iterator, KeysView, Mapping
+from collections.abc import Hashable, Iterator, KeysView, Mapping, Sequence
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,16 +10,23 @@ import pandas as pd
 
 from qascreen.core import checks
 from qascreen.errors import ScreenError, counted, listing, quoted
-from qascreen.inputs.outcome.arms import counted_rows, is_yes_no
+from qascreen.inputs.dataset import UserData
 from qascreen.numerics.p_values import benjamini_hochberg
-from qascreen.present.printing import Summary
-from qascreen.present.summary import FALSE_DISCOVERY, finding
+from qascreen.present.printing import NOTICE, SMALLEST_P, Summary
+from qascreen.present.wording import at_rate, finding
 from qascreen.results.screen import ScreenResult
 from qascreen.results.tabled import P_VALUE_PLOTS, Tabled
+from qascreen.run.protocol import Fact
+from qascreen.run.record import USUAL_FDR, Screening
 from qascreen.run.store import ColumnStore
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from qascreen.present.reports.page import Report
+
+MOST_IN_HEAT_MAP = 500  # features
+_KIND_WORDS = {"survival": "survival", "binary": "yes/no", "number": "number"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,25 +123,7 @@ class Atlas(Tabled):
         >>> atlas.to_frame().query("q_overall <= 0.001")["feature"].sort_values().tolist()
         ['x1', 'x2', 'x3', 'x4']
         """
-        tables = []
-        for name, store in self._stores.items():
-            screening, order = store.screening, store.screening.order()
-            p_values, q_values = screening.required_tests("to_frame()", None)
-            tests = screening.own_tests
-            tables.append(pd.DataFrame({
-                "outcome": [name] * len(order),
-                "feature": screening.names(order),
-                "n": tests.subjects[order],
-                "events": tests.events[order],
-                "z": tests.z[order],
-                "p_value": p_values[order],
-                "q_value": q_values[order],
-                "q_overall": np.nan,
-                "rank": np.arange(1, len(order) + 1),
-                "selected": np.isin(order, screening.kept()),
-            }))  # fmt: skip
-            if screening.by_score_test:
-                tables[-1]["p_weighted"] = screening.discoveries().p_weighted[order]
+        tables = [_pairs(name, store.screening) for name, store in self._stores.items()]
         table = pd.concat(tables, ignore_index=True)
         return table.assign(q_overall=benjamini_hochberg(table["p_value"].to_numpy()))
 
@@ -159,56 +149,43 @@ class Atlas(Tabled):
         >>> atlas.summary().table["outcome"].tolist()
         ['death', 'size']
         """
-        rows, table = [], self.to_frame()
-        for (name, store), (_, own) in zip(
-            self._stores.items(), table.groupby("outcome", sort=False), strict=True
-        ):
-            response = store.screening.response
-            kind = (
-                "survival" if response.survival else "yes/no" if is_yes_no(response) else "number"
-            )
-            events = np.nan if kind == "number" else f"{int(counted_rows(response).sum()):,}"
-            found = (own["q_value"] <= FALSE_DISCOVERY).sum()
-            rows.append(
-                (
-                    str(name),
-                    kind,
-                    response.n_subjects,
-                    events,
-                    found,
-                    *own.iloc[0][["feature", "z", "p_value"]],
-                )
-            )
-        passing = (table["q_overall"] <= FALSE_DISCOVERY).sum()
-        facts = [
-            (
-                "Pairs",
-                f"{len(table):,}, of {counted(len(self), 'outcome')} and "
-                f"{counted(table['feature'].nunique(), 'feature')}",
-            ),
-            (
-                "Discoveries",
-                f"{passing:,} pairs at a {FALSE_DISCOVERY:.0%} false discovery rate over all",
-            ),
-            *((f"Not screened, {name}", why) for name, why in self._failed.items()),
-            *(("Notice", notice) for notice in self._notices[bool(self._failed) :]),
-        ]
-        columns = ["outcome", "kind", "n", "events", "discoveries", "best", "z", "p_value"]
+        pairs = self.to_frame()
+        discoveries = int((pairs["q_overall"] <= USUAL_FDR).sum())
+        best_pair = pairs.iloc[np.nanargmin(pairs["p_value"])]
+        best = f"{best_pair['feature']} with {best_pair['outcome']}"
+
+        table = pd.DataFrame(
+            [_outcome_row(name, own.screening) for name, own in self._stores.items()]
+        )
+        if top is not None:
+            table = table.nlargest(checks.whole_number("top", top, 0), "discoveries")
         note = (
-            f"discoveries: at a {FALSE_DISCOVERY:.0%} false discovery rate within the outcome.\n"
+            f"discoveries: {at_rate(USUAL_FDR)} within the outcome.\n"
             "z: the best feature's trend. Above 0, higher values go with a longer life, or a "
             "larger response."
         )
-        best = "{feature} with {outcome}".format(**table.iloc[np.nanargmin(table["p_value"])])
-        answer = finding(
-            passing, len(table), "feature-outcome pair", "associated", FALSE_DISCOVERY, best
+        return Summary(
+            title="Screening of many outcomes",
+            facts=list(self._facts(pairs, discoveries)),
+            table=table,
+            note=note,
+            answer=finding(
+                discoveries, len(pairs), "feature-outcome pair", "associated", USUAL_FDR, best
+            ),
         )
-        shown = pd.DataFrame(rows, columns=columns)
-        if top is not None:
-            shown = shown.nlargest(checks.whole_number("top", top, 0), "discoveries")
-        return Summary("Screening of many outcomes", facts, shown, note, answer)
 
-    def report(self, path: Any = None) -> "Report":
+    def _facts(self, pairs: pd.DataFrame, discoveries: int) -> Iterator[Fact]:
+        outcomes = counted(len(self), "outcome")
+        features = counted(pairs["feature"].nunique(), "feature")
+        yield "Pairs", f"{len(pairs):,}, of {outcomes} and {features}"
+        yield "Discoveries", f"{discoveries:,} pairs {at_rate(USUAL_FDR)} over all"
+        for name, why in self._failed.items():
+            yield f"Not screened, {name}", why
+        # If any outcome failed, the first notice says so, and the lines above have said more.
+        for notice in self._notices[1:] if self._failed else self._notices:
+            yield NOTICE, notice
+
+    def report(self, path: str | PathLike[str] | None = None) -> "Report":
         """Write the findings as one HTML file, with a methods paragraph.
 
         Parameters
@@ -236,13 +213,13 @@ class Atlas(Tabled):
 
     def plot(
         self,
-        ax: Any = None,
+        ax: "Axes | str | None" = None,
         *,
         kind: str = "heatmap",
-        features: Any = None,
+        features: Hashable | Sequence[Hashable] | None = None,
         top: int = 25,
-        fdr: float = FALSE_DISCOVERY,
-    ) -> Any:
+        fdr: float = USUAL_FDR,
+    ) -> "Axes":
         """Draw the atlas.
 
         Parameters
@@ -273,25 +250,34 @@ class Atlas(Tabled):
         """
         from qascreen.present.plots.heat_map import plot_heat_map
 
-        kind, ax = (ax, None) if isinstance(ax, str) else (kind, ax)
+        if isinstance(ax, str):  # as in atlas.plot("qq"), which is how a result is plotted
+            kind = ax
+            ax = None
         checks.cut_off(None, None, fdr)
         if checks.choice("kind", kind, ["heatmap", *P_VALUE_PLOTS]) in P_VALUE_PLOTS:
             label = "trend, z (right: higher values go with a longer life, or a larger response)"
             return self._plot_p_values(kind, ax, features, label, fdr)
-        table, top = self.to_frame(), checks.whole_number("top", top, 1, 500)
+
+        pairs = self.to_frame()
+        top = checks.whole_number("top", top, 1, MOST_IN_HEAT_MAP)
         if features is not None:
-            table, top = table[table["feature"].isin(self._named(features))], 500
-        return plot_heat_map(table, [*self], ax, top, fdr)
+            pairs = pairs[pairs["feature"].isin(self._named(features))]
+            top = MOST_IN_HEAT_MAP
+        return plot_heat_map(pairs, list(self), ax, top, fdr)
 
     @property
     def _tests(self) -> pd.DataFrame:
-        table = self.to_frame()
-        utility = -np.log10(table["p_value"].clip(1e-300)).to_numpy()
-        label = table["feature"].astype(str) + ": " + table["outcome"].astype(str)
-        table = table.assign(utility=utility, label=label, p_weighted=table["p_value"])
-        return table.assign(q_value=table["q_overall"]).iloc[np.argsort(-utility, kind="stable")]
+        pairs = self.to_frame()
+        utility = -np.log10(pairs["p_value"].clip(SMALLEST_P)).to_numpy()
+        tests = pairs.assign(
+            utility=utility,
+            label=pairs["feature"].astype(str) + ": " + pairs["outcome"].astype(str),
+            p_weighted=pairs["p_value"],
+            q_value=pairs["q_overall"],
+        )
+        return tests.iloc[np.argsort(-utility, kind="stable")]
 
-    def with_data(self, data: Any) -> "Atlas":
+    def with_data(self, data: UserData) -> "Atlas":
         """Link a stored atlas to its data again, as `ScreenResult.with_data` does.
 
         Parameters
@@ -313,8 +299,48 @@ class Atlas(Tabled):
         <Atlas: 2 outcomes: 'death', 'size'>
         """
         stores = {
-            name: replace(s, reference=s.screening.reader.source(data))
-            for name, s in self._stores.items()
+            name: replace(store, reference=store.screening.reader.source(data))
+            for name, store in self._stores.items()
         }
         next(iter(stores.values())).verify()  # any other feature is checked as it is read
         return replace(self, _stores=stores)
+
+
+def _pairs(outcome: Hashable, screening: Screening) -> pd.DataFrame:
+    """Give a row for each feature of one outcome, best first."""
+    order = screening.order()
+    p_values, q_values = screening.required_tests("to_frame()", None)
+    tests = screening.own_tests
+    table = pd.DataFrame(
+        {
+            "outcome": [outcome] * len(order),
+            "feature": screening.names(order),
+            "n": tests.subjects[order],
+            "events": tests.events[order],
+            "z": tests.z[order],
+            "p_value": p_values[order],
+            "q_value": q_values[order],
+            "q_overall": np.nan,  # which needs all the outcomes
+            "rank": np.arange(1, len(order) + 1),
+            "selected": np.isin(order, screening.kept()),
+        }
+    )
+    if screening.by_score_test:
+        table["p_weighted"] = screening.discoveries().p_weighted[order]
+    return table
+
+
+def _outcome_row(name: Hashable, screening: Screening) -> dict[str, object]:
+    """Describe one outcome, and its best feature."""
+    outcome = screening.analysis.outcome
+    best = screening.order()[0]
+    return {
+        "outcome": str(name),
+        "kind": _KIND_WORDS[outcome.kind],
+        "n": outcome.subjects,
+        "events": np.nan if outcome.kind == "number" else f"{outcome.events:,}",
+        "discoveries": len(screening.kept(fdr=USUAL_FDR)),
+        "best": screening.catalogue.names[best],
+        "z": screening.own_tests.z[best],
+        "p_value": screening.own_tests.p_value[best],
+    }

@@ -1,15 +1,24 @@
 """The call that screens many outcomes."""
 
-import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from qascreen.errors import ScreenError, held_warnings, listing, quoted, warn
-from qascreen.inputs.dataset import Extras
+from qascreen.core.features import Source
+from qascreen.errors import (
+    Guarded,
+    ScreenError,
+    held_warnings,
+    kind_of,
+    listing,
+    message_of,
+    quoted,
+    shareable_form,
+    warn_of,
+)
+from qascreen.inputs.dataset import DataOptions, UserData
 from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_table import columns_named, dataset_from_formula
 from qascreen.methods.outcomes import screen_each
@@ -17,6 +26,7 @@ from qascreen.methods.registry import checked_options, method_for, prepared
 from qascreen.present.notices import notices
 from qascreen.results.atlas import Atlas
 from qascreen.run.execution.blas import one_blas_thread
+from qascreen.run.options import Options
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
@@ -24,11 +34,11 @@ from qascreen.run.store import ColumnStore
 @one_blas_thread()
 def screen_outcomes(
     outcomes: Mapping[Hashable, str] | Sequence[str],
-    data: Any,
+    data: UserData,
     tau: float | Sequence[float] | str = "all",
     *,
-    given: Any = None,
-    **options: Any,
+    given: UserData = None,
+    **options: UserData,
 ) -> Atlas:
     """Screen the same features for many outcomes, each on its own rows.
 
@@ -61,94 +71,132 @@ def screen_outcomes(
     >>> sorted(atlas["death"].ranking[:4])
     ['x1', 'x2', 'x3', 'x4']
     """
-    formulas, scope, extras = _named(outcomes), callers_scope(), Extras.taken_from(options)
-    if isinstance(given, Mapping) and (unknown := [name for name in given if name not in formulas]):
-        raise ScreenError(
-            f"given names {listing(unknown)}, but the outcomes are {listing(formulas)}."
-        )
-    tau = 0.5 if isinstance(tau, str) and tau == "all" and options.get("method") == "cox" else tau
-    settings, spent = {}, set[int]()
+    formulas = _named(outcomes)
+    scope = callers_scope()
+    data_options = DataOptions.taken_from(options)
+    if isinstance(given, Mapping):
+        _refuse_unknown_outcomes(given, formulas)
+
+    # 1. Check every call, and find the columns that "." must leave out for all the outcomes.
+    settings = {}
+    spent: set[int] = set()
     for name, formula in formulas.items():
-        own = checked_options(
-            tau, given=given.get(name) if isinstance(given, Mapping) else given, **options
-        )
-        if not method_for(own).has_p_values:
-            raise ScreenError(
-                'screen_outcomes needs p-values. Use tau="all", utility="score" or method="cox".'
-            )
-        settings[name] = replace(own, progress=own.progress and "auto")
+        own_given = given.get(name) if isinstance(given, Mapping) else given
+        settings[name] = _checked(tau, own_given, options)
         try:
-            spent |= columns_named(formula, data, scope, own.given, extras)
+            spent |= columns_named(formula, data, scope, settings[name].given, data_options)
         except ScreenError as error:
             raise ScreenError(f"In outcome {quoted(name)}: {error}") from None
 
-    plans, failed, stores, heard = {}, {}, {}, defaultdict(list)
+    # 2. Read each outcome. One that fails does not stop the others.
+    ready = {}
+    failed: dict[Hashable, str] = {}
+    read_notices: dict[Hashable, list[str]] = {}
     for name, formula in formulas.items():
-        with held_warnings() as heard[name]:
+        own = settings[name]
+        with held_warnings() as read_notices[name]:
             try:
-                dataset = dataset_from_formula(
-                    formula, data, scope, settings[name].given, extras, spent
-                )
-                plans[name] = prepared(dataset, settings[name]), settings[name]
+                dataset = dataset_from_formula(formula, data, scope, own.given, data_options, spent)
+                ready[name] = prepared(dataset, own), own
             except ScreenError as error:
-                failed[name] = str(error)
-    for name, found in screen_each(plans, own.progress, failed):
-        store = ColumnStore.of_top_features(found, plans[name][0].source)
-        found = found.with_notices(tuple(dict.fromkeys([*heard[name], *notices(store)])))
-        stores[name] = ColumnStore(found, {}, store.reference)
+                failed[name] = message_of(error)
+
+    # 3. Screen them, in whichever order shares the most work.
+    stores = {}
+    for name, screening in screen_each(ready, options.get("progress", "auto"), failed):
+        dataset, _ = ready[name]
+        stores[name] = _with_notices(screening, dataset.source, read_notices[name])
     if not stores:
         name = list(failed)[-1]
         raise ScreenError(f"No outcome can be screened. {quoted(name)}: {failed[name]}")
+
     stores = {name: stores[name] for name in formulas if name in stores}
-    told = list(_once_each({name: store.screening for name, store in stores.items()}, failed))
-    for notice in told:
-        warn(notice)
-    return Atlas(stores, failed, tuple(told))
+    told = tuple(_atlas_notices(stores, failed))
+    warn_of(told)
+    return Atlas(stores, failed, told)
 
 
-def _named(outcomes: Any) -> dict[Hashable, str]:
-    if isinstance(outcomes, list | tuple) and all(isinstance(each, str) for each in outcomes):
-        named = {formula.partition("~")[0].strip(): formula for formula in outcomes}
-        outcomes = named if len(named) == len(outcomes) else None
-    if not (
-        isinstance(outcomes, Mapping)
-        and outcomes
-        and all(isinstance(each, str) for each in outcomes.values())
-    ):
+def _named(outcomes: object) -> dict[Hashable, str]:
+    """Give each formula its name. In a list, that is its response."""
+    if isinstance(outcomes, list | tuple) and _are_formulas(outcomes):
+        by_response = {formula.partition("~")[0].strip(): formula for formula in outcomes}
+        if len(by_response) == len(outcomes):
+            return by_response
+    if isinstance(outcomes, Mapping) and _are_formulas(outcomes.values()):
+        return dict(outcomes)
+    raise ScreenError(
+        "outcomes maps a name to each formula, as in {'death': 'Surv(time, status) ~ .', "
+        "'BMI': 'bmi ~ .'}. A list of formulas will do if their responses differ."
+    )
+
+
+def _are_formulas(values: Collection[object]) -> bool:
+    return len(values) > 0 and all(isinstance(value, str) for value in values)
+
+
+def _refuse_unknown_outcomes(given: Iterable[Hashable], formulas: Mapping[Hashable, str]) -> None:
+    unknown = [name for name in given if name not in formulas]
+    if unknown:
         raise ScreenError(
-            "outcomes maps a name to each formula, as in {'death': 'Surv(time, status) ~ .', "
-            "'BMI': 'bmi ~ .'}. A list of formulas will do if their responses differ."
+            f"given names {listing(unknown)}, but the outcomes are {listing(formulas)}."
         )
-    return dict(outcomes)
 
 
-def _once_each(
-    screenings: Mapping[Hashable, Screening], failed: Mapping[Hashable, str]
-) -> Iterable[str]:
-    """Give the first notice of each kind, with the outcomes that had one like it."""
+def _checked(tau: object, given: object, options: Mapping[str, UserData]) -> Options:
+    """Check the options of one outcome."""
+    if isinstance(tau, str) and tau == "all" and options.get("method") == "cox":
+        tau = Options.tau  # "all" is only this function's default, and Cox's model has no levels
+    checked = checked_options(tau, given=given, **options)
+    if not method_for(checked).has_p_values:
+        raise ScreenError(
+            'screen_outcomes needs p-values. Use tau="all", utility="score" or method="cox".'
+        )
+    # The bar that the user asked for counts outcomes. An outcome gets its own only if it is slow.
+    return replace(checked, progress="auto" if checked.progress else False)
+
+
+def _with_notices(screening: Screening, source: Source, read_notices: list[str]) -> ColumnStore:
+    """Run the checks on one outcome. Its top features are not kept, as there may be hundreds."""
+    found = notices(ColumnStore.of_top_features(screening, source))
+    distinct = tuple(dict.fromkeys([*read_notices, *found]))
+    return ColumnStore(screening.with_notices(distinct), {}, source)
+
+
+def _atlas_notices(
+    stores: Mapping[Hashable, ColumnStore], failed: Mapping[Hashable, str]
+) -> Iterator[str]:
+    """Give the first notice of each kind, with the other outcomes that had one like it."""
     if failed:
-        yield (
-            f"{listing(failed)} could not be screened; `failed` says why. "
-            f"{next(iter(failed.values()))}"
-        )
-    kinds: dict[str, tuple[str, list[Hashable]]] = {}
-    twins = defaultdict(list)
-    for name, screening in screenings.items():
+        first_reason = next(iter(failed.values()))
+        yield f"{listing(failed)} could not be screened; `failed` says why. {first_reason}"
+
+    first_of_kind: dict[str, str] = {}
+    outcomes_by_kind = defaultdict(list)
+    for name, store in stores.items():
+        for notice in store.screening.notices:
+            first_of_kind.setdefault(kind_of(notice), notice)
+            outcomes_by_kind[kind_of(notice)].append(name)
+    for kind, notice in first_of_kind.items():
+        first, *others = outcomes_by_kind[kind]
+        opening = f"For {quoted(first)}:"
+        also = f" Likewise for {listing(others, 3)}." if others else ""
+        yield Guarded(f"{opening} {notice}{also}", f"{opening} {shareable_form(notice)}{also}")
+
+    yield from _repeated_outcomes(stores)
+
+
+def _repeated_outcomes(stores: Mapping[Hashable, ColumnStore]) -> Iterator[str]:
+    """Notice outcomes that put the same rows in the same order, under the same adjustment."""
+    by_identity = defaultdict(list)
+    for name, store in stores.items():
+        screening = store.screening
         response = screening.response
-        outcome = np.r_[response.rows, response.event, response.dense_ranks].tobytes()
-        twins[hash(outcome), response.stratum_names, *screening.names(screening.given)].append(name)
-        for notice in screening.notices:
-            # Names and figures differ between notices of a kind, and their first words do not.
-            words = re.findall(
-                "[a-z]{3,}", re.sub(r"'.*?'( and [\d,]+ more)?|\(.*?\)|s\b", "", notice.lower())
-            )
-            kind = getattr(notice, "kind", "") or " ".join(words[:3])
-            kinds.setdefault(kind, (notice, []))[1].append(name)
-    for notice, names in kinds.values():
-        also = f" Likewise for {listing(names[1:], 3)}." if names[1:] else ""
-        yield f"For {quoted(names[0])}: {notice}{also}"
-    if same := [listing(names) for names in twins.values() if len(names) > 1]:
+        order = np.concatenate([response.rows, response.event, response.dense_ranks])
+        covariates = tuple(screening.names(screening.given))
+        by_identity[hash(order.tobytes()), response.stratum_names, covariates].append(name)
+    repeats = [listing(names) for names in by_identity.values() if len(names) > 1]
+    if repeats:
         yield (
-            f"Some outcomes are the same ({'; '.join(same)}), so they count twice in q_overall. "
+            f"Some outcomes are the same ({'; '.join(repeats)}), so they count twice in q_overall. "
             "Keep one of each."
         )

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import Any
 
 import pandas as pd
 
@@ -16,7 +15,7 @@ class Ranked(Stored, ABC):
     """Something that ranks features."""
 
     @abstractmethod
-    def _ranked(self, cut_off: CutOff | None, tau: Any = None) -> pd.Index:
+    def _ranked(self, cut_off: CutOff | None, tau: float | None = None) -> pd.Index:
         """Name the features within a cut-off, or with None all of them, best first."""
 
     @abstractmethod

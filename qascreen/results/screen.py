@@ -2,18 +2,21 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from os import PathLike
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
+from qascreen.core.arrays import Floats
 from qascreen.errors import ScreenError, counted, listing
 from qascreen.inference.curves import Curves, curve_weighting
 from qascreen.inference.estimates.second_look import Look, second_look
 from qascreen.inference.estimates.table import by_expected_effect, estimates_table
 from qascreen.inference.pooling.cohort_summary import CohortSummary, with_ratios
 from qascreen.inference.replication import replicate
+from qascreen.inputs.dataset import UserData
 from qascreen.methods.score.description import contrast_table
 from qascreen.present.notices.follow_up import warn_of_biased_ratios
 from qascreen.present.printing import Summary
@@ -29,9 +32,16 @@ from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.regression.quantile_regression import QuantRegResults
+
     from qascreen.prediction.second_stage.model import RefinedModel
     from qascreen.prediction.signature.model import Signature
     from qascreen.present.reports.page import Report
+
+FEWEST_PERMUTATIONS = 19  # with which a p-value can reach 0.05
+FEWEST_SUBSAMPLES = 2
+FEWEST_FOLDS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,17 +64,19 @@ class ScreenResult(Ranked):
     _store: ColumnStore
 
     def __repr__(self) -> str:
-        screening, kept = self._screening, self.predict_set()
-        return (
-            f"<ScreenResult: {len(kept):,} of {counted(len(screening.scored), 'feature')} kept on "
-            f"{counted(len(screening.response), 'row')}: {listing(kept, most=3) or 'none'}>"
-        )
+        kept = self.predict_set()
+        features = counted(len(self._screening.scored), "feature")
+        rows = counted(len(self._screening.response), "row")
+        names = listing(kept, most=3) or "none"
+        return f"<ScreenResult: {len(kept):,} of {features} kept on {rows}: {names}>"
 
-    def _ranked(self, cut_off: CutOff | None, tau: Any = None) -> pd.Index:
-        screening, level = self._screening, ranking_level(self._screening, tau)
+    def _ranked(self, cut_off: CutOff | None, tau: float | None = None) -> pd.Index:
+        screening = self._screening
+        level = ranking_level(screening, tau)
         if cut_off is None:
             return screening.names(screening.order())
-        return screening.names(screening.kept(*cut_off[:2], level, cut_off.fdr))
+        kept = screening.kept(cut_off.size, cut_off.threshold, level, cut_off.fdr)
+        return screening.names(kept)
 
     @property
     def tau(self) -> float | tuple[float, ...] | str | None:
@@ -72,7 +84,9 @@ class ScreenResult(Ranked):
         taus = self._screening.taus
         if self._screening.options.tau == EVERY_LEVEL:
             return "all"
-        return taus[0] if len(taus) == 1 else taus or None
+        if not taus:
+            return None
+        return taus[0] if len(taus) == 1 else taus
 
     @property
     def given(self) -> list[Hashable]:
@@ -93,9 +107,7 @@ class ScreenResult(Ranked):
     def combined_utility(self) -> pd.Series:
         """What `ranking` orders by: over several fitted levels, the sum of r1 over its median."""
         screening = self._screening
-        return pd.Series(
-            screening.merit(), self._screening.names(screening.scored), name="combined"
-        )
+        return pd.Series(screening.merit(), screening.names(screening.scored), name="combined")
 
     @property
     def skipped(self) -> pd.Series:
@@ -107,12 +119,14 @@ class ScreenResult(Ranked):
     @property
     def centre(self) -> float | pd.Series | None:
         """The overall quantile that fits are compared with: a Series for several levels."""
-        return self._by_level("centres")
+        weighting = curve_weighting(self._screening)
+        return None if weighting is None else _by_level(weighting.centres, weighting.taus)
 
     @property
     def horizon(self) -> float | pd.Series | None:
         """The time at which the response was capped, or inf: a Series for several levels."""
-        return self._by_level("horizons")
+        weighting = curve_weighting(self._screening)
+        return None if weighting is None else _by_level(weighting.horizons, weighting.taus)
 
     @property
     def weights(self) -> pd.Series | pd.DataFrame | None:
@@ -213,7 +227,7 @@ class ScreenResult(Ranked):
 
     def predict(
         self,
-        newdata: Any,
+        newdata: UserData,
         features: Hashable | Sequence[Hashable] | None = None,
         tau: float | None = None,
     ) -> pd.DataFrame:
@@ -251,7 +265,7 @@ class ScreenResult(Ranked):
         curves = Curves(self._store, tau)
         return curves.predict(newdata, positions_of(self._screening, features, curves.ranked_at))
 
-    def transform(self, newdata: Any) -> Any:
+    def transform(self, newdata: UserData) -> UserData:
         """Return the kept features of new data, best first.
 
         Parameters
@@ -274,7 +288,7 @@ class ScreenResult(Ranked):
         """
         return self._screening.reader.select(newdata, self._screening.kept())
 
-    def marginal(self, feature: Hashable, tau: float | None = None) -> Any:
+    def marginal(self, feature: Hashable, tau: float | None = None) -> "QuantRegResults":
         """Fit one feature with statsmodels, on the basis and with the weights of the screen.
 
         Rows of weight 0 are left out, and the rest are in order of the response and multiplied by
@@ -364,8 +378,8 @@ class ScreenResult(Ranked):
         features: Hashable | Sequence[Hashable] | None = None,
         *,
         order: str = "rank",
-        by: Any = None,
-        given: Any = None,
+        by: UserData = None,
+        given: UserData = None,
         start: float | None = None,
         scale: str = "rank",
     ) -> pd.DataFrame:
@@ -421,11 +435,10 @@ class ScreenResult(Ranked):
         positions = positions_of(self._screening, features)
         warn_of_biased_ratios(self._store, positions)
         look = Look(by, given, start, scale)
-        gain: Any = 0.0
+        gain: Floats | float = 0.0
         if checks.choice("order", order, ["rank", "expected"]) == "expected":
-            positions, gain = by_expected_effect(
-                self._store, None if features is None else positions
-            )
+            named = None if features is None else positions
+            positions, gain = by_expected_effect(self._store, named)
         if look.asked:
             return second_look(self._store, positions, look)
         return estimates_table(self._store, positions, gain)
@@ -456,7 +469,7 @@ class ScreenResult(Ranked):
         """
         return Signals._of(self._store, coverage, limit)
 
-    def replicate(self, newdata: Any, y: Any = None, **design: Any) -> Replication:
+    def replicate(self, newdata: UserData, y: UserData = None, **design: UserData) -> Replication:
         """Test the kept features in a second cohort, under the screen's design and `given`.
 
         Each is tested for the shape that was found. Levels and alleles keep their units, and other
@@ -510,7 +523,12 @@ class ScreenResult(Ranked):
         """
         return summarise(self._store, checks.whole_number("top", top, 0))
 
-    def report(self, path: Any = None, *, signals: Any = "auto") -> "Report":
+    def report(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        signals: Signals | bool | Literal["auto"] = "auto",
+    ) -> "Report":
         """Write the findings as one HTML file, for a colleague who has no Python.
 
         It holds the study, the notices, the discoveries, the signals, the main plots, the versions,
@@ -538,23 +556,26 @@ class ScreenResult(Ranked):
         'We screened 100 features for association with the time to the event'
         """
         from qascreen.present.reports.one_screen import screen_report
+        from qascreen.present.reports.page import checked_path
+        from qascreen.results.reporting import signals_section
 
-        return screen_report(self, path, signals)
+        place = checked_path(path)
+        return screen_report(self._store, place, signals_section(self._store, signals))
 
     def plot(
         self,
         kind: str = "utility",
-        ax: Any = None,
+        ax: "Axes | np.ndarray | None" = None,
         *,
         features: Hashable | Sequence[Hashable] | None = None,
         tau: float | None = None,
         groups: str | Sequence[float] | None = None,
         start: float | None = None,
         until: float | None = None,
-        by: Any = None,
-        given: Any = None,
+        by: UserData = None,
+        given: UserData = None,
         scale: str | None = None,
-    ) -> Any:
+    ) -> "Axes | np.ndarray":
         """Draw the result. Nothing is shown until you, or the notebook, show it.
 
         Parameters
@@ -591,21 +612,20 @@ class ScreenResult(Ranked):
         >>> ax = fit.plot("volcano")
         >>> axes = fit.plot("evidence", features="x1")
         """
-        from qascreen.present.plots import PLOTS, TAKEN_BY
+        from qascreen.present.plots import PLOTS
 
         draw = PLOTS[checks.choice("kind", kind, PLOTS)]
-        options = {"groups": groups, "start": start, "until": until}
-        options |= {"by": by, "given": given, "scale": scale}
-        options = {name: value for name, value in options.items() if value is not None}
-        for name in (name for name in options if kind not in TAKEN_BY[name]):
-            kinds = " or ".join(f"kind={each!r}" for each in TAKEN_BY[name])
-            raise ScreenError(f"kind={kind!r} would ignore {name!r}. Use {kinds}.")
+        options = _plot_options(
+            kind, groups=groups, start=start, until=until, by=by, given=given, scale=scale
+        )
         named = None
         if features is not None:
             named = positions_of(self._screening, features, given_too=kind == "survival")
         return draw(self._store, ax, named, tau, **options)
 
-    def signature(self, size: int | None = None, *, folds: int = 10, seed: Any = 0) -> "Signature":
+    def signature(
+        self, size: int | None = None, *, folds: int = 10, seed: checks.Seed = 0
+    ) -> "Signature":
         """Build a shrunken predictor from the top features.
 
         The screen is repeated inside each fold. So the size and the shrinkage are chosen, and the
@@ -634,10 +654,10 @@ class ScreenResult(Ranked):
         """
         from qascreen.prediction.signature.tuning import build_signature
 
-        size = size if size is None else checks.whole_number("size", size, 1)
-        return build_signature(
-            self._store, size, checks.whole_number("folds", folds, 3), checks.generator(seed)
-        )
+        if size is not None:
+            size = checks.whole_number("size", size, 1)
+        folds = checks.whole_number("folds", folds, FEWEST_FOLDS)
+        return build_signature(self._store, size, folds, checks.generator(seed))
 
     def refine(
         self, size: int | None = None, *, tau: float | None = None, penalty: float | None = None
@@ -674,7 +694,7 @@ class ScreenResult(Ranked):
 
         return refine(self._store, tau, size, penalty)
 
-    def significance(self, n_permutations: int = 200, seed: Any = 0) -> pd.DataFrame:
+    def significance(self, n_permutations: int = 200, seed: checks.Seed = 0) -> pd.DataFrame:
         """Test each feature by permuting the response, time and status together.
 
         Under ``tau="all"`` or ``utility="score"``, this adds family-wise p-values to the screen's
@@ -708,11 +728,11 @@ class ScreenResult(Ranked):
         from qascreen.inference.significance import significance
 
         cells = max(len(self._screening.response), len(self._screening.scored))
-        checks.draws("n_permutations", n_permutations, 19, cells)
+        checks.draws("n_permutations", n_permutations, FEWEST_PERMUTATIONS, cells)
         table = significance(self._store, n_permutations, checks.generator(seed))
         return table.set_axis(self._screening.names(table.index.to_numpy()))
 
-    def stability(self, n_subsamples: int = 100, seed: Any = 0) -> pd.DataFrame:
+    def stability(self, n_subsamples: int = 100, seed: checks.Seed = 0) -> pd.DataFrame:
         """Repeat the screen on random halves of the rows, drawn within events and censorings.
 
         Parameters
@@ -737,11 +757,11 @@ class ScreenResult(Ranked):
         """
         from qascreen.inference.stability import stability
 
-        checks.draws("n_subsamples", n_subsamples, 2, len(self._screening.scored))
+        checks.draws("n_subsamples", n_subsamples, FEWEST_SUBSAMPLES, len(self._screening.scored))
         table = stability(self._store, n_subsamples, checks.generator(seed))
         return table.set_axis(self._screening.names(table.index.to_numpy()))
 
-    def with_data(self, data: Any) -> "ScreenResult":
+    def with_data(self, data: UserData) -> "ScreenResult":
         """Link a stored result to its training data again.
 
         `significance` and `stability` need this after unpickling, as do features below the top.
@@ -808,14 +828,25 @@ class ScreenResult(Ranked):
         <CohortSummary: 100 features on 600 subjects; 100 with a hazard ratio>
         """
         screening = self._screening
-        named = screening.scored if features is None else positions_of(screening, features)
-        return with_ratios(
-            CohortSummary.of(self._store), self._store, np.searchsorted(screening.scored, named)
-        )
+        positions = screening.scored if features is None else positions_of(screening, features)
+        places = np.searchsorted(screening.scored, positions)
+        return with_ratios(CohortSummary.of(self._store), self._store, places)
 
-    def _by_level(self, quantity: str) -> float | pd.Series | None:
-        weighting = curve_weighting(self._screening)
-        if weighting is None:
-            return None
-        values = pd.Series(getattr(weighting, quantity), weighting.taus, copy=True)
-        return values.rename_axis("tau") if len(values) > 1 else float(values.iloc[0])
+
+def _by_level(values: Floats, taus: Floats) -> float | pd.Series:
+    """Give a number for one level, and a Series for several."""
+    if len(values) == 1:
+        return float(values[0])
+    return pd.Series(values, pd.Index(taus, name="tau"), copy=True)
+
+
+def _plot_options(kind: str, **options: object) -> dict[str, object]:
+    """Keep the keywords of `plot` that were passed, refusing any that this kind would ignore."""
+    from qascreen.present.plots import TAKEN_BY
+
+    passed = {name: value for name, value in options.items() if value is not None}
+    for name in passed:
+        if kind not in TAKEN_BY[name]:
+            kinds = " or ".join(f"kind={each!r}" for each in TAKEN_BY[name])
+            raise ScreenError(f"kind={kind!r} would ignore {name!r}. Use {kinds}.")
+    return passed

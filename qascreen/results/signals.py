@@ -25,6 +25,9 @@ from qascreen.run.store import ColumnStore
 from qascreen.storage import Stored
 
 if TYPE_CHECKING:
+    from qascreen.present.reports.page import Section
+
+if TYPE_CHECKING:
     from qascreen.prediction.signature.model import Signature
 
 ACCOUNTED_FOR = 0.5  # the share of a discovery's -log10 p that the leads must take away
@@ -63,7 +66,7 @@ class Signals(Stored):
     _stopped: str
 
     @classmethod
-    def _of(cls, store: ColumnStore, coverage: Any, limit: Any) -> "Signals":
+    def _of(cls, store: ColumnStore, coverage: float = 0.95, limit: int = 10) -> "Signals":
         if not (checks.is_number(coverage) and 0 < coverage < 1):
             raise ScreenError(
                 f"coverage must lie strictly between 0 and 1, as 0.95 does, not {quoted(coverage)}."
@@ -88,6 +91,23 @@ class Signals(Stored):
             float(coverage),
             limit,
             stopped,
+        )
+
+    def _report_section(self) -> "Section":
+        """Make the part of a screen's report that tells of its signals."""
+        from qascreen.present.reports import methods
+        from qascreen.present.reports.page import Section, picture
+
+        summary = self.summary()
+        facts = [fact for fact in summary.facts if fact[0] in ("Accounted for", "Notice")]
+        for number, members in self.to_frame().groupby("signal")["feature"]:
+            facts.append((f"Set {number}", methods.in_words(members.tolist(), most=20)))
+        caption = "Each feature's evidence, before and after the leads are allowed for."
+        return Section.of("Independent signals", summary)._replace(
+            text=summary.answer,
+            facts=facts,
+            pictures=[picture(self.plot, caption)],
+            sentences=[methods.signals(self._coverage)],
         )
 
     def __len__(self) -> int:

@@ -138,7 +138,7 @@ def test_an_iterative_screen_and_a_stored_one(unplotted):
 
 
 def test_signals_in_a_large_study_are_searched_for_only_if_asked(unplotted, monkeypatch):
-    monkeypatch.setattr(one_screen, "QUICK_SCREEN", 0)
+    monkeypatch.setattr("qascreen.results.reporting.QUICK_SCREEN", 0)
     fit = qa.screen(PLAIN, DATA, "all")
     assert "Pass signals=True" in fit.report().html
     assert "hold 80% of the weight" in fit.report(signals=fit.signals(0.8)).methods

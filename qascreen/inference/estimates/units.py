@@ -1,6 +1,6 @@
 """The unit in which a feature's effect is stated, in the first cohort and in any other."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,16 @@ NEARLY_WHOLE = 0.05  # the mean distance from a whole number, within which dosag
 GLANCE = 100  # rows, which mostly show that a feature has over two values
 
 
+UnitKind = Literal["none", "two values", "count", "raw SD", "normal score"]
+
+
 class Unit(NamedTuple):
     """A step of the feature's own or, with no `step`, a standard deviation of its normal score."""
 
     label: str
     origin: float = np.nan
     step: float = np.nan
+    kind: UnitKind = "none"
 
     @classmethod
     def of(cls, x: Floats, levels: Any, response: Response, raw: bool = False) -> "Unit":
@@ -33,20 +37,24 @@ class Unit(NamedTuple):
             names = levels[values.astype(int)]
             if len(values) != 2:
                 return cls("")
-            return cls(f"{names[1]} vs {names[0]}", values[0], values[1] - values[0])
+            return cls(f"{names[1]} vs {names[0]}", values[0], values[1] - values[0], "two values")
         if len(values) == 2:
-            return cls(f"{values[1]:g} vs {values[0]:g}", values[0], values[1] - values[0])
+            return cls(
+                f"{values[1]:g} vs {values[0]:g}", values[0], values[1] - values[0], "two values"
+            )
         nearly_whole = len(known) and np.abs(known - known.round()).mean() < NEARLY_WHOLE
         if nearly_whole and 1 < len(np.unique(known.round())) <= MOST_VALUES:
-            return cls("per 1", 0.0, 1.0)
+            return cls("per 1", 0.0, 1.0, "count")
         if raw and len(values) > 2:
             shares = (
                 None if response.subject_fractions is None else response.subject_fractions[x == x]
             )
             mean, count = np.average(known, weights=shares), response.count_subjects((x == x)[None])
             variance = np.average((known - mean) ** 2, weights=shares) / (1 - 1 / max(count[0], 2))
-            return cls("per SD", mean, np.sqrt(variance))
-        return cls(NORMAL_SCORE + " within strata" * (response.strata is not None))
+            return cls("per SD", mean, np.sqrt(variance), "raw SD")
+        return cls(
+            NORMAL_SCORE + " within strata" * (response.strata is not None), kind="normal score"
+        )
 
 
 def units_of(screening: Screening, positions: Ints, block: Block, raw: bool = False) -> list[Unit]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.response import Response
-from qascreen.errors import ScreenError, counted, listing, notice, quoted
+from qascreen.errors import Guarded, ScreenError, counted, listing, notice, quoted
 from qascreen.inputs.outcome.status import MOST_LABELS, is_yes, labels_of, sorted_labels
 from qascreen.inputs.outcome.surv import ONLY_RIGHT_CENSORED
 from qascreen.inputs.tables.columns import numbers_in
@@ -162,15 +162,23 @@ def overlapping_spells(response: Response, subjects: pd.Series, name: str) -> It
     if not (_are_slips(n_overlapping, n_resuming) or _only_last_ends(response, earlier, later)):
         return
 
-    example = subjects.iloc[response.rows[earlier[0]]]
-    message = (
-        f"The spells of {counted(n_overlapping, 'subject')} overlap, so that time counts twice: "
-        f"{name} {quoted(example)} has one up to {response.time[earlier[0]]:g}, and one from "
-        f"{response.entry[later[0]]:g}. Start each spell where the last one stopped."
+    problem = (
+        f"The spells of {counted(n_overlapping, 'subject')} overlap, so that time counts twice"
     )
-    if _NAMES_A_SUBJECT.search(name) and not _NAMES_A_GROUP.search(name):
-        raise ScreenError(f"{message} If a cluster is several subjects, call its column 'family'.")
-    yield f"{message} If a cluster is several subjects, all is well."
+    example = (
+        f"{name} {quoted(subjects.iloc[response.rows[earlier[0]]])} has one up to "
+        f"{response.time[earlier[0]]:g}, and one from {response.entry[later[0]]:g}"
+    )
+    is_mistake = bool(_NAMES_A_SUBJECT.search(name)) and not _NAMES_A_GROUP.search(name)
+    otherwise = "call its column 'family'" if is_mistake else "all is well"
+    fix = (
+        "Start each spell where the last one stopped. If a cluster is several subjects, "
+        f"{otherwise}."
+    )
+    message = Guarded(f"{problem}: {example}. {fix}", shareable=f"{problem}. {fix}")
+    if is_mistake:
+        raise ScreenError(message)
+    yield message
 
 
 def _are_slips(n_overlapping: int, n_resuming: int) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
-from qascreen.errors import ScreenError
+from qascreen.errors import ScreenError, message_of
 from qascreen.inputs.outcome.arms import counted_rows
 from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.methods.score.statistic import SharedRows, score_together
@@ -118,7 +118,7 @@ def screen_together(
         try:
             yield name, plan.record(own_census, scores, rows)
         except ScreenError as error:
-            failed[name] = str(error)
+            failed[name] = message_of(error)
 
 
 def _fitter_of(plan: Plan) -> ScoreFitter:
@@ -137,7 +137,7 @@ def _with_null_models(plans: Plans, rows: Ints, failed: dict[Hashable, str]) -> 
         try:
             _fitter_of(plans[name]).set_up_among(dataset, shared, places)
         except ScreenError as error:
-            refusals[name] = str(error)
+            refusals[name] = message_of(error)
 
     options = next(iter(plans.values())).options
     progress = options.progress if len(plans) > 1 else False

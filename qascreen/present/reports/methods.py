@@ -1,139 +1,150 @@
-"""Write the methods paragraph of a screen, from the record of what was run."""
+"""Write the sentences of a methods paragraph, from the record of the analysis."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-from qascreen.core.response import Response
 from qascreen.errors import counted
 from qascreen.inference.estimates.shrinkage import trust_in
 from qascreen.inference.estimates.slopes import HAZARD, ODDS, Scale
-from qascreen.inputs.outcome.arms import counted_rows, is_yes_no, scale_of
+from qascreen.run.analysis import Analysis, DesignFacts, OutcomeFacts
 from qascreen.run.store import ColumnStore
 
-
-def in_words(items: Sequence[Any], most: int = 12) -> str:
-    """Write "a, b and c"."""
-    words = [*map(str, items[:most]), *[f"{len(items) - most:,} others"] * (len(items) > most)]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+_INTERACTION_SCALES = {"survival": "log hazard", "binary": "log odds", "number": "response"}
 
 
-def opening(store: ColumnStore) -> str:
+def in_words(items: Sequence[object], most: int = 12) -> str:
+    """Write "a, b and c", and count any beyond the `most`."""
+    words = [str(item) for item in items[:most]]
+    if len(items) > most:
+        words.append(f"{len(items) - most:,} others")
+    if len(words) <= 1:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def opening(analysis: Analysis) -> str:
     """Say what was screened, in whom."""
-    screening, response = store.screening, store.screening.response
-    what = (
-        "association with" if response.arm is None else f"interaction with {response.arm_name} on"
-    )
-    return (
-        f"We screened {counted(len(screening.scored), 'feature')} for {what} {outcome(response)}."
-    )
+    exposure = analysis.design.exposure
+    what = "association with" if exposure is None else f"interaction with {exposure.name} on"
+    features = counted(analysis.features_scored, "feature")
+    return f"We screened {features} for {what} {_outcome(analysis.outcome)}."
 
 
-def outcome(response: Response) -> str:
-    """Name the outcome, with its numbers."""
-    subjects, events = counted(response.n_subjects, "subject"), int(counted_rows(response).sum())
-    if response.survival:
-        return (
-            f"the time to the event ({response.label}) in {subjects}, with "
-            f"{counted(events, 'event')}"
-        )
-    if is_yes_no(response):
-        return (
-            f"the binary outcome {response.label} in {subjects}, {events:,} of them in the "
-            "rarer class"
-        )
-    return f"the outcome {response.label} in {subjects}"
+def _outcome(outcome: OutcomeFacts) -> str:
+    subjects = counted(outcome.subjects, "subject")
+    if outcome.kind == "survival":
+        events = counted(outcome.events, "event")
+        return f"the time to the event ({outcome.label}) in {subjects}, with {events}"
+    if outcome.kind == "binary":
+        rarer = f"{outcome.events:,} of them in the rarer class"
+        return f"the binary outcome {outcome.label} in {subjects}, {rarer}"
+    return f"the outcome {outcome.label} in {subjects}"
 
 
 def test(store: ColumnStore) -> Iterator[str]:
     """Describe the method."""
     screening = store.screening
     yield from store.description.sentences()
-    unweighted = screening.censor == "none" and not screening.method.allows_for_censoring
-    if screening.response.survival and unweighted:
+    ignores_censoring = screening.censor == "none" and not screening.method.allows_for_censoring
+    if screening.analysis.outcome.survival and ignores_censoring:
         yield "Censored times were treated as observed."
 
 
 def design(store: ColumnStore) -> Iterator[str]:
-    """Describe the covariates, the design and the missing values."""
-    screening, response = store.screening, store.screening.response
-    terms = {
-        k: in_words([t.strip("`") for t in v]) for k, v in screening.reader.design_terms().items()
-    }
-    if len(screening.given):
-        how = store.description.covariate_terms
-        if screening.options.adjust == "residual":
-            how += ", whose residuals were screened"
-        names = in_words(screening.names(screening.given).tolist())
-        yield f"We adjusted for {names}; numeric covariates entered as {how}."
-    if response.strata is not None:
-        by = f" by {terms['strata']}" if "strata" in terms else ""
-        yield f"The analysis was stratified{by}, with {screening.analysis.design.strata:,} strata."
-    if response.entry is not None:
+    """Describe the covariates, the design, and what was left out."""
+    analysis = store.screening.analysis
+    if analysis.covariates:
+        terms = store.description.covariate_terms
+        if analysis.options.adjust == "residual":
+            terms += ", whose residuals were screened"
+        names = in_words(analysis.covariates)
+        yield f"We adjusted for {names}; numeric covariates entered as {terms}."
+    yield from _design(analysis.design, analysis.outcome)
+    yield from _left_out(analysis)
+
+
+def _design(design: DesignFacts, outcome: OutcomeFacts) -> Iterator[str]:
+    if design.strata is not None:
+        by = _named_after("by", design.terms.get("strata"))
+        yield f"The analysis was stratified{by}, with {design.strata:,} strata."
+    if design.delayed_entry:
         yield "Subjects entered the risk set at their entry times (left truncation)."
-    if response.competing is not None:
+    if design.competing_events is not None:
         yield (
-            f"The {counted(int(response.competing.sum()), 'competing event')} were handled on the "
+            f"The {counted(design.competing_events, 'competing event')} were handled on the "
             "scale of the cumulative incidence (Fine and Gray, 1999)."
         )
-    if response.weights is not None:
+    if design.weighted:
         yield "Subjects were weighted by their sampling weights."
-    if response.cluster is not None:
-        by = f" of {terms['cluster']}" if "cluster" in terms else ""
-        yield f"Variances allowed for correlation within the {response.n_clusters:,} clusters{by}."
-    if response.arm is not None:
+    if design.clusters is not None:
+        of = _named_after("of", design.terms.get("cluster"))
+        yield f"Variances allowed for correlation within the {design.clusters:,} clusters{of}."
+    if design.exposure is not None:
         yield (
-            f"The interaction was tested on the {scale_of(response)} scale, beside the main "
-            "effects of the feature and the exposure."
+            f"The interaction was tested on the {_INTERACTION_SCALES[outcome.kind]} scale, beside "
+            "the main effects of the feature and the exposure."
         )
-    if dropped := response.dropped + response.dropped_for_given + response.dropped_for_design:
+
+
+def _named_after(preposition: str, terms: Sequence[str] | None) -> str:
+    """Name the terms of a part of the design, which has none if a vector was passed for it."""
+    if terms is None:
+        return ""
+    return f" {preposition} {in_words([term.strip('`') for term in terms])}"
+
+
+def _left_out(analysis: Analysis) -> Iterator[str]:
+    if analysis.design.rows_dropped:
         yield (
-            f"We left out {counted(dropped, 'row')} that lacked the outcome, a covariate or "
-            "a part of the design."
+            f"We left out {counted(analysis.design.rows_dropped, 'row')} that lacked the outcome, "
+            "a covariate or a part of the design."
         )
-    if (screening.subjects[screening.scored] < response.n_subjects).any():
+    if analysis.has_missing_values:
         yield "A feature with missing values was analysed on the subjects who had it."
-    if screening.skipped:
-        yield f"A further {counted(len(screening.skipped), 'column')} could not be screened."
+    if analysis.features_skipped:
+        yield f"A further {counted(analysis.features_skipped, 'column')} could not be screened."
 
 
 def false_discoveries(learnt: bool, fdr: float, over: str = "") -> str:
-    """Describe the q-values."""
-    weights = ", after the tests' weights had been learnt from the other features" * learnt
-    return (
+    """Describe the q-values, whose weights may have been `learnt` from the study."""
+    sentence = (
         f"The false discovery rate was controlled at {100 * fdr:g}%{over} by the "
-        f"Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995){weights}."
+        "Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995)"
     )
+    if learnt:
+        sentence += ", after the tests' weights had been learnt from the other features"
+    return f"{sentence}."
 
 
-def cut_off(store: ColumnStore) -> Iterator[str]:
+def cut_off(analysis: Analysis, kept: int) -> str:
     """Describe the kept set of a screen that has no p-values."""
-    options, kept = store.screening.options, len(store.screening.kept())
+    options = analysis.options
+    features = counted(kept, "feature")
     if options.threshold is not None:
-        yield (
-            f"We kept the {counted(kept, 'feature')} with a utility of at least "
-            f"{options.threshold:g}."
-        )
-    else:
-        rule = " (at most n / log n)" * (options.size is None)
-        yield f"We kept the top {counted(kept, 'feature')}{rule}."
+        return f"We kept the {features} with a utility of at least {options.threshold:g}."
+    if options.size is None:
+        return f"We kept the top {features} (at most n / log n)."
+    return f"We kept the top {features}."
 
 
 def effects(scale: Scale, features: int, competing: bool = False) -> str:
-    """Describe the estimates."""
-    model = "Hazard ratios are from Cox models (Cox, 1972)"
-    if competing:
+    """Describe the estimates, which are corrected only if there are enough `features`."""
+    if scale == ODDS:
+        model = "Odds ratios are from logistic models"
+    elif scale != HAZARD:
+        model = "Shifts are from linear models"
+    elif competing:
         model = "Subdistribution hazard ratios are from Fine and Gray's models"
-    if scale != HAZARD:
-        model = (
-            "Odds ratios are from logistic models"
-            if scale == ODDS
-            else "Shifts are from linear models"
-        )
-    corrected = ", and were corrected for selection by empirical Bayes shrinkage (Stephens, 2017)"
-    return (
+    else:
+        model = "Hazard ratios are from Cox models (Cox, 1972)"
+    sentence = (
         f"{model} of one feature at a time, per level, per count, or per standard deviation of "
-        f"the feature's normal score{corrected * (trust_in(features) > 0)}."
+        "the feature's normal score"
     )
+    if trust_in(features) > 0:
+        sentence += (
+            ", and were corrected for selection by empirical Bayes shrinkage (Stephens, 2017)"
+        )
+    return f"{sentence}."
 
 
 def signals(coverage: float) -> str:

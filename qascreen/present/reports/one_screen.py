@@ -2,142 +2,143 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from qascreen.errors import ScreenError, counted, held_warnings, quoted
+from qascreen.core.arrays import Ints
+from qascreen.errors import FEWEST_NAMED_SUBJECTS, counted
 from qascreen.inference.estimates.slopes import Scale
 from qascreen.inference.groups import number_rows
-from qascreen.inference.pooling.coding import FEWEST_SUBJECTS
+from qascreen.present.plots import PLOTS
 from qascreen.present.reports import methods
-from qascreen.present.reports.page import Report, Section, checked_path, picture, rendered
-from qascreen.present.summary import summarise
-from qascreen.results.signals import Signals
+from qascreen.present.reports.page import Picture, Report, Section, picture, rendered
+from qascreen.present.summary import summary_of
+from qascreen.present.table import score_table
+from qascreen.present.top_features import TopFeatures
+from qascreen.present.wording import at_rate
+from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
 TOP = 20  # features whose effects are estimated
-QUICK_SCREEN = 1.5e6  # microseconds, up to which the signals are searched for unasked
+GROUPS = 3  # into which the plots split a numeric feature
+DISCOVERY_COLUMNS = ["rank", "feature", "tau", "z", "pattern", "n", "p_value", "q_value"]
 P_VALUE_PLOTS = {
     "volcano": (
         "Each feature's evidence against its trend. What lies high in the middle is no trend."
     ),
-    "qq": "The p-values against those that independent noise would give. Features that move "
-    "together stray further from the line by chance than the grey band shows.",
+    "qq": (
+        "The p-values against those that independent noise would give. Features that move "
+        "together stray further from the line by chance than the grey band shows."
+    ),
 }
+
+
+def screen_report(store: ColumnStore, path: Path | None, signals: Section | None) -> Report:
+    """Make the report of a screen, with the section on its signals if it has one."""
+    screening = store.screening
+    analysis = screening.analysis
+    top = TopFeatures(store, TOP, shareable=True)
+    summary = summary_of(top)
+
+    sections = [Section.of("The strongest features", summary), _findings(store)]
+    if signals is not None:
+        sections.append(signals)
+    sections.append(Section("Plots", pictures=list(_pictures(store))))
+
+    sentences = [methods.opening(analysis), *methods.test(store), *methods.design(store)]
+    if _has_q_values(screening):
+        learnt = screening.discoveries().details is not None
+        sentences.append(methods.false_discoveries(learnt, screening.false_discovery_rate))
+    else:
+        sentences.append(methods.cut_off(analysis, len(screening.kept())))
+    if top.has_effects:
+        scale = Scale.of(screening.response)
+        competing = analysis.design.competing_events is not None
+        sentences.append(methods.effects(scale, analysis.features_scored, competing))
+    if signals is not None:
+        sentences += signals.sentences
+    return rendered(path, summary, sections, sentences)
+
+
+def _has_q_values(screening: Screening) -> bool:
+    return (
+        screening.scores.tests is not None and not np.isnan(screening.discoveries().q_value).all()
+    )
+
+
+def _findings(store: ColumnStore) -> Section:
+    """List the discoveries or, if the method has no p-values, the kept set."""
+    screening = store.screening
+    if _has_q_values(screening):
+        table = score_table(store)
+        fdr = screening.false_discovery_rate
+        passing = table[table["q_value"] <= fdr].filter(DISCOVERY_COLUMNS)
+        return discovery_section(passing.dropna(axis=1, how="all"), fdr)
+    kept = screening.names(screening.kept()).tolist()
+    return Section(
+        "The kept set",
+        "This method gives no p-values, so these are candidates, and not discoveries.",
+        table=pd.DataFrame({"rank": np.arange(1, len(kept) + 1), "feature": kept}),
+        folded=len(kept) > TOP,
+    )
 
 
 def discovery_section(table: pd.DataFrame, fdr: float, noun: str = "feature") -> Section:
     """List the rows of a table of discoveries."""
-    text = f"No {noun} passes at a {100 * fdr:g}% false discovery rate."
     if len(table):
         text = (
             f"The list has {counted(len(table), noun)}. On average over studies, at most "
             f"{100 * fdr:g}% of such a list is false."
         )
+    else:
+        text = f"No {noun} passes {at_rate(fdr)}."
     return Section("Discoveries", text, table=table, folded=len(table) > TOP)
 
 
-def screen_report(fit: Any, path: Any, signals: Any) -> Report:
-    """Make that of a `ScreenResult`."""
-    store, place = fit._store, checked_path(path)
-    screening, summary = store.screening, summarise(store, TOP, shareable=True)
-    fdr, table = screening.false_discovery_rate, fit.to_frame()
-    sentences = [methods.opening(store), *methods.test(store), *methods.design(store)]
-    sections = [Section.of("The strongest features", summary)]
-    if "q_value" in table and table["q_value"].notna().any():
-        shown = ["rank", "feature", "tau", "z", "pattern", "n", "p_value", "q_value"]
-        passing = table[table["q_value"] <= fdr].filter(shown).dropna(axis=1, how="all")
-        sections.append(discovery_section(passing, fdr))
-        learnt = screening.discoveries().details is not None
-        sentences.append(methods.false_discoveries(learnt, fdr))
-    else:
-        kept = pd.DataFrame({"feature": fit.predict_set()}).rename(lambda row: row + 1)
-        text = "This method gives no p-values, so these are candidates, and not discoveries."
-        table = kept.rename_axis("rank").reset_index()
-        sections.append(Section("The kept set", text, table=table, folded=len(kept) > TOP))
-        sentences += methods.cut_off(store)
-    if "seen" in summary.table:
-        response, count = screening.response, len(screening.scored)
-        sentences.append(methods.effects(Scale.of(response), count, response.competing is not None))
-    if isinstance(found := _signals(fit, signals), Signals):
-        sections.append(_signal_section(found))
-        sentences.append(methods.signals(found._coverage))
-    elif found:
-        sections.append(Section("Independent signals", found))
-    sections.append(Section("Plots", pictures=[*_pictures(fit, store)]))
-    return rendered(place, summary, sections, sentences)
-
-
-def _signals(fit: Any, asked: Any) -> Signals | str:
-    """Find the signals, or say why there are none to show."""
-    screening = fit._screening
-    if isinstance(asked, Signals):
-        if not np.array_equal(
-            asked._store.screening.census.fingerprints, screening.census.fingerprints
-        ):
-            raise ScreenError("These signals are of another screen. Pass this result's own.")
-        return asked
-    if not (isinstance(asked, bool) or (isinstance(asked, str) and asked == "auto")):
-        raise ScreenError(
-            f"signals takes 'auto', True, False or fit.signals(), not {quoted(asked)}."
-        )
-    if asked is True:
-        return fit.signals()
-    if not asked or not (fit.tau == "all" or screening.options.method == "cox"):
-        return ""
-    if screening.fitter.cost * len(screening.scored) > QUICK_SCREEN:
-        return "They were not searched for, as that takes several screens. Pass signals=True."
-    try:
-        with held_warnings():  # its summary says the same
-            return fit.signals()
-    except ScreenError as error:
-        return f"They could not be searched for. {error}"
-
-
-def _signal_section(signals: Signals) -> Section:
-    summary, members = signals.summary(), signals.to_frame().groupby("signal")["feature"]
-    facts = [fact for fact in summary.facts if fact[0] in ("Accounted for", "Notice")]
-    facts += [(f"Set {k}", methods.in_words(own.tolist(), 20)) for k, own in members]
-    caption = "Each feature's evidence, before and after the leads are allowed for."
-    pictures = [picture(signals.plot, caption)]
-    return Section.of(
-        "Independent signals", summary, text=summary.answer, facts=facts, pictures=pictures
-    )
-
-
-def _pictures(fit: Any, store: ColumnStore) -> Iterator[Any]:
+def _pictures(store: ColumnStore) -> Iterator[Picture | None]:
+    """Draw the main plots. Any that this screen cannot have is None."""
     screening = store.screening
-    shown = screening.names(_with_large_groups(store)).tolist()
-    if screening.tests() is None:
-        yield picture(fit.plot, "The features' utilities, by rank.")
+
+    def draw(kind: str, features: Ints | None, caption: str) -> Picture | None:
+        return picture(partial(PLOTS[kind], store, None, features, None), caption)
+
+    if screening.scores.tests is None:
+        yield draw("utility", None, "The features' utilities, by rank.")
     for kind, caption in P_VALUE_PLOTS.items():
-        yield picture(partial(fit.plot, kind), caption)
-    if not shown:
+        yield draw(kind, None, caption)
+
+    features = _with_large_groups(store)
+    if not len(features):
         return
-    few = shown[: 10 if screening.response.arm is None else 3]
+    # Under an interaction each feature takes a panel or a row for every group.
+    interaction = screening.analysis.design.exposure is not None
     caption = "The effects of the strongest features, with 95% intervals."
-    yield picture(partial(fit.plot, "forest", features=few), caption)
-    caption = f"Why {shown[0]} ranks high: each of its tests, and the outcome in its groups."
-    yield (evidence := picture(partial(fit.plot, "evidence", features=shown[:1]), caption))
-    if evidence is None:
-        caption = (
-            "The outcome in the groups of the strongest features. They were picked on these rows."
-        )
-        few = shown[: 3 if screening.response.arm is None else 1]
-        yield picture(partial(fit.plot, "survival", features=few), caption)
+    yield draw("forest", features[: 3 if interaction else 10], caption)
+
+    best = screening.catalogue.names[features[0]]
+    caption = f"Why {best} ranks high: each of its tests, and the outcome in its groups."
+    evidence = draw("evidence", features[:1], caption)
+    if evidence is not None:
+        yield evidence
+        return
+    caption = "The outcome in the groups of the strongest features. They were picked on these rows."
+    yield draw("survival", features[: 1 if interaction else 3], caption)
 
 
-def _with_large_groups(store: ColumnStore) -> np.ndarray:
+def _with_large_groups(store: ColumnStore) -> Ints:
     """List the top features none of whose groups is so small that its curve shows a patient."""
-    screening, found = store.screening, []
-    for at in (at for at in screening.order()[:TOP].tolist() if at in store.copies):
-        numbers, _ = number_rows(
-            store.copies[at], screening.catalogue.levels.get(at), screening.response, 3
-        )
-        sizes = screening.response.count_subjects(
-            numbers == np.unique(numbers[numbers >= 0])[:, None]
-        )
-        found += [at] * bool(sizes.min() >= FEWEST_SUBJECTS)
+    screening = store.screening
+    response = screening.response
+    found = []
+    for position in screening.order()[:TOP].tolist():
+        if position not in store.copies:
+            continue
+        levels = screening.catalogue.levels.get(position)
+        group_of_row, _ = number_rows(store.copies[position], levels, response, GROUPS)
+        groups = np.unique(group_of_row[group_of_row >= 0])
+        sizes = response.count_subjects(group_of_row == groups[:, None])
+        if sizes.min() >= FEWEST_NAMED_SUBJECTS:
+            found.append(position)
     return np.array(found, int)
