@@ -1,0 +1,61 @@
+"""Nothing has moved since commit 4635478: no figure, word or plot. What it stored still opens.
+
+Run one case, or the cases of one object, by name:
+
+    pytest tests/released/test_release_5.py -k all_plain-estimates
+"""
+
+import pickle
+
+import pytest
+
+from . import comparing, program_5, recording_5
+from .comparing import Tolerance
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+]
+
+RECORDED = comparing.read_answers("answers-5.json.gz")
+PICKLES = comparing.read_pickle("format-5.pickle.gz")
+
+ROUND_OFF = Tolerance(relative=1e-7, absolute=1e-10)
+
+
+def tolerance(case):
+    return ROUND_OFF
+
+
+def differences(case, answer):
+    return comparing.differences(case, answer, RECORDED[case], tolerance(case))
+
+
+def test_every_case_is_recorded():
+    assert list(program_5.CASES) == list(RECORDED)
+    assert list(PICKLES) == program_5.STORED
+
+
+@pytest.mark.parametrize("case", RECORDED)
+def test_a_new_run_gives_the_recorded_answer(case):
+    answer = recording_5.record(program_5.CASES[case])
+    comparing.assert_none(differences(case, answer))
+
+
+@pytest.mark.parametrize("name", PICKLES)
+def test_a_stored_object_gives_the_recorded_answers(name):
+    opened = pickle.loads(PICKLES[name])
+    labels = list(program_5.THINGS[name].questions)
+    held = [label for label in labels if label in program_5.HELD] or labels
+    found = []
+
+    # What an object holds needs no data, and survives being stored again.
+    for thing in (opened, comparing.stored_again(opened)):
+        for label in held:
+            found += differences(f"{name}-{label}", program_5.record_answer(name, label, thing))
+
+    linked = program_5.linked(name, opened)
+    for label in labels:
+        if label not in held:
+            found += differences(f"{name}-{label}", program_5.record_answer(name, label, linked))
+    comparing.assert_none(found)
