@@ -1,50 +1,43 @@
-"""Least squares within cells, for many fits that each have their own functions and masses.
+"""Least squares within cells, for b fits that each have their own columns and weights.
 
-Rows are listed by cell. numpy would spend longer on calling BLAS for each fit than on its sums.
+A cell is a run of neighbouring rows with a constant of its own, such as one arm of one stratum.
+Centring the columns in each cell fits those constants, and `products` then gives the normal
+equations of the rest.
 """
+
+from itertools import pairwise
 
 import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
-from qascreen.jit.compiled import kernel, vector_routine
-from qascreen.jit.loops import multiply, project
+from qascreen.numerics.grouped import divide_or_zero
+
+FEW_CELLS = 8  # up to which a loop over the cells is quicker than a pass over all of them at once
 
 
-@kernel
-def centre_in_cells(lines: Floats, masses: Floats, bounds: Ints) -> None:
-    """Take each cell's weighted mean off (b, s, n) lines, in place. `masses` is (b, n)."""
-    for f in range(len(lines)):
-        for cell in range(len(bounds) - 1):
-            rows = slice(bounds[cell], bounds[cell + 1])
-            for s in range(lines.shape[1]):
-                _centre(lines[f, s][rows], masses[f][rows])
+def centre_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> None:
+    """Subtract ``sum(w x) / sum(w)`` within each cell from (b, c, n) columns, in place.
+
+    `weights` is (b, n). Cell k has the rows from ``bounds[k]`` up to ``bounds[k + 1]``, and the
+    bounds run from 0 to n. A cell with no weight is left as it is.
+    """
+    weights = weights[:, None]
+    bounds = np.unique(bounds)  # this drops the cells with no rows
+    if len(bounds) - 1 <= FEW_CELLS:
+        for start, stop in pairwise(bounds):
+            cell = columns[..., start:stop]
+            cell_weights = weights[..., start:stop]
+            sums = cell @ cell_weights.mT
+            cell -= divide_or_zero(sums, cell_weights.sum(axis=2, keepdims=True))
+        return
+    sums = np.add.reduceat(columns * weights, bounds[:-1], axis=2)
+    means = divide_or_zero(sums, np.add.reduceat(weights, bounds[:-1], axis=2))
+    columns -= np.repeat(means, np.diff(bounds), axis=2)
 
 
-@vector_routine
-def _centre(values: Floats, mass: Floats) -> None:
-    total = size = 0.0
-    for i in range(len(values)):
-        total, size = total + mass[i] * values[i], size + mass[i]
-    mean = total / size if size > 0.0 else 0.0
-    for i in range(len(values)):
-        values[i] -= mean
+def products(left: Floats, right: Floats, weights: Floats) -> Floats:
+    """Give the (b, l, r) sums ``sum_i w_i left_ji right_ki``.
 
-
-def products(left: Floats, right: Floats, masses: Floats) -> Floats:
-    """Give the (b, l, r) weighted products of (b, l, n) and (b, r, n) lines."""
-    out = np.empty((*left.shape[:2], right.shape[1]))
-    _products(left, right, masses, left is right, np.empty(masses.shape[1]), out)
-    return out
-
-
-@kernel
-def _products(
-    left: Floats, right: Floats, masses: Floats, symmetric: bool, weighted: Floats, out: Floats
-) -> None:
-    for f in range(len(left)):
-        for j in range(left.shape[1]):
-            multiply(left[f, j], masses[f], weighted)
-            width = min((j + 4) // 4 * 4, right.shape[1]) if symmetric else right.shape[1]
-            project(right[f], weighted, width, out[f, j], len(weighted))
-            for k in range(j if symmetric else 0):
-                out[f, k, j] = out[f, j, k]
+    `left` is (b, l, n), `right` is (b, r, n), and `weights` is (b, n).
+    """
+    return left @ (right * weights[:, None]).mT

@@ -1,249 +1,253 @@
-"""Cox's partial likelihood with Efron's ties, for many fits at once, on any risk sets."""
+"""Cox's partial likelihood with Efron's ties, for many fits at once, on any risk sets.
+
+Row i has the index eta_i, the case weight w_i and the risk r_i = w_i exp(eta_i). Each event e
+gives one term, and the log likelihood is
+
+    l = sum_e [w_e eta_e - u_e log D_e],        D_e = sum_i a_ei r_i.
+
+With no ties, u_e = w_e, and a_ei = Y_i(t_e) says whether row i is at risk at the event's time.
+Breslow's rule treats ties in the same way. Under Efron's rule, the k-th of m tied events
+(k = 0, ..., m - 1) sees a risk set which a fraction k / m of each of them has already left. So
+a_ei = 1 - k / m for the tied rows, and u_e is their mean weight.
+
+With the hazard increment h_e = u_e / D_e, and a column's mean xbar_e = sum_i a_ei r_i x_i / D_e:
+
+    expected events    E_i = r_i sum_e a_ei h_e
+    residual           w_i N_i - E_i,    where N_i is 1 for an event and otherwise 0
+    curvature          (H x)_i = r_i sum_e a_ei h_e (x_i - xbar_e)
+    score residual     w_i N_i (x_i - the mean of xbar_e at its time) - (H x)_i
+
+Strata, delayed entry and competing risks are all in Y, which `RiskSets` holds.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
-from qascreen.jit.compiled import kernel, routine
-from qascreen.jit.elementary import scaled_exponentials, sum_of_logs
-from qascreen.jit.loops import fill, multiply
-from qascreen.numerics.regression.newton import Fits, Point, fit_one
+from qascreen.numerics.regression.likelihood import Fits, Point, no_columns, weights_of
+from qascreen.numerics.regression.newton import fit_one
+from qascreen.numerics.regression.steep import RescaledSweep
 from qascreen.numerics.risk_sets import RiskSets
-from qascreen.numerics.sweep import Sweep, add_over_rows, add_over_slots
+from qascreen.numerics.sweep import Sweep
 
-STEEP = 300.0  # the size of an index past which one scale cannot hold all of its risks
-NO_ONE = -1e300  # the largest index of an empty set
-
-
-class Deaths(NamedTuple):
-    """The rows with an event."""
-
-    rows: Ints
-    slots: Ints
-    spans: Floats  # what each one's term is multiplied by
-    most_terms: float  # at one slot: 1 for Breslow's rule
+# The size of an index past which its risks are rescaled. Up to it, even the ratio of two risks
+# is within the range of floating point, which ends near exp(709).
+STEEP = 300.0
 
 
-class Work(NamedTuple):
-    """What one fit writes. A slot's sums are relative to the largest risk in it."""
+class Events(NamedTuple):
+    """The d events of some risk sets, listed by slot. They fall at t of the s slots."""
 
-    rescaled: Sweep  # for a steep index: the risk sets, times each row's risk
-    tops: Floats  # (cells,) the largest index so far along each of its chains
-    risks: Floats  # (n,) weighted; for a steep index the weights alone
-    room: Floats  # (n,)
-    own: Floats  # (deaths,) the risk of each; empty if Efron's rule has no ties to mend
-    terms: Floats  # (2, deaths) the risk set's sum in each term, and the term's weight
-    slots: Floats  # (LINES, s)
+    rows: Ints  # (d,)
+    slots: Ints  # (d,)
+    spans: Floats  # (d,) what each one's term of the likelihood is multiplied by
+    firsts: Ints  # (t,) the first event at each of the t slots
+    times: Ints  # (d,) which of the t slots each one falls at
+    n_slots: int  # s
+    efron: bool  # whether there are ties, and Efron's rule is to treat them
 
+    @classmethod
+    def of(cls, sets: RiskSets, efron: bool, spans: Floats | None) -> "Events":
+        """List the events of some risk sets. `spans` has an entry for each slot."""
+        rows = np.flatnonzero(sets.event)
+        rows = rows[np.argsort(sets.stop[rows], kind="stable")]
+        slots = sets.stop[rows] - 1
+        is_first = np.diff(slots, prepend=-1) > 0
+        return cls(
+            rows=rows,
+            slots=slots,
+            spans=np.ones(len(rows)) if spans is None else spans[slots],
+            firsts=np.flatnonzero(is_first),
+            times=np.cumsum(is_first) - 1,
+            n_slots=len(sets.times),
+            efron=efron and not is_first.all(),
+        )
 
-# Efron's rule gives each of several tied deaths a term, in which a share of them has gone. Each
-# slot sums its terms' hazards, and their hazards over their risks, by powers of that share.
-TOP, COUNT, MASS, ALL, TIED, HAZARD, HAZARD_1, RATE, RATE_1, RATE_2, OWED, LINES = range(12)
+    def sum_by_time(self, values: Floats) -> Floats:
+        """Sum (..., d) values over the events at each time, to give (..., t)."""
+        if len(self.firsts) == len(self.rows):
+            return values
+        return np.add.reduceat(values, self.firsts, axis=-1)
+
+    def sum_over_ties(self, values: Floats) -> Floats:
+        """Give each event the sum of (..., d) values over all the events at its time."""
+        return self.sum_by_time(values).take(self.times, axis=-1)
+
+    def sum_by_slot(self, values: Floats) -> Floats:
+        """Sum (..., d) values over the events at each slot, to give (..., s)."""
+        by_time = self.sum_by_time(values)
+        if len(self.firsts) == self.n_slots:
+            return by_time
+        by_slot = np.zeros((*values.shape[:-1], self.n_slots))
+        by_slot[..., self.slots[self.firsts]] = by_time
+        return by_slot
 
 
 class PartialLikelihood:
-    """A `Likelihood` whose index is a log hazard. `spans` weigh the terms of each slot."""
+    """A `Likelihood` whose index is a log hazard ratio.
+
+    Ties follow Efron's rule, or Breslow's if `efron` is false. `spans` has a number for each slot,
+    by which its terms are multiplied. A test of proportional hazards needs that.
+    """
 
     def __init__(self, sets: RiskSets, efron: bool = True, spans: Floats | None = None) -> None:
-        self.sets, self.weights, self.counted = sets, sets.weights, sets.event
-        rows = np.flatnonzero(sets.event)
-        slots = (sets.stop[rows] - 1).astype(np.uint32)
-        self.tied = efron and bool(np.bincount(slots).max(initial=0) > 1)
-        spans = np.ones(len(rows)) if spans is None else spans[slots]
-        self.deaths = Deaths(rows.astype(np.uint32), slots, spans, np.inf if efron else 1.0)
+        self.sets = sets
+        self.weights = sets.weights
+        self.counted = sets.event
+        self.events = Events.of(sets, efron, spans)
 
     def __call__(self, index: Floats, weights: Floats, columns: Floats) -> Point:
-        return self._run(index, weights, columns, False)[0]
+        return self._evaluate(index, weights, columns, influences=False)
 
     def influences(self, index: Floats, weights: Floats, columns: Floats) -> Floats:
-        return self._run(index, weights, columns, True)[0].curvature
+        """Return the (b, c, n) score residuals."""
+        return self._evaluate(index, weights, columns, influences=True).curvature
 
     def hazards(self, index: Floats) -> Floats:
-        """Return the baseline's increment at each slot, for an index of 0."""
-        slots = self._run(index[None], self.weights[None], np.empty((1, 0, len(index))), False)[1]
-        return slots[HAZARD] * np.exp(-slots[TOP])
+        """Return the baseline hazard's increment at each slot, given the rows' (n,) indexes."""
+        events = self.events
+        is_steep = _is_steep(index)
+        terms = Terms(self.sets.sweep, events, index[None], self.weights[None], is_steep)
+        with np.errstate(over="ignore"):
+            increments = terms.hazards * np.exp(-terms.log_scales)
+        return events.sum_by_slot(increments)[0, 0]
 
-    def _run(
-        self, index: Floats, weights: Floats, columns: Floats, influences: bool
-    ) -> tuple[Point, Floats]:
-        sweep, deaths = self.sets.sweep, len(self.deaths.rows)
-        own = {k: np.empty_like(getattr(sweep, k)) for k in ("scales", "carries", "factors")}
-        slots, (risks, room) = np.empty((LINES, len(self.sets.times))), np.empty((2, len(index.T)))
-        work = Work(
-            sweep._replace(**own), np.empty(len(sweep.slots)), risks, room,
-            np.empty(deaths * self.tied), np.empty((2, deaths)), slots,
-        )  # fmt: skip
-        found = Point(np.empty(len(index)), np.empty(index.shape), np.empty(columns.shape))
-        index, weights, columns = (
-            np.require(a, float, ["C", "W"]) for a in (index, weights, columns)
-        )
-        _evaluate(sweep, self.deaths, index, weights, columns, influences, work, found)
-        return found, slots
+    def _evaluate(self, index: Floats, weights: Floats, columns: Floats, influences: bool) -> Point:
+        """Evaluate all the fits as if none were steep, and then those that are with more care."""
+        sweep = self.sets.sweep
+        if not _is_steep(index):
+            return cox_point(sweep, self.events, index, weights, columns, influences)
+
+        steep = (np.abs(index) > STEEP).any(axis=1)
+        harmless = np.where(steep[:, None], 0.0, index)
+        point = cox_point(sweep, self.events, harmless, weights, columns, influences)
+        terms = Terms(sweep, self.events, index[steep], weights_of(steep, weights), rescaled=True)
+        for whole, part in zip(point, terms.point(columns[steep], influences), strict=True):
+            whole[steep] = part
+        return point
+
+
+def _is_steep(index: Floats) -> bool:
+    """Tell whether any index is beyond `STEEP`. One fit's NaN must not hide another's."""
+    return not (index.min(initial=0.0) >= -STEEP and index.max(initial=0.0) <= STEEP)
+
+
+def cox_point(
+    sweep: Sweep, events: Events, index: Floats, weights: Floats, columns: Floats, influences: bool
+) -> Point:
+    """Evaluate the partial likelihood at (b, n) indexes, none of which is steep.
+
+    With `influences`, the score residuals stand in the place of the curvature.
+    """
+    return Terms(sweep, events, index, weights, rescaled=False).point(columns, influences)
+
+
+class Terms:
+    """The terms of b partial likelihoods, in the symbols at the top of this module.
+
+    Arrays are (b, 1, n) by row or (b, 1, d) by event, so that they broadcast against columns. If
+    the risks are `rescaled`, those in each event's term are divided by ``exp(log_scales)``.
+    """
+
+    def __init__(
+        self, sweep: Sweep, events: Events, index: Floats, weights: Floats, rescaled: bool
+    ) -> None:
+        self.events = events
+        self.event_weights = weights.take(events.rows, axis=1)[:, None]  # w_e
+        self.present = self.event_weights > 0
+        self.event_index = index.take(events.rows, axis=1)[:, None]  # eta_e
+
+        # 1. The risks.
+        self.sweep: Sweep | RescaledSweep
+        self.log_scales: Floats | float
+        if rescaled:
+            self.sweep = RescaledSweep(sweep, events.n_slots, index, weights)
+            self.log_scales = np.where(self.present, self.sweep.tops[:, None, events.slots], 0.0)
+            self.event_index = np.where(self.present, self.event_index - self.log_scales, 0.0)
+            # The rescaled sweep holds the exponentials.
+            self.risks = np.broadcast_to(weights, index.shape)[:, None]
+        else:
+            self.sweep = sweep
+            self.log_scales = 0.0
+            self.risks = (weights * np.exp(index))[:, None]
+
+        # 2. The rule for ties.
+        self.term_weights = self.event_weights  # u_e
+        if events.efron:
+            self.event_risks = self.event_weights * np.exp(self.event_index)
+            self.fractions, self.term_weights = self._efron_rule()
+
+        # 3. The denominators D_e, with 1 for an absent event, and the hazard increments h_e.
+        sums = self._sum_over_rows(self.risks, event_values=1.0)
+        self.denominators = np.where(self.present, sums, 1.0)
+        self.hazards = events.spans * self.term_weights / self.denominators
+
+    def point(self, columns: Floats, influences: bool) -> Point:
+        """Return the likelihood and its derivatives, or with `influences` the score residuals."""
+        events = self.events
+        terms = self.event_weights * self.event_index
+        terms -= self.term_weights * np.log(self.denominators)
+        log_likelihood = terms[:, 0] @ events.spans
+
+        expected = self._sum_over_events(self.hazards)
+        observed = np.zeros((len(self.event_weights), expected.shape[2]))
+        observed[:, events.rows] = events.spans * self.event_weights[:, 0]
+        residuals = observed - expected[:, 0]
+        if columns.shape[1] == 0:
+            return Point(log_likelihood, residuals, np.empty(columns.shape))
+
+        event_values = columns.take(events.rows, axis=2)
+        means = self._sum_over_rows(self.risks * columns, event_values) / self.denominators
+        curvature = expected * columns
+        curvature -= self._sum_over_events(self.hazards * means)
+        if not influences:
+            return Point(log_likelihood, residuals, curvature)
+
+        if events.efron:
+            counts = events.sum_over_ties(self.present.astype(float))
+            means = events.sum_over_ties(means * self.present) / np.maximum(counts, 1.0)
+        scores = -curvature
+        scores[..., events.rows] += events.spans * self.event_weights * (event_values - means)
+        return Point(log_likelihood, residuals, scores)
+
+    def _efron_rule(self) -> tuple[Floats, Floats]:
+        """Give each event its fraction k / m, and the mean weight u_e of those tied with it."""
+        events = self.events
+        present = self.present.astype(float)
+        counts = np.maximum(events.sum_over_ties(present), 1.0)
+        earlier = np.cumsum(present, axis=-1) - present
+        earlier_ties = earlier - earlier.take(events.firsts[events.times], axis=-1)
+        mean_weights = events.sum_over_ties(self.event_weights) / counts
+        return earlier_ties / counts, mean_weights * present
+
+    def _sum_over_rows(self, risk_values: Floats, event_values: Floats | float) -> Floats:
+        """Give ``sum_i a_ei r_i x_i`` for each event, from r x by row and x by event."""
+        events = self.events
+        by_slot = self.sweep.over_rows(risk_values, events.n_slots)
+        sums = by_slot.take(events.slots, axis=-1)
+        if events.efron:
+            sums -= self.fractions * events.sum_over_ties(self.event_risks * event_values)
+        return sums
+
+    def _sum_over_events(self, values: Floats) -> Floats:
+        """Give ``r_i sum_e a_ei values_e`` for each row."""
+        events = self.events
+        n_rows = self.risks.shape[2]
+        sums = self.risks * self.sweep.over_slots(events.sum_by_slot(values), n_rows)
+        if events.efron:
+            already_left = events.sum_over_ties(self.fractions * values)
+            sums[..., events.rows] -= self.event_risks * already_left
+        return sums
 
 
 def fit_cox(design: Floats, sets: RiskSets, ridge: float = 0.0) -> Fits:
-    """Fit the rows of `design` together. The log likelihood is over that of the model with none."""
-    likelihood, blank = PartialLikelihood(sets), np.zeros((1, design.shape[1]))
+    """Fit one Cox model to the (c, n) `design`, and return it with no axis of fits.
+
+    Its log likelihood is given as the gain over the model with no columns.
+    """
+    likelihood = PartialLikelihood(sets)
     fit = fit_one(likelihood, design, ridge)
-    flat = likelihood(blank, sets.weights[None], blank[None, :0]).log_likelihood[0]
-    return fit._replace(log_likelihood=fit.log_likelihood - flat)
-
-
-@kernel
-def _evaluate(
-    sweep: Sweep,
-    deaths: Deaths,
-    index: Floats,
-    weights: Floats,
-    columns: Floats,
-    influences: bool,
-    work: Work,
-    found: Point,
-) -> None:
-    for f in range(len(index)):
-        weight, expected = weights[f % len(weights)], found.residuals[f]
-        steep = _is_steep(index[f])
-        sets = work.rescaled if steep else sweep
-        if steep:
-            _rescale(sweep, index[f], weight, work)
-        else:
-            fill(work.slots[TOP], 0.0)
-            scaled_exponentials(index[f], weight, work.risks)
-        log_likelihood = _count_deaths(deaths, index[f], weight, steep, work)
-        found.log_likelihood[f] = log_likelihood - _sum_terms(sets, deaths, work, expected)
-        for j in range(columns.shape[1]):
-            _times_information(
-                sets,
-                deaths,
-                columns[f, j],
-                weight,
-                expected,
-                influences,
-                work,
-                found.curvature[f, j],
-            )
-        for i in range(len(expected)):
-            expected[i] = -expected[i]
-        for d in range(len(deaths.rows)):
-            expected[deaths.rows[d]] += weight[deaths.rows[d]] * deaths.spans[d]
-
-
-@routine
-def _rescale(sweep: Sweep, index: Floats, weights: Floats, work: Work) -> None:
-    """Put the risks into `work.rescaled`, so that none overflows or is lost."""
-    rows, cells, scales, slots, carries, factors = sweep
-    _, _, risks, _, own_carries, own_factors = work.rescaled
-    tops, slot_tops = work.tops, work.slots[TOP]
-    fill(tops, NO_ONE)
-    fill(slot_tops, NO_ONE)
-    for piece in range(len(rows)):
-        if weights[rows[piece]] > 0.0 and index[rows[piece]] > tops[cells[piece]]:
-            tops[cells[piece]] = index[rows[piece]]
-    for cell in range(len(tops)):
-        if carries[cell] and tops[cell - 1] > tops[cell]:
-            tops[cell] = tops[cell - 1]
-        own_carries[cell] = np.exp(tops[cell - 1] - tops[cell]) if carries[cell] else 0.0
-        if tops[cell] > slot_tops[slots[cell]]:
-            slot_tops[slots[cell]] = tops[cell]
-    for cell in range(len(tops)):
-        own_factors[cell] = factors[cell] * np.exp(tops[cell] - slot_tops[slots[cell]])
-    for piece in range(len(rows)):
-        relative = index[rows[piece]] - tops[cells[piece]]
-        risks[piece] = scales[piece] * np.exp(relative) if weights[rows[piece]] else 0.0
-    for i in range(len(weights)):
-        work.risks[i] = weights[i]
-
-
-@routine
-def _is_steep(index: Floats) -> bool:
-    count = 0
-    for i in range(len(index)):
-        count += abs(index[i]) > STEEP
-    return count > 0
-
-
-@routine
-def _count_deaths(deaths: Deaths, index: Floats, weights: Floats, steep: bool, work: Work) -> float:
-    """Total each slot's deaths, and return the sum of their indexes."""
-    (rows, slots, spans, most_terms), at, own, log_likelihood = deaths, work.slots, work.own, 0.0
-    top, count, mass, tied = at[TOP], at[COUNT], at[MASS], at[TIED]
-    for line in range(COUNT, LINES):
-        fill(at[line], 0.0)
-    for d in range(len(rows)):
-        weight, s = weights[rows[d]], slots[d]
-        count[s] += weight > 0.0 and count[s] < most_terms
-        mass[s] += weight * spans[d]
-        log_likelihood += weight * spans[d] * (index[rows[d]] - top[s]) if weight else 0.0
-    for d in range(len(own)):
-        risk, s = work.risks[rows[d]], slots[d]
-        own[d] = risk * np.exp(index[rows[d]] - top[s]) if steep and risk else risk
-        tied[s] += own[d]
-    return log_likelihood
-
-
-@routine
-def _sum_terms(sets: Sweep, deaths: Deaths, work: Work, out: Floats) -> float:
-    """Sum the logarithms of the risk sets' sums, and put each row's expected events in `out`."""
-    at, own, sums, weights, done = work.slots, work.own, work.terms[0], work.terms[1], 0
-    count, mass, every, tied = at[COUNT], at[MASS], at[ALL], at[TIED]
-    hazard, hazard_1 = at[HAZARD], at[HAZARD_1]
-    rate, rate_1, rate_2 = at[RATE], at[RATE_1], at[RATE_2]
-    add_over_rows(sets, work.risks, every)
-    for s in range(len(count)):
-        if count[s] == 1.0:
-            sums[done], weights[done], inverse = every[s], mass[s], 1.0 / every[s]
-            hazard[s], rate[s], done = mass[s] * inverse, mass[s] * inverse * inverse, done + 1
-            continue
-        for gone in range(int(count[s])):
-            share, weight = gone / count[s], mass[s] / count[s]
-            sums[done], weights[done] = every[s] - share * tied[s], weight
-            inverse, done = 1.0 / sums[done], done + 1
-            step = weight * inverse
-            hazard[s], hazard_1[s] = hazard[s] + step, hazard_1[s] + step * share
-            rate[s], rate_1[s] = rate[s] + step * inverse, rate_1[s] + step * inverse * share
-            rate_2[s] += step * inverse * share * share
-    fill(work.room, 0.0)
-    add_over_slots(sets, hazard, work.room)
-    multiply(work.room, work.risks, out)
-    for d in range(len(own)):
-        out[deaths.rows[d]] -= own[d] * hazard_1[deaths.slots[d]]
-    return sum_of_logs(sums[:done], weights)
-
-
-@routine
-def _times_information(
-    sets: Sweep,
-    deaths: Deaths,
-    x: Floats,
-    weights: Floats,
-    expected: Floats,
-    influences: bool,
-    work: Work,
-    out: Floats,
-) -> None:
-    """Multiply a column by the information or, for `influences`, find its score residuals."""
-    (rows, slots, spans, _), at, own = deaths, work.slots, work.own
-    sign = -1.0 if influences else 1.0
-    every, tied, rate, rate_1, rate_2 = at[ALL], at[TIED], at[RATE], at[RATE_1], at[RATE_2]
-    room, risks, owed = work.room, work.risks, at[OWED]
-    fill(every, 0.0)
-    fill(tied, 0.0)
-    multiply(risks, x, room)
-    add_over_rows(sets, room, every)
-    for d in range(len(own)):
-        tied[slots[d]] += own[d] * x[rows[d]]
-    for s in range(len(every)):
-        owed[s] = rate_1[s] * tied[s] - rate[s] * every[s]
-    fill(room, 0.0)
-    add_over_slots(sets, owed, room)
-    for i in range(len(x)):
-        out[i] = sign * (expected[i] * x[i] + risks[i] * room[i])
-    for d in range(len(own)):
-        s = slots[d]
-        out[rows[d]] += sign * own[d] * (rate_1[s] * every[s] - rate_2[s] * tied[s])
-    for d in range(len(rows) if influences else 0):
-        row, s = rows[d], slots[d]
-        if weights[row] and spans[d]:
-            mean = (at[HAZARD, s] * every[s] - at[HAZARD_1, s] * tied[s]) / at[MASS, s]
-            out[row] += weights[row] * spans[d] * (x[row] - mean)
+    zero_index = np.zeros((1, design.shape[1]))
+    null = likelihood(zero_index, sets.weights[None], no_columns(zero_index))
+    return fit._replace(log_likelihood=fit.log_likelihood - null.log_likelihood[0])
