@@ -104,7 +104,7 @@ def has_stranded_rows(neighbourhoods: Neighbourhoods, lost: Flags, first_survivo
     distance = np.fmin(rising - nearest_below, nearest_above - rising)
     has_neighbour = distance < bandwidths[:, None]
     is_stranded = lost[order] & ~np.isnan(rising) & ~has_neighbour
-    return is_stranded.any(axis=1)
+    return np.count_nonzero(is_stranded, axis=1) > 0
 
 
 def beran_weights(u, bandwidths, time, event, horizons, out):  # type: ignore  # ALIAS: remove

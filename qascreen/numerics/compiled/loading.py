@@ -55,7 +55,7 @@ def _fingerprint(values: Floats) -> tuple[int, bool]:
     to_replace = 0
     for i in range(len(values)):
         is_finite = abs(values[i]) < np.inf
-        bits = np.float64(values[i]).view(np.int64) if is_finite else 0
+        bits = int(np.float64(values[i]).view(np.int64)) if is_finite else 0
         fingerprint += (bits ^ (bits >> 32)) * (2 * i + 1)
         if not is_finite or values[i] == SAS_ZERO:
             to_replace += 1
@@ -135,7 +135,7 @@ def _measure(x: Floats, table: Floats) -> None:
 @routine
 def _as_ordered_integer(value: float) -> int:
     """Map floats to integers in the same order, whose extremes a vectorised loop can find."""
-    bits = np.float64(value).view(np.int64)
+    bits = int(np.float64(value).view(np.int64))
     return bits ^ ALL_BUT_SIGN if bits < 0 else bits
 
 

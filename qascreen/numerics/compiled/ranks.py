@@ -129,9 +129,10 @@ def _radix_sort(keys: Ints) -> None:
 def _deal_by_digit(keys: Ints, position: int, places: Ints, out: Ints) -> None:
     """Copy the keys in order of one digit, and else as they were. `places` counts each digit."""
     total = 0
-    for digit in range(len(places)):
-        count = places[digit]
-        places[digit] = total
+    # Turn each digit's count into the place at which its keys start.
+    for k in range(len(places)):
+        count = places[k]
+        places[k] = total
         total += count
     for i in range(len(keys)):
         key = keys[i]
