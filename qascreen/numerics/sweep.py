@@ -160,9 +160,6 @@ def sum_over_slots(sweep: Sweep, values: Floats, n_rows: int) -> Floats:
     return sum_by_group(pieces, sweep.rows, n_rows)
 
 
-as_lines = as_matrix  # ALIAS: remove
-
-
 def __getattr__(name: str) -> object:  # ALIAS: remove
     if name in ("add_over_rows", "add_over_slots"):
         from qascreen.numerics import _old_sweep

@@ -15,7 +15,7 @@ from qascreen.core.arrays import Flags, Floats
 from qascreen.numerics.censoring.kaplan_meier import Periods
 from qascreen.numerics.compiled.choice import Twins
 
-TWINS = Twins("beran", compile_seconds=1.8)
+TWINS = Twins("beran", compile_seconds=2.2)
 
 BATCH_CELLS = 30_000  # of the features that are weighed together, whose arrays then stay in cache
 FAR_AWAY = -2.0  # in bandwidths. A missing value is put here, where no midrank is its neighbour
@@ -34,7 +34,7 @@ def _pairs_of_rows(
     return out.size * len(periods.time)
 
 
-@TWINS.has_twin(saves=1.5, cells=_pairs_of_rows)
+@TWINS.has_twin(saves=1.2, cells=_pairs_of_rows)
 def fill_beran_weights(
     neighbourhoods: Neighbourhoods, periods: Periods, horizons: Floats, out: Floats
 ) -> None:
