@@ -158,11 +158,3 @@ def sum_over_slots(sweep: Sweep, values: Floats, n_rows: int) -> Floats:
     to_chain_end = backwards[:, ::-1]
     pieces = to_chain_end[:, sweep.cells[:-1]] * sweep.scales
     return sum_by_group(pieces, sweep.rows, n_rows)
-
-
-def __getattr__(name: str) -> object:  # ALIAS: remove
-    if name in ("add_over_rows", "add_over_slots"):
-        from qascreen.numerics import _old_sweep
-
-        return getattr(_old_sweep, name)
-    raise AttributeError(name)
