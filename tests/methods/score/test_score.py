@@ -16,10 +16,10 @@ from scipy import stats
 
 import qascreen as qa
 from qascreen.core.features import Block
-from qascreen.methods.score.statistic import interaction
-from qascreen.methods.score.statistic.nested import NestedSets
+from qascreen.methods.score.statistic import main_effects
 from qascreen.methods.score.statistic.redundancy import _lexical_order
 from qascreen.numerics.ranks import normal_scores
+from qascreen.numerics.sweep import Sweep
 from qascreen.run.execution import blocks
 from reproduction.calibration.cells import DEFAULT
 from reproduction.calibration.studies import draw
@@ -68,7 +68,7 @@ def test_the_compiled_test_is_the_one_on_the_page(seed, n, has):
     outcome = qa.Surv(
         time, y.event & ~rival, entry if entry.any() else None, rival if rival.any() else None
     )
-    with warnings.catch_warnings(), patch.object(interaction, "QUICK_STEPS", 0):
+    with warnings.catch_warnings(), patch.object(main_effects, "QUICK_STEPS", 0):
         warnings.simplefilter("ignore", qa.ScreenWarning)
         covariates = pd.DataFrame(held.T).add_prefix("c") if len(held) else None
         fit = qa.screen_matrix(
@@ -92,7 +92,7 @@ def test_quick_fits_under_interaction_are_close_to_converged_ones(rng, monkeypat
     y = survival(rng, 400, np.exp(x[:, 0] + x[:, 1] * (arm - 0.5)))
     screen = partial(qa.screen_matrix, x, y if timed else 1.0 * y.event, "all", interaction=arm)
     quick = scores(screen()).z
-    monkeypatch.setattr(interaction, "QUICK_STEPS", 0)
+    monkeypatch.setattr(main_effects, "QUICK_STEPS", 0)
     assert 0 < (quick - scores(screen()).z).abs().max() < 0.05
 
 
@@ -436,6 +436,13 @@ def test_untied_features_score_alike_among_tied_ones_and_alone(rng, n):
         pd.testing.assert_frame_equal(own, general, rtol=1e-6, atol=1e-7)
 
 
+def one_piece_for_each_slot(first, stop, origin):
+    """Lay out risk sets with no running totals: each set lists all of its rows."""
+    slots = np.arange(len(origin))
+    rows, cells = np.nonzero((first[:, None] <= slots) & (slots < stop[:, None]))
+    return Sweep.of(rows, cells, slots=slots, chains=slots)
+
+
 @settings(max_examples=25)
 @given(st.integers(0, 999), st.integers(12, 80), st.sampled_from([1, 2, 9]), st.integers(0, 3))
 def test_nested_risk_sets_give_the_sums_of_any_others(seed, n, strata, digits):
@@ -447,16 +454,16 @@ def test_nested_risk_sets_give_the_sums_of_any_others(seed, n, strata, digits):
         level=np.resize([*"abcd"], n),
     )  # fmt: skip
 
-    def contrasts():
+    def contrasts(formula, table):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", qa.ScreenWarning)
-            fit = qa.screen(SURV + " + strata(site)", data, "all")
+            fit = qa.screen(formula + " + strata(site)", table, "all")
         return fit.contrasts(sorted(fit.ranking))
 
-    with patch.object(NestedSets, "sums", autospec=True, side_effect=NestedSets.sums) as used:
-        quick = contrasts()
-    with patch.object(NestedSets, "of", return_value=None):
-        pd.testing.assert_frame_equal(quick, contrasts(), rtol=1e-5, atol=1e-7)
+    nested = contrasts(SURV, data)
+    with patch.object(Sweep, "of_runs", side_effect=one_piece_for_each_slot) as used:
+        general = contrasts(SURV, data)
+    pd.testing.assert_frame_equal(nested, general, rtol=1e-5, atol=1e-7)
     assert used.called
 
 

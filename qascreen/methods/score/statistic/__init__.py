@@ -1,19 +1,25 @@
-"""The score statistic. Every other room uses only the names listed here.
+"""The score statistic. Other folders use only the names listed here.
 
 `ScoreTest` fits a null model, and turns a block of features into `ScoreStatistics`: a score, a
 variance and a z for each of the `Contrasts`. From those alone, `evidence` gives the p-values,
-`Discoveries` the q-values, and `patterns` the words. The manual's method page has the equations.
+`Discoveries` the q-values, and `patterns` the words. Start reading at `test.py`.
 
-| module | its part |
-| --- | --- |
-| `null_model`, `residuals` | the fit without the feature, and each row's residuals |
-| `distribution` | their variances and skewness under the null. Weights and clusters enter here |
-| `shapes` | the functions of a feature that are tested |
-| `sums`, `tails` | the passes over the rows, and the statistics that follow from them |
-| `interaction` | a null model for each feature |
-| `redundancy`, `discoveries` | how many features say the same, and the weights that they teach |
-| `adding` | the sum of several cohorts' scores |
-| `wording` | the word for the contrast that carried the evidence |
+| step of docs/method.md | modules | their part |
+| --- | --- | --- |
+| | `contrasts` | the pairs of a shape and a time weight that are tested |
+| 1, 2 | `null_model`, `residuals` | the fit without the feature, and each row's residuals |
+| 3 | `shapes`, `basis_columns` | the functions of a feature that are tested |
+| 3 | `untied`, `genotypes` | two short cuts to the same functions |
+| 4 | `distribution`, `clusters` | the residuals' variances and skewness under the null |
+| 4 | `sums`, `centring` | the passes over the rows, and over the risk sets |
+| 4, 5 | `tails` | the dispersion, and each contrast's z |
+| 6 | `statistics` | the record of the contrasts, and a feature's p-value |
+| 7 | `redundancy`, `discoveries` | how many features say the same, and the learnt weights |
+| designs | `interaction`, `main_effects` | products with an exposure, and their null models |
+| pooling | `adding` | the sum of several cohorts' scores |
+| patterns | `wording` | the word for the contrast that carried the evidence |
+
+A routine marked `has_twin` has a compiled twin in `numerics/compiled/score_*.py`.
 """
 
 from qascreen.methods.score.statistic.adding import added

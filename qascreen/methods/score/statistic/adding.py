@@ -1,4 +1,8 @@
-"""Add up the scores of independent cohorts, as a stratified analysis of their stacked rows does."""
+"""Add up the scores of independent cohorts, as a stratified analysis of their stacked rows does.
+
+docs/method.md has the equations, under "Pooling cohorts". Arrays are (k, b, c), for k cohorts, b
+features and c contrasts.
+"""
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -8,38 +12,63 @@ from qascreen.methods.score.statistic.statistics import ScoreStatistics
 from qascreen.methods.score.statistic.tails import LEAST_RISE, poisson_shrinkage
 from qascreen.numerics.grouped import divide_or_zero
 
+LARGEST_LOG_P = -1e-3  # a p-value of 1 would have a normal score of minus infinity
+
 
 def added(each: ScoreStatistics, events: Ints, has: Flags) -> ScoreStatistics:
-    """Join the (k, b, c) statistics of k cohorts, which have some of b features and their events.
+    """Join the statistics of some cohorts.
 
-    The tail is allowed for once, in the sum: a cohort's own allowance would bias its z.
+    `has` flags the (k, b) features that each cohort has, and `events` counts their events there.
     """
     signed = (each.signed.astype(bool) | ~has).all(axis=0)
+    z = _z_of_summed_scores(each)
+    # A factor has no variance to add, and a result of format 4 did not store one.
+    lacks_variance = (np.isnan(each.variance) & ~np.isnan(each.z)).any(axis=(0, 2))
+    z[lacks_variance] = _z_weighted_by_events(
+        each.z[:, lacks_variance], events[:, lacks_variance], signed[lacks_variance]
+    )
+
+    def mean_by_events(values: Floats) -> Floats:
+        totals = np.where(has, values * events, 0.0).sum(axis=0)
+        return totals / events.sum(axis=0).clip(1)
+
+    pooled = ScoreStatistics.of_z(z, mean_by_events(each.raw_share), signed)
+    return pooled._replace(redundancy=mean_by_events(each.redundancy).clip(1))
+
+
+def _z_of_summed_scores(each: ScoreStatistics) -> Floats:
+    """Give z_0 = sum U_k / sqrt(sum V_k), corrected for its skewness.
+
+    The correction is made once, on the sum: a cohort's own would bias its z.
+    """
+    score = np.nansum(each.score, axis=0)
     variance = np.nansum(each.variance, axis=0)
     variance[variance == 0] = np.nan
-    score = np.nansum(each.score, axis=0)
-    standard = score / np.sqrt(variance)
+    normal_z = score / np.sqrt(variance)
+
     # A cohort knows the size of its jumps only on the side where its own score fell.
     weights = np.where(each.score * score > 0, each.variance, 0.0)
-    jumps = np.nansum(weights * each.skewness * np.sqrt(each.variance), axis=0)
-    skewness = divide_or_zero(jumps, weights.sum(axis=0)) / np.sqrt(variance)
+    weighted_jumps = np.nansum(weights * each.skewness * np.sqrt(each.variance), axis=0)
+    mean_jump = divide_or_zero(weighted_jumps, weights.sum(axis=0))
+    skewness = mean_jump / np.sqrt(variance)
     with np.errstate(all="ignore"):
-        z = standard * poisson_shrinkage(np.maximum(skewness * standard, LEAST_RISE))
-    unknown = (np.isnan(each.variance) & (each.z == each.z)).any(axis=(0, 2))
-    z[unknown] = _by_events(each.z[:, unknown], events[:, unknown], signed[unknown])
-    raw_share, redundancy = (
-        np.where(has, values * events, 0.0).sum(axis=0) / events.sum(axis=0).clip(1)
-        for values in (each.raw_share, each.redundancy)
-    )
-    return ScoreStatistics.of_z(z, raw_share, signed)._replace(redundancy=redundancy.clip(1))
+        rise = np.maximum(skewness * normal_z, LEAST_RISE)
+        return normal_z * poisson_shrinkage(rise)
 
 
-def _by_events(z: Floats, events: Ints, signed: Flags) -> Floats:
-    """Weigh the z by the events, where there is no variance: for a factor, or from format 4."""
-    # A factor's evidence has no sign, so its one-sided normal scores add up instead.
-    z[:, ~signed] = -ndtri_exp(np.minimum(log_ndtr(-np.abs(z[:, ~signed])) + np.log(2), -1e-3))
-    weights = (z == z) * events[:, :, None]
-    whole = np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
-    total = np.nansum(z * np.sqrt(weights), axis=0) / np.sqrt(whole)
-    total[~signed] = -ndtri_exp(log_ndtr(-total[~signed]) - np.log(2))
-    return total
+def _z_weighted_by_events(z: Floats, events: Ints, signed: Flags) -> Floats:
+    """Give sum sqrt(e_k) z_k / sqrt(sum e_k), where e_k is a cohort's events. `z` is overwritten.
+
+    A factor's evidence has no sign. Its p-values are turned into one-sided normal scores, and
+    their sum is turned back into the z of a two-sided p-value.
+    """
+    log_p = log_ndtr(-np.abs(z[:, ~signed])) + np.log(2)
+    z[:, ~signed] = -ndtri_exp(np.minimum(log_p, LARGEST_LOG_P))
+
+    weights = np.where(np.isnan(z), 0, events[:, :, None])
+    total_weight = np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
+    pooled = np.nansum(z * np.sqrt(weights), axis=0) / np.sqrt(total_weight)
+
+    pooled_log_p = log_ndtr(-pooled[~signed])
+    pooled[~signed] = -ndtri_exp(pooled_log_p - np.log(2))
+    return pooled

@@ -1,269 +1,209 @@
-"""Find each shape's mean in every risk set, and what centring there takes from the sums.
+"""Find each shape's mean in every risk set, and what centring there takes from its sums.
 
-On all rows the residuals' increments add up to 0 in each risk set, so the score stays as it is. On
-a feature's own rows they do not, and taking the means off gives it its own baseline. Jumps are
-measured from those means: once its carriers have died, a feature has none.
+This is the part of step 4 of docs/method.md that needs the risk sets. On all rows the residuals'
+increments add up to 0 in each risk set, so centring leaves the score as it is. On the rows of a
+feature with missing values they do not, and taking the means off gives it a baseline of its own.
+Jumps are measured from those means: once its carriers have died, a feature has none.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Flags, Floats, Ints, aligned_zeros
-from qascreen.jit.compiled import by_reference, kernel, routine, vector_routine
-from qascreen.jit.loops import add_multiple, fill
-from qascreen.methods.score.statistic.contrasts import BEND
-from qascreen.methods.score.statistic.shapes import Columns
-from qascreen.numerics.grouped import divide_or_zero
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.methods.score.statistic.contrasts import Contrasts
+from qascreen.methods.score.statistic.shapes import Shapes
+from qascreen.numerics.grouped import divide_or_zero, sum_by_group
 from qascreen.numerics.risk_sets import RiskSets
 from qascreen.numerics.sweep import Sweep
 
-LINES = 4
-NEAR, SKIP = 256, 16  # rows
-
-
-class Pieces(NamedTuple):
-    """Those of a `Sweep`, in any order."""
-
-    rows: Ints
-    cells: Ints
-    risks: Floats  # times the case weights
-
-    def placed(self, places: Ints) -> "Pieces":
-        """Move the rows, and list the pieces in the order that is quickest to add up.
-
-        That keeps to rows that are near, but skips among them: neighbours often share a cell, and
-        each would wait for the one before.
-        """
-        rows = places[self.rows]
-        order = np.argsort((rows // NEAR * SKIP + rows % SKIP).astype(np.uint16), kind="stable")
-        return Pieces(rows[order], self.cells[order], self.risks[order])
-
-
-class Events(NamedTuple):
-    """The rows that have one."""
-
-    rows: Ints
-    slots: Ints
-    weights: Floats
-    jumps: Floats  # (k, events) each one's case weight, times the time weights
-
 
 class RiskSetTerms(NamedTuple):
-    """What centres a shape in each of s risk sets. An uncensored outcome has one, of all rows."""
+    """What centres a shape in each of s risk sets, under k time weights, with e events.
 
-    pieces: Pieces
-    chains: tuple[Ints, Floats, Floats]  # the slots, carries and factors of the sweep's cells
-    events: Events
+    An uncensored outcome has one set, of all rows, and no events.
+    """
+
+    sweep: Sweep  # sums over each risk set, with each row multiplied by its case weight and risk
+    inverse_risk: Floats  # (s,) 1 over the sweep's sum of ones
     hazard: Floats  # (s,)
-    per_risk: Floats  # (s,) 1 over the sum of the weighted risks
-    in_time: Floats  # (k, s) the time weights
-    variances: Floats  # (k, s) of the sum of the residuals' increments
-    lost: Floats  # (k,) the variance that centring takes from a shape of noise
+    time_weights: Floats  # (k, s)
+    variances: Floats  # (k, s) of the sum of the residuals' increments in each set
+    lost_variance: Floats  # (k,) what centring takes from the variance of a shape of noise
+    event_rows: Ints  # (e,)
+    event_slots: Ints  # (e,) the set in which each event happens
+    event_weights: Floats  # (e,) the case weights
+    event_jumps: Floats  # (k, e) the case weights times the time weights
 
     @classmethod
     def of(
-        cls, sets: RiskSets, risk: Floats, hazard: Floats, in_time: Floats, increments: Floats
+        cls,
+        sets: RiskSets,
+        risk: Floats,
+        hazard: Floats,
+        time_weights: Floats,
+        variance_increments: Floats,
     ) -> "RiskSetTerms":
-        """Take those of a survival time. A row's variance is its risk times the `increments`."""
-        w, rows, sweep = sets.weights, np.flatnonzero(sets.event), sets.sweep
-        at_risk, spread, squares = sets.at_risk(np.array([w * risk, w * w * risk, (w * risk) ** 2]))
-        variances, slots = increments * spread, sets.stop[rows] - 1
-        jumps = np.ascontiguousarray(in_time[:, slots] * w[rows])
-        return cls(
-            Pieces(sweep.rows, sweep.cells[:-1], sweep.scales * (w * risk)[sweep.rows]),
-            (sweep.slots, sweep.carries, sweep.factors),
-            Events(rows, slots.astype(np.uint32), w[rows], jumps), hazard,
-            divide_or_zero(np.ones(len(at_risk)), at_risk), in_time, variances,
-            variances @ divide_or_zero(squares, at_risk**2),
-        )  # fmt: skip
+        """Lay out the terms of a survival time.
 
-    @classmethod
-    def of_one_set(cls, w: Floats, variances: Floats) -> "RiskSetTerms":
-        """Take those of an uncensored outcome."""
-        rows, slot = np.arange(len(w)), np.zeros(1, int)
-        sweep, total = Sweep.of(rows, 0 * rows, slot, slot), (variances @ w**2)[:, None]
-        return cls(
-            Pieces(sweep.rows, sweep.cells[:-1], w), (sweep.slots, sweep.carries, sweep.factors),
-            Events(rows[:0], sweep.slots[:0], w[:0], np.empty((len(total), 0))), np.zeros(1),
-            1 / w.sum(keepdims=True), 0 * total, total, 0 * total[:, 0],
-        )  # fmt: skip
+        A row's variance grows in each set by its relative `risk` times the `variance_increments`.
+        """
+        case_weights = sets.weights
+        weighted_risk = case_weights * risk
+        total_risk = sets.at_risk(weighted_risk)
+        variances = variance_increments * sets.at_risk(case_weights * weighted_risk)
+        variance_of_mean = divide_or_zero(sets.at_risk(weighted_risk**2), total_risk**2)
 
-    def placed(self, places: Ints) -> "RiskSetTerms":
-        """Move the rows."""
-        events, places = self.events, places.astype(np.uint32)
-        return self._replace(
-            pieces=self.pieces.placed(places), events=events._replace(rows=places[events.rows])
+        event_rows = np.flatnonzero(sets.event)
+        event_slots = sets.stop[event_rows] - 1
+        event_weights = case_weights[event_rows]
+        return cls(
+            sweep=_scaled_by_row(sets.sweep, weighted_risk),
+            inverse_risk=divide_or_zero(np.ones_like(total_risk), total_risk),
+            hazard=hazard,
+            time_weights=time_weights,
+            variances=variances,
+            lost_variance=variances @ variance_of_mean,
+            event_rows=event_rows.astype(np.uint32),
+            event_slots=event_slots.astype(np.uint32),
+            event_weights=event_weights,
+            event_jumps=time_weights.take(event_slots, axis=1) * event_weights,
         )
 
-    def centring(self, columns: Columns, present: Flags | None, own_residuals: Floats) -> Floats:
-        """Give four (b, g, c) sums: the means' score and variance, and two powers of the jumps."""
-        out, (k, sets) = np.zeros((4, *columns.bends.shape)), self.variances.shape
-        cells, events = len(self.chains[0]), len(self.events.rows)
-        room = Room(
-            aligned_zeros(cells, LINES), np.zeros(cells), aligned_zeros(sets, LINES),
-            np.empty((LINES, sets)), np.empty((LINES, events)), *np.empty((2, sets)),
-            *np.empty((2, k, sets)),
-        )  # fmt: skip
-        _centre(*columns, present, np.array(own_residuals), self, room, out)
-        return out
+    @classmethod
+    def of_one_set(cls, case_weights: Floats, row_variances: Floats) -> "RiskSetTerms":
+        """Lay out the terms of an uncensored outcome, whose residuals have (k, n) variances."""
+        n_time_weights, n_rows = row_variances.shape
+        # Every row's run of slots goes from slot 0 up to, but not including, slot 1.
+        sweep = Sweep.of_runs(np.zeros(n_rows, int), np.ones(n_rows, int), np.zeros(1, int))
+        return cls(
+            sweep=_scaled_by_row(sweep, case_weights),
+            inverse_risk=1 / case_weights.sum(keepdims=True),
+            hazard=np.zeros(1),
+            time_weights=np.zeros((n_time_weights, 1)),
+            variances=(row_variances @ case_weights**2)[:, None],
+            lost_variance=np.zeros(n_time_weights),
+            event_rows=np.empty(0, np.uint32),
+            event_slots=np.empty(0, np.uint32),
+            event_weights=np.empty(0),
+            event_jumps=np.empty((n_time_weights, 0)),
+        )
+
+    def placed(self, places: Ints) -> "RiskSetTerms":
+        """Move each row to its place among the rows of the shapes."""
+        places = places.astype(np.uint32)
+        return self._replace(
+            sweep=self.sweep._replace(rows=places[self.sweep.rows]),
+            event_rows=places[self.event_rows],
+        )
+
+    def risk_weighted_sums(self, values: Floats) -> Floats:
+        """Sum (..., n) values, times the case weights and risks, over each risk set."""
+        return self.sweep.over_rows(values, len(self.hazard))
 
 
-class Room(NamedTuple):
-    """Where one feature is worked on. The first three are 0 between features."""
-
-    cells: Floats  # (c, 4) the lines times the risks, side by side so as to be added at once
-    cell_risks: Floats  # (c,) those of the feature's own rows
-    sums: Floats  # (s, 4)
-    means: Floats  # (4, s)
-    at_events: Floats  # (4, events) the lines, less their means
-    own_risk: Floats  # (s,)
-    surplus: Floats  # (s,) the feature's own events, less those that are expected
-    increments: Floats  # (k, s) of the residuals on its own rows
-    variances: Floats  # (k, s)
+def _scaled_by_row(sweep: Sweep, factors: Floats) -> Sweep:
+    """Make a sweep that multiplies each row by a factor as it sums."""
+    return sweep._replace(scales=sweep.scales * factors[sweep.rows])
 
 
-@kernel
-def _centre(
-    lines: Floats,
-    line_of: Ints,
-    bends: Floats,
-    time_weights: Ints,
-    sparsity: Floats,
-    present: Flags | None,
-    own_residuals: Floats,
-    risk_sets: RiskSetTerms,
-    work: Room,
-    out: Floats,
-) -> None:
-    terms, room = by_reference(risk_sets), by_reference(work)
-    means, at_events, jumps = room.means, room.at_events, terms.events.jumps
-    for f in range(len(lines)):
-        for g in range(lines.shape[1]):
-            _put_down(lines[f, g], present, f, terms.pieces, room)
-            if present is None:
-                per_risk, variances = terms.per_risk, terms.variances
-            else:
-                per_risk, variances = room.own_risk, room.variances
-                _on_own_rows(present[f], own_residuals[f], terms, room)
-            _find_means(terms.chains, per_risk, room)
-            _less_means(lines[f, g], present, f, terms.events, room)
-            for c in range(len(line_of)):
-                if sparsity[f, g, c] < 0:
-                    continue
-                k, line, bent = time_weights[c], line_of[c], np.float64(bends[f, g, c])
-                if present is not None:
-                    out[0, f, g, c] = _sum(means[line], means[BEND], bent, room.increments[k])
-                out[1, f, g, c] = _squares(means[line], means[BEND], bent, variances[k])
-                if sparsity[f, g, c] > 0:  # no other shape's tail follows its jumps
-                    seen = jump_powers(at_events[line], at_events[BEND], bent, jumps[k])
-                    out[2, f, g, c], out[3, f, g, c] = seen
+def cells_of_shapes(shapes: Shapes, *_: object) -> float:
+    """Measure the work of a pass over some shapes, by the features times the rows."""
+    return shapes.basis[:, :, 0].size
 
 
-@vector_routine
-def _put_down(lines: Floats, present: Flags | None, f: int, pieces: Pieces, room: Room) -> None:
-    """Add each row's risk times the four lines to its cell."""
-    (rows, places, risks), cells, cell_risks = pieces, room.cells, room.cell_risks
-    a, b, c, d = lines[0], lines[1], lines[2], lines[3]
-    for piece in range(len(rows)):
-        row, place, risk = rows[piece], places[piece], risks[piece]
-        _add(cells[place], risk, a[row], b[row], c[row], d[row])
-        if present is not None:
-            cell_risks[place] += risk * present[f, row]
+def risk_set_sums(
+    shapes: Shapes, contrasts: Contrasts, terms: RiskSetTerms, own_residuals: Floats
+) -> Floats:
+    """Give four (b, g, c) sums, for b features in g components and c contrasts.
+
+    With mean(t) a shape's mean over the feature's rows of a risk set, weighted by their risks,
+    and dM(t) the sum of those rows' increments of the residuals, the sums are of
+
+        0.  mean(t) dM(t)            over the sets: what centring takes from the score
+        1.  mean(t)^2 var(dM(t))     over the sets: what it takes from the variance
+        2.  J^2                      over the events, where J = w(t) (b_i - mean(t))
+        3.  J^3                      over the events
+
+    The jumps J are summed only for a sparse shape, since no other's tail follows them.
+    `own_residuals` is the (b, k) sum of the residuals over each feature's rows.
+    """
+    sums = np.zeros((4, *shapes.basis.shape[:2], len(contrasts.shapes)))
+    score, between, jump_squares, jump_cubes = sums
+
+    # 1. Find the means of the basis columns, of which the shapes' means are combinations.
+    own = None
+    inverse_risk = terms.inverse_risk
+    if shapes.present is not None:
+        own = _OwnRiskSets.of(shapes.present, terms, own_residuals)
+        inverse_risk = own.inverse_risk[:, None]
+    column_means = terms.risk_weighted_sums(shapes.basis) * inverse_risk
+
+    # 2. Centre the columns at the events.
+    centred_columns = shapes.basis.take(terms.event_rows, axis=3)
+    centred_columns = centred_columns - column_means.take(terms.event_slots, axis=3)
+    if shapes.present is not None:
+        centred_columns *= shapes.present[:, None, None, terms.event_rows]
+
+    # 3. Sum each shape under its time weights.
+    for shape, positions, k in contrasts.by_shape():
+        means = shapes.combined(column_means, shape)
+        variances = terms.variances[k].T
+        if own is None:
+            between[:, :, positions] = times_matrix(means * means, variances)
+        else:
+            scaled_means = means * own.share_of_risk
+            between[:, :, positions] = times_matrix(means * scaled_means, variances)
+            by_events = times_matrix(means * own.surplus, terms.time_weights[k].T)
+            by_rest = times_matrix(scaled_means, variances) * own.rest_per_variance[:, :, k]
+            score[:, :, positions] = by_events + by_rest
+
+        centred = shapes.combined(centred_columns, shape)
+        squares = centred * centred
+        jumps = terms.event_jumps[k].T
+        is_sparse = shapes.sparsity[:, :, shape, None] > 0
+        jump_squares[:, :, positions] = np.where(is_sparse, times_matrix(squares, jumps**2), 0)
+        cubes = squares * centred
+        jump_cubes[:, :, positions] = np.where(is_sparse, times_matrix(cubes, jumps**3), 0)
+    return sums
 
 
-@vector_routine
-def _add(to: Floats, factor: float, a: float, b: float, c: float, d: float) -> None:
-    """Reading all four before writing any makes this one instruction."""
-    a, b, c, d = to[0] + factor * a, to[1] + factor * b, to[2] + factor * c, to[3] + factor * d
-    to[0], to[1], to[2], to[3] = a, b, c, d
+class _OwnRiskSets(NamedTuple):
+    """The risk sets on the rows that each of b features has. The axis of 1 is for its components.
+
+    On those rows, the residuals' increments in a set add up to
+
+        dM(t) = w(t) surplus(t) + rest_per_variance * share_of_risk(t) * variances(t)
+
+    The second term is there because orthogonalising changed the residuals at no particular time.
+    What the events leave unexplained of their sum goes to all the sets, by their variances.
+    """
+
+    inverse_risk: Floats  # (b, 1, s)
+    share_of_risk: Floats  # (b, 1, s) the feature's rows' share of each set
+    surplus: Floats  # (b, 1, s) their events, less those that are expected
+    rest_per_variance: Floats  # (b, 1, k)
+
+    @classmethod
+    def of(cls, present: Flags, terms: RiskSetTerms, own_residuals: Floats) -> "_OwnRiskSets":
+        """Find them, for features that have the (b, n) rows which `present` flags."""
+        risk = terms.risk_weighted_sums(present.astype(float))
+        event_weights = present[:, terms.event_rows] * terms.event_weights
+        events = sum_by_group(event_weights, terms.event_slots.astype(int), len(terms.hazard))
+        surplus = events - terms.hazard * risk
+        share_of_risk = risk * terms.inverse_risk
+        rest = own_residuals - surplus @ terms.time_weights.T
+        variance = share_of_risk @ terms.variances.T
+        return cls(
+            inverse_risk=divide_or_zero(np.ones_like(risk), risk)[:, None],
+            share_of_risk=share_of_risk[:, None],
+            surplus=surplus[:, None],
+            rest_per_variance=divide_or_zero(rest, variance)[:, None],
+        )
 
 
-@vector_routine
-def _find_means(chains: tuple[Ints, Floats, Floats], per_risk: Floats, room: Room) -> None:
-    """Add the cells up into each risk set's means."""
-    (slots, carries, factors), cells, sums, means = chains, room.cells, room.sums, room.means
-    a = b = c = d = 0.0
-    for place in range(len(slots)):
-        cell, carry = cells[place], carries[place]
-        a, b = a * carry + cell[0], b * carry + cell[1]
-        c, d = c * carry + cell[2], d * carry + cell[3]
-        cell[0] = cell[1] = cell[2] = cell[3] = 0.0
-        _add(sums[slots[place]], factors[place], a, b, c, d)
-    for s in range(len(sums)):
-        own, scale = sums[s], per_risk[s]
-        a, b, c, d = scale * own[0], scale * own[1], scale * own[2], scale * own[3]
-        own[0] = own[1] = own[2] = own[3] = 0.0
-        means[0, s], means[1, s], means[2, s], means[3, s] = a, b, c, d
-
-
-@routine
-def _less_means(lines: Floats, present: Flags | None, f: int, events: Events, room: Room) -> None:
-    rows, slots, means, out = events.rows, events.slots, room.means, room.at_events
-    for e in range(len(rows)):
-        row, slot = rows[e], slots[e]
-        here = 1.0 if present is None else 1.0 * present[f, row]
-        out[0, e] = (lines[0, row] - means[0, slot]) * here
-        out[1, e] = (lines[1, row] - means[1, slot]) * here
-        out[2, e] = (lines[2, row] - means[2, slot]) * here
-        out[3, e] = (lines[3, row] - means[3, slot]) * here
-
-
-@vector_routine
-def _sum(line: Floats, bend: Floats, bent: float, weights: Floats) -> float:
-    total = 0.0
-    for i in range(len(line)):
-        total += (line[i] + bent * bend[i]) * weights[i]
-    return total
-
-
-@vector_routine
-def _squares(line: Floats, bend: Floats, bent: float, weights: Floats) -> float:
-    total = 0.0
-    for i in range(len(line)):
-        b = line[i] + bent * bend[i]
-        total += b * b * weights[i]
-    return total
-
-
-@vector_routine
-def jump_powers(line: Floats, bend: Floats, bent: float, jumps: Floats) -> tuple[float, float]:
-    """Sum the squares and the cubes of a shape times its jumps."""
-    second = third = bent - bent
-    for i in range(len(line)):
-        jump = (line[i] + bent * bend[i]) * jumps[i]
-        second, third = second + jump * jump, third + jump * jump * jump
-    return second, third
-
-
-@vector_routine
-def _on_own_rows(here: Flags, residuals: Floats, terms: RiskSetTerms, room: Room) -> None:
-    """Deal out the sum of each residual over the risk sets, and leave 1 over their risks."""
-    (slots, carries, factors), events, hazard = terms.chains, terms.events, terms.hazard
-    cells, own_risk, surplus, risk = room.cell_risks, room.own_risk, room.surplus, 0.0
-    fill(own_risk, 0.0)
-    for place in range(len(slots)):
-        risk, cells[place] = risk * carries[place] + cells[place], 0.0
-        own_risk[slots[place]] += factors[place] * risk
-    for s in range(len(hazard)):
-        surplus[s] = -hazard[s] * own_risk[s]
-    for e in range(len(events.rows)):
-        surplus[events.slots[e]] += events.weights[e] * here[events.rows[e]]
-    for k in range(len(residuals)):
-        _deal_out(residuals[k], k, terms, room)
-    for s in range(len(own_risk)):
-        own_risk[s] = 1.0 / (own_risk[s] + 1e-300)
-
-
-@vector_routine
-def _deal_out(total: float, k: int, terms: RiskSetTerms, room: Room) -> None:
-    """What no event explains goes to all the risk sets."""
-    in_time, variances, per_risk = terms.in_time[k], terms.variances[k], terms.per_risk
-    own_risk, surplus, spread = room.own_risk, room.surplus, 0.0
-    increments, own_variances = room.increments[k], room.variances[k]
-    for s in range(len(in_time)):
-        increment, variance = in_time[s] * surplus[s], variances[s] * own_risk[s] * per_risk[s]
-        increments[s], own_variances[s] = increment, variance
-        total, spread = total - increment, spread + variance
-    if spread > 0:
-        add_multiple(increments, total / spread, own_variances, len(in_time))
+def times_matrix(values: Floats, matrix: Floats) -> Floats:
+    """Give ``values @ matrix`` for (b, g, n) values, as one product and not b small ones."""
+    n_features, n_components, length = values.shape
+    products = values.reshape(n_features * n_components, length) @ matrix
+    return products.reshape(n_features, n_components, matrix.shape[1])

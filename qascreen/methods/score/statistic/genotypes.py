@@ -1,83 +1,101 @@
-"""Features with at most three values need no sorting, and only two indicators to project."""
+"""A short cut to the basis columns of features with at most three values, such as genotypes.
+
+Such a feature needs no sorting. Each of its columns is a constant plus multiples of the indicators
+of its two rarer values, so only those two are projected off the covariates, and a rare variant's
+products with the covariates need only its carriers.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from qascreen.core.arrays import Flags, Floats, Ints, aligned_empty
-from qascreen.jit.compiled import kernel, vector_routine
-from qascreen.jit.instructions import choose, larger, smaller
-from qascreen.jit.loops import extremes
+from qascreen.methods.score.statistic.basis_columns import N_COLUMNS, add_curves
 from qascreen.methods.score.statistic.contrasts import BEND, TREND
-from qascreen.methods.score.statistic.lines import draw_curves
 from qascreen.numerics.bases.projection import Projection, summing
 
-
-def few_values(x: Floats) -> tuple[Floats, Floats] | None:
-    """If no feature has over three values, give the (b, 3) values and how many rows have each."""
-    if len({value for value in x[0, :32].tolist() if value == value}) > 3:
-        return None  # a glance spares continuous features the count
-    values, counts = np.empty((2, len(x), 3))
-    return (values, counts) if _tally(x, values, counts) else None
+MOST_VALUES = 3
+GLANCED_ROWS = 32  # of a batch's first feature, which are enough to show that it is continuous
 
 
-def from_indicators(
-    x: Floats, values: Floats, counts: Floats, projection: Projection, present: Flags | None
-) -> tuple[Floats, Ints]:
-    """Project the indicators of the two rarer values, of which every line is a sum.
+class FewValues(NamedTuple):
+    """The least, middle and greatest value of b features. One that a feature lacks has no rows."""
 
-    A rare variant's products with the covariates need only its carriers.
+    values: Floats  # (b, 3)
+    counts: Floats  # (b, 3) the rows that have each
+
+
+def few_values(x: Floats) -> FewValues | None:
+    """Tally (b, n) features, if none of them has over three values."""
+    glanced = x[0, :GLANCED_ROWS]
+    if len(np.unique(glanced[~np.isnan(glanced)])) > MOST_VALUES:
+        return None
+    least = np.fmin.reduce(x, axis=1)
+    most = np.fmax.reduce(x, axis=1)
+    middle, counts, has_more = tally(x, least, most)
+    if has_more.any():
+        return None
+    return FewValues(np.column_stack([least, middle, most]), counts)
+
+
+def tally(x: Floats, least: Floats, most: Floats) -> tuple[Floats, Floats, Flags]:
+    """Count the rows of (b, n) features at their least value, between the ends, and at the most.
+
+    Return the first value between the ends, or NaN if there is none; the (b, 3) counts; and flags
+    for the features that have several values between the ends.
     """
-    (b, n), dtype = x.shape, projection.basis.dtype
-    u = (np.cumsum(counts, axis=1) - counts / 2) / counts.sum(axis=1, keepdims=True).clip(1)
-    u, distinct = np.where(counts > 0, u, 0.5), np.count_nonzero(counts, axis=1)
-    heights, values = np.zeros((b, 4, 3), dtype), np.where(counts > 0, values, np.nan)
-    heights[:, TREND], heights[:, BEND] = ndtri(u), u
-    draw_curves(values, distinct, heights)
-    order = np.argsort(-counts, axis=1, kind="stable")[:, : max(distinct.max(), 2)]
-    heights = np.take_along_axis(heights, order[:, None], 2)
-    carriers = x[:, None] == np.take_along_axis(values, order[:, 1:], 1)[:, :, None]
-    lines = carriers.astype(dtype)
+    is_above = x > least[:, None]
+    is_between = is_above & (x < most[:, None])
+    first_between = x[np.arange(len(x)), is_between.argmax(axis=1)]
+    n_least = np.count_nonzero(x == least[:, None], axis=1)
+    n_between = np.count_nonzero(is_between, axis=1)
+    n_most = np.count_nonzero(is_above, axis=1) - n_between
+
+    middle = np.where(n_between > 0, first_between, np.nan)
+    n_middle = np.count_nonzero(x == middle[:, None], axis=1)
+    counts = np.column_stack([n_least, n_between, n_most]).astype(float)
+    return middle, counts, n_middle < n_between
+
+
+def columns_from_indicators(
+    x: Floats, few: FewValues, projection: Projection, present: Flags | None
+) -> tuple[Floats, Ints]:
+    """Give the (b, 4, n) columns, less the covariates, and count each feature's distinct values."""
+    n_features, n_rows = x.shape
+    dtype = projection.basis.dtype
+    counts = few.counts
+    values = np.where(counts > 0, few.values, np.nan)
+    distinct = np.count_nonzero(counts, axis=1)
+
+    # 1. Find the height of each column at each of the three values.
+    totals = counts.sum(axis=1, keepdims=True).clip(1)
+    midranks = (np.cumsum(counts, axis=1) - counts / 2) / totals
+    midranks = np.where(counts > 0, midranks, 0.5)
+    heights = np.zeros((n_features, N_COLUMNS, MOST_VALUES), dtype)
+    heights[:, TREND] = ndtri(midranks)
+    heights[:, BEND] = midranks
+    add_curves(heights, values, distinct)
+
+    # 2. Measure the heights from that of the commonest value. Centring will remove the constant.
+    by_frequency = np.argsort(-counts, axis=1, kind="stable")[:, : max(distinct.max(), 2)]
+    heights = np.take_along_axis(heights, by_frequency[:, None], axis=2)
+    rises = heights[:, :, 1:] - heights[:, :, :1]
+
+    # 3. Take the covariates out of the indicators of the rarer values.
+    rarer_values = np.take_along_axis(values, by_frequency[:, 1:], axis=1)
+    is_carrier = x[:, None] == rarer_values[:, :, None]
+    indicators = is_carrier.astype(dtype)
     if projection.width:
-        products = summing(carriers.reshape(-1, n), dtype) @ projection.weighted
-        projection.subtract_fit(lines, present, products)
-    out = aligned_empty(b, 4, n, dtype=dtype)
-    _mix(np.ascontiguousarray(heights[:, :, 1:] - heights[:, :, :1]), lines, out)
-    return out, distinct
+        products = summing(is_carrier.reshape(-1, n_rows), dtype) @ projection.weighted
+        projection.subtract_fit(indicators, present, products)
+
+    # 4. Combine the indicators.
+    columns = aligned_empty(n_features, N_COLUMNS, n_rows, dtype=dtype)
+    combine_indicators(columns, rises, indicators)
+    return columns, distinct
 
 
-@kernel
-def _mix(heights: Floats, indicators: Floats, out: Floats) -> None:
-    """Multiply each feature's matrices, which is slow in BLAS for only one or two indicators."""
-    last = indicators.shape[1] - 1
-    for f in range(len(out)):
-        first, second = indicators[f, 0], indicators[f, last]
-        for line in range(4):
-            a, b, own = heights[f, line, 0], heights[f, line, last], out[f, line]
-            b = b if last else b - b
-            for i in range(len(own)):
-                own[i] = a * first[i] + b * second[i]
-
-
-@kernel
-def _tally(x: Floats, values: Floats, counts: Floats) -> bool:
-    for f in range(len(x)):
-        least, most = extremes(x[f])
-        lower, upper, counts[f, 0], counts[f, 1], counts[f, 2] = _between(x[f], least, most)
-        values[f, 0], values[f, 1], values[f, 2] = least, lower, most
-        if lower < upper:
-            return False
-    return True
-
-
-@vector_routine
-def _between(x: Floats, least: float, most: float) -> tuple[float, ...]:
-    """Find the extremes of the values within the ends. Count the rows at each end, and within."""
-    lower, upper, at_least, within, at_most = most, least, 0.0, 0.0, 0.0
-    for i in range(len(x)):
-        above, below = x[i] > least, x[i] < most
-        lower = smaller(lower, choose(above & below, x[i], most))
-        upper = larger(upper, choose(above & below, x[i], least))
-        at_least += choose(x[i] == least, 1.0, 0.0)
-        within += choose(above & below, 1.0, 0.0)
-        at_most += choose(above & (x[i] == most), 1.0, 0.0)
-    return lower, upper, at_least, within, at_most
+def combine_indicators(columns: Floats, rises: Floats, indicators: Floats) -> None:
+    """Fill (b, 4, n) columns with (b, 4, i) multiples of (b, i, n) indicators. i is 1 or 2."""
+    np.matmul(rises, indicators, out=columns)

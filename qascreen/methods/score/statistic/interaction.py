@@ -1,54 +1,53 @@
 """Test whether each feature changes the effect of a treatment, or of any exposure.
 
-The test is the usual one, but for two things. The null model is the feature's own, with its effect
-common to the arms as a spline. And the shapes are multiplied by the exposure, which is centred
-among the events at about the same time: so a main effect that the spline misses, or that changes
-with time, falls on the arms alike.
+The test is the usual one, but for two things. The null model is the feature's own, which
+`main_effects.py` fits. And the shapes are multiplied by the exposure, which is centred among the
+events at about the same time. So a main effect that the spline misses, or that changes with time,
+falls on the arms alike.
+
+There are b features and n rows. The exposure has e columns: one, or one for each of over two arms.
+A product has a component for each of those and each of the feature's own, g in all. It has l basis
+columns, and is tested under k time weights.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, aligned_empty
-from qascreen.core.features import Block, as_index
+from qascreen.core.arrays import Flags, Floats
+from qascreen.core.features import Block
 from qascreen.core.response import Response
-from qascreen.inputs.outcome.arms import is_yes_no, standardised
-from qascreen.methods.score.statistic.contrasts import BEND, RAW, SHAPES, TREND, Contrasts
+from qascreen.methods.score.statistic.basis_columns import VANISHED, ShapeBasis
+from qascreen.methods.score.statistic.contrasts import BEND, SHAPES, TREND, Contrasts
 from qascreen.methods.score.statistic.distribution import (
     Neighbours,
+    NullDesign,
     NullDistribution,
     null_distribution,
 )
-from qascreen.methods.score.statistic.lines import VANISHED, Lines
+from qascreen.methods.score.statistic.main_effects import MainEffects, penalised_gram
 from qascreen.methods.score.statistic.residuals import (
     Residuals,
+    degree_of_ties,
     martingales,
     quantile_weights,
     rank_scores,
     relative_risks,
-    tied_share,
 )
-from qascreen.methods.score.statistic.shapes import Shapes, decorrelated, has_many_levels, shapes_of
+from qascreen.methods.score.statistic.shapes import Shapes, decorrelated, shapes_of
 from qascreen.methods.score.statistic.sums import Sums
 from qascreen.numerics.bases.basis import indicators
 from qascreen.numerics.bases.cells import centre_in_cells, products
-from qascreen.numerics.bases.covariates import Covariates
-from qascreen.numerics.bases.projection import Projection
 from qascreen.numerics.grouped import divide_or_zero, group_means
 from qascreen.numerics.ranks import midranks, own_scale
 from qascreen.numerics.regression.complete import LeastSquares, Logistic
-from qascreen.numerics.regression.newton import Shared, maximise
 from qascreen.numerics.regression.partial_likelihood import PartialLikelihood
-from qascreen.numerics.risk_sets import risk_sets
+from qascreen.numerics.risk_sets import RiskSets, risk_sets
 
-SMALLEST_CELL = 10  # subjects of an arm in a typical stratum, for it to have a baseline of its own
-MOST_KNOTS = 12  # enough for the error of a step-like main effect to vanish among 20,000 events
-RIDGE = 0.01  # keeps the fit finite where a part of the feature's range has no events
-QUICK_STEPS, LONGEST_MOVE = 5, 6.0  # before a fit goes to the optimiser; of the linear predictor
-CLOSE_ENOUGH = 0.1  # the chi-squared of a last step
+TIE_DIGITS = 9  # to which residuals are rounded before ranking, so that equal ones tie
+FEWEST_NEARBY_EVENTS = 5  # on each side of a time. The root of the number of events is added
 
 
 class Products(NamedTuple):
@@ -56,219 +55,251 @@ class Products(NamedTuple):
 
     shapes: Shapes
     null: NullDistribution
-    timing: Floats  # (b, g, l, k, n) what centring in time adds to each row's term
+    timing: Floats  # (b, g, l, k, n) what centring the exposure in time adds to each row's term
 
     def with_timing(self, sums: Sums, contrasts: Contrasts) -> Sums:
-        """Add those terms to the scores, and their squares to the variances."""
-        at, k, timing = contrasts.shapes, contrasts.time_weights, self.timing
-        line, bent = self.shapes.line_of[at], self.shapes.bends[:, :, at]
-        totals, squares = timing.sum(axis=4), np.einsum("...i,...i", timing, timing)
-        shared = np.einsum("...i,...i", timing[:, :, TREND], timing[:, :, BEND])[:, :, k]
-        more = squares[:, :, line, k] + bent * (2 * shared + bent * squares[:, :, BEND, k])
-        more *= self.shapes.df[:, :, at] > 0
-        return sums._replace(
-            score=sums.score + totals[:, :, line, k] + bent * totals[:, :, BEND, k],
-            variance=sums.variance + more,
-            clustered=sums.clustered + more,
-        )
+        """Add the terms of `timing` to the scores, and their squares to the variances."""
+        timing = self.timing
+        k = contrasts.time_weights
+        column = self.shapes.column_of_shape[contrasts.shapes]
+        multiple = self.shapes.bend_multiples[:, :, contrasts.shapes]
+
+        totals = timing.sum(axis=4)
+        score = sums.score + totals[:, :, column, k] + multiple * totals[:, :, BEND, k]
+
+        # Only shapes that start from the trend have a multiple of the bend.
+        squares = np.einsum("...i,...i", timing, timing)
+        trend_by_bend = np.einsum("...i,...i", timing[:, :, TREND], timing[:, :, BEND])
+        from_bend = 2 * trend_by_bend[:, :, k] + multiple * squares[:, :, BEND, k]
+        added_variance = squares[:, :, column, k] + multiple * from_bend
+        has_shape = self.shapes.df[:, :, contrasts.shapes] > 0
+        added_variance = np.where(has_shape, added_variance, 0.0)
+
+        assert sums.sandwich is not None  # a model with a feature in it is never the log-rank's
+        sandwich = sums.sandwich._replace(modelled=sums.sandwich.modelled + added_variance)
+        variance = sums.variance + added_variance
+        return sums._replace(score=score, variance=variance, sandwich=sandwich)
+
+
+class _NullResiduals(NamedTuple):
+    """What b features' null models leave of the outcome and of the exposure."""
+
+    residuals: Residuals  # each (b, k, n)
+    exposure: Floats  # (b, e, n) less its usual value over the row's time at risk
+    timing: Floats  # (b, e, k, n) the rest of each row's term, for a shape of 1
 
 
 class Interactions:
-    """The null models of one response, whose rows are listed by stratum, and then by arm."""
+    """Builds the products of one response, whose rows are listed by stratum and then by arm."""
 
     def __init__(self, response: Response, given: Block | None, taus: Sequence[float]) -> None:
-        self.taus, self.strata, self.exposure = (
-            taus,
-            response.stratum_numbers,
-            response.exposure_columns,
+        self._taus = taus
+        self._exposure = response.exposure_columns
+        if len(self._exposure) > 1:  # no arm is the reference, so that their order cannot matter
+            self._exposure = indicators(response.arms)
+        # This is 1 in a pair, and falls to 0 in a large stratum.
+        self._smallness = 1 - own_scale(response.stratum_numbers, response.subject_fractions)
+
+        self._main_effects = MainEffects(response, given)
+        self._response = self._main_effects.response
+        self._neighbours = Neighbours(self._main_effects.offset, response.subject_fractions)
+        likelihood = self._main_effects.likelihood
+        if isinstance(likelihood, PartialLikelihood):
+            times = likelihood.sets.times
+            self._time_weights = _pooled_time_weights(response, taus, times)
+            self._usual_exposure = _mean_among_nearby_events(response, self._exposure, times)
+
+    def products(self, batch: Block) -> tuple[Shapes, Products]:
+        """Give a batch's own shapes, and their products with the exposure."""
+        main_effects = self._main_effects
+        n_features, n_rows = batch.x.shape
+        present = ~np.isnan(batch.x)
+        weights = self._response.case_weights * present
+
+        # 1. Fit each feature's null model.
+        ranks = np.zeros((n_features, 2, n_rows))
+        own = shapes_of(batch, main_effects.rows, ranks)
+        design = main_effects.design(batch, own, ranks)
+        predictors = main_effects.predictors(design, weights, is_complete=own.present is None)
+        left = self._null_residuals(predictors[:, None], weights[:, None])
+
+        # 2. Multiply its shapes by the exposure, and take the null model out of the products.
+        shapes, timing = self._multiplied(own, left, design, weights, present)
+
+        # 3. Describe the residuals.
+        null_design = NullDesign(
+            response=self._response,
+            neighbours=self._neighbours,
+            n_functions=main_effects.rows.projection.width + design.shape[1],
+            has_covariates=True,
         )
-        self.shares = shares = response.subject_fractions
-        if len(self.exposure) > 1:  # no arm is the reference, so that their order cannot matter
-            self.exposure = indicators(response.arms)
-        basis, arms = Covariates.of(given, response).splines(response), bool(response.arm_levels)
-        arm = Block(response.arms[None], np.array([arms]), np.array([len(response)]))
-        self.held = Covariates.of(arm, response).splines(response)
-        cells = response.stratum_numbers * len(response.arm_levels) + response.arms.astype(int)
-        sizes = np.bincount(cells, shares).round(6) if arms else np.ones(1)
-        if np.median(sizes[sizes > 0]) >= SMALLEST_CELL:
-            response, self.held = replace(response, strata=cells), self.held[:0]
-        self.response, self.groups = response, response.stratum_numbers
-        self.bounds = np.r_[0, np.cumsum(np.bincount(self.groups))]
-        self.projection = Projection(basis, 0 * cells, shares)
-        self.pooled = 1 - own_scale(self.strata, shares)
-        self.likelihood: Any
-        if response.survival:
-            self.likelihood = PartialLikelihood(risk_sets(response), efron=False)
-            times, pooled = self.likelihood.sets.times, risk_sets(replace(response, strata=None))
-            self.in_time = quantile_weights(pooled, taus)[:, np.searchsorted(pooled.times, times)]
-            self.usual = _among_events_nearby(response, self.exposure, times)
-        elif is_yes_no(response):
-            first = 1.0 * (response.time == response.time[0])
-            self.likelihood = Logistic(first, response.case_weights, self.groups)
-        else:
-            y = -standardised(response.time)
-            self.likelihood = LeastSquares(y, response.case_weights, self.groups)
-        self.offset = Shared.of(self.likelihood, np.vstack([basis, self.held]), RIDGE).fitted
-        self.start = self._poisson(self.offset[None], response.case_weights[None])
-        count = int(np.clip(np.sqrt(response.event.sum()) / 4, 1, MOST_KNOTS))
-        self.knots = np.arange(1, count + 1) / (count + 1)
-        self.neighbours = Neighbours(self.offset, shares)
+        null = null_distribution(left.residuals, null_design, terms=None, present=present)
+        return own, Products(shapes, null, timing)
 
-    def __call__(self, batch: Block) -> tuple[Shapes, Products]:
-        """Give a batch's own shapes, and their products."""
-        ranks = np.zeros((len(batch.x), 2, batch.x.shape[1]))
-        own = shapes_of(batch, self.strata, self.shares, self.projection, ranks)
-        present, (b, g, _, n) = batch.x == batch.x, own.lines.shape
-        weights, design = self.response.case_weights * present, self._main_effect(batch, own, ranks)
-        predictor = self._fitted(design, weights, own.present is None)
-        residuals, exposure, timing = self._residuals(predictor[:, None], weights[:, None])
+    def _multiplied(
+        self, own: Shapes, left: _NullResiduals, design: Floats, weights: Floats, present: Flags
+    ) -> tuple[Shapes, Floats]:
+        """Give the shapes of the products, and the `timing` of `Products`."""
+        n_features, n_own_components, _, n_rows = own.basis.shape
+        n_components = n_own_components * len(self._exposure)
+        information = weights * left.residuals.variances[:, -1]
 
-        lines, bends, several = own.lines, own.bends, g * len(self.exposure) > 1
-        if several:  # each end is then decorrelated as a shape of its own
-            lines = np.stack([own.values(shape) for shape in range(len(SHAPES))], axis=2)
-            bends = np.zeros((b, g * len(self.exposure), len(SHAPES)))
-        s, lines = lines.shape[2], lines.reshape(b, -1, n)
-        mass = weights[:, None] * residuals.variances[:, -1:]
-        shapes = self._centred(lines, mass)
-        left = exposure[:, :, None] * shapes[:, None]
-        if self.pooled.any():  # a pair of arms shows the effect only at the pair's mean
-            left += self.exposure[:, None] * ((lines - shapes) * self.pooled)[:, None]
-        left = left.reshape(b, -1, n)
-        centre_in_cells(design, mass[:, 0], self.bounds)
-        centre_in_cells(left, mass[:, 0], self.bounds)
-        shared = products(design, left, mass[:, 0])
-        left -= np.linalg.solve(_gram(design, mass[:, 0]), shared).swapaxes(1, 2) @ design
+        columns = own.basis
+        bend_multiples = own.bend_multiples
+        if n_components > 1:  # components are decorrelated shape by shape, so each needs a column
+            columns = np.stack([own.values(shape) for shape in range(len(SHAPES))], axis=2)
+            bend_multiples = np.zeros((n_features, n_components, len(SHAPES)))
+        layout = (n_features, n_components, columns.shape[2])
+
+        # 1. Multiply the centred columns by the centred exposure.
+        columns = columns.reshape(n_features, -1, n_rows)
+        centred = self._centred(columns, information)
+        multiplied = left.exposure[:, :, None] * centred[:, None]
+        if self._smallness.any():  # a pair of arms shows the effect only at the pair's mean
+            cell_means = (columns - centred) * self._smallness
+            multiplied += self._exposure[:, None] * cell_means[:, None]
+        timing = centred[:, None, :, None] * left.timing[:, :, None]
+
+        # 2. Orthogonalise the products.
+        multiplied = multiplied.reshape(n_features, -1, n_rows)
+        self._take_out(design, multiplied, information)
         if own.present is not None:
-            left *= present[:, None]
-        left[np.einsum("fji,fji->fj", left, left) <= VANISHED] = 0.0
-        left = left.reshape(b, -1, s, n)
-        timing = (shapes[:, None, :, None] * timing[:, :, None]).reshape(*left.shape[:3], -1)
-        if several:  # the terms in time ride along, as places of no mass
-            both = np.concatenate([left, timing], axis=3)
-            both, df = decorrelated(both, np.pad(mass[:, 0], ((0, 0), (0, timing.shape[3]))))
-            left, timing = np.ascontiguousarray(both[..., :n]), both[..., n:]
-        counted = self.projection.mass * present
-        tested = Shapes.of(Lines.of(left, bends, counted, own.distinct), counted, None)
-        tested = tested._replace(raw_share=own.raw_share, df=df if several else tested.df)
-        functions = self.projection.width + design.shape[1]
-        null = null_distribution(
-            residuals, self.response, self.neighbours, functions, None, present=present[:, None]
-        )
-        return own, Products(tested, null, timing.reshape(*left.shape[:3], -1, n))
+            multiplied *= present[:, None]
+        multiplied[np.einsum("fji,fji->fj", multiplied, multiplied) <= VANISHED] = 0.0
+        multiplied = multiplied.reshape(*layout, n_rows)
+        df = None
+        if n_components > 1:
+            timing = timing.reshape(*layout, -1)
+            multiplied, timing, df = _decorrelated_with_timing(multiplied, timing, information)
 
-    def _main_effect(self, batch: Block, own: Shapes, ranks: Floats) -> Floats:
-        """Return the (b, d, n) functions that are fitted for each feature."""
-        (b, n), covariates = batch.x.shape, self.projection.width > 0
-        # The covariates' fit is held, but for its scale and for what this feature shares.
-        held = np.vstack([self.held, self.offset[None]]) if covariates else self.held
-        if has_many_levels(batch).any():
-            levels, shared = np.nan_to_num(indicators(batch.x[0])), own.lines[0, :, TREND]
-            return np.vstack([levels, shared[: len(shared) * covariates], held])[None]
-        count = 3 + len(self.knots)
-        design = aligned_empty(b, count + covariates + len(held), n)
-        hinges = np.subtract(4 * ranks[:, 1:], 4 * self.knots[:, None], out=design[:, 3:count])
-        np.maximum(hinges, 0.0, out=hinges)
-        design[:, 0], design[:, 1] = ranks[:, 0], ranks[:, 0] ** 2 / 2
-        design[:, 2] = own.lines[:, 0, RAW]
-        if covariates or self.strata[-1]:  # the raw shape has then lost some of the feature
-            here = (batch.x == batch.x) * self.projection.mass
-            raw = np.nan_to_num(batch.x - np.fmin.reduce(batch.x, axis=1)[:, None])
-            raw = (raw - group_means(raw, here, self.strata)) * (here > 0)
-            raw = divide_or_zero(raw, np.abs(raw).max(axis=1, keepdims=True))
-            design[:, 2] = divide_or_zero(
-                raw, np.sqrt(group_means(raw * raw, here, 0 * self.strata))
-            )
-        design[:, count : count + covariates] = own.lines[:, :, TREND]
-        design[:, count + covariates :] = held
-        return design
+        # 3. Describe their shapes. The residuals are 0 at a missing value, so none is flagged.
+        row_weights = self._main_effects.rows.projection.mass_of(present)
+        basis = ShapeBasis.of(multiplied, bend_multiples, row_weights, own.distinct)
+        shapes = Shapes.of(basis, row_weights, present=None)._replace(raw_share=own.raw_share)
+        if df is not None:
+            shapes = shapes._replace(df=df)
+        return shapes, timing.reshape(*layout, -1, n_rows)
 
-    def _fitted(self, design: Floats, weights: Floats, complete: bool) -> Floats:
-        """Fit each feature's functions, and return the linear predictors.
+    def _take_out(self, design: Floats, columns: Floats, weights: Floats) -> None:
+        """Take the cells and each feature's `design` out of its (b, s, n) columns, in place."""
+        bounds = self._main_effects.bounds
+        centre_in_cells(design, weights, bounds)
+        centre_in_cells(columns, weights, bounds)
+        gram = penalised_gram(design, weights)
+        slopes = np.linalg.solve(gram, products(design, columns, weights))
+        columns -= slopes.swapaxes(1, 2) @ design
 
-        Most features have next to no effect. For them a step or two that take the events for
-        Poisson counts come close enough, since the products are then freed of these functions.
+    def _centred(self, values: Floats, weights: Floats) -> Floats:
+        """Give a copy of (b, s, n) values less their means in the cells, under (b, n) weights."""
+        centred = np.array(values, float, order="C")
+        centre_in_cells(centred, np.ascontiguousarray(weights), self._main_effects.bounds)
+        return centred
+
+    def _null_residuals(self, predictors: Floats, weights: Floats) -> _NullResiduals:
+        """Give what the null models leave, from their (b, 1, n) predictors and weights."""
+        likelihood = self._main_effects.likelihood
+        if isinstance(likelihood, PartialLikelihood):
+            return self._survival_residuals(likelihood.sets, predictors, weights)
+        return self._uncensored_residuals(likelihood, predictors, weights)
+
+    def _survival_residuals(
+        self, sets: RiskSets, predictors: Floats, weights: Floats
+    ) -> _NullResiduals:
+        """Split each row's term into a constant exposure times its residual, and the rest.
+
+        With a_i the row's exposure, u(t) the usual exposure at t, and u_i the mean of u(t) over
+        the row's time at risk:
+
+            int w (a_i - u(t)) dM_i  =  (a_i - u_i) m_i  +  (u_i m_i - int w u(t) dM_i)
         """
-        predictor, slopes = np.tile(self.offset, (len(design), 1)), np.zeros((*design.shape[:2], 1))
-        going = np.ones(len(design), bool)
-        for count in range(QUICK_STEPS):
-            at = as_index(np.flatnonzero(going))
-            if complete and not count:
-                residuals, variances = self.start[0], np.tile(self.start[1], (len(design), 1))
-            else:
-                residuals, variances = self._poisson(predictor[at], weights[at])
-            own = design[at]
-            centre_in_cells(own, variances, self.bounds)
-            gradient = own @ residuals[:, :, None] - RIDGE * slopes[at]
-            step = np.linalg.solve(_gram(own, variances), gradient)
-            move = (step.swapaxes(1, 2) @ own)[:, 0]
-            short = np.minimum(LONGEST_MOVE / np.ptp(move, axis=1).clip(1e-9), 1.0)[:, None]
-            predictor[at] += short * move
-            slopes[at] += short[:, None] * step
-            going[at] = (np.einsum("fjk,fjk->f", step, gradient) > CLOSE_ENOUGH) | (short[:, 0] < 1)
-            if not going.any():
-                return predictor
-        start = np.tile(self.offset, (going.sum(), 1))
-        fits = maximise(self.likelihood, design[going], weights[going], start, None, RIDGE)
-        predictor[going] = fits.fitted
-        return predictor
+        risk = relative_risks(predictors)
+        residuals, hazard = martingales(sets, risk, weights, self._time_weights)
+        weighted_usual = self._usual_exposure[:, None] * self._time_weights
+        expected_usual = risk[:, None] * sets.exposure(weighted_usual * hazard[:, None])
 
-    def _poisson(self, predictor: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Give each row's weighted residual, and its variance in a generalised linear model."""
-        if not self.response.survival:
-            _, mean, variance = self.likelihood.fitted(predictor, weights)
-            return weights * (self.likelihood.y - mean), weights * variance
-        residuals = self.likelihood(predictor, weights, predictor[:, None][:, :0]).residuals
-        return residuals, weights * self.response.event - residuals
+        # The last time weight is the overall one.
+        expected_events = residuals.jumps[:, -1:] - residuals.values[:, -1:]
+        usual_of_row = divide_or_zero(expected_usual[:, :, -1], expected_events)
+        timing = usual_of_row[:, :, None] * residuals.values[:, None]
+        timing -= sets.at_own_event(weighted_usual)
+        timing += expected_usual
+        timing *= weights[:, None]
+        return _NullResiduals(residuals, self._exposure - usual_of_row, timing)
 
-    def _residuals(self, predictor: Floats, weights: Floats) -> tuple[Residuals, Floats, Floats]:
-        """Return the residuals, the centred (b, e, n) exposure, and the (b, e, k, n) rest of it."""
-        k = len(self.taus) + 1
-        if self.response.survival:
-            sets, risk = self.likelihood.sets, relative_risks(predictor)
-            residuals, hazard = martingales(sets, risk, weights, self.in_time)
-            in_time = self.usual[:, None] * self.in_time
-            expected = risk[:, None] * sets.exposure(in_time * hazard[:, None])
-            usual = divide_or_zero(expected[:, :, -1], (residuals.jumps - residuals.values)[:, -1:])
-            timing = usual[:, :, None] * residuals.values[:, None] - sets.at_own_event(in_time)
-            return residuals, self.exposure - usual, (timing + expected) * weights[:, None]
-        _, mean, variance = self.likelihood.fitted(predictor, weights)
-        values, third = np.repeat(self.likelihood.y - mean, k, axis=1), variance * (1 - 2 * mean)
-        if not isinstance(self.likelihood, Logistic):
-            ranks = midranks(np.where(weights > 0, -values[:, :1].round(9), np.nan)[:, 0])
-            scores = rank_scores(np.nan_to_num(ranks, nan=0.5), self.taus)[:, :k]
-            tied = tied_share(self.response.time)
-            values = self._centred(tied * values + (1 - tied) * scores, weights)
+    def _uncensored_residuals(
+        self, likelihood: Logistic | LeastSquares, predictors: Floats, weights: Floats
+    ) -> _NullResiduals:
+        """Give a logistic model's own residuals, or scores of the ranks of least squares'."""
+        n_time_weights = len(self._taus) + 1
+        _, means, variances = likelihood.fitted(predictors, weights)
+        values = np.repeat(likelihood.y - means, n_time_weights, axis=1)
+        if isinstance(likelihood, Logistic):
+            third_cumulants = variances * (1 - 2 * means)
+        else:
+            values = self._rank_residuals(values, weights[:, 0])
             squares = values * values
-            variance, third = (self.neighbours(v, weights) for v in (squares, squares * values))
-        usual = group_means(self.exposure, weights * variance[:, -1:], 0 * self.groups)
-        residuals = Residuals(values, variance + 0 * values, third + 0 * values, 0 * values)
-        timing = np.zeros((len(predictor), len(self.exposure), *values.shape[1:]))
-        return residuals, self.exposure - usual + 0 * predictor, timing
+            variances = self._neighbours.average(squares, weights)
+            third_cumulants = self._neighbours.average(squares * values, weights)
 
-    def _centred(self, values: Floats, mass: Floats) -> Floats:
-        values = np.array(values, float, order="C")
-        centre_in_cells(values, np.ascontiguousarray(mass[:, 0]), self.bounds)
-        return values
+        n_features, _, n_rows = values.shape
+        one_group = np.zeros(n_rows, int)
+        usual_exposure = group_means(self._exposure, weights * variances[:, -1:], one_group)
+        residuals = Residuals(
+            values=values,
+            variances=np.broadcast_to(variances, values.shape),
+            third_cumulants=np.broadcast_to(third_cumulants, values.shape),
+            jumps=np.zeros_like(values),
+        )
+        timing = np.zeros((n_features, len(self._exposure), n_time_weights, n_rows))
+        return _NullResiduals(residuals, self._exposure - usual_exposure, timing)
+
+    def _rank_residuals(self, values: Floats, weights: Floats) -> Floats:
+        """Turn (b, k, n) residuals into scores of their ranks, so far as the outcome is untied."""
+        unexplained = np.where(weights > 0, -values[:, 0].round(TIE_DIGITS), np.nan)
+        ranks = np.nan_to_num(midranks(unexplained), nan=0.5)
+        scores = rank_scores(ranks, self._taus)[:, : values.shape[1]]
+        tied = degree_of_ties(self._response.time)
+        return self._centred(tied * values + (1 - tied) * scores, weights)
 
 
-def _gram(design: Floats, mass: Floats) -> Floats:
-    return products(design, design, mass) + RIDGE * np.eye(design.shape[1])
+def _decorrelated_with_timing(
+    columns: Floats, timing: Floats, weights: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Decorrelate the components of (b, g, l, n) columns, and mix their `timing` in the same way.
+
+    The terms of `timing` are appended as rows of no weight. The shares of the df come last.
+    """
+    n_rows = columns.shape[3]
+    both = np.concatenate([columns, timing], axis=3)
+    padded_weights = np.pad(weights, ((0, 0), (0, timing.shape[3])))
+    both, df = decorrelated(both, padded_weights)
+    return np.ascontiguousarray(both[..., :n_rows]), both[..., n_rows:], df
 
 
-def _among_events_nearby(response: Response, exposure: Floats, times: Floats) -> Floats:
-    """Average each line of the exposure over the events at about each time."""
+def _pooled_time_weights(response: Response, taus: Sequence[float], times: Floats) -> Floats:
+    """Give the (k, s) time weights at some event times, from the curve of all strata and arms."""
+    pooled = risk_sets(replace(response, strata=None))
+    return quantile_weights(pooled, taus)[:, np.searchsorted(pooled.times, times)]
+
+
+def _mean_among_nearby_events(response: Response, exposure: Floats, times: Floats) -> Floats:
+    """Average the (e, n) exposure over the events at about each of s times: (e, s)."""
     events = np.flatnonzero(response.event)
     events = events[np.argsort(response.time[events], kind="stable")]
-    when, w, reach = (
-        response.time[events],
-        response.case_weights[events],
-        int(np.sqrt(len(events))) + 5,
-    )
-    start = np.maximum(np.searchsorted(when, times) - reach, 0)
-    stop = np.minimum(np.searchsorted(when, times, side="right") + reach, len(events))
-    # Tied events share their mean, so that their order cannot matter.
-    tied = np.unique(when, return_inverse=True)[1]
-    shared = group_means(np.vstack([w * exposure[:, events], w]), np.ones(len(w)), tied)
-    sums = np.cumsum(np.pad(shared, ((0, 0), (1, 0))), axis=1)
-    within = sums[:, stop] - sums[:, start]
-    return within[:-1] / within[-1]
+    event_times = response.time[events]
+    weights = response.case_weights[events]
+
+    # 1. Find the window of events around each time.
+    reach = int(np.sqrt(len(events))) + FEWEST_NEARBY_EVENTS
+    start = np.maximum(np.searchsorted(event_times, times) - reach, 0)
+    stop = np.minimum(np.searchsorted(event_times, times, side="right") + reach, len(events))
+
+    # 2. Let tied events share their mean, so that their order cannot matter.
+    _, tie_groups = np.unique(event_times, return_inverse=True)
+    terms = np.vstack([weights * exposure[:, events], weights])
+    terms = group_means(terms, np.ones(len(events)), tie_groups)
+
+    # 3. Sum over each window. The last row holds the weights.
+    running_totals = np.cumsum(np.pad(terms, ((0, 0), (1, 0))), axis=1)
+    in_window = running_totals[:, stop] - running_totals[:, start]
+    return in_window[:-1] / in_window[-1]

@@ -1,8 +1,9 @@
-"""What the outcome does under the covariates and strata alone.
+"""What the outcome does under the covariates and strata alone: steps 1 and 2 of docs/method.md.
 
 A score test is sound if either this model is right, or the functions that are taken out of the
-feature hold all of its tie to the covariates. Both err alike where the outcome curves along the
-model's linear predictor, or jumps along a covariate, so the residuals are freed of those too.
+feature hold all of its relation to the covariates. Both fail in the same way where the outcome
+curves along the model's linear predictor, or jumps along a covariate. So the residuals are
+orthogonalised against such curves and steps too.
 """
 
 from collections.abc import Sequence
@@ -18,18 +19,19 @@ from qascreen.core.response import Response
 from qascreen.methods.score.statistic.centring import RiskSetTerms
 from qascreen.methods.score.statistic.distribution import (
     Neighbours,
+    NullDesign,
     NullDistribution,
     null_distribution,
 )
 from qascreen.methods.score.statistic.residuals import (
     Residuals,
+    degree_of_ties,
     follow_up_correction,
     martingales,
     quantile_weights,
     rank_scores,
     relative_risks,
-    tied_share,
-    time_weights,
+    weights_in_time,
 )
 from qascreen.numerics.bases.covariates import MOST_STEPS, Covariates
 from qascreen.numerics.grouped import divide_or_zero, group_means
@@ -38,145 +40,228 @@ from qascreen.numerics.regression.newton import fitted_index
 from qascreen.numerics.regression.partial_likelihood import PartialLikelihood
 from qascreen.numerics.risk_sets import RiskSets, ordinary_sets, risk_sets
 
-RIDGE = 1e-3  # keeps the fit finite when a level has no events, at a small part of one event
+COX_RIDGE = 1e-3  # keeps the fit finite when a level has no events, at a small part of one event
+RIDGE_PER_SUBJECT = 1e-10  # lets least squares have functions that are collinear, or all 0
+ZERO_RESIDUAL = 1e-9  # residuals that are all smaller than this are round-off
+COUNT_DIGITS = 9  # to which a number at risk is rounded, so that one subject is exactly 1
+TIE_DIGITS = 10  # to which residuals are rounded before ranking, so that equal ones tie
 
 
 class LeastSquaresFit:
-    """Fits lines of values on some functions and a constant for each stratum.
+    """Fits values on some functions and a constant for each stratum, by weighted least squares.
 
-    A spell's value is a share of its subject's, and so is what is fitted to it.
+    A row that is one spell of a subject holds a fraction of its subject's value, and is fitted by
+    that fraction of the functions.
     """
 
     def __init__(self, functions: list[Floats], response: Response) -> None:
-        self.strata, self.case_weights = response.stratum_numbers, response.case_weights
-        self.shares = 1.0 if response.subject_fractions is None else response.subject_fractions
-        self.mass, self._ridge = self.case_weights * self.shares, 1e-10 * response.n_subjects
-        self.within = np.vstack(functions)
-        self.within -= group_means(self.within, self.mass, self.strata)
-        scaled = self.within if np.ptp(self.mass) == 0 else self.within * np.sqrt(self.mass)
-        self.gram = scaled @ scaled.T + self._ridge * np.eye(len(scaled))
+        fractions = response.subject_fractions
+        self._fractions = 1.0 if fractions is None else fractions
+        self._strata = response.stratum_numbers
+        self._case_weights = response.case_weights
+        self._row_weights = self._case_weights * self._fractions
+        self._ridge = RIDGE_PER_SUBJECT * response.n_subjects
 
-    def replace(self, at: int, function: Floats) -> None:
-        """Put another function in one's place."""
-        self.within[at] = function - group_means(function, self.mass, self.strata)
-        self.gram[at] = self.gram[:, at] = self.within @ (self.within[at] * self.mass)
-        self.gram[at, at] += self._ridge
+        self._centred = np.vstack(functions)
+        self._centred -= self._stratum_means(self._centred)
+        scaled = self._centred
+        if np.ptp(self._row_weights) > 0:
+            scaled = scaled * np.sqrt(self._row_weights)
+        self._gram = scaled @ scaled.T + self._ridge * np.eye(len(scaled))
 
-    def __call__(self, values: Floats) -> Floats:
-        slopes = np.linalg.solve(self.gram, self.within @ (values * self.case_weights).T)
-        means = group_means(values / self.shares, self.mass, self.strata)
-        return self.shares * (means + slopes.T @ self.within)
+    def replace(self, position: int, function: Floats) -> None:
+        """Put another function in the place of one."""
+        centred = function - self._stratum_means(function)
+        self._centred[position] = centred
+        products = self._centred @ (centred * self._row_weights)
+        self._gram[position] = products
+        self._gram[:, position] = products
+        self._gram[position, position] += self._ridge
+
+    def fitted(self, values: Floats) -> Floats:
+        """Fit (n,) or (k, n) values."""
+        products = self._centred @ (values * self._case_weights).T
+        slopes = np.linalg.solve(self._gram, products)
+        intercepts = self._stratum_means(values / self._fractions)
+        return self._fractions * (intercepts + slopes.T @ self._centred)
+
+    def _stratum_means(self, values: Floats) -> Floats:
+        return group_means(values, self._row_weights, self._strata)
 
 
 class NullFit(NamedTuple):
-    """What is slow to find of a null model, and small enough to keep."""
+    """The parts of a null model that are slow to find, and small enough to keep."""
 
     predictor: Floats  # (n,)
-    steps: Floats  # (s, n) in the covariates, at which the residuals jumped
+    steps: Floats  # (s, n) indicators of the covariates' ranges at which the residuals jumped
+
+
+class _Misfit(NamedTuple):
+    """The ways in which the null model may be wrong."""
+
+    steps: Floats  # as in `NullFit`
+    least_squares: LeastSquaresFit  # on the steps, the splines and the curves of the predictor
 
 
 class NullModel:
-    """Cox's model with Breslow's ties or, for an uncensored outcome, that of its normal score.
+    """Cox's model with Breslow's ties or, for an uncensored outcome, least squares of its score.
 
     Attributes
     ----------
-    splines : (q, n) the covariates' functions in the model
-    predictor : (n,) its linear predictor
+    splines : (q, n) array
+        The covariates' functions in the model.
+    predictor : (n,) array
+        Its linear predictor.
     """
 
     def __init__(self, response: Response, covariates: Covariates) -> None:
-        self.response, self.covariates = response, covariates
+        self.response = response
+        self.covariates = covariates
         self.splines = covariates.splines(response)
+        self.has_covariates = len(self.splines) > 0
         if not response.survival:
-            scores = ndtri(midranks(response.time, response.case_weights))
-            self.predictor = LeastSquaresFit([self.splines], response)(scores)
-        elif len(self.splines):
+            normal_scores = ndtri(midranks(response.time, response.case_weights))
+            self.predictor = LeastSquaresFit([self.splines], response).fitted(normal_scores)
+        elif self.has_covariates:
             likelihood = PartialLikelihood(self.sets, efron=False)
-            self.predictor = fitted_index(likelihood, self.splines, RIDGE)
+            self.predictor = fitted_index(likelihood, self.splines, COX_RIDGE)
         else:
             self.predictor = np.zeros(len(response))
 
     @classmethod
     def of(cls, response: Response, given: Block | None) -> "NullModel":
-        """Fit it."""
+        """Fit the model of a response, given a block of covariates or none."""
         return cls(response, Covariates.of(given, response))
 
     @cached_property
     def sets(self) -> RiskSets:
-        """The risk sets, at the events of either kind."""
+        """The risk sets, at the times of the events and of any competing events."""
         return risk_sets(self.response, self.response.ended)
-
-    @cached_property
-    def _misfit(self) -> tuple[Floats, LeastSquaresFit]:
-        """The steps, and the fit on those, the splines and the curves of the predictor."""
-        response, covariates = self.response, self.covariates
-        curves = covariates.curves_of(self.predictor)
-        knots = covariates.knots(len(covariates.x), response)
-        if response.survival:
-            risk = relative_risks(self.predictor)
-            overall = response.event - risk * self.sets.exposure(self.sets.hazard(risk))
-        else:
-            overall = self._rank_residuals(())[0]
-        room = np.zeros((MOST_STEPS, len(response)))
-        fit = LeastSquaresFit([room, self.splines, curves], response)
-        for count in range(MOST_STEPS):
-            left = (overall - fit(overall)) * response.case_weights
-            step = covariates.clearest_step(left, response.subject_numbers, knots)
-            if step is None or np.abs(left).max() < 1e-9:
-                return room[:count], fit
-            room[count] = step
-            fit.replace(count, step)
-        return room, fit
 
     @property
     def fit(self) -> NullFit:
         """The predictor and the steps."""
-        return NullFit(self.predictor, self._misfit[0] if len(self.splines) else self.splines)
+        if not self.has_covariates:
+            return NullFit(self.predictor, steps=np.empty((0, len(self.response))))
+        return NullFit(self.predictor, steps=self._misfit.steps)
 
-    def distribution(self, taus: Sequence[float], functions: int) -> NullDistribution:
-        """Describe the residuals, for shapes that lose the strata and so many `functions`."""
-        response, shares = self.response, self.response.subject_fractions
-        neighbours = Neighbours(self.predictor, shares)
-        if response.survival:
+    def distribution(self, taus: Sequence[float], n_functions: int) -> NullDistribution:
+        """Describe the residuals under the null.
+
+        The shapes that they will meet are orthogonal to the strata and to `n_functions` functions.
+        """
+        neighbours = Neighbours(self.predictor, self.response.subject_fractions)
+        if self.response.survival:
             residuals, terms = self._martingale_residuals(taus)
-            values = residuals.values
         else:
-            values = self._rank_residuals(taus)
-        if len(self.splines):
-            values = values - self._misfit[1](values)
-        elif not response.survival:
-            values = values - group_means(values, response.case_weights, response.stratum_numbers)
-        values = np.where(np.abs(values).max(axis=1, keepdims=True) > 1e-9, values, 0.0)
-        if not response.survival:
-            squares, w = values * values, response.case_weights
-            second, third = neighbours(squares, w), neighbours(squares * values, w)
-            residuals = Residuals(values, second, third, 0 * values)
-            terms = RiskSetTerms.of_one_set(w, second)
-        residuals, modelled = residuals._replace(values=values), bool(len(self.splines))
-        return null_distribution(residuals, response, neighbours, functions, terms, modelled)
+            residuals, terms = self._rank_residuals(taus, neighbours)
+        design = NullDesign(
+            response=self.response,
+            neighbours=neighbours,
+            n_functions=n_functions,
+            has_covariates=self.has_covariates,
+        )
+        return null_distribution(residuals, design, terms)
 
     def _martingale_residuals(self, taus: Sequence[float]) -> tuple[Residuals, RiskSetTerms]:
-        response, sets, risk = self.response, self.sets, relative_risks(self.predictor)
-        w, ones = sets.weights, np.ones(len(risk))
+        """Give a survival time's residuals, and what centres a shape in its risk sets."""
+        sets = self.sets
+        risk = relative_risks(self.predictor)
         if taus:
-            in_time = quantile_weights(sets, taus)
+            time_weights = quantile_weights(sets, taus)
         else:
-            in_time = time_weights(midranks(sets.times, sets.at_events(w)).clip(0, 1))
-        residuals, hazard = martingales(sets, risk, w, in_time)
-        if response.competing is not None:
-            either = ordinary_sets(response, response.ended)
-            residuals.values[:] += follow_up_correction(sets, either, risk, in_time, hazard)
-        # The log-rank test's factor for ties, which makes the variance hypergeometric.
-        at_risk = sets.at_risk(ones)
-        ties = divide_or_zero(at_risk - sets.at_events(ones), (at_risk - 1).round(9)).clip(0, 1)
-        increments = in_time**2 * hazard * ties
-        residuals = residuals._replace(variances=risk * sets.exposure(increments))
-        return residuals, RiskSetTerms.of(sets, risk, hazard, in_time, increments)
+            share_of_events = midranks(sets.times, sets.at_events(sets.weights))
+            time_weights = weights_in_time(share_of_events.clip(0, 1))
 
-    def _rank_residuals(self, taus: Sequence[float]) -> Floats:
-        """Rank what the covariates leave. The residuals of tied rows would rank by those alone."""
+        residuals, hazard = martingales(sets, risk, sets.weights, time_weights)
+        values = residuals.values
+        if self.response.competing is not None:
+            observed = ordinary_sets(self.response, self.response.ended)
+            values = values + follow_up_correction(sets, observed, risk, time_weights, hazard)
+
+        variance_increments = time_weights**2 * hazard * _factor_for_ties(sets)
+        residuals = residuals._replace(
+            values=self._orthogonalised(values),
+            variances=risk * sets.exposure(variance_increments),
+        )
+        terms = RiskSetTerms.of(sets, risk, hazard, time_weights, variance_increments)
+        return residuals, terms
+
+    def _rank_residuals(
+        self, taus: Sequence[float], neighbours: Neighbours
+    ) -> tuple[Residuals, RiskSetTerms]:
+        """Give an uncensored outcome's residuals, and what centres a shape over all rows."""
+        case_weights = self.response.case_weights
+        values = self._orthogonalised(self._rank_scores(taus))
+        squares = values * values
+        residuals = Residuals(
+            values=values,
+            variances=neighbours.average(squares, case_weights),
+            third_cumulants=neighbours.average(squares * values, case_weights),
+            jumps=np.zeros_like(values),
+        )
+        return residuals, RiskSetTerms.of_one_set(case_weights, residuals.variances)
+
+    def _rank_scores(self, taus: Sequence[float]) -> Floats:
+        """Score the ranks of what the covariates leave of an uncensored outcome.
+
+        Tied rows would then be ranked by their covariates alone, so an outcome with many ties
+        keeps its own ranks instead.
+        """
         response = self.response
-        own = midranks(response.time, response.case_weights)
-        left = midranks(np.round(ndtri(own) - self.predictor, 10), response.case_weights)
-        tied = tied_share(response.time)
-        return tied * rank_scores(own, taus) + (1 - tied) * rank_scores(left, taus)
+        own_ranks = midranks(response.time, response.case_weights)
+        unexplained = np.round(ndtri(own_ranks) - self.predictor, TIE_DIGITS)
+        adjusted_ranks = midranks(unexplained, response.case_weights)
+        tied = degree_of_ties(response.time)
+        return tied * rank_scores(own_ranks, taus) + (1 - tied) * rank_scores(adjusted_ranks, taus)
+
+    def _orthogonalised(self, values: Floats) -> Floats:
+        """Take the strata, the covariates and the model's misfit out of (k, n) residuals."""
+        response = self.response
+        if self.has_covariates:
+            values = values - self._misfit.least_squares.fitted(values)
+        elif not response.survival:  # martingale residuals add up to 0 in each stratum already
+            values = values - group_means(values, response.case_weights, response.stratum_numbers)
+        varies = np.abs(values).max(axis=1, keepdims=True) > ZERO_RESIDUAL
+        return np.where(varies, values, 0.0)
+
+    @cached_property
+    def _misfit(self) -> _Misfit:
+        """Add the clearest steps, one at a time, to the splines and the predictor's curves."""
+        response = self.response
+        covariates = self.covariates
+        knots = covariates.knots(len(covariates.x), response)
+        overall = self._overall_residuals()
+
+        # The steps start as functions that are all 0, and each is replaced once it is found.
+        steps = np.zeros((MOST_STEPS, len(response)))
+        curves = covariates.curves_of(self.predictor)
+        least_squares = LeastSquaresFit([steps, self.splines, curves], response)
+        for count in range(MOST_STEPS):
+            unexplained = (overall - least_squares.fitted(overall)) * response.case_weights
+            step = covariates.clearest_step(unexplained, response.subject_numbers, knots)
+            if step is None or np.abs(unexplained).max() < ZERO_RESIDUAL:
+                return _Misfit(steps[:count], least_squares)
+            steps[count] = step
+            least_squares.replace(count, step)
+        return _Misfit(steps, least_squares)
+
+    def _overall_residuals(self) -> Floats:
+        """Give the (n,) residuals under the overall time weight, before any orthogonalising."""
+        if not self.response.survival:
+            return self._rank_scores(taus=())[0]
+        risk = relative_risks(self.predictor)
+        expected_events = risk * self.sets.exposure(self.sets.hazard(risk))
+        return self.response.event - expected_events
+
+
+def _factor_for_ties(sets: RiskSets) -> Floats:
+    """Give the log-rank test's (y - d) / (y - 1), where d of the y rows at risk fail at a slot.
+
+    It makes the variance hypergeometric.
+    """
+    ones = np.ones(len(sets.event))
+    at_risk = sets.at_risk(ones)
+    surviving = at_risk - sets.at_events(ones)
+    others = (at_risk - 1).round(COUNT_DIGITS)
+    return divide_or_zero(surviving, others).clip(0, 1)

@@ -1,171 +1,268 @@
-"""The shapes of a feature: its trend, two curves, its raw values and its ends; or its levels."""
+"""The shapes of a feature: its trend, two curves, its raw values and its ends; or its levels.
+
+This is step 3 of docs/method.md. Shapes are built for a *batch* of b features at a time, on n rows
+that are listed by stratum. A feature has g *components*, which are tested together: one for a
+number, one for each level of a factor, and under interaction one for each of over two arms.
+"""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from qascreen.core.arrays import Flags, Floats, Ints, product_type
 from qascreen.core.features import Block
-from qascreen.methods.score.statistic.contrasts import BEND, RAW, SHAPES, TREND, Contrasts
-from qascreen.methods.score.statistic.genotypes import few_values, from_indicators
-from qascreen.methods.score.statistic.lines import VANISHED, Lines, drawn, finished, lines_of_shapes
-from qascreen.methods.score.statistic.untied import looked_up
+from qascreen.methods.score.statistic.basis_columns import (
+    N_COLUMNS,
+    VANISHED,
+    ShapeBasis,
+    Stratification,
+    column_of_shapes,
+    combination,
+    complete_columns,
+    finished,
+    ranked_columns,
+)
+from qascreen.methods.score.statistic.contrasts import RAW, SHAPES, TREND
+from qascreen.methods.score.statistic.genotypes import columns_from_indicators, few_values
+from qascreen.methods.score.statistic.untied import untied_basis
 from qascreen.numerics.bases.basis import indicators
 from qascreen.numerics.bases.projection import Projection, summing
-from qascreen.numerics.ranks import SHORT_KEYS, sorted_rows
+from qascreen.numerics.grouped import divide_or_zero
+from qascreen.numerics.ranks import sorted_rows
 
-BATCH_CELLS = 250_000  # whose shapes stay in the outer cache. An interaction has thrice the arrays
+BATCH_CELLS = 250_000  # features times rows, whose shapes stay in the processor's outer cache
 FEWEST_IN_BATCH = 16  # for a product with the covariates' functions to run near full speed
+FEWEST_ROWS_TO_TALLY = 1024  # below which sorting genotypes is as quick as counting them
 
+NORMAL_KURTOSIS = 3
+MOST_RAW_SHARE = 2 / 3  # of the trend's weight, which a feature of two values gives its raw values
+RAW_SHARE_POWER = 8  # so high that only a feature very near to two values gives much
 
-class Columns(NamedTuple):
-    """The shapes of b features in g columns, as each of c contrasts takes them."""
-
-    lines: Floats  # (b, g, l, n)
-    line_of: Ints  # (c,)
-    bends: Floats  # (b, g, c)
-    time_weights: Ints  # (c,)
-    sparsity: Floats  # (b, g, c) negative for a shape that the feature does not have
+COLLINEAR = 1e-5  # the share of the largest eigenvalue below which a direction is left out
+NO_DF = 1e-8  # the share of a degree of freedom below which a component is all round-off
 
 
 class Shapes(NamedTuple):
-    """Those of b features, each in g columns: one, or one for each level or arm.
+    """The six shapes of b features. Each is a basis column, plus a multiple of the bend."""
 
-    A shape is one of the lines, plus a multiple of the bend.
-    """
-
-    lines: Floats  # (b, g, l, n) 0 at a gap
-    line_of: Ints  # (6,)
-    bends: Floats  # (b, g, 6)
+    basis: Floats  # (b, g, l, n) 0 at a missing value. l is 4, or 6 if each shape has its own
+    column_of_shape: Ints  # (6,)
+    bend_multiples: Floats  # (b, g, 6)
     sparsity: Floats  # (b, g, 6) 0 up to a normal's kurtosis, and near 1 if a few rows hold it all
-    df: Floats  # (b, g, 6) each column's share of the degrees of freedom; 0 for no such shape
+    df: Floats  # (b, g, 6) each component's share of the degrees of freedom; 0 for no such shape
     raw_share: Floats  # (b,) as in `Contrasts.own_weights`
-    distinct: Ints  # (b,) values
-    present: Flags | None  # (b, n) if there are gaps
-    gaps: Any  # the matrix that then sums over them
+    distinct: Ints  # (b,) the number of each feature's values
+    present: Flags | None  # (b, n), or None if no value is missing
+    missing_rows: Floats | csr_array | None  # (b, n) the matrix that sums over the missing values
 
     @classmethod
-    def of(cls, found: Lines, mass: Floats, present: Flags | None) -> "Shapes":
-        """Describe the shapes. `mass` is (b, n) or (1, n), and 0 at a gap."""
-        lines, bends, powers, distinct = found
-        second, third, fourth = powers.swapaxes(0, 1)
-        flat = second**2 / np.maximum(mass.sum(axis=1)[:, None, None] * fourth, 1e-300)
-        # Skewness squared plus 1 equals the kurtosis for two values, and is less for any more.
-        raw = (slice(None), 0, RAW)
-        two_valued = third[raw] ** 2 / np.maximum(second[raw] * fourth[raw], 1e-300) + flat[raw]
-        sparsity, df = np.clip(1 - 3 * flat, 0, 1), 1.0 * (second > 0)
-        raw_share, line_of = 2 / 3 * two_valued**8, lines_of_shapes(lines)
-        gaps = None if present is None else summing(~present, lines.dtype)
-        return cls(lines, line_of, bends, sparsity, df, raw_share, distinct, present, gaps)
+    def of(cls, basis: ShapeBasis, row_weights: Floats, present: Flags | None) -> "Shapes":
+        """Describe the shapes of a basis. `row_weights` is (b, n) or (1, n), and 0 if missing."""
+        squares, cubes, fourth_powers = basis.power_sums.swapaxes(0, 1)
+        size = row_weights.sum(axis=1)[:, None, None]
+        inverse_kurtosis = divide_or_zero(squares**2, size * fourth_powers)
 
-    def columns(self, contrasts: Contrasts) -> Columns:
-        """Lay them out by contrast."""
-        at, sparsity = contrasts.shapes, np.where(self.df > 0, self.sparsity, -1.0)
-        bends, sparsity = self.bends.take(at, axis=2), sparsity.take(at, axis=2)
-        return Columns(self.lines, self.line_of[at], bends, contrasts.time_weights, sparsity)
+        # Skewness squared plus 1 never exceeds the kurtosis, and equals it only for two values.
+        raw = np.s_[:, 0, RAW]
+        skewness_part = divide_or_zero(cubes[raw] ** 2, squares[raw] * fourth_powers[raw])
+        nearness_to_binary = skewness_part + inverse_kurtosis[raw]
+
+        missing_rows = None
+        if present is not None:
+            missing_rows = summing(~present, basis.columns.dtype)
+        return cls(
+            basis=basis.columns,
+            column_of_shape=column_of_shapes(basis.columns),
+            bend_multiples=basis.bend_multiples,
+            sparsity=np.clip(1 - NORMAL_KURTOSIS * inverse_kurtosis, 0, 1),
+            df=(squares > 0).astype(float),
+            raw_share=MOST_RAW_SHARE * nearness_to_binary**RAW_SHARE_POWER,
+            distinct=basis.distinct,
+            present=present,
+            missing_rows=missing_rows,
+        )
 
     def values(self, shape: int) -> Floats:
-        """Return one shape's (b, g, n) values."""
-        bend = self.bends[:, :, shape, None] * self.lines[:, :, BEND]
-        return (self.lines[:, :, self.line_of[shape]] + bend) * (self.df[:, :, shape, None] > 0)
+        """Give one shape's (b, g, n) values, which may be a view of the basis."""
+        return self.combined(self.basis, shape)
+
+    def combined(self, columns: Floats, shape: int) -> Floats:
+        """Combine (b, g, l, ...) figures of the basis columns, such as means, into a shape's.
+
+        A feature that does not have the shape gets 0.
+        """
+        column = self.column_of_shape[shape]
+        values = combination(columns, column, self.bend_multiples[:, :, shape])
+        has_shape = self.df[:, :, shape, None] > 0
+        if has_shape.all():
+            return values
+        return np.where(has_shape, values, 0.0)
 
 
 def has_many_levels(block: Block) -> Flags:
     """Flag the factors with over two levels, which have no trend."""
     flags = block.categorical.copy()
-    for f in np.flatnonzero(flags):
-        flags[f] = len(np.unique(block.x[f][block.x[f] == block.x[f]])) > 2
+    for feature in np.flatnonzero(flags):
+        codes = block.x[feature]
+        flags[feature] = len(np.unique(codes[~np.isnan(codes)])) > 2
     return flags
 
 
 class Shaper:
-    """Draws shapes on some rows, which it lists by stratum and arm, less some functions of them."""
+    """Builds shapes on some rows, orthogonal to their strata and to some functions of them.
+
+    Attributes
+    ----------
+    order : (n,) array
+        The rows, listed by stratum and then by arm. Batches and shapes have them in this order.
+    """
 
     def __init__(
-        self, strata: Ints, functions: Floats, shares: Floats | None, arms: Any = 0
+        self,
+        strata: Ints,
+        functions: Floats,
+        subject_fractions: Floats | None,
+        arms: Floats | None = None,
     ) -> None:
-        self.order = np.lexsort((arms + 0 * strata, strata))
-        self._moves = bool((np.diff(self.order) < 0).any())
-        self.strata, self.dtype = strata[self.order], product_type(len(strata))
-        self.shares = None if shares is None else shares[self.order]
-        functions = functions[:, self.order] if self._moves else functions
-        self.projection = Projection(functions, self.strata, self.shares, self.dtype)
+        keys = [strata] if arms is None else [arms, strata]
+        self.order = np.lexsort(keys)
+        self.dtype = product_type(len(strata))
+        self._reorders = bool((np.diff(self.order) < 0).any())
+        if self._reorders:
+            strata = strata[self.order]
+            functions = functions[:, self.order]
+            if subject_fractions is not None:
+                subject_fractions = subject_fractions[self.order]
+        projection = Projection(functions, strata, subject_fractions, self.dtype)
+        self.n_functions = projection.width
+        self._rows = Stratification(strata, subject_fractions, projection)
 
     def batches(self, block: Block, cells: int = BATCH_CELLS) -> Iterator[tuple[Ints, Block]]:
-        """Deal out a block, with the places of each batch's features. Factors go singly."""
-        block = block.take_rows(self.order) if self._moves else block
-        factors = has_many_levels(block)
-        size = max(cells // len(self.order), FEWEST_IN_BATCH if self.projection.width else 1)
-        rest = np.flatnonzero(~factors)
-        parts = np.array_split(rest, max(round(len(rest) / size), 1)) if len(rest) else []
-        return ((at, block.take(at)) for at in (*parts, *np.flatnonzero(factors)[:, None]))
+        """Cut a block into batches, and yield each after its features' positions in the block.
 
-    def __call__(self, batch: Block) -> Shapes:
-        return shapes_of(batch, self.strata, self.shares, self.projection)
+        A factor with over two levels is a batch of its own.
+        """
+        if self._reorders:
+            block = block.take_rows(self.order)
+        is_factor = has_many_levels(block)
+        numbers = np.flatnonzero(~is_factor)
+        if len(numbers):
+            fewest = FEWEST_IN_BATCH if self.n_functions else 1
+            batch_size = max(cells // len(self.order), fewest)
+            n_batches = max(round(len(numbers) / batch_size), 1)
+            for positions in np.array_split(numbers, n_batches):
+                yield positions, block.take(positions)
+        for factor in np.flatnonzero(is_factor):
+            yield np.array([factor]), block.feature(factor)
+
+    def shapes(self, batch: Block) -> Shapes:
+        """Build the shapes of one of the `batches`."""
+        return shapes_of(batch, self._rows)
 
 
-def shapes_of(
-    batch: Block, strata: Ints, shares: Floats | None, projection: Projection, ranks: Any = None
-) -> Shapes:
-    """Draw those of some numbers, or of one factor. Features are ranked within the `strata`.
+def shapes_of(batch: Block, rows: Stratification, ranks_out: Floats | None = None) -> Shapes:
+    """Build the shapes of some numeric features, or of one factor.
 
-    `ranks` is where to keep the (b, 2, n) normal scores and midranks, if they are wanted.
+    The (b, 2, n) normal scores and midranks of numbers are copied to `ranks_out`, if it is given.
     """
-    present = None if (batch.present == batch.x.shape[1]).all() else batch.x == batch.x
-    mass = projection.mass_of(present)
+    n_rows = batch.x.shape[1]
+    projection = rows.projection
+    present = None
+    if (batch.present < n_rows).any():
+        present = ~np.isnan(batch.x)
+    row_weights = projection.mass_of(present)
     if has_many_levels(batch).any():
-        return _of_levels(batch.x[0], projection, mass, present)
-    n, plain = len(strata), not strata[-1] and shares is None and ranks is None
-    if plain and n >= SHORT_KEYS and (few := few_values(batch.x)):
-        found = finished(*from_indicators(batch.x, *few, projection, present), mass, projection)
-    elif plain and n > 3 and present is None and not projection.width:
-        found = _of_complete_features(batch, projection)
-    else:
-        lines = drawn(batch, strata, shares, projection, present, ranks)
-        found = finished(*lines, mass, projection)
-    return Shapes.of(found, mass, present)
+        return _shapes_of_levels(batch.x[0], projection, row_weights, present)
+
+    basis = None
+    if not rows.has_strata and rows.subject_fractions is None and ranks_out is None:
+        basis = _basis_by_short_cut(batch, rows, row_weights, present)
+    if basis is None:
+        columns, distinct = ranked_columns(batch, rows, present)
+        if ranks_out is not None:
+            ranks_out[:] = columns[:, :2]
+        complete_columns(columns, batch.x, distinct, rows, present)
+        basis = finished(columns, distinct, row_weights, projection.bounds)
+    return Shapes.of(basis, row_weights, present)
 
 
-def _of_complete_features(batch: Block, projection: Projection) -> Lines:
-    """Look up the lines of those that have no ties, unless they are the fewer."""
+def _basis_by_short_cut(
+    batch: Block, rows: Stratification, row_weights: Floats, present: Flags | None
+) -> ShapeBasis | None:
+    """Build the basis of unstratified features by a quicker way, if one applies."""
+    n_rows = batch.x.shape[1]
+    projection = rows.projection
+    few = few_values(batch.x) if n_rows >= FEWEST_ROWS_TO_TALLY else None
+    if few is not None:
+        columns, distinct = columns_from_indicators(batch.x, few, projection, present)
+        return finished(columns, distinct, row_weights, projection.bounds)
+    # With fewer rows than columns, the table of ranks would have no wave.
+    if n_rows >= N_COLUMNS and present is None and not projection.width:
+        return _basis_of_complete_features(batch, rows, row_weights)
+    return None
 
-    def draw(some: Block, order: Any) -> Lines:
-        lines = drawn(some, projection.strata, None, projection, None, found=order)
-        return finished(*lines, projection.mass_of(None), projection)
 
-    rows, distinct = sorted_rows(batch.x, batch.present)
+def _basis_of_complete_features(
+    batch: Block, rows: Stratification, row_weights: Floats
+) -> ShapeBasis:
+    """Look up the columns of the features that have no ties, unless those are the fewer."""
+
+    def in_full(some: Block, order: Ints, distinct: Ints) -> ShapeBasis:
+        columns, distinct = ranked_columns(some, rows, None, (order, distinct))
+        complete_columns(columns, some.x, distinct, rows, None)
+        return finished(columns, distinct, row_weights, rows.projection.bounds)
+
+    order, distinct = sorted_rows(batch.x, batch.present)
     tied = np.flatnonzero(distinct < batch.present)
-    if 2 * len(tied) >= len(rows):
-        return draw(batch, (rows, distinct))
-    found = looked_up(batch.x, rows, distinct, projection.basis.dtype)
+    if 2 * len(tied) >= len(batch.x):
+        return in_full(batch, order, distinct)
+
+    basis = untied_basis(batch.x, order, distinct, rows.projection.basis.dtype)
     if len(tied):
-        own = draw(batch.take(tied), (rows[tied], distinct[tied]))
-        for array, values in zip(found, own, strict=True):
-            array[tied] = values
-    return found
+        of_tied = in_full(batch.take(tied), order[tied], distinct[tied])
+        for whole, part in zip(basis, of_tied, strict=True):
+            whole[tied] = part
+    return basis
 
 
-def _of_levels(codes: Floats, projection: Projection, mass: Floats, present: Any) -> Shapes:
-    levels = np.nan_to_num(indicators(codes))[None].astype(mass.dtype)
+def _shapes_of_levels(
+    codes: Floats, projection: Projection, row_weights: Floats, present: Flags | None
+) -> Shapes:
+    """Give a factor one component for each level. Its indicator takes the place of the trend."""
+    dtype = row_weights.dtype
+    levels = np.nan_to_num(indicators(codes))[None].astype(dtype)
     projection.take_out(levels, present)
-    columns, df = decorrelated(levels[:, :, None].astype(float), mass)
-    lines = np.zeros((*columns.shape[:2], 4, len(codes)), mass.dtype)
-    lines[:, :, :1], bends = columns, np.zeros((*columns.shape[:2], len(SHAPES)), mass.dtype)
-    shapes = Shapes.of(Lines.of(lines, bends, mass, np.array([levels.shape[1]])), mass, present)
-    return shapes._replace(df=df * (np.arange(len(SHAPES)) == TREND))
+    components, df = decorrelated(levels[:, :, None].astype(float), row_weights)
+
+    n_levels = levels.shape[1]
+    columns = np.zeros((1, n_levels, N_COLUMNS, len(codes)), dtype)
+    columns[:, :, TREND] = components[:, :, 0]
+    no_bends = np.zeros((1, n_levels, len(SHAPES)), dtype)
+    basis = ShapeBasis.of(columns, no_bends, row_weights, distinct=np.array([n_levels]))
+    df_of_shapes = np.zeros((1, n_levels, len(SHAPES)))
+    df_of_shapes[:, :, TREND] = df[:, :, 0]
+    return Shapes.of(basis, row_weights, present)._replace(df=df_of_shapes)
 
 
-def decorrelated(columns: Floats, mass: Floats) -> tuple[Floats, Floats]:
-    """Make (b, g, s, n) columns as independent as they can be, while moving each the least.
+def decorrelated(components: Floats, row_weights: Floats) -> tuple[Floats, Floats]:
+    """Make the g components of (b, g, s, n) shapes uncorrelated, while moving each the least.
 
-    Their z squared, times the shares of the degrees of freedom that are returned too, then add up
-    to a chi-squared.
+    They are multiplied by the inverse of the symmetric square root of their Gram matrix, within
+    the directions that it has. The (b, g, s) shares of the degrees of freedom are returned too.
+    The components' squared z, times those shares, add up to a chi-squared.
     """
-    columns = columns.transpose(0, 2, 1, 3)
-    sizes, directions = np.linalg.eigh((columns * mass[:, None, None]) @ columns.swapaxes(2, 3))
-    kept = sizes > np.maximum(1e-5 * sizes[..., -1:], VANISHED * mass.sum(axis=1)[:, None, None])
-    scaled = directions / np.sqrt(np.where(kept, sizes, np.inf))[:, :, None]
-    df = (directions**2 * kept[:, :, None]).sum(axis=3)
-    columns = scaled @ directions.swapaxes(2, 3) @ columns * (df > 1e-8)[..., None]
-    return np.ascontiguousarray(columns.transpose(0, 2, 1, 3)), df.transpose(0, 2, 1)
+    by_shape = components.transpose(0, 2, 1, 3)
+    gram = (by_shape * row_weights[:, None, None]) @ by_shape.swapaxes(2, 3)
+    eigenvalues, directions = np.linalg.eigh(gram)
+
+    vanished = VANISHED * row_weights.sum(axis=1)[:, None, None]
+    is_kept = eigenvalues > np.maximum(COLLINEAR * eigenvalues[..., -1:], vanished)
+    roots = np.sqrt(np.where(is_kept, eigenvalues, np.inf))
+    inverse_root = (directions / roots[:, :, None]) @ directions.swapaxes(2, 3)
+    df = np.where(is_kept[:, :, None], directions**2, 0.0).sum(axis=3)
+
+    whitened = inverse_root @ by_shape
+    whitened[df <= NO_DF] = 0.0
+    return np.ascontiguousarray(whitened.transpose(0, 2, 1, 3)), df.transpose(0, 2, 1)

@@ -1,177 +1,157 @@
-"""The passes over the rows: sums of the powers of each shape times the moments of its residual."""
+"""The passes over the rows: sums of the powers of each shape times the moments of its residual.
+
+These are the sums of step 4 of docs/method.md. Each is (b, g, c), for b features in g components
+and c contrasts. In the formulas, b_i is a shape's value in row i and m_i is the row's residual.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints
-from qascreen.jit.compiled import kernel, vector_routine
-from qascreen.methods.score.statistic.centring import jump_powers
-from qascreen.methods.score.statistic.contrasts import BEND, Contrasts
+from qascreen.core.arrays import Floats
+from qascreen.methods.score.statistic.centring import risk_set_sums, times_matrix
+from qascreen.methods.score.statistic.clusters import Clusters
+from qascreen.methods.score.statistic.contrasts import Contrasts
 from qascreen.methods.score.statistic.distribution import NullDistribution, OwnTotals
+from qascreen.methods.score.statistic.residuals import Residuals
 from qascreen.methods.score.statistic.shapes import Shapes
+from qascreen.numerics.grouped import sum_by_group
 
-TILE = 2048  # rows, whose moments stay in the cache while every feature meets them
+
+class Sandwich(NamedTuple):
+    """The sums that test the model's variance against the terms that were seen.
+
+    A *term* is b_i m_i, summed within a cluster if there are any.
+    """
+
+    modelled: Floats  # the sum of the terms' variances
+    observed: Floats  # the sum of their squares: the sandwich itself
+    modelled_squares: Floats  # the sum of their squared variances
+    scatter: Floats  # the sum of the squared differences between a term's square and its variance
 
 
 class Sums(NamedTuple):
-    """What the rows of b features add up to. Each is (b, g, c), for g columns and c contrasts.
+    """What the rows of some features add up to."""
 
-    A term is a shape times a residual, summed within a cluster if there are any.
-    """
-
-    score: Floats
-    variance: Floats  # if the rows were independent, and the shapes centred in every risk set
+    score: Floats  # high for a short life, and so of the opposite sign to U
+    variance: Floats  # if the rows were independent, and no shape were centred in the risk sets
     third_cumulant: Floats
-    jumps_2: Floats  # the squares of the jumps that were seen, and their cubes
-    jumps_3: Floats
-    clustered: Floats  # the terms' variances
-    sandwich: Floats  # their squares
-    clustered_2: Floats  # the squares of their variances
-    scatter: Floats  # the squared differences of each term's square and its variance
     between: Floats  # the part of the variance that lies between the risk sets' means
-
-
-SCORE, VARIANCE, THIRD, JUMPS_2, JUMPS_3, CLUSTERED, SANDWICH, CLUSTERED_2, SCATTER = range(9)
-BETWEEN = 9
+    jump_squares: Floats  # of the jumps that were seen, if the shape is sparse
+    jump_cubes: Floats
+    sandwich: Sandwich | None  # None where the log-rank test's variance holds
 
 
 def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: OwnTotals) -> Sums:
-    """Make all the passes over the rows."""
-    columns = shapes.columns(contrasts)
-    out = np.zeros((len(Sums._fields), *columns.bends.shape))
-    if null.nested is not None and shapes.present is None:
-        out[[SCORE, VARIANCE, THIRD, BETWEEN, JUMPS_2, JUMPS_3]] = null.nested.sums(
-            columns, null.moments
-        )
-        return Sums(*out)._replace(clustered=out[VARIANCE])
-    # What is passed as None is not compiled, which shortens the wait for a plain screen.
-    seen = None if null.exact or null.clusters else out[SANDWICH:BETWEEN]
-    uncentred = out[JUMPS_2:CLUSTERED] if null.terms is None else None
-    _sum_rows(*columns, null.moments, out, uncentred, seen)
-    if null.clusters is None:
-        out[CLUSTERED] = out[VARIANCE]
+    """Make all the passes over the rows that a null distribution calls for."""
+    by_row = not null.is_log_rank and null.clusters is None
+    sums = row_sums(shapes, contrasts, null.residuals, by_row)
+    score, variance, third_cumulant = sums[:3]
+
+    sandwich = None
+    if by_row:
+        observed, modelled_squares, scatter = sums[3:]
+        sandwich = Sandwich(variance, observed, modelled_squares, scatter)
+    elif null.clusters is not None:
+        sandwich = Sandwich._make(cluster_sums(shapes, contrasts, null.residuals, null.clusters))
+
+    if null.terms is None:
+        between = np.zeros_like(variance)
+        jump_squares, jump_cubes = jump_sums(shapes, contrasts, null.residuals.jumps)
     else:
-        room = np.empty((3, int(null.clusters.numbers.max()) + 1))
-        _sum_clusters(*columns[:-1], null.moments, *null.clusters, room, out)
-    if null.terms is not None:
-        taken = null.terms.centring(columns, shapes.present, own.residuals)
-        out[SCORE] -= taken[0]
-        out[BETWEEN], out[JUMPS_2], out[JUMPS_3] = taken[1:]
-    return Sums(*out)
+        centring = risk_set_sums(shapes, contrasts, null.terms, own.residuals)
+        score_of_means, between, jump_squares, jump_cubes = centring
+        score = score - score_of_means
+    return Sums(
+        score=score,
+        variance=variance,
+        third_cumulant=third_cumulant,
+        between=between,
+        jump_squares=jump_squares,
+        jump_cubes=jump_cubes,
+        sandwich=sandwich,
+    )
 
 
-@kernel
-def _sum_rows(
-    lines: Floats,
-    line_of: Ints,
-    bends: Floats,
-    time_weights: Ints,
-    sparsity: Floats,
-    moments: Floats,
-    out: Floats,
-    jumps: Floats | None,
-    sandwich: Floats | None,
-) -> None:
-    for start in range(0, lines.shape[3], TILE):
-        tile = slice(start, start + TILE)
-        for f in range(len(lines)):
-            own = f % len(moments)
-            for g in range(lines.shape[1]):
-                for c in range(len(line_of)):
-                    if sparsity[f, g, c] < 0:
-                        continue
-                    line, bend = lines[f, g, line_of[c]][tile], lines[f, g, BEND][tile]
-                    k, bent = time_weights[c], bends[f, g, c]
-                    m, v = moments[own, 0, k][tile], moments[own, 1, k][tile]
-                    third = moments[own, 2, k][tile]
-                    if sandwich is None:
-                        score, variance, cumulant = _by_powers(line, bend, bent, m, v, third)
-                    else:
-                        score, variance, cumulant, more = _with_sandwich(
-                            line, bend, bent, m, v, third
-                        )
-                        for place in range(len(more)):
-                            sandwich[place, f, g, c] += more[place]
-                    out[SCORE, f, g, c] += score
-                    out[VARIANCE, f, g, c] += variance
-                    out[THIRD, f, g, c] += cumulant
-                    if jumps is not None:
-                        squares, cubes = jump_powers(line, bend, bent, moments[own, 3, k][tile])
-                        jumps[0, f, g, c] += squares
-                        jumps[1, f, g, c] += cubes
+def row_sums(
+    shapes: Shapes, contrasts: Contrasts, residuals: Residuals, with_sandwich: bool
+) -> Floats:
+    """Give three sums over the rows, and `with_sandwich` three more. With v_i = var(m_i):
+
+    0.  b_i m_i                          3.  (b_i m_i)^2
+    1.  b_i^2 v_i                        4.  (b_i^2 v_i)^2
+    2.  b_i^3 third_cumulant(m_i)        5.  ((b_i m_i)^2 - b_i^2 v_i)^2
+    """
+    sums = _zeros(6 if with_sandwich else 3, shapes, contrasts)
+    for shape, positions, k in contrasts.by_shape():
+        b = shapes.values(shape).astype(float, copy=False)
+        m = residuals.values[:, k].astype(float, copy=False)
+        v = residuals.variances[:, k].astype(float, copy=False)
+        squares = b * b
+        sums[0][:, :, positions] = _products(b, m)
+        sums[1][:, :, positions] = _products(squares, v)
+        sums[2][:, :, positions] = _products(squares * b, residuals.third_cumulants[:, k])
+        if with_sandwich:
+            fourth_powers = squares * squares
+            sums[3][:, :, positions] = _products(squares, m * m)
+            sums[4][:, :, positions] = _products(fourth_powers, v * v)
+            sums[5][:, :, positions] = _products(fourth_powers, (m * m - v) ** 2)
+    return sums
 
 
-@vector_routine
-def _by_powers(
-    line: Floats, bend: Floats, bent: float, first: Floats, second: Floats, third: Floats
-) -> tuple[float, float, float]:
-    """Sum a shape times `first`, its square times `second`, and its cube times `third`."""
-    one = two = three = bent - bent  # a zero as precise as the lines, to vectorise as widely
-    for i in range(len(line)):
-        b = line[i] + bent * bend[i]
-        one, two, three = one + b * first[i], two + b * b * second[i], three + b * b * b * third[i]
-    return one, two, three
+def jump_sums(shapes: Shapes, contrasts: Contrasts, jumps: Floats) -> Floats:
+    """Sum the squares and the cubes of b_i times the (models, k, n) jumps, for sparse shapes."""
+    sums = _zeros(2, shapes, contrasts)
+    for shape, positions, k in contrasts.by_shape():
+        is_sparse = shapes.sparsity[:, :, shape, None] > 0
+        b = np.where(is_sparse, shapes.values(shape), 0.0).astype(float, copy=False)
+        squares = b * b
+        squared_jumps = jumps[:, k] ** 2
+        sums[0][:, :, positions] = _products(squares, squared_jumps)
+        sums[1][:, :, positions] = _products(squares * b, squared_jumps * jumps[:, k])
+    return sums
 
 
-@vector_routine
-def _with_sandwich(
-    line: Floats, bend: Floats, bent: float, residuals: Floats, variances: Floats, third: Floats
-) -> tuple[float, float, float, tuple[float, float, float]]:
-    """Make those sums, and in the same pass the three that test the model's variance."""
-    score = variance = cumulant = sandwich = variances_2 = scatter = bent - bent
-    for i in range(len(line)):
-        b = line[i] + bent * bend[i]
-        term, square = b * residuals[i], b * b
-        seen, modelled = term * term, square * variances[i]
-        score, variance, cumulant = (
-            score + term,
-            variance + modelled,
-            cumulant + square * b * third[i],
-        )
-        sandwich, variances_2 = sandwich + seen, variances_2 + modelled * modelled
-        scatter += (seen - modelled) * (seen - modelled)
-    return score, variance, cumulant, (sandwich, variances_2, scatter)
+def cluster_sums(
+    shapes: Shapes, contrasts: Contrasts, residuals: Residuals, clusters: Clusters
+) -> Floats:
+    """Give the four sums of `Sandwich`, over clusters. With sums over a cluster's rows:
+
+    term     = sum b_i m_i
+    variance = independent * sum b_i^2 var(m_i) + (sum b_i loading_i)^2
+    """
+    numbers = clusters.numbers.astype(int)
+    n_clusters = clusters.n_clusters
+
+    def within_clusters(values: Floats, factors: Floats) -> Floats:
+        """Sum (b, g, n) values times (models, n) factors over each cluster."""
+        return sum_by_group(values * factors[:, None], numbers, n_clusters)
+
+    sums = _zeros(len(Sandwich._fields), shapes, contrasts)
+    for shape, positions, time_weights in contrasts.by_shape():
+        b = shapes.values(shape).astype(float, copy=False)
+        squares = b * b
+        for position, k in zip(positions, time_weights, strict=True):
+            observed = within_clusters(b, residuals.values[:, k]) ** 2
+            modelled = within_clusters(squares, residuals.variances[:, k])
+            modelled *= clusters.independent[:, k, None, None]
+            modelled += within_clusters(b, clusters.loadings[:, k]) ** 2
+            differences = observed - modelled
+            sums[0, :, :, position] = modelled.sum(axis=2)
+            sums[1, :, :, position] = observed.sum(axis=2)
+            sums[2, :, :, position] = np.vecdot(modelled, modelled)
+            sums[3, :, :, position] = np.vecdot(differences, differences)
+    return sums
 
 
-@kernel
-def _sum_clusters(
-    lines: Floats,
-    line_of: Ints,
-    bends: Floats,
-    time_weights: Ints,
-    moments: Floats,
-    clusters: Ints,
-    independent: Floats,
-    loadings: Floats,
-    room: Floats,
-    out: Floats,
-) -> None:
-    terms, variances, loaded = room[0], room[1], room[2]
-    for f in range(len(lines)):
-        own = f % len(moments)
-        for g in range(lines.shape[1]):
-            for c in range(len(line_of)):
-                line, bend, k = lines[f, g, line_of[c]], lines[f, g, BEND], time_weights[c]
-                m, v, loading = moments[own, 0, k], moments[own, 1, k], loadings[own, k]
-                for i in range(len(terms)):
-                    terms[i] = variances[i] = loaded[i] = 0.0
-                bent, share = bends[f, g, c], independent[own, k]
-                for i in range(len(line)):
-                    b, cluster = line[i] + bent * bend[i], clusters[i]
-                    terms[cluster] += b * m[i]
-                    variances[cluster] += share * b * b * v[i]
-                    loaded[cluster] += b * loading[i]
-                sums = _over_clusters(terms, variances, loaded)
-                for place in range(len(sums)):
-                    out[CLUSTERED + place, f, g, c] = sums[place]
+def _zeros(n_sums: int, shapes: Shapes, contrasts: Contrasts) -> Floats:
+    """Make the array for so many (b, g, c) sums."""
+    n_features, n_components = shapes.basis.shape[:2]
+    return np.zeros((n_sums, n_features, n_components, len(contrasts.shapes)))
 
 
-@vector_routine
-def _over_clusters(terms: Floats, variances: Floats, loaded: Floats) -> tuple[float, ...]:
-    clustered = sandwich = clustered_2 = scatter = 0.0
-    for i in range(len(terms)):
-        seen, variance = terms[i] * terms[i], variances[i] + loaded[i] * loaded[i]
-        clustered, clustered_2 = clustered + variance, clustered_2 + variance * variance
-        sandwich, scatter = sandwich + seen, scatter + (seen - variance) * (seen - variance)
-    return clustered, sandwich, clustered_2, scatter
+def _products(powers: Floats, moments: Floats) -> Floats:
+    """Sum (b, g, n) powers of a shape times (models, k, n) moments over the rows: (b, g, k)."""
+    if len(moments) == 1:
+        return times_matrix(powers, moments[0].T)
+    return powers @ moments.swapaxes(1, 2)

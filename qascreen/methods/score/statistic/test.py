@@ -1,9 +1,12 @@
-"""Run the score test on blocks of features, for one outcome or for several that share shapes."""
+"""Run the score test on blocks of features, for one outcome or for several that share shapes.
+
+Read `ScoreTest.test_batch` first: it goes from a batch's shapes to its statistics.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,55 +18,84 @@ from qascreen.methods.score.statistic.contrasts import TREND, Contrasts
 from qascreen.methods.score.statistic.distribution import NullDistribution, OwnTotals
 from qascreen.methods.score.statistic.interaction import Interactions
 from qascreen.methods.score.statistic.null_model import NullFit, NullModel
-from qascreen.methods.score.statistic.redundancy import sketch_plan, sketched
+from qascreen.methods.score.statistic.redundancy import SketchPlan, sketched
 from qascreen.methods.score.statistic.shapes import BATCH_CELLS, Shaper, Shapes
-from qascreen.methods.score.statistic.statistics import ScoreStatistics, joined_evidence
+from qascreen.methods.score.statistic.statistics import ScoreStatistics, evidence_of_z
 from qascreen.methods.score.statistic.sums import summed
 from qascreen.methods.score.statistic.tails import chi_squared_of, normal_equivalent, statistics_of
 from qascreen.numerics.bases.covariates import Covariates
 from qascreen.numerics.grouped import divide_or_zero, sum_by_group
 
-SHAPE_KNOTS = 12  # over all covariates. The residuals lose the rest, which is what matters
+SHAPE_KNOTS = 12  # over all covariates. The rest are taken out of the residuals, which is enough
+INTERACTION_CELLS = BATCH_CELLS // 3  # an interaction holds about three times the arrays
+
 # Where a feature's rows have this many times the events expected of them, or this many times fewer,
-# and by so many errors, its gaps follow the outcome. It then gets a null model of its own rows.
-SELECTED_RATIO, SELECTED_Z = 1.5, 3.0
+# and by so many errors, its missing values follow the outcome. It then gets its own null model.
+SELECTED_RATIO = 1.5
+SELECTED_Z = 3.0
+
 # How far the rows that an outcome lacks may move a feature's standardised mean, and its variance,
 # for the ranks of all the rows to serve.
-SHARED_SHIFT, SHARED_SPREAD = 0.02, 0.05
+SHARED_SHIFT = 0.02
+SHARED_SPREAD = 0.05
 
 
 class Tested(NamedTuple):
     """The findings on b features."""
 
     statistics: ScoreStatistics
-    varies: Flags
-    adds: Flags  # the covariates and strata leave something of it
-    sketch: Ints  # for `redundancies`
+    varies: Flags  # (b,) it has more than one value
+    adds: Flags  # (b,) the covariates and strata leave something of it
+    sketch: Ints  # (b, 64) for `redundancies`
 
 
 class SharedRows:
-    """The rows on which the shapes of one or more outcomes are drawn."""
+    """The rows on which the shapes of one or more outcomes are built."""
 
-    def __init__(self, strata: Ints, covariates: Covariates, knots: int, arms: Any = 0) -> None:
+    def __init__(
+        self, strata: Ints, covariates: Covariates, knots: int, arms: Floats | None = None
+    ) -> None:
         self.shaper = Shaper(strata, covariates.basis(knots), covariates.shares, arms)
 
     @classmethod
     def of(cls, strata: Ints, given: Block | None, response: Response) -> "SharedRows":
         """Take rows that are whole subjects, with the knots that one of the outcomes would have."""
-        return cls(strata, Covariates(given, len(strata), None), cls.knots(given, response))
+        covariates = Covariates(given, len(strata), None)
+        return cls(strata, covariates, cls.knots(given, response))
 
     @staticmethod
     def knots(given: Block | None, response: Response) -> int:
-        """Choose the knots of the splines that are taken out of the shapes."""
-        count = 1 if given is None else len(given.x)
-        return min(Covariates.knots(count, response), max(SHAPE_KNOTS // count, 1))
+        """Choose how many knots each covariate has in the splines that the shapes lose."""
+        n_covariates = 1 if given is None else len(given.x)
+        affordable = max(SHAPE_KNOTS // n_covariates, 1)
+        return min(Covariates.knots(n_covariates, response), affordable)
 
 
 class ScoreTest:
     """The null model of an outcome, ready for any block of features.
 
-    Blocks have the response's rows or, with `among`, some shared rows, at known places of which
-    the response's lie. `anchors` reads a few features, by which tied rows are put in order.
+    Parameters
+    ----------
+    response : Response
+        The outcome and its design.
+    given : Block or None
+        The covariates.
+    taus : sequence of float
+        The quantile levels to test at. With none, the test is over all of them.
+    among : tuple of SharedRows and array, optional
+        Some rows that several outcomes share, and the position of each of the response's rows
+        among them. Blocks then have the shared rows, and not the response's.
+    anchors : callable, optional
+        Reads a few features, by which rows with tied outcomes are put in order.
+
+    Attributes
+    ----------
+    functions : int
+        How many functions of the covariates are taken out of the shapes.
+    null_fit : NullFit or None
+        None under interaction, where each feature has its own null model.
+    lacking : (n,) array
+        Flags the rows of a batch that are not the response's.
     """
 
     def __init__(
@@ -72,179 +104,254 @@ class ScoreTest:
         given: Block | None,
         taus: Sequence[float] = (),
         among: tuple[SharedRows, Ints] | None = None,
-        anchors: Callable[[], Any] = tuple,
+        anchors: Callable[[], Floats] | None = None,
     ) -> None:
-        self.response, self.given, self.taus = response, given, taus
+        self.response = response
+        self.given = given
+        self.taus = taus
         self.contrasts = Contrasts.of(response.survival, len(taus), response.arm is not None)
+
         covariates = Covariates.of(given, response)
-        arms = response.arms if response.arm_levels else 0
-        rows, own = among or (
-            SharedRows(
-                response.stratum_numbers, covariates, SharedRows.knots(given, response), arms
-            ),
-            np.arange(len(response)),
-        )
-        self._shaper = shaper = rows.shaper
-        order, self.functions = shaper.order, shaper.projection.width
-        self._places = np.argsort(order)[own]  # of the response's rows, in a batch
-        self._lacks = np.ones(len(order), bool)
-        self._lacks[self._places] = False
-        self._sums, self._factors = np.zeros(len(order), np.uint32), np.zeros(len(order))
-        self._sums[self._places], self._factors[self._places] = sketch_plan(response, anchors)
+        if among is None:
+            knots = SharedRows.knots(given, response)
+            arms = response.arms if response.arm_levels else None
+            own_rows = SharedRows(response.stratum_numbers, covariates, knots, arms)
+            among = (own_rows, np.arange(len(response)))
+        rows, positions = among
+        self._shaper = rows.shaper
+        self.functions = self._shaper.n_functions
+
+        order = self._shaper.order
+        self._places = np.argsort(order)[positions]  # of the response's rows, in a batch
+        self.lacking = np.ones(len(order), bool)
+        self.lacking[self._places] = False
+        self._sketch_plan = SketchPlan.of(response, anchors).placed(self._places, len(order))
+
         self._null: NullDistribution | Interactions
         self.null_fit: NullFit | None = None
         if response.arm is None:
             model = NullModel(response, covariates)
-            null, self.null_fit = model.distribution(taus, self.functions), model.fit
-            self._null = null.placed(self._places, len(order), shaper.dtype)
+            distribution = model.distribution(taus, self.functions)
+            self._null = distribution.placed(self._places, len(order), self._shaper.dtype)
+            self.null_fit = model.fit
         else:
-            self._null = Interactions(
-                response.subset(order), given and given.take_rows(order), taus
-            )
+            ordered_given = None if given is None else given.take_rows(order)
+            self._null = Interactions(response.subset(order), ordered_given, taus)
 
     def __call__(self, block: Block) -> ScoreStatistics:
-        return score_together([self], block)[0].statistics
+        """Test a block of features."""
+        (tested,) = score_together([self], block)
+        return tested.statistics
+
+    def batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
+        """Cut a block into batches, and yield each after its features' positions in the block."""
+        cells = BATCH_CELLS if self.response.arm is None else INTERACTION_CELLS
+        return self._shaper.batches(block, cells)
+
+    def shared_shapes(self, batch: Block) -> Shapes | None:
+        """Build the shapes that serve every outcome on these rows. An interaction has none."""
+        if isinstance(self._null, Interactions):
+            return None
+        return self._shaper.shapes(batch)
+
+    def test_batch(self, batch: Block, shared_shapes: Shapes | None) -> Tested:
+        """Test one of the `batches`, given its `shared_shapes`."""
+        # 1. Find what is tested, and what it is set against.
+        products = None
+        if isinstance(self._null, Interactions):
+            feature_shapes, products = self._null.products(batch)
+            shapes = products.shapes
+            null = products.null
+        else:
+            assert shared_shapes is not None
+            feature_shapes = shared_shapes
+            shapes = shared_shapes
+            null = self._null
+
+        # 2. Sum over the rows, and turn the sums into statistics.
+        own_totals = null.own_totals(shapes.missing_rows)
+        sums = summed(shapes, null, self.contrasts, own_totals)
+        if products is not None:
+            sums = products.with_timing(sums, self.contrasts)
+        statistics = statistics_of(sums, shapes, null, self.contrasts, own_totals)
+
+        # 3. Test again the features whose missing values follow the outcome.
+        if shapes.present is not None and self.given is not None and self.response.survival:
+            selected = self._selected_by_outcome(own_totals, null)
+            self._retest_on_own_models(batch, selected, statistics)
+
+        return Tested(
+            statistics=statistics,
+            varies=feature_shapes.distinct > 1,
+            adds=shapes.df[:, :, TREND].max(axis=1) > 0,
+            sketch=sketched(_columns_to_sketch(feature_shapes, batch), self._sketch_plan),
+        )
+
+    def retest_on_own_rows(self, batch: Block, tested: Tested, chosen: Flags) -> Tested:
+        """Test the `chosen` features again, with the rows that the outcome lacks as missing."""
+        some = batch.take(np.flatnonzero(chosen))
+        x = np.where(self.lacking, np.nan, some.x)
+        some = Block(x, some.categorical, np.count_nonzero(~np.isnan(x), axis=1))
+        again = self.test_batch(some, self._shaper.shapes(some))
+
+        # The new findings are put after the old, and each feature picks its own.
+        picks = np.arange(len(chosen))
+        picks[chosen] = len(chosen) + np.arange(len(x))
+        return take_from_record(concatenate_records([tested, again]), picks)
 
     def shape(self, feature: Block, contrast: int) -> Floats:
-        """Give the values of the shape in one contrast, for a block of one feature."""
+        """Give the values of one contrast's shape on the response's rows, for a block of one."""
         ((_, batch),) = self._shaper.batches(feature)
-        values = self._shaper(batch).values(self.contrasts.shapes[contrast])
+        values = self._shaper.shapes(batch).values(self.contrasts.shapes[contrast])
         return values[0, 0, self._places].astype(float)
 
     def best_evidence(self, block: Block, multipliers: Floats) -> Floats:
         """Find a block's largest -log10 p, when each cluster's terms are multiplied by a draw.
 
-        `multipliers` has a row for each cluster, and a column for each draw (Lin, 2005).
+        `multipliers` has a row for each cluster, and a column for each draw (Lin, 2005). The
+        answer has an entry for each draw.
         """
-        (units, draws), contrasts = multipliers.shape, self.contrasts
-        clusters = self.response.cluster_numbers[self._shaper.order]
-        best: Floats = np.zeros(draws)
-        for _, batch in self._batches(block):
+        n_draws = multipliers.shape[1]
+        best: Floats = np.zeros(n_draws)
+        for _, batch in self.batches(block):
             if isinstance(self._null, Interactions):
-                shapes, null, _ = self._null(batch)[1]
+                _, products = self._null.products(batch)
+                shapes = products.shapes
+                null = products.null
             else:
-                shapes, null = self._shaper(batch), self._null
-            b, g = shapes.lines.shape[:2]
-            z: Floats = np.empty((b, g, draws, len(contrasts.shapes)))
-            for c, (shape, k) in enumerate(zip(*contrasts[:2], strict=True)):
-                terms: Floats = shapes.values(shape) * null.moments[:, None, 0, k]
-                terms = (
-                    terms if self.response.cluster is None else sum_by_group(terms, clusters, units)
-                )
-                sizes = np.linalg.norm(terms, axis=2, keepdims=True)
-                terms = (terms / np.where(sizes > 0, sizes, np.nan)).astype(np.float32)
-                z[..., c] = (terms.reshape(-1, units) @ multipliers).reshape(b, g, draws)
-            if g > 1:
-                z = normal_equivalent(*chi_squared_of(z, shapes.df[:, :, None, contrasts.shapes]))
-            shares = np.repeat(shapes.raw_share, draws)
-            found = joined_evidence(z.reshape(b * draws, -1), shares, contrasts)
-            best = np.fmax(best, found.reshape(b, draws).max(axis=0))
+                shapes = self._shaper.shapes(batch)
+                null = self._null
+            z = self._multiplied_z(shapes, null, multipliers)
+            z_by_draw = z.reshape(len(batch.x) * n_draws, -1)
+            raw_share = np.repeat(shapes.raw_share, n_draws)
+            evidence = evidence_of_z(z_by_draw, raw_share, self.contrasts)
+            best = np.fmax(best, evidence.reshape(-1, n_draws).max(axis=0))
         return best
 
-    def _batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
-        return self._shaper.batches(block, BATCH_CELLS // (1 if self.response.arm is None else 3))
+    def _multiplied_z(self, shapes: Shapes, null: NullDistribution, multipliers: Floats) -> Floats:
+        """Give the (b, draws, c) z of some shapes, when the clusters' terms T are multiplied by G.
 
-    def _tested(self, batch: Block, shapes: Shapes | None) -> Tested:
-        """Test a batch, whose shapes are at hand unless there is an interaction."""
-        contrasts, products = self.contrasts, None
-        if isinstance(self._null, Interactions):
-            shapes, products = self._null(batch)
-            tested, null, _ = products
-        else:
-            assert shapes is not None
-            tested, null = shapes, self._null
-        own = null.own_totals(tested.gaps)
-        sums = summed(tested, null, contrasts, own)
-        sums = sums if products is None else products.with_timing(sums, contrasts)
-        found = Tested(
-            statistics_of(sums, tested, null, contrasts, own),
-            shapes.distinct > 1,
-            tested.df[:, :, TREND].max(axis=1) > 0,
-            sketched(_commonest_level(shapes, batch), self._sums, self._factors),
-        )
-        if tested.present is not None and self.given is not None and self.response.survival:
-            self._refit_selected(batch, own, null, found.statistics)
-        return found
-
-    def _refit_selected(
-        self, batch: Block, own: OwnTotals, null: NullDistribution, out: ScoreStatistics
-    ) -> None:
-        """Test again, on their rows alone, the features whose gaps follow the outcome.
-
-        That is so when only the cases and a few others were assayed. The covariates then act quite
-        differently on those rows than the model of all rows says.
+        z = sum G T / sqrt(sum T^2),    T = sum of b_i m_i over a cluster's rows
         """
-        overall, whole = -1 if self.taus else 0, null.own_totals(None).variances
-        surplus, expected = own.residuals[:, overall], own.variances[:, overall]
-        clear = surplus**2 > SELECTED_Z**2 * expected * (
-            1 - divide_or_zero(expected, whole[:, overall])
-        )
-        events = 1 + divide_or_zero(surplus, expected)
-        by_rows = defaultdict(list)
-        for f in np.flatnonzero(
-            clear & ((events > SELECTED_RATIO) | (events < 1 / SELECTED_RATIO))
-        ):
-            by_rows[np.isnan(batch.x[f, self._places]).tobytes()].append(f)
-        for gaps, features in by_rows.items():
-            rows = np.flatnonzero(~np.frombuffer(gaps, bool))
-            if self.given is None or not self.response.event[rows].any():
+        contrasts = self.contrasts
+        n_clusters, n_draws = multipliers.shape
+        n_features, n_components = shapes.basis.shape[:2]
+        clusters = self.response.cluster_numbers[self._shaper.order]
+
+        z: Floats = np.empty((n_features, n_components, n_draws, len(contrasts.shapes)))
+        for position, shape in enumerate(contrasts.shapes):
+            residuals = null.residuals.values[:, None, contrasts.time_weights[position]]
+            terms: Floats = shapes.values(shape) * residuals
+            if self.response.cluster is not None:
+                terms = sum_by_group(terms, clusters, n_clusters)
+            lengths = np.linalg.norm(terms, axis=2, keepdims=True)
+            terms = (terms / np.where(lengths > 0, lengths, np.nan)).astype(np.float32)
+            multiplied = terms.reshape(-1, n_clusters) @ multipliers
+            z[..., position] = multiplied.reshape(n_features, n_components, n_draws)
+
+        if n_components == 1:
+            return z[:, 0]
+        chi_squared, df = chi_squared_of(z, shapes.df[:, :, None, contrasts.shapes])
+        return normal_equivalent(chi_squared, df)
+
+    def _selected_by_outcome(self, own: OwnTotals, null: NullDistribution) -> Flags:
+        """Flag the features whose rows have clearly more events than expected, or clearly fewer.
+
+        That is so when only the cases and a few others were assayed.
+        """
+        overall = -1 if self.taus else 0  # the position of the overall time weight
+        surplus = own.residuals[:, overall]
+        expected = own.variances[:, overall]
+        expected_of_all_rows = null.own_totals(None).variances[:, overall]
+        variance = expected * (1 - divide_or_zero(expected, expected_of_all_rows))
+        is_clear = surplus**2 > SELECTED_Z**2 * variance
+
+        ratio = 1 + divide_or_zero(surplus, expected)
+        is_large = (ratio > SELECTED_RATIO) | (ratio < 1 / SELECTED_RATIO)
+        return is_clear & is_large
+
+    def _retest_on_own_models(
+        self, batch: Block, selected: Flags, statistics: ScoreStatistics
+    ) -> None:
+        """Overwrite the `selected` features' statistics, from null models of their rows alone.
+
+        The covariates act quite differently on such rows than the model of all rows says.
+        """
+        assert self.given is not None
+        features_by_rows = defaultdict(list)  # features with the same rows share a model
+        for feature in np.flatnonzero(selected):
+            has_row = ~np.isnan(batch.x[feature, self._places])
+            features_by_rows[has_row.tobytes()].append(feature)
+
+        for flags, features in features_by_rows.items():
+            rows = np.flatnonzero(np.frombuffer(flags, bool))
+            if not self.response.event[rows].any():
                 continue
             with suppress(ScreenError):  # too few events for a model of their own
                 test = ScoreTest(self.response.subset(rows), self.given.take_rows(rows), self.taus)
-                found = test(batch.take(np.array(features)).take_rows(self._places[rows]))
-                for array, values in zip(out, found, strict=True):
-                    array[features] = values
-
-    def _on_own_rows(self, batch: Block) -> Tested:
-        """Test some features with the rows that the outcome lacks as gaps."""
-        x = np.where(self._lacks, np.nan, batch.x)
-        own = Block(x, batch.categorical, np.count_nonzero(x == x, axis=1))
-        return self._tested(own, self._shaper(own))
+                block = batch.take(np.array(features)).take_rows(self._places[rows])
+                for whole, part in zip(statistics, test(block), strict=True):
+                    whole[features] = part
 
 
 def score_together(tests: Sequence[ScoreTest], block: Block) -> list[Tested]:
-    """Test a block for outcomes that have the same `SharedRows`, drawing its shapes once."""
-    first, places = tests[0], []
-    partial = [number for number, test in enumerate(tests) if test._lacks.any()]
-    lacks = np.array([tests[number]._lacks for number in partial], np.float32)
-    found: list[list[Tested]] = [[] for _ in tests]
-    for at, batch in first._batches(block):
-        shapes = None if isinstance(first._null, Interactions) else first._shaper(batch)
-        places.append(at)
-        for own, test in zip(found, tests, strict=True):
-            own.append(test._tested(batch, shapes))
-        for number, moved in zip(partial, _moved_by(lacks, batch), strict=True):
+    """Test a block for outcomes that have the same `SharedRows`, building its shapes once."""
+    first = tests[0]
+    incomplete = [number for number, test in enumerate(tests) if test.lacking.any()]
+    lacking = np.array([tests[number].lacking for number in incomplete], np.float32)
+
+    positions = []
+    by_batch = []  # for each batch, the findings for each outcome
+    for batch_positions, batch in first.batches(block):
+        shapes = first.shared_shapes(batch)
+        findings = [test.test_batch(batch, shapes) for test in tests]
+        for number, moved in zip(incomplete, _moved_by(lacking, batch), strict=True):
             if moved.any():
-                again = tests[number]._on_own_rows(batch.take(np.flatnonzero(moved)))
-                order = np.where(moved, len(moved) + np.cumsum(moved) - 1, np.arange(len(moved)))
-                found[number][-1] = take_from_record(
-                    concatenate_records([found[number][-1], again]), order
-                )
-    order = np.concatenate(places)
+                findings[number] = tests[number].retest_on_own_rows(batch, findings[number], moved)
+        positions.append(batch_positions)
+        by_batch.append(findings)
+
+    by_outcome = [concatenate_records(parts) for parts in zip(*by_batch, strict=True)]
+    order = np.concatenate(positions)
     if (np.diff(order) > 0).all():
-        return [concatenate_records(own) for own in found]
-    return [take_from_record(concatenate_records(own), np.argsort(order)) for own in found]
+        return by_outcome
+    block_order = np.argsort(order)  # factors were tested last
+    return [take_from_record(tested, block_order) for tested in by_outcome]
 
 
-def _moved_by(lacks: Floats, batch: Block) -> Flags:
-    """Flag, for each (m, n) set of rows, the features whose ranks would be others without them."""
-    if not len(lacks):
+def _moved_by(lacking: Floats, batch: Block) -> Flags:
+    """Flag the features whose ranks would differ much without the rows that an outcome lacks.
+
+    `lacking` is (m, n), with 1 at the rows that each of m outcomes lacks. The answer is (m, b).
+    With z_i a feature's standardised value, and sums over those rows:
+
+        shift = sum z_i / n,    spread = sum (z_i^2 - 1) / n
+    """
+    if not len(lacking):
         return np.zeros((0, len(batch.x)), bool)
-    known, size = batch.x == batch.x, batch.present.clip(1)[:, None]
-    x = np.nan_to_num(batch.x - np.fmin.reduce(batch.x, axis=1)[:, None])
-    x = divide_or_zero(x, x.max(axis=1, keepdims=True)).astype(np.float32)
-    x = (x - x.sum(axis=1, keepdims=True) / size.astype(np.float32)) * known
-    squares, variance = x * x, np.einsum("fi,fi->f", x, x)[:, None] / size
-    shifts = divide_or_zero(x @ lacks.T, np.sqrt(variance)) / size
-    spreads = (
-        divide_or_zero(squares @ lacks.T, variance) - known.astype(np.float32) @ lacks.T
-    ) / size
-    return ((np.abs(shifts) > SHARED_SHIFT) | (np.abs(spreads) > SHARED_SPREAD)).T
+    present = ~np.isnan(batch.x)
+    sizes = batch.present.clip(1)[:, None]
+
+    # Values between 0 and 1 are safe in single precision, which is quicker.
+    least = np.fmin.reduce(batch.x, axis=1)
+    above_least = np.nan_to_num(batch.x - least[:, None])
+    scaled = divide_or_zero(above_least, above_least.max(axis=1, keepdims=True)).astype(np.float32)
+    means = scaled.sum(axis=1, keepdims=True) / sizes.astype(np.float32)
+    centred = (scaled - means) * present
+    variances = np.einsum("fi,fi->f", centred, centred)[:, None] / sizes
+
+    sums = divide_or_zero(centred @ lacking.T, np.sqrt(variances))
+    sums_of_squares = divide_or_zero((centred * centred) @ lacking.T, variances)
+    counts = present.astype(np.float32) @ lacking.T
+    shifts = sums / sizes
+    spreads = (sums_of_squares - counts) / sizes
+    is_moved = (np.abs(shifts) > SHARED_SHIFT) | (np.abs(spreads) > SHARED_SPREAD)
+    return is_moved.T
 
 
-def _commonest_level(shapes: Shapes, batch: Block) -> Floats:
-    """Give the (b, l, n) lines of a number, or those of a factor's commonest level."""
-    if shapes.lines.shape[1] == 1:
-        return shapes.lines[:, 0]
-    counts = np.unique(batch.x[batch.x == batch.x], return_counts=True)[1]
-    return np.ascontiguousarray(shapes.lines[:, counts.argmax()])
+def _columns_to_sketch(shapes: Shapes, batch: Block) -> Floats:
+    """Give the (b, l, n) basis columns of numbers, or those of a factor's commonest level."""
+    if shapes.basis.shape[1] == 1:
+        return shapes.basis[:, 0]
+    _, counts = np.unique(batch.x[~np.isnan(batch.x)], return_counts=True)
+    return shapes.basis[:, counts.argmax()]

@@ -1,72 +1,96 @@
-"""With no ties, gaps, strata or covariates, the lines of ranks are one table in another order."""
+"""A short cut to the basis columns of features with no ties, missing values, strata or covariates.
+
+All such features have the same ranks, in different orders. So their trend, bend and wave are one
+table, read in each feature's order, and only the raw values need any arithmetic.
+"""
 
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.special import ndtri
 
 from qascreen.core.arrays import Floats, Ints, aligned_empty
-from qascreen.jit.compiled import kernel, vector_routine
-from qascreen.jit.instructions import unsigned
-from qascreen.methods.score.statistic.contrasts import BEND, BOTTOM, RAW, SHAPES, TOP, TREND, WAVE
-from qascreen.methods.score.statistic.lines import END, LINE_OF_SHAPE, Lines, per_half_range, scaled
+from qascreen.methods.score.statistic.basis_columns import (
+    COLUMN_OF_SHAPE,
+    N_COLUMNS,
+    ShapeBasis,
+    multiples_of_bend,
+    unit_scaling,
+)
+from qascreen.methods.score.statistic.contrasts import BEND, RAW, TREND, WAVE
+from qascreen.numerics.grouped import divide_or_zero
 
 
-def looked_up(x: Floats, rows: Ints, distinct: Ints, dtype: Any) -> Lines:
-    """Take the features for untied ones, whose `rows` are listed by rising value."""
-    table, bends, own_powers = _table(x.shape[1])
-    lines, powers = (
-        aligned_empty(len(x), 1, 4, x.shape[1], dtype=dtype),
-        np.tile(own_powers, (len(x), 1, 1)),
+class _RankTable(NamedTuple):
+    """The `ShapeBasis` of one feature whose n values rise. Its raw column is left at 0."""
+
+    columns: Floats  # (4, n)
+    bend_multiples: Floats  # (6,)
+    power_sums: Floats  # (3, 6)
+
+
+def untied_basis(x: Floats, order: Ints, distinct: Ints, dtype: DTypeLike) -> ShapeBasis:
+    """Give the basis of (b, n) features as if none had ties. `order` lists rows by rising value."""
+    n_features, n_rows = x.shape
+    table = _rank_table(n_rows)
+    features = np.arange(n_features)
+    least = x[features, order[:, 0]]
+    most = x[features, order[:, -1]]
+    scalings = np.column_stack(unit_scaling(least, most))
+
+    columns = aligned_empty(n_features, N_COLUMNS, n_rows, dtype=dtype)
+    power_sums = np.tile(table.power_sums, (n_features, 1, 1))
+    power_sums[:, :, RAW] = look_up_columns(columns, x, order, table.columns, scalings)
+    return ShapeBasis(
+        columns=columns[:, None],
+        bend_multiples=np.tile(table.bend_multiples.astype(dtype), (n_features, 1, 1)),
+        power_sums=power_sums[:, :, None],
+        distinct=distinct,
     )
-    _look_up(x, rows, table, np.empty(x.shape[1], np.uint32), lines, powers)
-    return Lines(lines, np.tile(bends.astype(dtype), (len(x), 1, 1)), powers[:, :, None], distinct)
 
 
 @lru_cache(1)
-def _table(n: int) -> tuple[Floats, Floats, Floats]:
-    """Give the lines of the ranks in order, with their bends and powers."""
-    u = (np.arange(n) + 0.5) / n - 0.5
-    lines, bends = np.zeros((4, n)), np.zeros(len(SHAPES))
-    trend = lines[TREND] = ndtri(u + 0.5)
-    # By symmetry the bend is free of the other two already.
-    bend, wave = u**2 - np.mean(u**2), u**3 - trend * (trend @ u**3) / (trend @ trend)
-    lines[BEND], lines[WAVE] = bend / bend.std(), wave / wave.std()
-    bends[TOP], bends[BOTTOM] = END * trend.std(), -END * trend.std()
-    shapes = lines[LINE_OF_SHAPE] + bends[:, None] * lines[BEND]
-    return lines, bends, np.array([(shapes**power).sum(axis=1) for power in (2, 3, 4)])
+def _rank_table(n_rows: int) -> _RankTable:
+    midranks = (np.arange(n_rows) + 0.5) / n_rows
+    centred = midranks - 0.5
+    trend = ndtri(midranks)
+    # The bend is even, and the other two are odd, so it is orthogonal to them already.
+    bend = centred**2 - np.mean(centred**2)
+    wave = centred**3 - trend * (trend @ centred**3) / (trend @ trend)
+
+    columns = np.zeros((N_COLUMNS, n_rows))
+    columns[TREND] = trend
+    columns[BEND] = bend / bend.std()
+    columns[WAVE] = wave / wave.std()
+    bend_multiples = multiples_of_bend(trend.std(keepdims=True))[0]
+    shapes = columns[COLUMN_OF_SHAPE] + bend_multiples[:, None] * columns[BEND]
+    power_sums = np.array([(shapes**power).sum(axis=1) for power in (2, 3, 4)])
+    return _RankTable(columns, bend_multiples, power_sums)
 
 
-@kernel
-def _look_up(
-    x: Floats, rows: Ints, table: Floats, ranks: Ints, lines: Floats, powers: Floats
-) -> None:
-    for f in range(len(x)):
-        values, order, own = x[f], rows[f], lines[f, 0]
-        for place in range(len(order)):
-            ranks[unsigned(order[place])] = place
-        for i in range(len(ranks)):
-            place = ranks[i]
-            own[TREND, i], own[BEND, i] = table[TREND, place], table[BEND, place]
-            own[WAVE, i] = table[WAVE, place]
-        least, most = values[unsigned(order[0])], values[unsigned(order[len(order) - 1])]
-        sums = _standardise(values, least / 2, per_half_range(least, most), own[RAW])
-        powers[f, 0, RAW], powers[f, 1, RAW], powers[f, 2, RAW] = sums
+def look_up_columns(
+    columns: Floats, x: Floats, order: Ints, table: Floats, scalings: Floats
+) -> Floats:
+    """Fill (b, 4, n) columns: three from the (4, n) table, and the raw one by standardising `x`.
 
+    `scalings` is (b, 2), the answer of `unit_scaling`. Return the (b, 3) sums of the raw column's
+    squares, cubes and fourth powers.
+    """
+    n_rows = x.shape[1]
+    ranks = np.empty(x.shape, np.intp)
+    np.put_along_axis(ranks, order, np.arange(n_rows), axis=1)
+    for column in (TREND, BEND, WAVE):
+        columns[:, column] = table[column].take(ranks)
 
-@vector_routine
-def _standardise(values: Floats, origin: float, scale: float, out: Floats) -> tuple[float, ...]:
-    """Write values of mean 0 and variance 1, and sum their powers."""
-    n, total, second, third, fourth = len(values), 0.0, 0.0, 0.0, 0.0
-    for i in range(n):
-        total += scaled(values[i], origin, scale)
-    for i in range(n):
-        value = scaled(values[i], origin, scale) - total / n
-        square = value * value
-        second, third, fourth = second + square, third + square * value, fourth + square * square
-    unit = np.sqrt(n / second) if second else 0.0
-    for i in range(n):
-        out[i] = (scaled(values[i], origin, scale) - total / n) * unit
-    square = unit * unit
-    return second * square, third * square * unit, fourth * square * square
+    origin, scale = scalings.T[:, :, None]
+    raw = (x / 2 - origin) * scale
+    raw -= raw.mean(axis=1, keepdims=True)
+    deviations = np.sqrt(np.vecdot(raw, raw) / n_rows)
+    raw = divide_or_zero(raw, deviations[:, None])
+    columns[:, RAW] = raw
+
+    squares = raw * raw
+    sums = [squares.sum(axis=1), np.vecdot(squares, raw), np.vecdot(squares, squares)]
+    return np.column_stack(sums)

@@ -1,10 +1,8 @@
-"""Say in words what carried the evidence. The words describe the response."""
-
-from typing import Any
+"""Say in words which contrast carried the evidence. The words describe the response."""
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.methods.score.statistic.contrasts import (
     BEND,
     CROSSING,
@@ -18,62 +16,98 @@ from qascreen.methods.score.statistic.contrasts import (
     Contrasts,
 )
 
+# The codes of the patterns, which are positions in these lists. Results store them.
 RISING, FALLING, U, HUMP, WAVY, SPREADING, AT_FIRST, AT_LAST, BY_LEVEL = range(9)
-_WORDS = ["rising", "falling", "U", "hump", "wave", "spread", "early", "late", "levels"]
-REVERSED = 2.5  # the z at the other end of time that makes an early or a late effect a crossing
+_SURVIVAL_WORDS = ["rising", "falling", "U", "hump", "wave", "spread", "early", "late", "levels"]
+_UNCENSORED_WORDS = ["rising", "falling", "U", "hump", "wave", "spread", "lower", "upper", "levels"]
+
+CLEAR_Z = 2.5  # from which a contrast that is not the strongest still changes the pattern
+
+# How a sentence names each time weight and each shape.
+_SURVIVAL_PREFIXES = {
+    OVERALL: "",
+    EARLY: "early ",
+    LATE: "late ",
+    CROSSING: "crossing ",
+    LAST: "late ",
+}
+_UNCENSORED_PREFIXES = {
+    OVERALL: "",
+    EARLY: "lower-tail ",
+    LATE: "upper-tail ",
+    CROSSING: "spreading ",
+    LAST: "late ",
+}
+_SHAPE_PHRASES = {TREND: "trends", BEND: "bends", RAW: "trends in the raw values", WAVE: "waves"}
+_END_PHRASE = "one end of the features' range"
 
 
 def words(codes: Floats | Ints, survival: bool) -> np.ndarray:
-    """Name the patterns. What is early or late for a time is a tail of any other response."""
-    names = _WORDS if survival else [*_WORDS[:AT_FIRST], "lower", "upper", *_WORDS[BY_LEVEL:]]
+    """Name some patterns. What is early or late for a time is a tail of any other response."""
+    names = _SURVIVAL_WORDS if survival else _UNCENSORED_WORDS
     return np.array(names, object)[codes.astype(int)]
 
 
 def strongest(contrasts: Contrasts, z: Floats) -> Ints:
-    """Find each feature's best contrast. One of little weight must lead by more."""
-    with np.errstate(divide="ignore"):
-        return np.argmax(np.fmax(z * z, 0.0) + np.log(contrasts.weights), axis=1)
+    """Find each feature's best contrast from its (b, c) z. One of little weight needs a lead."""
+    with np.errstate(divide="ignore"):  # a contrast of no weight is never the best
+        log_weights = np.log(contrasts.weights)
+    squares = np.fmax(z * z, 0.0)  # a contrast that a feature lacks counts as a z of 0
+    return np.argmax(squares + log_weights, axis=1)
 
 
 def patterns(contrasts: Contrasts, z: Floats) -> Ints:
-    """Name the best contrast of each feature."""
+    """Give the code of each feature's pattern, from its (b, c) z."""
     best = strongest(contrasts, z)
-    shape, when, up = (
-        contrasts.shapes[best],
-        contrasts.time_weights[best],
-        z[np.arange(len(z)), best] > 0,
-    )
-    at_an_end = (contrasts.time_weights[:, None] == [EARLY, LATE, LAST]).any(axis=1)
-    ends = z.T[(contrasts.shapes == TREND) & at_an_end]
-    reverses = (ends > REVERSED).any(axis=0) & (ends < -REVERSED).any(axis=0)
-    reverses &= when != OVERALL
+    shape = contrasts.shapes[best]
+    time_weight = contrasts.time_weights[best]
+    is_positive = z[np.arange(len(z)), best] > 0
+    reverses = (time_weight != OVERALL) & _trend_reverses(contrasts, z)
+
     # A bend that fades with time is still a U or a hump, if it shows over all times too.
-    fading = (shape == BEND) & (when == CROSSING) & (np.abs(z[:, BEND]) > REVERSED)
-    when, up = np.where(fading, OVERALL, when), np.where(fading, z[:, BEND] > 0, up)
-    cases = [when == CROSSING, shape == BEND, shape == WAVE, reverses, when == EARLY, when == LATE]
-    named: list[Any] = [SPREADING, np.where(up, U, HUMP), WAVY, SPREADING, AT_FIRST, AT_LAST]
-    codes = np.where(up, RISING, FALLING)
-    for case, code in zip(cases[::-1], named[::-1], strict=True):  # np.select takes twice as long
-        codes = np.where(case, code, codes)
+    overall_bend = z[:, BEND]
+    fades = (shape == BEND) & (time_weight == CROSSING) & (np.abs(overall_bend) > CLEAR_Z)
+    time_weight[fades] = OVERALL
+    is_positive[fades] = overall_bend[fades] > 0
+
+    # Each rule overrides those above it.
+    codes = np.where(is_positive, RISING, FALLING)
+    codes[time_weight == LATE] = AT_LAST
+    codes[time_weight == EARLY] = AT_FIRST
+    codes[reverses] = SPREADING
+    codes[shape == WAVE] = WAVY
+    codes[(shape == BEND) & is_positive] = U
+    codes[(shape == BEND) & ~is_positive] = HUMP
+    codes[time_weight == CROSSING] = SPREADING
     return codes
 
 
+def _trend_reverses(contrasts: Contrasts, z: Floats) -> Flags:
+    """Flag the features whose trend clearly rises at one end of time, and falls at the other."""
+    time_weights = contrasts.time_weights
+    is_at_an_end = (time_weights == EARLY) | (time_weights == LATE) | (time_weights == LAST)
+    z_at_ends = z.T[(contrasts.shapes == TREND) & is_at_an_end]
+    rises = (z_at_ends > CLEAR_Z).any(axis=0)
+    falls = (z_at_ends < -CLEAR_Z).any(axis=0)
+    return rises & falls
+
+
 def describe_weights(contrasts: Contrasts, weights: Floats | None, survival: bool) -> str:
-    """Say what a study's signal looks like."""
+    """Say what a study's signal looks like, from the (c,) weights that it taught."""
     if weights is None:
         return "no weights were learnt from the features, so p_weighted is p_value"
-    shapes = {TREND: "trends", BEND: "bends", RAW: "trends in the raw values", WAVE: "waves"}
-    times = (
-        ["", "early ", "late ", "crossing "]
-        if survival
-        else ["", "lower-tail ", "upper-tail ", "spreading "]
-    )
-    shares: dict[str, float] = {}
-    for shape, when, weight in zip(contrasts.shapes, contrasts.time_weights, weights, strict=True):
-        name = [*times, "late "][when] + shapes.get(shape, "one end of the features' range")
-        shares[name] = shares.get(name, 0.0) + weight
-    first, second = (
-        f"{k} ({shares[k]:.0%})" for k in sorted(shares, key=shares.__getitem__)[:-3:-1]
-    )
-    where = f"mostly in {first}" if max(shares.values()) > 0.5 else f"led by {first} and {second}"
+    prefixes = _SURVIVAL_PREFIXES if survival else _UNCENSORED_PREFIXES
+    totals: dict[str, float] = {}
+    for position, weight in enumerate(weights):
+        prefix = prefixes[contrasts.time_weights[position]]
+        phrase = prefix + _SHAPE_PHRASES.get(contrasts.shapes[position], _END_PHRASE)
+        totals[phrase] = totals.get(phrase, 0.0) + weight
+
+    ascending = sorted(totals, key=lambda phrase: totals[phrase])
+    first = ascending[-1]
+    second = ascending[-2]
+    if totals[first] > 0.5:
+        where = f"mostly in {first} ({totals[first]:.0%})"
+    else:
+        where = f"led by {first} ({totals[first]:.0%}) and {second} ({totals[second]:.0%})"
     return f"the evidence is {where}, so the q-values give those tests more weight"
