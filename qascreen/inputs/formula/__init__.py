@@ -1,1 +1,6 @@
-"""The formula language alone: tokens, the parser, and the expressions that terms are made of."""
+"""The formula language.
+
+A formula is read by `tokens`, then `parser`, which leaves its left side to `response` and each
+factor to `names`. The factors and terms that result are in `expressions` and `interactions`. An
+expression is run by `evaluation`, a step at a time, under the rules of `missing`.
+"""

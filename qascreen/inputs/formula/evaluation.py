@@ -1,272 +1,383 @@
 """Evaluate an expression a step at a time.
 
-Python's own `eval` would lose gaps in a comparison, and take ``x.median()`` afresh from new rows.
-Here each step follows the rules of `gaps.py`, and what a step learns from the training rows as a
-whole is kept for later ones. There is no recursion, so a long sum is no deeper than a short one.
+Python's own `eval` would lose missing values in a comparison, and take ``x.median()`` afresh from
+new rows. Here each step follows the rules of `missing.py`, and what a step learns from the training
+rows as a whole is kept for later ones. There is no recursion, so a long sum is no deeper than a
+short one.
 """
 
 import ast
-import operator
-from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core.arrays import Flags
-from qascreen.inputs.formula.gaps import Rows, arithmetic, as_number
+from qascreen.inputs.formula.missing import (
+    Rows,
+    UserValue,
+    arithmetic,
+    for_numpy,
+    is_nullable_boolean,
+)
+from qascreen.inputs.formula.steps import OPERATORS, operands, steps
 
-# A step that calls one of these has said what a gap becomes.
-GAP_AWARE = {
-    *("isna", "isnull", "isnan", "notna", "notnull", "isfinite"),
-    *("fillna", "nan_to_num", "combine_first", "fmin", "fmax", "replace", "ffill", "bfill"),
-    *("interpolate", "nansum", "nanmean", "nanmedian", "nanmin", "nanmax", "fill_value", "na"),
+Function = Callable[..., UserValue]
+
+# A step that uses a function or a keyword of one of these names has said what a missing value
+# becomes, so its result is not made missing again.
+_TESTS_FOR_MISSING = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
+_FILLS_MISSING = {
+    "fillna",
+    "nan_to_num",
+    "combine_first",
+    "replace",
+    "ffill",
+    "bfill",
+    "interpolate",
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
-    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
-    ast.Pow: operator.pow, ast.MatMult: operator.matmul, ast.USub: operator.neg,
-    ast.UAdd: operator.pos, ast.BitAnd: operator.and_, ast.BitOr: operator.or_,
-    ast.Invert: operator.invert, ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt,
-    ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
-_LOGIC: dict[type, Callable[..., Any]] = {
-    ast.BitAnd: Rows.both, ast.BitOr: Rows.either, ast.Invert: Rows.negate,
-}  # fmt: skip
-_RULES: list[tuple[Any, Callable[..., Any]]] = [
-    (np.where, Rows.choose), (np.select, Rows.select), (np.logical_and, Rows.both),
-    (np.logical_or, Rows.either), (np.logical_xor, Rows.differ), (np.logical_not, Rows.negate),
-    (pd.Series.where, Rows.keep_where), (pd.Series.mask, Rows.drop_where),
-]  # fmt: skip
-_STATISTICS = (
+_SKIPS_MISSING = {"fmin", "fmax", "nansum", "nanmean", "nanmedian", "nanmin", "nanmax"}
+_KEYWORDS_FOR_MISSING = {"fill_value", "na"}
+HANDLES_MISSING = _TESTS_FOR_MISSING | _FILLS_MISSING | _SKIPS_MISSING | _KEYWORDS_FOR_MISSING
+
+_LOGICAL_OPERATORS: dict[type[ast.AST], Function] = {
+    ast.BitAnd: Rows.logical_and,
+    ast.BitOr: Rows.logical_or,
+    ast.Invert: Rows.logical_not,
+}
+# Each function that would mistake a missing value for true or false, and what stands in for it.
+_REPLACEMENTS: list[tuple[Function, Function]] = [
+    (np.where, Rows.if_else),
+    (np.select, Rows.select),
+    (np.logical_and, Rows.logical_and),
+    (np.logical_or, Rows.logical_or),
+    (np.logical_xor, Rows.logical_xor),
+    (np.logical_not, Rows.logical_not),
+    (pd.Series.where, Rows.where),
+    (pd.Series.mask, Rows.mask),
+]
+# Besides scalars, these can be a summary of the rows, as a list of quantiles is.
+_CONTAINERS = (
     np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical | list | tuple | dict
 )
 
 
-class Value(NamedTuple):
+class Memory(NamedTuple):
+    """What an expression learnt from the training rows, by the number of the step.
+
+    Attributes
+    ----------
+    statistics : dict
+        The result of each step that summarises the rows, such as ``x.median()``.
+    transforms : dict
+        The state of each call that learns from the rows, as a dict. For one of patsy's stateful
+        transforms, such as ``center``, it is the object's attributes. For ``pd.cut`` and
+        ``pd.qcut`` it is the arguments `inner_edges`, `dtype` and `right` of `_bin`.
+    """
+
+    statistics: dict[int, UserValue]
+    transforms: dict[int, dict[str, UserValue]]
+
+
+class Result(NamedTuple):
     """The result of a step."""
 
-    data: Any
-    gaps: Flags  # also of the rows behind an accessor, such as ``x.str``
-    varies: bool  # it comes from the columns
+    value: UserValue
+    missing: Flags  # (n,) for an accessor such as ``x.str``, those of the column behind it
+    depends_on_rows: bool
 
 
-class Memory(NamedTuple):
-    """What training learnt, by the number of the step."""
+class _Call(NamedTuple):
+    """A function with its arguments."""
 
-    statistics: dict[int, Any]
-    transforms: dict[int, Any]
+    function: Function
+    arguments: list[UserValue]
+    keywords: dict[str, UserValue]
 
-
-def parse(code: str) -> ast.expr:
-    """Read an expression."""
-    tree = ast.parse(f"({code})", mode="eval").body
-    for node in list(ast.walk(tree)):
-        # Float powers overflow at once, where 9**9**9 in integers would run for hours.
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
-            one = ast.copy_location(ast.Constant(1.0), node)
-            node.right = ast.copy_location(ast.BinOp(node.right, ast.Mult(), one), node)
-    return tree
-
-
-def operands(node: ast.expr) -> list[ast.expr] | None:
-    """List what a step needs first; None for a step that is left to Python as a whole."""
-    parts: list[ast.expr]
-    match node:
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            parts = [left, right]
-        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            parts = [operand]
-        case ast.Compare(left, ops, rights) if all(type(op) in _OPERATORS for op in ops):
-            parts = [left, *rights]
-        case ast.Call(function, arguments, keywords) if all(each.arg for each in keywords):
-            owner = function.value if isinstance(function, ast.Attribute) else function
-            parts = [owner, *arguments, *(each.value for each in keywords)]
-        case ast.Attribute(owner):
-            parts = [owner]
-        case ast.Subscript(owner, key):
-            parts = [owner, key]
-        case ast.List(items) | ast.Tuple(items):
-            parts = items
-        case _:
-            return None
-    return None if any(isinstance(part, ast.Starred) for part in parts) else parts
-
-
-def steps(tree: ast.expr) -> Iterator[ast.expr]:
-    """List the steps, each before its operands. Their places here are their numbers."""
-    waiting = [tree]
-    while waiting:
-        yield (node := waiting.pop())
-        waiting += reversed(operands(node) or [])
+    @classmethod
+    def of(cls, node: ast.Call, values: Sequence[UserValue]) -> "_Call":
+        """Sort the values of a call's operands, which come in the order of `operands`."""
+        function = values[0]
+        if isinstance(node.func, ast.Attribute):
+            function = getattr(values[0], node.func.attr)
+        first_named = 1 + len(node.args)
+        names = [str(keyword.arg) for keyword in node.keywords]
+        keywords = dict(zip(names, values[first_named:], strict=True))
+        return cls(function, list(values[1:first_named]), keywords)
 
 
 class Evaluation:
-    """One pass over an expression. In `training`, it fills the memory."""
+    """One pass over an expression. In `training` it fills the memory, and otherwise it reads it.
+
+    `columns` and `variables` give the values of the names in the code.
+    """
 
     def __init__(
         self,
         columns: Mapping[str, pd.Series],
-        variables: Mapping[str, Any],
+        variables: Mapping[str, UserValue],
         rows: Rows,
         memory: Memory,
         training: bool,
     ) -> None:
-        self.columns, self.names, self.rows = columns, {**variables, **columns}, rows
-        self.memory, self.training = memory, training
+        self.columns = columns
+        self.namespace = {**variables, **columns}
+        self.rows = rows
+        self.memory = memory
+        self.training = training
 
-    def run(self, tree: ast.expr, bound: Mapping[int, str]) -> Any:
-        """Evaluate. The steps in `bound` stand for columns."""
-        numbers = {node: number for number, node in enumerate(steps(tree))}
-        values: dict[ast.expr, Value] = {}
-        waiting = [tree]
-        while waiting:
-            node = waiting[-1]
-            number, parts = numbers[node], operands(node)
+    def run(self, tree: ast.expr, column_steps: Mapping[int, str]) -> UserValue:
+        """Evaluate a tree. `column_steps` names the column that some steps stand for."""
+        number_of = {node: number for number, node in enumerate(steps(tree))}
+        results: dict[ast.expr, Result] = {}
+        pending = [tree]
+        while pending:
+            node = pending[-1]
+            number = number_of[node]
+            parts = operands(node)
             if number in self.memory.statistics:
-                values[node] = Value(self.memory.statistics[number], self.rows.gaps(), False)
-            elif number in bound:
-                column = self.columns[bound[number]]
-                values[node] = Value(column, self.rows.gaps(column), True)
-            elif unmet := [part for part in parts or [] if part not in values]:
-                waiting += unmet
-                continue
+                results[node] = self._constant(self.memory.statistics[number])
+            elif number in column_steps:
+                results[node] = self._column(column_steps[number])
             elif parts is None:
-                values[node] = self._whole(node, number)
+                results[node] = self._evaluate_whole(node, number)
+            elif all(part in results for part in parts):
+                inputs = [results.pop(part) for part in parts]
+                value = self._evaluate_step(node, number, inputs)
+                results[node] = self._result(value, number, inputs)
             else:
-                inputs = [values.pop(part) for part in parts]
-                values[node] = self._result(self._step(node, number, inputs), number, inputs)
-            waiting.pop()
-        return values[tree].data
+                # The step stays on the stack, and is met again once its operands are done.
+                pending.extend(parts)
+                continue
+            pending.pop()
+        return results[tree].value
 
-    def _result(self, data: Any, number: int, inputs: list[Value]) -> Value:
-        rows, varies = self.rows, any(each.varies for each in inputs)
-        if rows.hold(data):
-            if isinstance(data, pd.Series) and pd.api.types.infer_dtype(data) == "boolean":
-                data = rows.flags(*rows.truth(data))
-            return Value(data, rows.gaps(data), varies)
-        holds_rows = isinstance(data, list | tuple) and any(map(rows.hold, data))
-        if holds_rows or not (pd.api.types.is_scalar(data) or isinstance(data, _STATISTICS)):
-            return Value(data, self._gaps_of(inputs), varies)
-        if varies and self.training:
-            self.memory.statistics[number] = data
-        return Value(data, rows.gaps(), False)
+    def _constant(self, value: UserValue) -> Result:
+        return Result(value, self.rows.none_missing(), depends_on_rows=False)
 
-    def _gaps_of(self, inputs: list[Value]) -> Flags:
-        return reduce(operator.or_, (each.gaps for each in inputs), self.rows.gaps())
+    def _column(self, name: str) -> Result:
+        column = self.columns[name]
+        return Result(column, self.rows.missing_in(column), depends_on_rows=True)
 
-    def _whole(self, node: ast.expr, number: int) -> Value:
+    def _missing_in_any(self, inputs: Sequence[Result]) -> Flags:
+        missing = self.rows.none_missing()
+        for result in inputs:
+            missing |= result.missing
+        return missing
+
+    def _result(self, value: UserValue, number: int, inputs: Sequence[Result]) -> Result:
+        """Find where a step's value is missing, and remember it if it summarises the rows."""
+        rows = self.rows
+        depends_on_rows = any(result.depends_on_rows for result in inputs)
+        if rows.is_per_row(value):
+            if isinstance(value, pd.Series) and pd.api.types.infer_dtype(value) == "boolean":
+                # Booleans may come as objects, with NaN among them.
+                condition = rows.condition(value)
+                value = rows.boolean_column(condition.is_true, condition.is_missing)
+            return Result(value, rows.missing_in(value), depends_on_rows)
+
+        is_list_of_columns = isinstance(value, list | tuple) and rows.any_per_row(value)
+        is_plain_data = pd.api.types.is_scalar(value) or isinstance(value, _CONTAINERS)
+        if is_list_of_columns or not is_plain_data:
+            # The rows are still inside it, as they are in ``x.str`` or ``x.groupby(g)``.
+            return Result(value, self._missing_in_any(inputs), depends_on_rows)
+
+        if depends_on_rows and self.training:
+            self.memory.statistics[number] = value
+        return self._constant(value)
+
+    def _evaluate_whole(self, node: ast.expr, number: int) -> Result:
+        """Evaluate a step with no operands: a constant, a name, or code that is left to Python."""
         if isinstance(node, ast.Constant):
-            return Value(node.value, self.rows.gaps(), False)
-        used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
-        if isinstance(node, ast.Name) and node.id in self.names:
-            data = self.names[node.id]
-            return Value(data, self.rows.gaps(data), node.id in self.columns)
-        data = eval(compile(ast.Expression(node), "<formula>", "eval"), dict(self.names))
-        columns = [self.columns[name] for name in used & set(self.columns)]
-        inputs = [Value(each, self.rows.gaps(each), True) for each in columns]
-        if isinstance(node, ast.ListComp) and columns and len(data) == len(self.rows.index):
-            data = pd.Series(data, self.rows.index)
-        if not _mentions(node, GAP_AWARE):
-            data = self.rows.masked(data, self._gaps_of(inputs))
-        return self._result(data, number, inputs)
+            return self._constant(node.value)
+        if isinstance(node, ast.Name) and node.id in self.namespace:
+            value = self.namespace[node.id]
+            return Result(value, self.rows.missing_in(value), node.id in self.columns)
 
-    def _step(self, node: ast.expr, number: int, inputs: list[Value]) -> Any:
-        rows, data = self.rows, [each.data for each in inputs]
+        code = compile(ast.Expression(node), "<formula>", "eval")
+        value = eval(code, dict(self.namespace))
+
+        names_used = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        inputs = [self._column(name) for name in self.columns if name in names_used]
+        if isinstance(node, ast.ListComp) and inputs and len(value) == len(self.rows.index):
+            value = pd.Series(value, self.rows.index)
+        if not _mentions_missing_values(node):
+            value = self.rows.masked(value, self._missing_in_any(inputs))
+        return self._result(value, number, inputs)
+
+    def _evaluate_step(self, node: ast.expr, number: int, inputs: Sequence[Result]) -> UserValue:
+        """Evaluate a step from the results of its operands."""
+        values = [result.value for result in inputs]
         match node:
             case ast.BinOp(op=op) | ast.UnaryOp(op=op):
-                if type(op) not in _LOGIC:
-                    return arithmetic(_OPERATORS[type(op)], *data)
-                whole = all(np.asarray(each).dtype.kind in "iu" for each in data)
-                if whole or not any(map(rows.hold, data)):
-                    return _OPERATORS[type(op)](*data)
-                return _LOGIC[type(op)](rows, *data)
+                return self._apply_operator(type(op), values)
             case ast.Compare(ops=ops):
-                pairs = zip(ops, data, data[1:], strict=False)
-                return reduce(
-                    rows.both, [rows.compare(_OPERATORS[type(op)], a, b) for op, a, b in pairs]
-                )
+                return self._compare(ops, values)
             case ast.Call():
                 return self._call(node, number, inputs)
             case ast.Attribute(attr=name):
-                return rows.masked(getattr(data[0], name), inputs[0].gaps)
+                return self.rows.masked(getattr(values[0], name), inputs[0].missing)
             case ast.Subscript():
-                key = rows.truth(data[1])[0] if as_number(data[1]) is not data[1] else data[1]
-                return data[0][key]
-        return data if isinstance(node, ast.List) else tuple(data)
+                container, key = values
+                if is_nullable_boolean(key):
+                    key = self.rows.condition(key).is_true
+                return container[key]
+            case ast.List():
+                return values
+            case _:
+                return tuple(values)
 
-    def _call(self, node: ast.Call, number: int, inputs: list[Value]) -> Any:
-        rows, data = self.rows, [each.data for each in inputs]
-        method = node.func.attr if isinstance(node.func, ast.Attribute) else None
-        keys = [str(each.arg) for each in node.keywords]
+    def _apply_operator(self, operator: type[ast.AST], values: Sequence[UserValue]) -> UserValue:
+        if operator not in _LOGICAL_OPERATORS:
+            return arithmetic(OPERATORS[operator], *values)
+        # On integers, and away from the rows, & | and ~ keep the meaning that Python gives them.
+        are_integers = all(np.asarray(value).dtype.kind in "iu" for value in values)
+        if are_integers or not self.rows.any_per_row(values):
+            return OPERATORS[operator](*values)
+        return _LOGICAL_OPERATORS[operator](self.rows, *values)
 
-        def split(values: list[Any]) -> tuple[Any, list[Any], dict[str, Any]]:
-            function = values[0] if method is None else getattr(values[0], method)
-            stop = len(values) - len(keys)
-            return function, values[1:stop], dict(zip(keys, values[stop:], strict=True))
+    def _compare(self, operators: Sequence[ast.cmpop], values: Sequence[UserValue]) -> UserValue:
+        """Evaluate a comparison. A chain such as ``1 < x < 3`` holds where all its links do."""
+        links = []
+        for i, operator in enumerate(operators):
+            relation = OPERATORS[type(operator)]
+            links.append(self.rows.compare(relation, values[i], values[i + 1]))
+        return reduce(self.rows.logical_and, links)
 
-        function, arguments, keywords = split(data)
-        name = method or getattr(function, "__name__", "")
-        owner = [data[0]] if method and rows.hold(data[0]) else []
-        for known, rule in _RULES:
-            applies = getattr(function, "__func__", function) is known
-            on_rows = owner or any(map(rows.hold, arguments)) or known is np.select
-            if applies and on_rows and (known is not np.where or len(arguments) == 3):
-                return rule(rows, *owner, *arguments, **keywords)
-        if getattr(function, "__module__", "") in ("patsy.builtins", "patsy.categorical"):
-            return function(*arguments, **keywords)
+    def _call(self, node: ast.Call, number: int, inputs: Sequence[Result]) -> UserValue:
+        """Call a function or a method, and make its result missing where an operand is."""
+        values = [result.value for result in inputs]
+        call = _Call.of(node, values)
+        owner = values[0] if isinstance(node.func, ast.Attribute) else None
 
-        gaps, apply = self._gaps_of(inputs), self._learnt(function, number, arguments, keywords)
+        # 1. Some functions have rules of their own for missing values.
+        replacement = self._replacement(call, owner)
+        if replacement is not None:
+            return replacement(*call.arguments, **call.keywords)
+        if getattr(call.function, "__module__", "") in ("patsy.builtins", "patsy.categorical"):
+            return call.function(*call.arguments, **call.keywords)  # I() and C() only wrap a value
 
-        def attempt(prepare: Callable[[Any], Any]) -> Any:
-            own, arguments, keywords = split([prepare(each) for each in data])
-            return (apply or own)(*arguments, **keywords)
-
+        # 2. Call the function, in its trained form if it has one.
+        missing = self._missing_in_any(inputs)
+        trained = self._trained_form(call, number)
+        name = _function_name(node, call)
         try:
-            result = attempt(lambda each: each if method and each is data[0] else as_number(each))
+            prepared = [value if value is owner else for_numpy(value) for value in values]
+            result = _invoke(node, prepared, trained)
         except Exception:
-            if not gaps.any():
+            if not missing.any():
                 raise
-            result = attempt(as_number if name in GAP_AWARE else rows.stand_in)
-        lookup = name == "map" and not any(map(callable, arguments))
-        lambdas = [each for each in node.args if isinstance(each, ast.Lambda)]
-        aware = GAP_AWARE & {name, *keys} or any(_mentions(each, GAP_AWARE) for each in lambdas)
-        return result if aware or lookup else rows.masked(result, gaps)
+            # The missing values may be what it failed on, so it is tried again without them.
+            prepare = for_numpy if name in HANDLES_MISSING else self.rows.filled
+            result = _invoke(node, [prepare(value) for value in values], trained)
 
-    def _learnt(
-        self, function: Any, number: int, arguments: list[Any], keywords: dict[str, Any]
-    ) -> Callable[..., Any] | None:
-        """Return the trained form of a function that would learn from whatever rows it is given."""
-        transforms, rows = self.memory.transforms, self.rows
-        if kind := getattr(function, "__patsy_stateful_transform__", None):
-            transform = kind()
-            if number not in transforms:
-                if not self.training:
-                    return None
-                complete = ~rows.gaps(*arguments)
-                known = [as_number(a)[complete] if rows.hold(a) else a for a in arguments]
-                transform.memorize_chunk(*known, **keywords)
-                transform.memorize_finish()
-                transforms[number] = vars(transform)  # patsy's objects refuse to pickle
-            vars(transform).update(transforms[number])
-            return transform.transform
-        bins = arguments[1] if len(arguments) > 1 else keywords.get("bins")
-        if function is pd.qcut or (function is pd.cut and pd.api.types.is_integer(bins)):
-            if self.training:
-                binned, edges = function(*arguments, **keywords | {"retbins": True})
-                transforms[number] = edges[1:-1], binned.dtype, keywords.get("right", True)
-            if number in transforms:
-                return lambda x, *_, **__: _bin(x, *transforms[number])
+        # 3. The result is missing where an operand is, unless the call says otherwise.
+        if _handles_missing_values(node, call):
+            return result
+        return self.rows.masked(result, missing)
+
+    def _replacement(self, call: _Call, owner: UserValue) -> Function | None:
+        """Return the method of `Rows` that stands in for a call on the rows, if there is one."""
+        unbound = getattr(call.function, "__func__", call.function)
+        for function, replacement in _REPLACEMENTS:
+            if function is not unbound:
+                continue
+            if function is np.where and len(call.arguments) != 3:
+                return None  # with one argument it finds positions, and chooses nothing
+            if self.rows.is_per_row(owner):
+                return partial(replacement, self.rows, owner)
+            # np.select has its columns inside lists.
+            if function is np.select or self.rows.any_per_row(call.arguments):
+                return partial(replacement, self.rows)
         return None
 
+    def _trained_form(self, call: _Call, number: int) -> Function | None:
+        """Return the trained form of a function that would learn from any rows it is given."""
+        transforms = self.memory.transforms
+        transform_class = getattr(call.function, "__patsy_stateful_transform__", None)
+        if transform_class is not None:
+            if self.training and number not in transforms:
+                transforms[number] = self._train_transform(transform_class, call)
+            if number in transforms:
+                transform = transform_class()
+                vars(transform).update(transforms[number])
+                return transform.transform
+        elif _learns_bins(call):
+            if self.training:
+                transforms[number] = _train_bins(call)
+            if number in transforms:
+                return lambda x, *_, **__: _bin(x, **transforms[number])
+        return None
 
-def _bin(x: Any, inner_edges: Any, dtype: Any, right: bool) -> Any:
+    def _train_transform(self, transform_class: Function, call: _Call) -> dict[str, UserValue]:
+        """Train one of patsy's stateful transforms on the complete rows, and return its state."""
+        is_complete = ~self.rows.missing_in(*call.arguments)
+        arguments = []
+        for argument in call.arguments:
+            if self.rows.is_per_row(argument):
+                argument = for_numpy(argument)[is_complete]
+            arguments.append(argument)
+        transform = transform_class()
+        transform.memorize_chunk(*arguments, **call.keywords)
+        transform.memorize_finish()
+        return vars(transform)  # patsy's objects refuse to be pickled, but their attributes do not
+
+
+def _invoke(node: ast.Call, values: Sequence[UserValue], trained: Function | None) -> UserValue:
+    """Make a call on some values of its operands, through the trained function if there is one."""
+    call = _Call.of(node, values)
+    function = call.function if trained is None else trained
+    return function(*call.arguments, **call.keywords)
+
+
+def _function_name(node: ast.Call, call: _Call) -> str:
+    if isinstance(node.func, ast.Attribute):
+        return node.func.attr
+    return getattr(call.function, "__name__", "")
+
+
+def _handles_missing_values(node: ast.Call, call: _Call) -> bool:
+    """Tell whether a call says for itself what a missing value becomes."""
+    name = _function_name(node, call)
+    if name in HANDLES_MISSING or not HANDLES_MISSING.isdisjoint(call.keywords):
+        return True
+    if name == "map" and not any(callable(argument) for argument in call.arguments):
+        return True  # a look-up table may have an entry for NaN, and gives NaN if it has none
+    lambdas = [argument for argument in node.args if isinstance(argument, ast.Lambda)]
+    return any(_mentions_missing_values(function) for function in lambdas)
+
+
+def _mentions_missing_values(code: ast.AST) -> bool:
+    """Tell whether some code uses any of the names in `HANDLES_MISSING`."""
+    for node in ast.walk(code):
+        if isinstance(node, ast.Attribute) and node.attr in HANDLES_MISSING:
+            return True
+        if isinstance(node, ast.Name) and node.id in HANDLES_MISSING:
+            return True
+    return False
+
+
+def _learns_bins(call: _Call) -> bool:
+    """Tell whether a call cuts a column at edges that it takes from the column itself."""
+    if call.function is pd.cut:
+        bins = call.arguments[1] if len(call.arguments) > 1 else call.keywords.get("bins")
+        return pd.api.types.is_integer(bins)
+    return call.function is pd.qcut
+
+
+def _train_bins(call: _Call) -> dict[str, UserValue]:
+    """Run ``pd.cut`` or ``pd.qcut``, and return the arguments with which `_bin` repeats it."""
+    keywords = call.keywords | {"retbins": True}
+    binned, edges = call.function(*call.arguments, **keywords)
+    return {"inner_edges": edges[1:-1], "dtype": binned.dtype, "right": keywords.get("right", True)}
+
+
+def _bin(x: UserValue, inner_edges: UserValue, dtype: object, right: bool) -> pd.Series:
+    """Put values in the bins of training. Those beyond its range fall in the outermost bins."""
     codes = np.searchsorted(inner_edges, x, side="left" if right else "right")
+    index = getattr(x, "index", None)
     if isinstance(dtype, pd.CategoricalDtype):
-        codes = pd.Categorical.from_codes(codes, dtype=dtype)
-    return pd.Series(codes, getattr(x, "index", None))
-
-
-def _mentions(node: ast.AST, names: set[str]) -> bool:
-    return any(getattr(each, "attr", getattr(each, "id", None)) in names for each in ast.walk(node))
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype), index)
+    return pd.Series(codes, index)

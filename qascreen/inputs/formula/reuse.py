@@ -5,99 +5,70 @@ a vector from outside the data belongs to the training rows alone. Neither can b
 code, so the term is tried on a few training rows, apart from the rest.
 """
 
-import ast
-from collections.abc import Callable, Iterator, Mapping, Sized
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from qascreen.core.arrays import Ints
 from qascreen.errors import ScreenError
-from qascreen.inputs.formula.evaluation import steps
-from qascreen.inputs.tables.table import Table, as_series, check_alignment, is_table
 
+# Computes a term from its columns, which are given by placeholder and share the index.
 Compute = Callable[[Mapping[str, pd.Series], pd.Index], pd.Series]
-SPREAD_OUT = 6
+
+# So many rows are taken by position, and as many by value. Each costs one evaluation of the term.
+N_SAMPLED_ROWS = 6
+# Vectorised arithmetic may round one row alone differently from the same row among many.
+RELATIVE_TOLERANCE = 1e-9
+ABSOLUTE_TOLERANCE = 1e-12
 
 
 class Sample(NamedTuple):
-    """The columns of a few rows, and what the term came to there among all rows."""
+    """A few training rows, and the values that a term had there when all rows were present."""
 
-    inputs: Mapping[str, Any]
-    values: Any
+    inputs: Mapping[str, ExtensionArray]  # the term's columns in those rows, by placeholder
+    values: ExtensionArray
 
     @classmethod
     def of(cls, inputs: Mapping[str, pd.Series], values: pd.Series) -> "Sample":
         """Take rows from across the data, and from across the term's values."""
-        codes = pd.factorize(values)[0] if values.dtype.kind != "f" else values.to_numpy()
-        places = np.linspace(0, len(values) - 1, min(SPREAD_OUT, len(values))).astype(int)
-        rows = np.unique(np.r_[places, np.argsort(codes, kind="stable")[places]])[::-1]
-        return cls({key: each.array[rows] for key, each in inputs.items()}, values.array[rows])
+        n_rows = len(values)
+        evenly_spaced = np.linspace(0, n_rows - 1, min(N_SAMPLED_ROWS, n_rows)).astype(int)
+        if values.dtype.kind == "f":
+            sort_keys = values.to_numpy()
+        else:
+            sort_keys, _ = pd.factorize(values)
+        across_values = np.argsort(sort_keys, kind="stable")[evenly_spaced]
+
+        # The order is reversed, which exposes a term that depends on it.
+        rows = np.union1d(evenly_spaced, across_values)[::-1]
+        sampled_inputs = {name: column.array[rows] for name, column in inputs.items()}
+        return cls(sampled_inputs, values.array[rows])
 
     def is_reproduced(self, compute: Compute) -> bool:
-        """Tell whether the rows give the same values together, and each alone."""
-        every = np.arange(len(self.values))
-        return all(self._agrees(compute, rows) for rows in (every, *every[:, None]))
+        """Tell whether the rows give their training values, both together and each alone."""
+        all_rows = np.arange(len(self.values))
+        if not self._is_reproduced_in(all_rows, compute):
+            return False
+        return all(self._is_reproduced_in(np.array([row]), compute) for row in all_rows)
 
-    def _agrees(self, compute: Compute, rows: Ints) -> bool:
+    def _is_reproduced_in(self, rows: Ints, compute: Compute) -> bool:
         index = pd.RangeIndex(len(rows))
+        inputs = {name: pd.Series(column[rows], index) for name, column in self.inputs.items()}
         try:
-            got = compute({key: pd.Series(v[rows], index) for key, v in self.inputs.items()}, index)
+            computed = compute(inputs, index)
         except ScreenError:
             return False
-        return all(map(_same, got.tolist(), self.values[rows].tolist()))
+        expected = self.values[rows]
+        return all(map(_is_same_value, computed.tolist(), expected.tolist()))
 
 
-def _same(a: Any, b: Any) -> bool:
-    if pd.isna(a) or pd.isna(b):
-        return bool(pd.isna(a) and pd.isna(b))
-    if isinstance(a, float) and isinstance(b, float):
-        return bool(np.isclose(a, b, rtol=1e-9, atol=1e-12))
-    return bool(a == b)
-
-
-def row_vectors(variables: Mapping[str, Any], n: int) -> list[str]:
-    """Name the variables that have an entry for each training row."""
-    return [
-        name
-        for name, value in variables.items()
-        if np.iterable(value)
-        and isinstance(value, Sized)
-        and not isinstance(value, str)
-        and len(value) == n
-    ]
-
-
-def mentioned_columns(
-    tree: ast.expr, variables: Mapping[str, Any], table: Table
-) -> Iterator[tuple[int, Any, int, bool]]:
-    """Find the steps that name a column through a variable: ``df.time``, ``df["time"]``, a Series.
-
-    Gives the step's number, the variable's node, the column's position, and whether the values are
-    the column's.
-    """
-    for number, node in enumerate(steps(tree)):
-        owner = node if isinstance(node, ast.Name) else getattr(node, "value", None)
-        variable: Any = variables.get(getattr(owner, "id", ""))
-        if owner is node and isinstance(variable, pd.Series):
-            label, variable = variable.name, {variable.name: variable}
-        elif is_table(variable) and isinstance(node, ast.Attribute):
-            label = node.attr
-        elif is_table(variable) and isinstance(node, ast.Subscript):
-            label = getattr(node.slice, "value", None)
-        else:
-            continue
-        position = table.find(label) if isinstance(label, str | int) else None
-        if position is not None:
-            same = _is_column(variable, label, table.at(position))
-            if same or owner is not node:
-                yield number, owner, position, same
-
-
-def _is_column(frame: Any, label: Any, column: pd.Series) -> bool:
-    try:
-        check_alignment(frame[label], column.index, "")
-        return pd.Series(as_series(frame[label], "").array).equals(pd.Series(column.array))
-    except (ScreenError, KeyError):
-        return False
+def _is_same_value(computed: object, expected: object) -> bool:
+    if pd.isna(computed) or pd.isna(expected):
+        return bool(pd.isna(computed) and pd.isna(expected))
+    if isinstance(computed, float) and isinstance(expected, float):
+        is_close = np.isclose(computed, expected, rtol=RELATIVE_TOLERANCE, atol=ABSOLUTE_TOLERANCE)
+        return bool(is_close)
+    return bool(computed == expected)

@@ -2,24 +2,37 @@
 
 import datetime
 import re
+from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qascreen.core.arrays import SAS_ZERO, Floats
+from qascreen.core.arrays import SAS_ZERO, Floats, Ints
 from qascreen.errors import ScreenError, counted, listing, quoted
 
-MAX_LEVELS = 50
+MAX_LEVELS = 50  # a column with more is taken for an identifier, unless it is declared a factor
 UNSEEN = -1.0  # the code of a level that training did not have
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
-_COMMA_NUMBER = re.compile(r"[+-]?\d[\d.]*,[\d,.]*\d(e[+-]?\d+)?", re.IGNORECASE)
+_NUMBER_WITH_COMMA = re.compile(r"[+-]?\d[\d.]*,[\d,.]*\d(e[+-]?\d+)?", re.IGNORECASE)
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{4}")
-_COMMAS = "Read the file again with read_csv(..., decimal=',') or, if it is so, thousands=','."
+_BEYOND_ASSAY_LIMIT = re.compile(r"\s*[<>≤≥]=?\s*([\d.,]+|L+O[DQ]|ULOQ)\s*")  # "<0.01", "<LOD"
 _DAY = pd.Timedelta(days=1)
+
+_COMMA_ADVICE = (
+    "Read the file again with read_csv(..., decimal=',') or, if it is so, thousands=','."
+)
+_ASSAY_LIMIT_ADVICE = (
+    "A value beyond an assay's limit is low or high, and not missing, so NaN would bias the "
+    "screen. Put it at the limit: column.replace(r'[<>≤≥=]', '', regex=True).astype(float), "
+    "having first written the limit's number for any LOD."
+)
+_DATE_ADVICE = (
+    "Subtract the start date to get a duration: pd.to_datetime(end) - pd.to_datetime(start)."
+)
 
 
 class StrayText(ScreenError):
@@ -27,179 +40,238 @@ class StrayText(ScreenError):
 
 
 class Column(NamedTuple):
-    """A feature's values. With `levels` they are positions in it; NaN marks a gap."""
+    """A feature's values, as floats."""
 
-    values: Floats
-    levels: pd.Index | None = None
-    unusable: str | None = None
+    values: Floats  # (n,) numbers, or positions in `levels`; NaN where missing
+    levels: pd.Index | None = None  # None for a numeric feature
+    unusable: str | None = None  # why the feature cannot be screened; its values are then all NaN
 
 
-def is_numeric(dtype: Any) -> bool:
+# Whole columns
+
+
+def is_numeric(dtype: np.dtype | pd.api.extensions.ExtensionDtype) -> bool:
     """Tell whether a dtype, numpy's or an extension's, holds real numbers or booleans."""
     return dtype.kind in "biuf"
 
 
-def is_categorical(dtype: Any) -> bool:
-    """Tell whether a dtype declares its values to be levels."""
+def is_categorical(dtype: object) -> bool:
+    """Tell whether a dtype declares its values to be levels, as pandas or Arrow does it."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        return True
     arrow_type = getattr(dtype, "pyarrow_dtype", None)
-    return isinstance(dtype, pd.CategoricalDtype) or hasattr(arrow_type, "index_type")
+    return hasattr(arrow_type, "index_type")  # only Arrow's dictionary type has one
 
 
-def distinct_values(series: pd.Series) -> tuple[Any, list[Any]]:
-    """Number the distinct values, -1 for a gap. Blank text and "nan" are gaps."""
-    codes, distinct = pd.factorize(series.astype(object))
-    if any(as_written(value) is not value for value in distinct):
-        merged, distinct = pd.factorize(_index([*map(as_written, distinct)]))
-        codes = np.append(merged, -1)[codes]
-    real = np.array([not _is_gap(value) for value in distinct], bool)
-    renumbered = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)
-    return renumbered[codes], list(distinct[real])
-
-
-def numbers_in(series: pd.Series) -> Floats | None:
-    """Read a column as numbers, however they are held, or return None if some are not."""
-    if is_numeric(series.dtype):
-        numbers = series.to_numpy(dtype=float, na_value=np.nan)
-        return np.where(numbers == SAS_ZERO, 0.0, numbers)
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind == "m":
-        return (series / _DAY).to_numpy(dtype=float)
-    try:
-        codes, distinct = distinct_values(series)
-    except TypeError:  # lists and the like
-        return None
-    read = [as_number(value) for value in distinct]
-    return None if None in read else np.array([*read, np.nan], float)[codes]
-
-
-def require_numbers(series: pd.Series, what: str) -> Floats:
-    """Read a column that must hold numbers."""
-    numbers = numbers_in(series)
-    if numbers is not None:
-        return numbers
-    values = map(as_written, series.dropna().tolist())
-    stray = next(v for v in values if as_number(v) is None and not _is_gap(v))
-    fix = (
-        "Subtract the start date to get a duration: pd.to_datetime(end) - pd.to_datetime(start)."
-        if is_date(stray)
-        else "Correct such values, or set them to NaN."
-    )
-    if isinstance(stray, str) and _COMMA_NUMBER.fullmatch(stray.strip()):
-        fix = _COMMAS
-    fix = _limit_hint(stray) or fix
-    raise ScreenError(f"{what} must hold numbers, but it holds {quoted(stray)}. {fix}")
-
-
-def read_column(series: pd.Series, name: Any, any_number_of_levels: bool = False) -> Column:
-    """Read a feature from training data."""
-    declared = is_categorical(series.dtype)
-    if not declared and (numbers := numbers_in(series)) is not None:
-        return Column(numbers)
-
-    def unusable(reason: str) -> Column:
-        return Column(np.full(len(series), np.nan), None, reason)
+def read_column(series: pd.Series, name: Hashable, any_number_of_levels: bool = False) -> Column:
+    """Read a feature from training data, deciding whether it is numeric, a factor or unusable."""
+    is_declared_factor = is_categorical(series.dtype)
+    if not is_declared_factor:
+        numbers = numbers_in(series)
+        if numbers is not None:
+            return Column(numbers)
 
     try:
         codes, distinct = distinct_values(series)
-    except TypeError:
-        return unusable("holds lists or other containers")
-    if not declared:
-        _refuse_strays(codes, distinct, name)
-    if distinct and all(map(is_date, distinct)):
-        return unusable("dates: subtract a start date to screen them")
-    if any(isinstance(value, complex) for value in distinct):
-        return unusable("complex numbers")
-    too_many = len(distinct) > MAX_LEVELS and not any_number_of_levels
-    if too_many or len(distinct) > max(np.count_nonzero(codes >= 0) / 2, 1):
-        return unusable(f"looks like an identifier: {len(distinct):,} different values")
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        order = np.argsort(series.cat.categories.astype(object).get_indexer(_index(distinct)))
-    else:
-        order = np.argsort([str(value) for value in distinct], kind="stable")
-    places = np.append(np.argsort(order), np.nan)
-    return Column(places[codes], _index(distinct)[order])
+    except TypeError:  # the values cannot be hashed
+        return _unusable_column(len(series), "holds lists or other containers")
+    if not is_declared_factor:
+        _refuse_stray_text(codes, distinct, name)
+    reason = _why_not_a_factor(codes, distinct, any_number_of_levels)
+    if reason is not None:
+        return _unusable_column(len(series), reason)
+
+    order = _order_of_levels(series, distinct)
+    place_of_code = np.append(np.argsort(order), np.nan)  # code -1 reads the appended NaN
+    return Column(place_of_code[codes], levels=_object_index(distinct)[order])
 
 
-def reread_column(series: pd.Series, name: Any, levels: pd.Index | None) -> Floats:
-    """Read a feature from new data, as it was read in training."""
+def reread_column(series: pd.Series, name: Hashable, levels: pd.Index | None) -> Floats:
+    """Read a feature from new data, with the levels that it had in training, if it had any."""
     if levels is None:
         return require_numbers(series, f"Column {quoted(name)}")
     codes, distinct = distinct_values(series)
-    places = {as_written(level): float(place) for place, level in enumerate(levels)}
-    return np.array([*(places.get(value, UNSEEN) for value in distinct), np.nan])[codes]
+    place_of_level = {as_written(level): float(place) for place, level in enumerate(levels)}
+    places = [place_of_level.get(value, UNSEEN) for value in distinct]
+    return np.array([*places, np.nan])[codes]  # code -1 reads the last entry
 
 
-def _index(values: list[Any]) -> pd.Index:
-    return pd.Index(values, dtype=object, tupleize_cols=False)
+def numbers_in(series: pd.Series) -> Floats | None:
+    """Read a column as numbers, however they are held, or return None if some are not numbers.
+
+    Durations are given in days.
+    """
+    if is_numeric(series.dtype):
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(values == SAS_ZERO, 0.0, values)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind == "m":
+        return (series / _DAY).to_numpy(dtype=float)
+
+    try:
+        codes, distinct = distinct_values(series)
+    except TypeError:  # the values cannot be hashed, as lists cannot
+        return None
+    numbers = []
+    for value in distinct:
+        number = as_number(value)
+        if number is None:
+            return None
+        numbers.append(number)
+    return np.array([*numbers, np.nan])[codes]  # code -1 reads the last entry
 
 
-def _limit_hint(value: Any) -> str:
-    if not (
-        isinstance(value, str) and re.fullmatch(r"\s*[<>≤≥]=?\s*([\d.,]+|L+O[DQ]|ULOQ)\s*", value)
-    ):
-        return ""
-    return (
-        "A value beyond an assay's limit is low or high, and not missing, so NaN would bias the "
-        "screen. Put it at the limit: column.replace(r'[<>≤≥=]', '', regex=True).astype(float), "
-        "having first written the limit's number for any LOD."
+def require_numbers(series: pd.Series, what: str) -> Floats:
+    """Read a column that must hold numbers. `what` names the column in an error."""
+    numbers = numbers_in(series)
+    if numbers is not None:
+        return numbers
+
+    values = [as_written(value) for value in series.dropna().tolist()]
+    stray = next(value for value in values if as_number(value) is None and not _is_blank(value))
+    if _is_beyond_assay_limit(stray):
+        advice = _ASSAY_LIMIT_ADVICE
+    elif _is_number_with_comma(stray):
+        advice = _COMMA_ADVICE
+    elif is_date(stray):
+        advice = _DATE_ADVICE
+    else:
+        advice = "Correct such values, or set them to NaN."
+    raise ScreenError(f"{what} must hold numbers, but it holds {quoted(stray)}. {advice}")
+
+
+def distinct_values(series: pd.Series) -> tuple[Ints, list[object]]:
+    """Return a code for each row, and the distinct values that the codes point to.
+
+    The values are in order of first appearance. A missing value has the code -1, and blank text and
+    "nan" count as missing.
+    """
+    codes, distinct = pd.factorize(series.astype(object))
+
+    # Undoing SAS's forms may make two values one. In each table of new codes, the appended -1 is
+    # what the old code -1 reads.
+    restored = [as_written(value) for value in distinct]
+    if any(new is not old for new, old in zip(restored, distinct, strict=True)):
+        merged_codes, distinct = pd.factorize(_object_index(restored))
+        codes = np.append(merged_codes, -1)[codes]
+
+    is_kept = np.array([not _is_blank(value) for value in distinct], bool)
+    kept_codes = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
+    codes = np.append(kept_codes, -1)[codes]
+    return codes, list(distinct[is_kept])
+
+
+def decoded(series: pd.Series) -> pd.Series:
+    """Turn a column of bytes into one of text, and leave any other column as it is."""
+    values = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else series
+    if pd.api.types.infer_dtype(values) != "bytes":
+        return series
+    return series.map(as_written, na_action="ignore")
+
+
+def _unusable_column(n_rows: int, reason: str) -> Column:
+    return Column(np.full(n_rows, np.nan), unusable=reason)
+
+
+def _why_not_a_factor(
+    codes: Ints, distinct: Sequence[object], any_number_of_levels: bool
+) -> str | None:
+    """Give the reason why some distinct values cannot serve as levels, or None if they can."""
+    if distinct and all(is_date(value) for value in distinct):
+        return "dates: subtract a start date to screen them"
+    if any(isinstance(value, complex) for value in distinct):
+        return "complex numbers"
+    n_present = int(np.count_nonzero(codes >= 0))
+    has_too_many_levels = len(distinct) > MAX_LEVELS and not any_number_of_levels
+    has_under_two_rows_a_level = len(distinct) > max(n_present / 2, 1)
+    if has_too_many_levels or has_under_two_rows_a_level:
+        return f"looks like an identifier: {len(distinct):,} different values"
+    return None
+
+
+def _order_of_levels(series: pd.Series, distinct: Sequence[object]) -> Ints:
+    """Sort the distinct values as the column's categories are, or else alphabetically."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        categories = series.cat.categories.astype(object)
+        return np.argsort(categories.get_indexer(_object_index(distinct)))
+    return np.argsort([str(value) for value in distinct], kind="stable")
+
+
+def _refuse_stray_text(codes: Ints, distinct: Sequence[object], name: Hashable) -> None:
+    """Stop at a column that is numbers but for some text, which must not pass for a factor."""
+    is_number = np.array([as_number(value) is not None for value in distinct], bool)
+    has_comma = np.array([_is_number_with_comma(value) for value in distinct], bool)
+    looks_numeric = is_number | has_comma
+    row_counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+
+    most_rows_are_numeric = row_counts[looks_numeric].sum() > row_counts.sum() / 2
+    # One or two numbers among a few labels may well be labels themselves.
+    most_values_are_numeric = looks_numeric.sum() > max(len(distinct) / 2, 2)
+    if not (most_rows_are_numeric or most_values_are_numeric):
+        return
+
+    strays = [distinct[i] for i in np.flatnonzero(~is_number)]
+    comma_advice = f" {_COMMA_ADVICE}" if has_comma.any() else ""
+    if any(_is_beyond_assay_limit(value) for value in strays):
+        raise StrayText(
+            f"Column {quoted(name)} holds numbers, and {listing(strays, most=3)}.{comma_advice} "
+            f"{_ASSAY_LIMIT_ADVICE}"
+        )
+    n_stray_rows = int(row_counts[~is_number].sum())
+    raise StrayText(
+        f"Column {quoted(name)} holds numbers, but has text in "
+        f"{counted(n_stray_rows, 'row')}: {listing(strays, most=3)}.{comma_advice} "
+        "Correct those, or make them missing with pd.to_numeric(column, errors='coerce'). If "
+        "the values are levels, say so with column.astype('category')."
     )
 
 
-def _is_gap(value: Any) -> bool:
-    return isinstance(value, str) and value.strip().lower() in ("", "nan")
+def _object_index(values: Sequence[object]) -> pd.Index:
+    """Make an index that leaves every value as it is, even a tuple."""
+    return pd.Index(values, dtype=object, tupleize_cols=False)
 
 
-def is_date(value: Any) -> bool:
-    """Tell whether one value is a date, or reads as one."""
-    if isinstance(value, str):
-        return bool(_DATE.fullmatch(value.strip()))
-    return isinstance(value, datetime.date | datetime.time | np.datetime64 | pd.Period)
+# Single values
 
 
-def as_written(value: Any) -> Any:
+def as_written(value: object) -> object:
     """Undo what pandas makes of a SAS file: bytes for text, and a tiny number for 0."""
     if isinstance(value, bytes):
         try:
             return value.decode()
         except UnicodeDecodeError:
             return value.decode("latin-1")
-    return 0.0 if isinstance(value, float) and value == SAS_ZERO else value
+    if isinstance(value, float) and value == SAS_ZERO:
+        return 0.0
+    return value
 
 
-def decoded(series: pd.Series) -> pd.Series:
-    """Turn a column of bytes into one of text."""
-    values = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else series
-    is_bytes = pd.api.types.infer_dtype(values) == "bytes"
-    return series.map(as_written, na_action="ignore") if is_bytes else series
-
-
-def as_number(value: Any) -> float | None:
-    """Read one value as a number, if it is one."""
+def as_number(value: object) -> float | None:
+    """Read one value as a number, or return None if it is not one. A duration is given in days."""
     value = as_written(value)
     if isinstance(value, str):
         return float(value) if _NUMBER.fullmatch(value.strip()) else None
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return pd.Timedelta(value) / _DAY
-    return float(value) if isinstance(value, Real | Decimal | np.bool_) else None
+    if isinstance(value, Real | Decimal | np.bool_):
+        return float(value)
+    return None
 
 
-def _refuse_strays(codes: Any, distinct: list[Any], name: Any) -> None:
-    """Stop at a column that is numbers but for some text, which must not pass for levels."""
-    parsed = np.array([as_number(value) is not None for value in distinct], bool)
-    with_comma = [isinstance(v, str) and bool(_COMMA_NUMBER.fullmatch(v.strip())) for v in distinct]
-    numberlike = parsed | with_comma
-    sizes = np.bincount(codes[codes >= 0], minlength=len(distinct))
-    most_rows = sizes[numberlike].sum() > sizes.sum() / 2
-    if most_rows or numberlike.sum() > max(len(distinct) / 2, 2):
-        strays = [value for value, is_number in zip(distinct, parsed, strict=True) if not is_number]
-        commas = f" {_COMMAS}" if any(with_comma) else ""
-        if limit := next(filter(None, map(_limit_hint, strays)), ""):
-            raise StrayText(
-                f"Column {quoted(name)} holds numbers, and {listing(strays, most=3)}.{commas} "
-                f"{limit}"
-            )
-        raise StrayText(
-            f"Column {quoted(name)} holds numbers, but has text in "
-            f"{counted(int(sizes[~parsed].sum()), 'row')}: {listing(strays, most=3)}.{commas} "
-            "Correct those, or make them missing with pd.to_numeric(column, errors='coerce'). If "
-            "the values are levels, say so with column.astype('category')."
-        )
+def is_date(value: object) -> bool:
+    """Tell whether one value is a date, or is text that reads as one."""
+    if isinstance(value, str):
+        return _DATE.fullmatch(value.strip()) is not None
+    return isinstance(value, datetime.date | datetime.time | np.datetime64 | pd.Period)
+
+
+def _is_blank(value: object) -> bool:
+    """Tell whether a value is text that stands for a missing value."""
+    return isinstance(value, str) and value.strip().lower() in ("", "nan")
+
+
+def _is_number_with_comma(value: object) -> bool:
+    return isinstance(value, str) and _NUMBER_WITH_COMMA.fullmatch(value.strip()) is not None
+
+
+def _is_beyond_assay_limit(value: object) -> bool:
+    return isinstance(value, str) and _BEYOND_ASSAY_LIMIT.fullmatch(value) is not None

@@ -1,58 +1,107 @@
-"""Tell from a frame's shape that its file was read wrongly, and which argument would mend that."""
+"""Tell from a frame's shape that its file was read wrongly, and which argument would mend that.
+
+Each check returns its advice, or "" if it finds nothing. `wanted` is the name of a column that was
+not found, and the advice must then account for that name. If it is None, any sign will do.
+"""
 
 import re
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+# Each separator that a file may have, and how to write it in a call of read_csv.
 SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
-TITLE_ROWS = 10  # under which a header is looked for
-_MARKS = "\ufeffï»¿"  # a byte-order mark, and one that was decoded as Latin-1
+MAX_TITLE_ROWS = 10  # the real header is looked for in so many rows
+MAX_COLUMNS_EXAMINED = 5000  # so that an error about a very wide frame still comes at once
+
+# A name with this many separators is taken for several names. An honest name may hold a few, so
+# more are needed unless the frame also has suspiciously few columns.
+FEW_COLUMNS = 3
+MIN_SEPARATORS_IN_FEW_COLUMNS = 2
+MIN_SEPARATORS = 9
+
+_BYTE_ORDER_MARKS = "\ufeffï»¿"  # the mark itself, and what it becomes when decoded as Latin-1
+_PADDING = " \"'" + _BYTE_ORDER_MARKS
 
 
-def how_misread(labels: pd.Index, frame: pd.DataFrame, wanted: Any = None) -> str:
+def how_misread(labels: pd.Index, frame: pd.DataFrame, wanted: object = None) -> str:
     """Explain why a column that is `wanted` is not there, or else any sign of a misreading."""
-    texts = [label for label in labels[:5000] if isinstance(label, str)]
-    wanted = None if wanted is None else str(wanted)
+    names = [label for label in labels[:MAX_COLUMNS_EXAMINED] if isinstance(label, str)]
+    wanted_name = None if wanted is None else str(wanted)
 
-    def has(pieces: Any) -> bool:
-        return wanted is None or wanted in (str(piece).strip(f" \"'{_MARKS}") for piece in pieces)
-
-    if texts and re.fullmatch("sep=.?", texts[0]):
+    if names and re.fullmatch("sep=.?", names[0]):
         return "The file starts with Excel's sep= line. Read it again with skiprows=1, and sep=."
-    for separator, written in SEPARATORS.items():
-        joined = [text for text in texts if text.count(separator) >= (2 if len(labels) < 4 else 9)]
-        if any(has(text.split(separator)) for text in joined) and (wanted or separator != " "):
+    advice = _wrong_separator(names, len(labels), wanted_name)
+    if not advice and wanted_name:
+        advice = _padded_name(names, wanted_name)
+    if not advice:
+        advice = _title_above_header(names, len(labels), frame, wanted_name)
+    return advice
+
+
+def _wrong_separator(names: Sequence[str], n_columns: int, wanted: str | None) -> str:
+    """Look for a column whose name is the whole header, unsplit."""
+    n_needed = MIN_SEPARATORS_IN_FEW_COLUMNS if n_columns <= FEW_COLUMNS else MIN_SEPARATORS
+    for separator, argument in SEPARATORS.items():
+        unsplit = [name for name in names if name.count(separator) >= n_needed]
+        # Spaces are common in honest names, so they count only if they hide the wanted one.
+        is_space = separator == " "
+        if not unsplit or (is_space and not wanted):
+            continue
+        if any(_includes(name.split(separator), wanted) for name in unsplit):
             decimal = ", and decimal=',' if it has decimal commas" if separator == ";" else ""
             return (
                 "One column holds many names, so the file was read with the wrong separator. Read "
-                f"it again with read_csv(..., sep={written}){decimal}."
+                f"it again with read_csv(..., sep={argument}){decimal}."
             )
-        if len(labels) == 1 and joined and separator != " ":  # a title, padded with separators
+        if n_columns == 1 and not is_space:  # the name is a title, padded with separators
             return (
                 "There is one column, so the file was read with the wrong separator. Read it again "
-                f"with read_csv(..., sep={written}), and skiprows= if it starts with a title."
+                f"with read_csv(..., sep={argument}), and skiprows= if it starts with a title."
             )
-    for text in texts if wanted else ():
-        if text != wanted and has([text]):
-            if text[0] in _MARKS:
-                return (
-                    "Its name starts with a byte-order mark: pass encoding='utf-8-sig' to read_csv."
-                )
-            return (
-                f"There is {text!r}, with spaces or quotes about it. Read the file again with "
-                "read_csv(..., skipinitialspace=True), or strip the names."
-            )
-    unnamed = sum(text.startswith("Unnamed: ") for text in texts) >= max(len(labels) / 2, 1)
-    cramped = len(labels) == 1 and frame.index.nlevels > 1  # a title with no separators after it
-    if wanted is None and not (unnamed or cramped):
+    return ""
+
+
+def _padded_name(names: Sequence[str], wanted: str) -> str:
+    """Look for the wanted name with spaces, quotes or a byte-order mark about it."""
+    for name in names:
+        if name == wanted or name.strip(_PADDING) != wanted:
+            continue
+        if name[0] in _BYTE_ORDER_MARKS:
+            return "Its name starts with a byte-order mark: pass encoding='utf-8-sig' to read_csv."
+        return (
+            f"There is {name!r}, with spaces or quotes about it. Read the file again with "
+            "read_csv(..., skipinitialspace=True), or strip the names."
+        )
+    return ""
+
+
+def _title_above_header(
+    names: Sequence[str], n_columns: int, frame: pd.DataFrame, wanted: str | None
+) -> str:
+    """Look for the real header among the first rows, where it lies if the file has a title."""
+    # If separators follow the title, pandas calls the other columns "Unnamed". If none do, it
+    # makes one column, and puts all the others in the index.
+    unnamed = [name for name in names if name.startswith("Unnamed: ")]
+    is_mostly_unnamed = len(unnamed) >= max(n_columns / 2, 1)
+    has_columns_in_index = n_columns == 1 and frame.index.nlevels > 1
+    if wanted is None and not (is_mostly_unnamed or has_columns_in_index):
         return ""
-    for row in range(min(TITLE_ROWS, len(frame))):
-        cells = [*(frame.index[row] if cramped else ()), *frame.iloc[row, :5000]]
-        named = [cell for cell in cells if isinstance(cell, str)]
-        if len(named) > max(len(cells) / 2, 1) and has(named):
+
+    for row in range(min(MAX_TITLE_ROWS, len(frame))):
+        cells = list(frame.iloc[row, :MAX_COLUMNS_EXAMINED])
+        if has_columns_in_index:
+            cells = [*frame.index[row], *cells]
+        texts = [cell for cell in cells if isinstance(cell, str)]
+        is_mostly_text = len(texts) > max(len(cells) / 2, 1)
+        if is_mostly_text and _includes(texts, wanted):
             return (
                 "The names are in a row below the header, so the file starts with a title. Read it "
                 f"again with read_csv(..., skiprows={row + 1}), and more for any blank lines."
             )
     return ""
+
+
+def _includes(names: Iterable[str], wanted: str | None) -> bool:
+    """Tell whether the wanted name is among some, padding aside. Any names do if it is None."""
+    return wanted is None or any(name.strip(_PADDING) == wanted for name in names)

@@ -1,11 +1,10 @@
-"""Take any kind of data frame, and find its columns by name."""
+"""Find the columns of a data frame by name, and read them without copying the frame."""
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,123 +12,156 @@ import pandas as pd
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.features import as_index
 from qascreen.errors import ScreenError, listing, quoted
+from qascreen.inputs.tables import conversion  # ALIAS: remove
 from qascreen.inputs.tables.columns import is_numeric
+from qascreen.inputs.tables.conversion import UserData, as_frame
 from qascreen.inputs.tables.misreading import how_misread
 
-FINGERPRINTED = 12  # columns
+aligned_columns = conversion.aligned_columns  # ALIAS: remove
+as_series = conversion.as_series  # ALIAS: remove
+check_alignment = conversion.check_alignment  # ALIAS: remove
+is_table = conversion.is_table  # ALIAS: remove
+library_of = conversion.library_of  # ALIAS: remove
 
-
-def library_of(data: Any) -> str:
-    """Name the package that an object's type comes from, without importing that package."""
-    return type(data).__module__.partition(".")[0]
-
-
-def is_table(data: Any) -> bool:
-    """Tell whether `data` has named columns."""
-    return (
-        isinstance(data, pd.DataFrame)
-        or (isinstance(data, Mapping) and not hasattr(data, "tocsc"))  # scipy's DOK is a dict
-        or (library_of(data) == "polars" and hasattr(data, "columns"))
-        or (library_of(data) == "pyarrow" and hasattr(data, "column_names"))
-        or (isinstance(data, np.ndarray) and data.dtype.names is not None)
-    )
+# A dozen columns are enough to tell one set of rows from another, and are quick to hash.
+MAX_FINGERPRINT_COLUMNS = 12
+# A dict of all the labels is quicker to search than pandas' index, but a short formula would not
+# repay building it.
+SEARCHES_BEFORE_DICT = 50
+# A frame whose arrays hold fewer columns than this on average is quicker to read column by column.
+MIN_COLUMNS_PER_ARRAY = 10
+# difflib takes quadratic time, so only the start of a very long name is compared.
+MAX_COMPARED_CHARACTERS = 200
 
 
 class Table:
-    """A pandas view of the user's data, which shares its memory and never writes to it."""
+    """A pandas view of the user's data, which shares its memory and never writes to it.
 
-    is_training = False  # said to hold the training rows
-    _strict = False
-    _chosen: list[int] | None = None
+    Attributes
+    ----------
+    frame : DataFrame
+        The data. Its columns are numbered, since labels would slow every slice.
+    labels : Index
+        The name of each column.
+    width : int
+        How many of the leading columns are features. In a plain frame, all of them are.
+    ambiguous : set
+        The names that fit two columns, of which only the feature is in the table.
+    is_training : bool
+        Whether the caller has said that these are the training rows.
+    """
 
-    def __init__(self, data: Any) -> None:
-        self.frame = _as_frame(data)
+    def __init__(self, data: UserData) -> None:
+        self.frame = as_frame(data)
         # The caller's own index may have its look-up table built already.
         labelled = data if isinstance(data, pd.DataFrame) else self.frame
         self.labels = labelled.columns.to_flat_index()
-        self.frame.columns = pd.RangeIndex(len(self.labels))  # labels would slow every slice
         if not self.labels.is_unique:
-            unique_positions(self.labels.tolist(), "column")
-        self.width = len(self.labels)  # of the leading columns, which are features
-        self._by_text: dict[str, int] | None = None
-        self._searches = 0
-        self.ambiguous: set[Any] = set()  # the names of hidden columns
-
-    @cached_property
-    def _positions(self) -> dict[Any, int]:
-        return unique_positions(self.labels.tolist(), "column")
+            unique_positions(self.labels.tolist(), "column")  # which raises, naming the repeats
+        self.frame.columns = pd.RangeIndex(len(self.labels))
+        self.width = len(self.labels)
+        self.ambiguous: set[Hashable] = set()
+        self.is_training = False
+        self._refuses_ambiguity = False
+        self._chosen: list[int] | None = None
+        self._n_searches = 0
 
     def __len__(self) -> int:
         return len(self.frame)
 
-    def find(self, label: Any) -> int | None:
+    # Finding columns by name
+
+    def find(self, label: Hashable) -> int | None:
         """Return a column's position. Text also finds a label, such as 7, that prints as it."""
-        if self._strict and label in self.ambiguous:
+        if self._refuses_ambiguity and label in self.ambiguous:
             raise ScreenError(
                 f"Both a variable and a column of obs, or a feature and a clinical column, are "
                 f"named {quoted(label)}. Rename one."
             )
-        self._searches += 1
-        if self._searches < 50 and isinstance(label, str) and self.labels.inferred_type == "string":
-            # A short formula is not worth a dict of every label.
+        self._n_searches += 1
+        if not isinstance(label, str):
+            return self._position_of_label.get(label)
+        if self._n_searches < SEARCHES_BEFORE_DICT and self.labels.inferred_type == "string":
             return self.labels.get_loc(label) if label in self.labels else None
-        position = self._positions.get(label)
-        if position is None and isinstance(label, str):
-            if self._by_text is None:
-                others = (item for item in self._positions.items() if not isinstance(item[0], str))
-                self._by_text = {str(name): place for name, place in others}
-            position = self._by_text.get(label)
+        position = self._position_of_label.get(label)
+        if position is None:
+            return self._position_of_printed_label.get(label)
         return position
 
-    @contextmanager
-    def refusing_ambiguity(self) -> Iterator[None]:
-        """While the user's own names are looked up, refuse one that fits two columns."""
-        self._strict = True
-        try:
-            yield
-        finally:
-            self._strict = False
+    @cached_property
+    def _position_of_label(self) -> dict[Hashable, int]:
+        return unique_positions(self.labels.tolist(), "column")
 
-    @property
-    def dotted(self) -> Sequence[int]:
-        """The positions that ``.`` stands for."""
-        return range(self.width) if self._chosen is None else self._chosen
+    @cached_property
+    def _position_of_printed_label(self) -> dict[str, int]:
+        """The positions of the labels that are not text, by how they print."""
+        return {
+            str(label): position
+            for label, position in self._position_of_label.items()
+            if not isinstance(label, str)
+        }
 
-    def choose(self, features: Any) -> None:
-        """Narrow ``.`` to some names, or to those that fit a pattern."""
-        if features is None:
-            return
-        if pd.api.types.is_scalar(features):
-            is_name = self.find(features) is not None or not isinstance(features, str)
-            features = [features] if is_name else {"regex": features}
-        features = {"regex": features} if isinstance(features, re.Pattern) else features
-        if isinstance(features, Mapping):
-            try:
-                places = pd.Series(range(self.width), self.labels[: self.width]).filter(**features)
-            except (TypeError, re.error) as error:
-                raise ScreenError(
-                    f"features is no pattern ({error}). Pass names, a regular expression, or "
-                    "{'like': text}."
-                ) from None
-            self._chosen = places.tolist()
-        elif getattr(features, "ndim", 1) == 1 and all(map(pd.api.types.is_hashable, features)):
-            self._chosen = list(dict.fromkeys(map(self.require, features)))
-        else:
-            raise ScreenError("features takes names of columns, or a pattern; not their values.")
-        if not self._chosen:
-            raise ScreenError(
-                f"features={quoted(features)} fits no column. They begin "
-                f"{listing(self.labels[:4])}."
-            )
-
-    def require(self, label: Any) -> int:
+    def require(self, label: Hashable) -> int:
         """Return the position of a column that must be there."""
         position = self.find(label)
         if position is None:
             raise ScreenError(self.no_such_column(label))
         return position
 
-    def column(self, label: Any) -> pd.Series:
+    @contextmanager
+    def refusing_ambiguity(self) -> Iterator[None]:
+        """While the user's own names are looked up, refuse one that fits two columns."""
+        self._refuses_ambiguity = True
+        try:
+            yield
+        finally:
+            self._refuses_ambiguity = False
+
+    # What the dot of a formula stands for
+
+    @property
+    def dotted(self) -> Sequence[int]:
+        """The positions that ``.`` stands for."""
+        return range(self.width) if self._chosen is None else self._chosen
+
+    def choose(self, features: UserData) -> None:
+        """Narrow ``.`` to some names, or to those that fit a pattern. None leaves it whole."""
+        if features is None:
+            return
+        if pd.api.types.is_scalar(features):
+            is_name = self.find(features) is not None or not isinstance(features, str)
+            features = [features] if is_name else {"regex": features}
+        elif isinstance(features, re.Pattern):
+            features = {"regex": features}
+
+        if isinstance(features, Mapping):
+            self._chosen = self._positions_matching(features)
+        elif _is_list_of_names(features):
+            positions = [self.require(name) for name in features]
+            self._chosen = list(dict.fromkeys(positions))
+        else:
+            raise ScreenError("features takes names of columns, or a pattern; not their values.")
+
+        if not self._chosen:
+            raise ScreenError(
+                f"features={quoted(features)} fits no column. They begin "
+                f"{listing(self.labels[:4])}."
+            )
+
+    def _positions_matching(self, pattern: Mapping[str, object]) -> list[int]:
+        """Find the features that pandas' `filter` keeps, given its keyword arguments."""
+        positions = pd.Series(range(self.width), self.labels[: self.width])
+        try:
+            return positions.filter(**pattern).tolist()
+        except (TypeError, re.error) as error:
+            raise ScreenError(
+                f"features is no pattern ({error}). Pass names, a regular expression, or "
+                "{'like': text}."
+            ) from None
+
+    # Reading values
+
+    def column(self, label: Hashable) -> pd.Series:
         """Return a column that must be there."""
         return self.at(self.require(label))
 
@@ -138,211 +170,160 @@ class Table:
         return self.frame.iloc[:, position]
 
     def are_numeric(self) -> Flags:
-        """Flag the columns that are plainly numeric."""
+        """Flag the columns whose dtype is numeric."""
         dtypes = self.frame.dtypes.tolist()
-        if all(map(is_numeric, set(dtypes))):
+        # Thousands of columns have only a few dtypes between them, so each is examined once.
+        other_dtypes = {dtype for dtype in set(dtypes) if not is_numeric(dtype)}
+        if not other_dtypes:
             return np.ones(len(dtypes), bool)
-        return np.array([*map(is_numeric, dtypes)], bool)
+        return np.array([dtype not in other_dtypes for dtype in dtypes], bool)
 
     def where_numeric(self, columns: Ints) -> Ints:
-        """Replace by -1 the positions of the other columns."""
-        return np.where(np.r_[self.are_numeric(), False][columns], columns, -1)
+        """Replace by -1 the position of each column that is not numeric. A -1 stays as it is."""
+        numeric = np.append(self.are_numeric(), False)  # position -1 reads the appended False
+        return np.where(numeric[columns], columns, -1)
 
     def numbers(self, columns: Ints) -> Floats:
-        """Return a row of values for each of some numeric columns."""
-        # read_csv stores each column apart, and slicing such a frame takes longer than screening
-        # it. pandas has a quick way in but no public one, so it is used only where it exists.
-        frame = self.frame
-        pieces = getattr(getattr(frame, "_mgr", None), "nblocks", 0)
-        if pieces > frame.shape[1] / 10 and hasattr(frame, "_get_column_array"):
-            arrays = [frame._get_column_array(column) for column in columns.tolist()]
-            if all(type(array) is np.ndarray for array in arrays):
-                return np.array(arrays, float).reshape(len(columns), len(frame))
-        if (together := _stored_together(frame, columns)) is not None:
-            return together
-        return frame.iloc(axis=1)[as_index(columns)].to_numpy(float, na_value=np.nan).T
+        """Read some numeric columns, as an array of shape (columns, rows). It may be a view."""
+        values = _stored_apart(self.frame, columns)
+        if values is None:
+            values = _stored_together(self.frame, columns)
+        if values is None:
+            selected = self.frame.iloc(axis=1)[as_index(columns)]
+            values = selected.to_numpy(float, na_value=np.nan).T
+        return values
 
-    def dask_array(self, columns: Ints) -> Any:
+    def dask_array(self, columns: Ints) -> UserData | None:
         """Return the Dask array that holds the first of `columns`, if there is one."""
         return None
 
+    # Knowing the same rows again
+
     @cached_property
-    def fingerprint(self) -> dict[Any, int]:
-        """Digests of a few columns, by which these rows can be known again."""
-        own = range(len(self.labels) - self.frame.shape[1], len(self.labels))
-        return {
-            self.labels[at]: _digest(self.at(at)) for at in own[:: len(own) // FINGERPRINTED + 1]
-        }
+    def fingerprint(self) -> dict[Hashable, int]:
+        """Digests of a few evenly spaced columns, by which these rows can be known again."""
+        # A matrix that is joined to the frame comes before it, and may be slow to read.
+        first_in_frame = len(self.labels) - self.frame.shape[1]
+        spacing = self.frame.shape[1] // MAX_FINGERPRINT_COLUMNS + 1
+        positions = range(first_in_frame, len(self.labels), spacing)
+        return {self.labels[position]: _digest(self.at(position)) for position in positions}
 
-    def has_rows_of(self, fingerprint: Mapping[Any, int]) -> bool:
+    def has_rows_of(self, fingerprint: Mapping[Hashable, int]) -> bool:
         """Tell whether these are the rows of another table, whatever columns they have lost."""
+        if self.is_training:
+            return True
         shared = [label for label in fingerprint if self.find(label) is not None]
-        same = (_digest(self.column(label)) == fingerprint[label] for label in shared)
-        return self.is_training or (bool(shared) and all(same))
+        if not shared:
+            return False
+        return all(_digest(self.column(label)) == fingerprint[label] for label in shared)
 
-    def no_such_column(self, label: Any) -> str:
-        """Say that a column is missing, and what was probably meant."""
+    # Explaining an absent column
+
+    def no_such_column(self, label: Hashable) -> str:
+        """Say that a column is absent, and what was probably meant."""
         cause = self.why_absent(label)
-        hint = f" {cause}" if cause else suggestion(label, self._positions)
+        hint = f" {cause}" if cause else suggestion(label, self._position_of_label)
         return f"The data has no column {quoted(label)}.{hint}"
 
-    def why_absent(self, label: Any) -> str:
-        """Name the cause, if the table's form shows one."""
-        if misread := how_misread(self.labels, self.frame, label):
-            return misread
-        if label in self.frame.index.to_flat_index().tolist() or self._heads_a_row(label):
+    def why_absent(self, label: Hashable) -> str:
+        """Say why a column is absent, if the form of the table shows it. Otherwise return ""."""
+        misreading = how_misread(self.labels, self.frame, label)
+        if misreading:
+            return misreading
+        if self._names_a_row(label):
             return (
                 "A row has that name, so the frame looks transposed. It needs a row for each "
                 "subject and a column for each feature: try data.T, or qa.align."
             )
-        return "It is the index: use data.reset_index()." if label in self.frame.index.names else ""
+        if label in self.frame.index.names:
+            return "It is the index: use data.reset_index()."
+        return ""
 
-    def _heads_a_row(self, label: Any) -> bool:
-        first = self.frame.iloc[:, 0].tolist() if self.frame.shape[1] else []
-        return sum(isinstance(value, str) and value == label for value in first) == 1
+    def _names_a_row(self, label: Hashable) -> bool:
+        """Tell whether a label is in the index, or stands just once in the first column."""
+        if label in self.frame.index.to_flat_index().tolist():
+            return True
+        if self.frame.shape[1] == 0:
+            return False
+        first_column = self.frame.iloc[:, 0].tolist()
+        texts = [value for value in first_column if isinstance(value, str)]
+        return isinstance(label, str) and texts.count(label) == 1
 
 
-def _digest(column: pd.Series) -> int:
-    hashable = column.astype(float) if is_numeric(column.dtype) else column.astype(str)
-    return int(pd.util.hash_pandas_object(hashable.reset_index(drop=True)).to_numpy().sum())
+def suggestion(label: object, labels: Iterable[object]) -> str:
+    """Suggest the nearest of `labels`, written as a formula needs it. Return "" if none is near."""
+    wanted = str(label).casefold()
+    spelling_of = {str(name).casefold(): str(name) for name in labels}
 
-
-def suggestion(label: Any, labels: Iterable[Any]) -> str:
-    """Suggest the nearest of `labels`, written as a formula needs it."""
-    wanted, texts = str(label).casefold(), {str(name).casefold(): str(name) for name in labels}
-    near = [text for text in texts if text.startswith((wanted + "-", wanted + " "))][:1]
-    near = near or difflib.get_close_matches(wanted[:200], texts, n=1)
+    # A formula cuts a name such as "NKX2-1" or "body mass" short, so its start is the best clue.
+    near = [name for name in spelling_of if name.startswith((wanted + "-", wanted + " "))]
+    if not near:
+        near = difflib.get_close_matches(wanted[:MAX_COMPARED_CHARACTERS], spelling_of, n=1)
     if not near:
         return ""
-    name = texts[near[0]]
-    plain = name.replace(".", "_").isidentifier()
-    return f" Did you mean {name!r}?" + ("" if plain else f" In a formula, write `{name}`.")
+
+    name = spelling_of[near[0]]
+    question = f" Did you mean {name!r}?"
+    if name.replace(".", "_").isidentifier():
+        return question
+    return f"{question} In a formula, write `{name}`."
 
 
-def unique_positions(labels: list[Any], noun: str) -> dict[Any, int]:
-    """Map each label to its position, refusing repeats."""
+def unique_positions(labels: Sequence[Hashable], noun: str) -> dict[Hashable, int]:
+    """Map each label to its position, refusing repeats. `noun` says what the labels name."""
     positions = dict(zip(labels, range(len(labels)), strict=True))
     if len(positions) < len(labels):
-        repeated = dict.fromkeys(name for at, name in enumerate(labels) if positions[name] != at)
+        # The dict has kept only the last position of a repeated label.
+        repeated = [label for i, label in enumerate(labels) if positions[label] != i]
         raise ScreenError(
-            f"More than one {noun} is named {listing(repeated)}. Rename or drop the repeats."
+            f"More than one {noun} is named {listing(dict.fromkeys(repeated))}. Rename or drop "
+            "the repeats."
         )
     return positions
 
 
-def check_alignment(values: Any, index: pd.Index, what: str) -> None:
-    """Refuse values whose index says that their rows are not those of `index`, in that order."""
-    labelled = isinstance(values, pd.Series | pd.DataFrame)
-    if not labelled or len(values) != len(index) or values.index.equals(index):
-        return
-    numbered = pd.RangeIndex(len(index))
-    one_is_unlabelled = values.index.equals(numbered) or index.equals(numbered)
-    if not one_is_unlabelled or set(values.index) == set(index):
-        raise ScreenError(
-            f"The index of {what} differs from that of the other data, so it is unclear which "
-            "rows belong together. Match them with .reindex(...), or use .to_numpy() to go by "
-            "position."
-        )
+def _is_list_of_names(features: UserData) -> bool:
+    is_flat = getattr(features, "ndim", 1) == 1
+    return is_flat and all(pd.api.types.is_hashable(name) for name in features)
 
 
-def aligned_columns(vectors: Mapping[str, Any], rows: pd.Index | int) -> dict[str, pd.Series]:
-    """Take the vectors that are not None, which must line up with the data and with one another."""
-    n, indexes = (len(rows), [rows]) if isinstance(rows, pd.Index) else (rows, [])
-    columns = {}
-    for name, values in vectors.items():
-        if values is None:
-            continue
-        columns[name] = as_series(values, name)
-        if len(columns[name]) != n:
-            raise ScreenError(
-                f"{name} has {len(columns[name]):,} values, but X has {n:,} rows. X needs a row "
-                "for each subject and a column for each feature: if it is transposed, pass X.T."
-            )
-        for index in indexes:
-            check_alignment(values, index, name)
-        indexes += [values.index] if isinstance(values, pd.Series | pd.DataFrame) else []
-    return columns
+def _digest(column: pd.Series) -> int:
+    """Hash a column's values and their order, whatever its index and its exact dtype."""
+    values = column.astype(float) if is_numeric(column.dtype) else column.astype(str)
+    row_hashes = pd.util.hash_pandas_object(values.reset_index(drop=True))
+    return int(row_hashes.to_numpy().sum())
 
 
-def as_series(values: Any, what: str) -> pd.Series:
-    """Take one column of any library."""
-    if isinstance(values, pd.Series):
-        return values
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        return values.iloc[:, 0]
-    if library_of(values) == "polars" and hasattr(values, "dtype"):
-        return _from_polars(values)
-    if library_of(values) == "pyarrow" and hasattr(values, "to_pandas"):
-        return as_series(values.to_pandas(), what)
-    if isinstance(values, list | tuple | range | pd.api.extensions.ExtensionArray | pd.Index):
-        return pd.Series(values)
-    array = values if np.ma.isMaskedArray(values) else np.asarray(values)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = np.ravel(array)
-    if array.ndim != 1 or array.dtype.names:
-        found = f"has shape {array.shape}" if array.ndim else f"is one {type(values).__name__}"
-        raise ScreenError(f"{what} must have one value for each row, but it {found}.")
-    if not array.dtype.isnative:
-        array = array.astype(array.dtype.newbyteorder())
-    return pd.Series(array, copy=False)
+# Slicing a wide frame through pandas' public methods can take longer than screening it. The two
+# functions below use its private parts instead. Each returns None if the frame does not suit it, or
+# if this version of pandas lacks those parts, and the public way is then taken.
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
-    if library_of(data) == "polars" and hasattr(data, "collect"):
-        raise ScreenError("The data is a lazy frame. Pass data.collect().")
-    if isinstance(data, pd.Series):
-        raise ScreenError("The data must be a frame, not a Series. For one row, use df.iloc[[i]].")
-    if not is_table(data):
-        raise ScreenError(
-            f"The data must be a pandas or Polars frame, a pyarrow table, a dict of arrays or "
-            f"an AnnData, not a {type(data).__name__}. For an array, use screen_matrix(X, y)."
-        )
-    if library_of(data) == "pyarrow":
-        return data.to_pandas(split_blocks=True)
-    if library_of(data) == "polars":
-        data = {column.name: column for column in data.get_columns()}
-    elif isinstance(data, np.ndarray):
-        data = {name: data[name] for name in data.dtype.names or ()}
-
-    columns, index = {}, None
-    for name, values in data.items():
-        if isinstance(values, pd.Series | pd.DataFrame):
-            index = values.index if index is None else index
-            check_alignment(values, index, f"column {quoted(name)}")
-        columns[name] = as_series(values, f"Column {quoted(name)}").array
-        first = next(iter(columns))
-        if len(columns[name]) != len(columns[first]):
-            raise ScreenError(
-                f"Column {quoted(name)} has {len(columns[name])} values, but {quoted(first)} has "
-                f"{len(columns[first])}. Every column needs one for each row."
-            )
-    return pd.DataFrame(columns, index=index, copy=False)
-
-
-def _from_polars(column: Any) -> pd.Series:
-    # Polars's own to_pandas needs pyarrow, and copies.
-    dtype = column.dtype
-    if type(dtype).__name__.endswith("Int128"):  # numpy has none
-        return pd.Series([np.nan if v is None else v for v in column.to_list()], dtype=object)
-    if dtype.is_float() or dtype.is_integer() or type(dtype).__name__ in ("Duration", "Datetime"):
-        return pd.Series(column.to_numpy(), copy=False)
-    values = pd.Series(column.to_list(), dtype=object)
-    if type(dtype).__name__ == "Enum":
-        return values.astype(pd.CategoricalDtype(dtype.categories.to_list()))
-    return values.astype("category") if type(dtype).__name__ == "Categorical" else values
+def _stored_apart(frame: pd.DataFrame, columns: Ints) -> Floats | None:
+    """Gather columns that each lie in an array of their own, as `read_csv` leaves them."""
+    manager = getattr(frame, "_mgr", None)
+    n_arrays = getattr(manager, "nblocks", 0)
+    is_fragmented = n_arrays * MIN_COLUMNS_PER_ARRAY > frame.shape[1]
+    if not (is_fragmented and hasattr(frame, "_get_column_array")):
+        return None
+    arrays = [frame._get_column_array(column) for column in columns.tolist()]
+    if any(type(array) is not np.ndarray for array in arrays):
+        return None
+    return np.array(arrays, float).reshape(len(columns), len(frame))
 
 
 def _stored_together(frame: pd.DataFrame, columns: Ints) -> Floats | None:
-    """Give a view of floats that lie in one array. pandas 2 would copy them."""
-    manager: Any = getattr(frame, "_mgr", None)
-    if not len(columns) or not hasattr(manager, "blknos"):
+    """Give a read-only view of float columns that lie in one array. pandas 2 would copy them."""
+    manager = getattr(frame, "_mgr", None)
+    if len(columns) == 0 or manager is None or not hasattr(manager, "blknos"):
         return None
-    numbers = manager.blknos[columns]
-    values = manager.blocks[numbers[0]].values
-    if np.ptp(numbers) or type(values) is not np.ndarray or values.dtype != np.float64:
+    array_numbers = manager.blknos[columns]
+    if (array_numbers != array_numbers[0]).any():
         return None
-    view = values[as_index(manager.blklocs[columns])]
+    array = manager.blocks[array_numbers[0]].values
+    if type(array) is not np.ndarray or array.dtype != np.float64:
+        return None
+    places_in_array = manager.blklocs[columns]
+    view = array[as_index(places_in_array)]
     view.flags.writeable = False
     return view
