@@ -322,7 +322,8 @@ class Evaluation:
         transform = transform_class()
         transform.memorize_chunk(*arguments, **call.keywords)
         transform.memorize_finish()
-        return vars(transform)  # patsy's objects refuse to be pickled, but their attributes do not
+        # patsy's objects refuse to be pickled, but their attributes do not.
+        return dict(vars(transform))
 
 
 def _invoke(node: ast.Call, values: Sequence[UserValue], trained: Function | None) -> UserValue:

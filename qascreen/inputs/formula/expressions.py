@@ -146,7 +146,7 @@ class Expression:
         """
         structure: list[Hashable] = []
         for node in ast.walk(self.tree):
-            structure.append(type(node))
+            structure.append(type(node).__name__)
             for _, value in ast.iter_fields(node):
                 if isinstance(value, list):
                     structure.append(len(value))

@@ -57,9 +57,10 @@ class Rows:
         for value in values:
             if self.is_per_row(value):
                 is_missing = np.asarray(pd.isna(value))
-                if is_missing.ndim > 1:
-                    is_missing = is_missing.reshape(len(missing), -1).any(axis=1)
-                missing |= is_missing
+                if is_missing.ndim == 1:
+                    missing |= is_missing
+                else:
+                    missing |= is_missing.reshape(len(missing), -1).any(axis=1)
             elif isinstance(value, list | tuple):
                 columns = [item for item in value if self.is_per_row(item)]
                 missing |= self.missing_in(*columns)

@@ -149,8 +149,8 @@ def distinct_values(series: pd.Series) -> tuple[Ints, list[object]]:
 
     # Undoing SAS's forms may make two values one. In each table of new codes, the appended -1 is
     # what the old code -1 reads.
-    restored = [as_written(value) for value in distinct]
-    if any(new is not old for new, old in zip(restored, distinct, strict=True)):
+    if any(as_written(value) is not value for value in distinct):
+        restored = [as_written(value) for value in distinct]
         merged_codes, distinct = pd.factorize(_object_index(restored))
         codes = np.append(merged_codes, -1)[codes]
 
@@ -209,7 +209,7 @@ def _refuse_stray_text(codes: Ints, distinct: Sequence[object], name: Hashable) 
     if not (most_rows_are_numeric or most_values_are_numeric):
         return
 
-    strays = [distinct[i] for i in np.flatnonzero(~is_number)]
+    strays = [distinct[i] for i in np.flatnonzero(~is_number).tolist()]
     comma_advice = f" {_COMMA_ADVICE}" if has_comma.any() else ""
     if any(_is_beyond_assay_limit(value) for value in strays):
         raise StrayText(

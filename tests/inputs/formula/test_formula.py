@@ -21,7 +21,8 @@ ODD_NAMES = [
 
 @pytest.mark.parametrize("name", ODD_NAMES)
 def test_any_name_works_under_the_dot_and_in_quotes(small, name):
-    data, expected = small.rename(columns={"a": name}), qa.screen("y ~ .", small)
+    data = small.rename(columns={"a": name})
+    expected = qa.screen("y ~ .", small)
     for formula in ("y ~ .", f"y ~ `{name}` + b + c", f"y ~ Q({name!r}) + b + c"):
         fit = qa.screen(formula, data)
         assert_same_utility(fit, expected)
@@ -76,8 +77,14 @@ def test_a_name_is_never_run(small):
     ],
 )
 def test_a_term_scores_as_its_column_would(small, term, column):
-    shift, cube = 0.5, lambda v: v**3  # noqa: F841
-    fit, expected = qa.screen(f"y ~ {term}", small), qa.screen("y ~ z", small.assign(z=column))
+    # The formula finds these two among the caller's variables.
+    shift = 0.5  # noqa: F841
+
+    def cube(values):
+        return values**3
+
+    fit = qa.screen(f"y ~ {term}", small)
+    expected = qa.screen("y ~ z", small.assign(z=column))
     assert fit.ranking == [term]
     assert_same_utility(fit, expected)
     for each in (fit, pickle.loads(pickle.dumps(fit))):

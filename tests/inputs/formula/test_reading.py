@@ -22,12 +22,13 @@ S = "Surv(time, status) ~ "
 
 
 def make(seed, n=200):
+    """Simulate a study in which survival depends on g and on stage."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"g": rng.normal(size=n), "noise": rng.normal(size=n)})
     data = data.assign(stage=rng.choice(["I", "II", "III"], n), sex=rng.choice(["F", "M"], n))
     life = np.exp(2 + 0.7 * data.g - 0.5 * (data.stage == "III") + 0.4 * rng.normal(size=n))
     end = rng.exponential(30, n)
-    return data.assign(time=np.minimum(life, end), status=(life <= end) * 1)
+    return data.assign(time=np.minimum(life, end), status=(life <= end).astype(int))
 
 
 @pytest.fixture
@@ -41,6 +42,7 @@ def new():
 
 
 def values(term, data, **scope):
+    """Evaluate one expression on a frame, as floats."""
     table = Table(data)
     computed = Parser(f"I({term})", table, scope).whole_factor().evaluate(table).values
     return computed.to_numpy(float, na_value=np.nan)
@@ -48,13 +50,12 @@ def values(term, data, **scope):
 
 @pytest.mark.parametrize("dtype", [float, "Float64", "Int64"])
 @pytest.mark.slow
-def test_random_expressions_have_rs_gaps(dtype):
-    data, expected = (
-        reference("gaps_data").astype(dtype),
-        reference("gaps_values").set_index("python"),
-    )
+def test_random_expressions_are_missing_where_r_has_them_missing(dtype):
+    data = reference("gaps_data").astype(dtype)
+    expected = reference("gaps_values").set_index("python")
     assert len(expected) > 250
-    for term, row in expected[:: 1 if dtype is float else 5].iterrows():
+    step = 1 if dtype is float else 5
+    for term, row in expected[::step].iterrows():
         np.testing.assert_array_equal(values(term, data), row, err_msg=term)
 
 
@@ -77,7 +78,7 @@ def test_random_expressions_have_rs_gaps(dtype):
         ("a.isna() * 5 + a.fillna(a.mean())", [1, 2, 3, 7]),
     ],
 )
-def test_other_ways_to_meet_a_gap(term, expected):
+def test_other_ways_to_meet_a_missing_value(term, expected):
     data = pd.DataFrame({"vital": ["Dead", "Alive", None, None], "a": [1, 2, 3, np.nan]})
     np.testing.assert_array_equal(
         values(term, data, d=data, other=data[["vital"]].copy()), expected
@@ -137,8 +138,10 @@ def test_the_labels_read_as_censored_are_listed(d):
 
 
 def test_every_entry_point_refuses_rows_in_another_order(d):
-    x, c = d[["g", "noise"]], d.sample(frac=1, random_state=0)
-    y, shuffled = qa.Surv(d.time, d.status), qa.Surv(c[["time"]], c[["status"]])
+    x = d[["g", "noise"]]
+    y = qa.Surv(d.time, d.status)
+    c = d.sample(frac=1, random_state=0)
+    shuffled = qa.Surv(c[["time"]], c[["status"]])
     model = qa.screen_matrix(x, y).refine(1)
     for call in (
         lambda: qa.screen_matrix(x, shuffled),
@@ -178,7 +181,9 @@ def test_a_rows_prediction_does_not_depend_on_the_others(d, new, term):
     "term", ["g.rank()", "zscore(g)", "I(g - g.groupby(sex).transform('mean'))"]
 )
 def test_a_term_that_cannot_be_reused_says_so(d, new, term):
-    zscore = lambda v: (v - v.mean()) / v.std()  # noqa: E731, F841
+    def zscore(column):
+        return (column - column.mean()) / column.std()
+
     fit = qa.screen(S + term, d)
     fit.predict(d)
     with pytest.warns(qa.ScreenWarning, match="depends on the other rows"):
@@ -193,7 +198,8 @@ def test_a_column_named_through_its_frame_comes_from_the_new_rows(d, new):
 
 @pytest.mark.parametrize("term", ["I(vector)", "I(g * vector)", "g.where(series > 0, 0)"])
 def test_a_vector_of_the_training_rows_is_not_reused(d, new, term):
-    vector, series = d.noise.to_numpy(), d.noise.rename("other")  # noqa: F841
+    vector = d.noise.to_numpy()  # noqa: F841
+    series = d.noise.rename("other")  # noqa: F841
     fit = qa.screen(S + term, d)
     assert fit.predict(d).notna().all().all()
     with pytest.raises(qa.ScreenError, match="belong to the training rows"):
@@ -249,12 +255,12 @@ def test_crq_drops_an_emptied_level_and_refuses_a_false_contrast(d):
 
 @pytest.mark.parametrize("unit", [1, 1e-9])
 def test_times_that_tie_but_for_round_off(d, rng, unit):
-    age, time = rng.uniform(40, 80, len(d)), d.time.round(0) + 0.1
+    age = rng.uniform(40, 80, len(d))
+    time = d.time.round(0) + 0.1
     rounded = d.assign(time=((age + time) - age) * unit)
     assert rounded.time.nunique() > time.nunique()
-    assert_same_utility(
-        *(qa.screen(S + "g", data, method="cox") for data in (rounded, d.assign(time=time)))
-    )
+    expected = qa.screen(S + "g", d.assign(time=time), method="cox")
+    assert_same_utility(qa.screen(S + "g", rounded, method="cox"), expected)
 
 
 @pytest.mark.parametrize("term", ["C(z)", "z.astype('category')"])
@@ -268,14 +274,16 @@ def test_text_that_is_one_number_is_two_levels(d, term):
 
 
 def test_the_selector_keeps_a_mask_and_takes_no_number_of_jobs(d):
-    x, y = np.ma.masked_greater(d[["g", "noise"]].to_numpy(), 1), qa.Surv(d.time, d.status)
+    x = np.ma.masked_greater(d[["g", "noise"]].to_numpy(), 1)
+    y = qa.Surv(d.time, d.status)
     selector = qa.QuantileScreener(size=1, n_jobs=None).fit(x, y)
     np.testing.assert_array_equal(selector.scores_, qa.screen_matrix(x.filled(np.nan), y).utility)
     np.testing.assert_array_equal(selector.transform(x), x.filled(np.nan)[:, :1])
 
 
 def test_scikit_learn_splits_a_surv(d):
-    x, y = d[["g", "noise"]], qa.Surv(d.time, d.status + 1)
+    x = d[["g", "noise"]]
+    y = qa.Surv(d.time, d.status + 1)
     x_train, _, y_train, _ = train_test_split(x, y, random_state=0)
     assert_same_utility(
         qa.screen_matrix(x_train, y_train), qa.screen(S + "g + noise", d.loc[x_train.index])

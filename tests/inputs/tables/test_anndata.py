@@ -1,3 +1,5 @@
+"""An AnnData gives the same result as a frame, wherever its matrix lies."""
+
 import pickle
 
 import numpy as np
@@ -38,15 +40,18 @@ def assert_same(fit, expected):
 def test_every_kind_of_matrix(adata, genes, form, backed, tmp_path, monkeypatch):
     monkeypatch.setattr(matrix_sources, "STRIPE_CELLS", 3 * len(genes))
     monkeypatch.setattr(matrix_sources, "CHUNK_CELLS", 400)
-    frame, adata.X = adata.obs.join(genes), form(adata.X)
+    frame = adata.obs.join(genes)
+    adata.X = form(adata.X)
     if backed:
         adata.write_h5ad(tmp_path / "study.h5ad")
         adata = anndata.read_h5ad(tmp_path / "study.h5ad", backed="r")
-    fit, expected = (qa.screen(SURV, data, "all", given="stage", size=3) for data in (adata, frame))
+    fit = qa.screen(SURV, adata, "all", given="stage", size=3)
+    expected = qa.screen(SURV, frame, "all", given="stage", size=3)
     assert_same(fit, expected)
     fit = pickle.loads(pickle.dumps(fit))
     for method in ("predict", "transform"):
-        ours, theirs = getattr(fit, method)(adata), getattr(expected, method)(frame)
+        ours = getattr(fit, method)(adata)
+        theirs = getattr(expected, method)(frame)
         pd.testing.assert_frame_equal(ours, theirs, check_column_type=False)
     y = qa.Surv(frame.time, frame.status)
     plain = qa.screen_matrix(genes, y, size=2)
@@ -57,7 +62,8 @@ def test_every_kind_of_matrix(adata, genes, form, backed, tmp_path, monkeypatch)
 
 
 def test_layers_named_terms_and_views(adata, genes):
-    formula, frame = "Surv(time, status) ~ . - x2 + stage + abs(x3)", adata.obs.join(-genes)
+    formula = "Surv(time, status) ~ . - x2 + stage + abs(x3)"
+    frame = adata.obs.join(-genes)
     fit = qa.screen(formula, adata[10:], "all", layer="flipped")
     assert_same(fit, qa.screen(formula, frame[10:], "all"))
     np.testing.assert_array_equal(fit.transform(adata[:5, ::-1])["x1"], -genes.x1[:5])
@@ -66,8 +72,10 @@ def test_layers_named_terms_and_views(adata, genes):
 
 @pytest.mark.filterwarnings("ignore:Variable names are not unique")
 def test_mistakes_are_explained(adata, censored):
-    repeated, clashing = adata.copy(), adata.copy()
-    repeated.var_names, clashing.obs["x1"] = ["a", "b"] * 4, 0
+    repeated = adata.copy()
+    repeated.var_names = ["a", "b"] * 4
+    clashing = adata.copy()
+    clashing.obs["x1"] = 0
     assert "x1" in qa.screen(SURV, clashing, "all").ranking
     for call, message in (
         (lambda: qa.screen(SURV, repeated), "var_names_make_unique"),

@@ -27,7 +27,8 @@ def whole(small):
     ],
 )
 def test_numbers_however_held(whole, dtype):
-    data, expected = whole.astype({"a": dtype}), qa.screen("y ~ .", whole)
+    data = whole.astype({"a": dtype})
+    expected = qa.screen("y ~ .", whole)
     fit = qa.screen("y ~ .", data)
     assert_same_utility(fit, expected)
     pd.testing.assert_frame_equal(fit.predict(data), expected.predict(whole))
@@ -35,7 +36,7 @@ def test_numbers_however_held(whole, dtype):
 
 
 @pytest.mark.parametrize("dtype", [float, "Float64", "Int64", "double[pyarrow]", object, "string"])
-def test_a_gap_costs_only_that_feature_those_rows(whole, dtype):
+def test_a_missing_value_costs_only_that_feature_those_rows(whole, dtype):
     fit = qa.screen("y ~ .", whole.assign(a=whole.a.mask(whole.index < 20).astype(dtype)))
     assert fit.utility["a"] == pytest.approx(qa.screen("y ~ a", whole[20:]).utility["a"])
     assert fit.utility["b"] == qa.screen("y ~ b", whole).utility["b"]
@@ -65,7 +66,8 @@ def test_kinds_of_frame(small, convert):
     data = small.assign(arm=np.where(small.a > 0, "new", "old"), flag=small.b > 0)
     data.loc[:4, "c"] = np.nan
     formula = "y ~ . + exp(b) + a:arm"
-    fit, expected = qa.screen(formula, convert(data)), qa.screen(formula, data)
+    fit = qa.screen(formula, convert(data))
+    expected = qa.screen(formula, data)
     assert_same_utility(fit, expected)
     assert fit.ranking == expected.ranking
     np.testing.assert_allclose(fit.predict(convert(data)), expected.predict(data))
@@ -85,13 +87,15 @@ def test_genotypes_are_fitted_level_by_level(small, rng, dtype):
 def test_levels_under_censoring(censored):
     data = censored.assign(stage=pd.cut(censored.x1, 5, labels=list("ABCDE")), flag=censored.x2 > 0)
     fit = qa.screen("Surv(time, status) ~ stage + flag", data, 0.25)
-    y, w = np.minimum(data.time, fit.horizon).to_numpy(), fit.weights.to_numpy()
+    y = np.minimum(data.time, fit.horizon).to_numpy()
+    w = fit.weights.to_numpy()
     expected = [level_norm(data[name], y, 0.25, w) for name in ("stage", "flag")]
     np.testing.assert_allclose(fit.utility, expected)
 
 
 def test_mostly_zero_counts_lose_their_repeated_knots(small, rng):
-    x = rng.poisson(9, 120) * (rng.random(120) < 0.25) * 1.0
+    counts = rng.poisson(9, 120)
+    x = np.where(rng.random(120) < 0.25, counts, 0.0)
     line = np.column_stack([np.ones(120), x])
     expected = oracle.highs_loss(line, small.y.to_numpy(), np.ones(120), 0.5)
     assert scores(qa.screen("y ~ x", small.assign(x=x)))["loss"].item() == pytest.approx(expected)
@@ -155,7 +159,7 @@ def test_strays_are_never_levels(small, stray, genotype):
         qa.screen("y ~ .", small.assign(dose=values))
 
 
-def test_infinite_values_are_gaps(small):
+def test_infinite_values_are_missing(small):
     with pytest.warns(qa.ScreenWarning, match="Infinite values in 'a'"):
         fit = qa.screen("y ~ .", small.assign(a=small.a.mask(small.index < 3, -np.inf)))
     assert_same_utility(fit, qa.screen("y ~ .", small.assign(a=small.a.mask(small.index < 3))))
@@ -169,7 +173,8 @@ def test_a_transposed_frame_says_so(censored):
 
 def test_the_callers_data_is_left_alone(small):
     data = small.assign(c=small.c.mask(small.index < 3, np.inf), text=small.a.astype(str))
-    before, matrix = data.copy(deep=True), data[["a", "c"]].to_numpy().T.copy().T
+    before = data.copy(deep=True)
+    matrix = data[["a", "c"]].to_numpy().T.copy().T
     with pytest.warns(qa.ScreenWarning):
         qa.screen("y ~ . + np.negative(a, out=a.to_numpy(copy=True))", data, scale="rank")
         qa.screen_matrix(matrix, data.y)
