@@ -10,12 +10,15 @@ from scipy.special import ndtr, ndtri
 
 from qascreen.core import checks
 from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.call import Call
 from qascreen.core.response import DESIGN, Response
 from qascreen.errors import ScreenError, counted, listing, quoted, warn
+from qascreen.inputs.aligning.study import set_scoring_of
 from qascreen.inputs.contrasts import ModelMatrix, model_matrix
 from qascreen.inputs.dataset import Extras
 from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_table import read_formula
+from qascreen.inputs.gene_sets.scoring import SetScoring
 from qascreen.numerics.quantile.portnoy import portnoy
 from qascreen.present.printing import Summary, response_facts
 from qascreen.run.execution.progress import Progress
@@ -39,25 +42,15 @@ class CrqResult(Stored):
     {'Intercept': 0.5, 'x1': -0.2, 'x2': -0.2}
     """
 
-    _description: str
+    _call: Call
     _response: Response
     _matrix: ModelMatrix
     _terms: tuple[Any, ...]
     _taus: tuple[float, ...]
     _estimates: Floats
     _errors: Floats
-    _draws: int
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_reader" in state:  # format 1 built the design from screening terms
-            state["_matrix"] = ModelMatrix.of_features(
-                state.pop("_catalogue"), state.pop("_reader").computed
-            )
-            errors = state["_errors"]
-            state["_errors"] = np.where(
-                errors < 1e-14 * np.ptp(state["_response"].time), 0.0, errors
-            )
-        vars(self).update(state)
+    _n_bootstrap: int
+    _set_scoring: SetScoring | None
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -178,8 +171,9 @@ class CrqResult(Stored):
         >>> model.summary().title
         'Censored quantile regression (Portnoy)'
         """
-        facts = [("Call", f"crq({self._description})"), *response_facts(self._response)]
-        facts.append(("Errors", f"from {self._draws} bootstrap samples of the rows"))
+        tau = self._taus[0] if len(self._taus) == 1 else list(self._taus)
+        facts = [("Call", f"crq({self._call}, tau={tau})"), *response_facts(self._response)]
+        facts.append(("Errors", f"from {self._n_bootstrap} bootstrap samples of the rows"))
         table = self.to_frame().assign(tau=lambda rows: rows["tau"].map("{:g}".format))
         clear = table["term"][(table["p_value"] < 0.05) & (table["term"] != "Intercept")]
         answer = (
@@ -265,8 +259,17 @@ def crq(
             f"tau={level:g} is past what follow-up can estimate for some of these rows. "
             "Lower tau, or use fewer terms."
         )
-    description = f"{reading.call}, tau={taus[0] if len(taus) == 1 else list(taus)}"
-    return CrqResult(description, response, matrix, terms, taus, estimates, errors, n_bootstrap)
+    return CrqResult(
+        reading.call,
+        response,
+        matrix,
+        terms,
+        taus,
+        estimates,
+        errors,
+        n_bootstrap,
+        set_scoring_of(data),
+    )
 
 
 def fit_with_errors(

@@ -8,6 +8,7 @@ import pandas as pd
 from qascreen.core.arrays import Floats, Ints
 from qascreen.errors import counted
 from qascreen.inputs.dataset import UserData
+from qascreen.inputs.gene_sets.scoring import SetScoring
 from qascreen.storage import Stored
 
 ReportLine = tuple[str, str]  # a label, such as "Matched", and its text
@@ -34,9 +35,9 @@ class Study(Stored):
     _report: tuple[ReportLine, ...]  # how the study was made, which printing it shows
     # Only a study from `gene_sets` has the last two.
     _sets: pd.DataFrame | None = None
-    _reference_digest: str = ""  # tells apart the cohorts among which genes may have been ranked
+    _set_scoring: SetScoring | None = None
 
-    _set_scale = property(lambda self: self._reference_digest)  # ALIAS: remove
+    _reference_digest = property(lambda self: self._set_scoring or "")  # ALIAS: remove
 
     def __repr__(self) -> str:
         samples = counted(len(self), "sample")
@@ -97,3 +98,10 @@ class Study(Stored):
     def shape(self) -> tuple[int, int]:
         """The numbers of samples and of features."""
         return len(self), len(self._feature_names)
+
+
+def set_scoring_of(data: UserData) -> SetScoring | None:
+    """Say how the features of some data were made, if they are the scores of gene sets."""
+    if isinstance(data, tuple) and data:
+        data = data[0]  # the features, beside their covariates
+    return data._set_scoring if isinstance(data, Study) else None

@@ -29,6 +29,8 @@ class GeneCounts(NamedTuple):
 
     present: Ints  # the number of its values that are not missing
     constant: Flags  # whether they are all the same
+    mean_size: Floats  # the mean of their absolute values; 0 if it has none
+    largest_size: Floats  # the largest of those
 
 
 class Genes:
@@ -84,15 +86,20 @@ class Genes:
         return block
 
     def counts(self) -> GeneCounts:
-        """Count each gene's values, and flag the genes that have only one."""
+        """Count each gene's values, measure their size, and flag the genes that have only one."""
         present = np.zeros(len(self.columns), int)
         constant = np.zeros(len(self.columns), bool)
+        mean_size = np.zeros(len(self.columns))
+        largest_size = np.zeros(len(self.columns))
         for genes in self.blocks(np.flatnonzero(self.columns != NO_COLUMN)):
             block = self.read(genes)
             present[genes] = block.present
             # Unlike nanmin and nanmax, these give no warning for a gene that is all missing.
             constant[genes] = np.fmin.reduce(block.x, axis=1) == np.fmax.reduce(block.x, axis=1)
-        return GeneCounts(present, constant)
+            sizes = np.fmax(np.abs(block.x), 0.0)  # which is 0 for a missing value
+            mean_size[genes] = sizes.sum(axis=1) / np.maximum(block.present, 1)
+            largest_size[genes] = sizes.max(axis=1, initial=0.0)
+        return GeneCounts(present, constant, mean_size, largest_size)
 
     def normal_scores(self, genes: Ints, reference: "Genes") -> Floats:
         """Give the (genes, rows) normal scores that the values have among the reference's.
@@ -122,16 +129,43 @@ def _scores_among(x: Floats, reference: Block) -> Floats:
 
     That is the usual normal score for a value of the reference itself. A value beyond all of the
     reference's gets the score of an untied extreme, so that none is infinite.
+
+    Values are compared in single precision. A value in float64 lies just above or below the same
+    value in float32, and would otherwise pass all the rows that are tied there, such as every
+    count of 0.
     """
-    scores = np.empty(x.shape)
     in_order = np.sort(reference.x, axis=1)  # the missing values go last
-    for gene, n in enumerate(reference.present):
-        known = in_order[gene, :n]
-        below = known.searchsorted(x[gene], side="left")
-        at_or_below = known.searchsorted(x[gene], side="right")
-        midrank = np.clip((below + at_or_below) / 2, 0.5, n - 0.5)
-        scores[gene] = ndtri(midrank / n)
-    return scores
+    below, at_or_below = _counts_below(single_precision(x), single_precision(in_order))
+
+    # Where single precision merges values that the reference tells apart, compare them in full.
+    last = in_order.shape[1] - 1
+    lowest_tie = np.take_along_axis(in_order, np.minimum(below, last), axis=1)
+    highest_tie = np.take_along_axis(in_order, np.maximum(at_or_below - 1, 0), axis=1)
+    merged = lowest_tie < highest_tie
+    for gene in np.flatnonzero(merged.any(axis=1)):
+        rows = merged[gene]
+        below[gene, rows] = in_order[gene].searchsorted(x[gene, rows], side="left")
+        at_or_below[gene, rows] = in_order[gene].searchsorted(x[gene, rows], side="right")
+
+    n = reference.present[:, np.newaxis]
+    midranks = np.clip((below + at_or_below) / 2, 0.5, n - 0.5)
+    return ndtri(midranks / n)
+
+
+def single_precision(values: Floats) -> Floats:
+    """Round to float32, in which a value beyond its range is infinite."""
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32)
+
+
+def _counts_below(x: Floats, in_order: Floats) -> tuple[Ints, Ints]:
+    """For each of `x`, count its gene's sorted values that are below it, and at or below it."""
+    below = np.empty(x.shape, int)
+    at_or_below = np.empty(x.shape, int)
+    for gene, known in enumerate(in_order):
+        below[gene] = known.searchsorted(x[gene], side="left")
+        at_or_below[gene] = known.searchsorted(x[gene], side="right")
+    return below, at_or_below
 
 
 def set_scores(

@@ -16,6 +16,12 @@ from qascreen.inputs.aligning.study import ReportLine, Study
 from qascreen.inputs.dataset import UserData, check_layer
 from qascreen.inputs.gene_sets.reading import GeneSets, read_sets
 from qascreen.inputs.gene_sets.scores import GeneCounts, Genes, find_columns, set_scores
+from qascreen.inputs.gene_sets.scoring import (
+    SetFingerprints,
+    SetScoring,
+    fingerprint_of_genes,
+    mark_of,
+)
 from qascreen.inputs.tables.joined import JoinedTable, open_table
 from qascreen.inputs.tables.table import Table
 
@@ -133,7 +139,7 @@ def gene_sets(
         _clinical=_clinical_columns(table, gene_columns),
         _report=tuple(_report(lookup, members, min_size)),
         _sets=_table_of_sets(lookup),
-        _reference_digest=_reference_digest(lookup.genes, members),
+        _set_scoring=_scoring(lookup, weights, background, among_own_rows=reference is None),
     )
 
 
@@ -195,8 +201,39 @@ def _clinical_columns(table: Table, gene_columns: Ints) -> pd.DataFrame:
     return table.frame.iloc[:, others].set_axis(table.labels[others], axis=1)
 
 
-def _reference_digest(reference: Genes, members: Ints) -> str:
-    """Digest the reference, so that a model can tell if new rows were ranked among another.
+def _scoring(
+    lookup: _FoundSets, weights: csr_array, background: Ints | None, among_own_rows: bool
+) -> SetScoring:
+    """Record how the scores were made. `weights` is the (sets, genes) matrix of the kept sets."""
+    names = lookup.genes.names
+    mark_by_name = {name: mark_of(name) for name in lookup.listed_genes.union(names)}
+    marks = np.array([mark_by_name[name] for name in names])
+
+    magnitudes = abs(weights)
+    totals = magnitudes.sum(axis=1)
+    found = weights @ marks / totals
+    # With the marks as weights, two genes that trade their values change the fingerprints too.
+    mean_sizes = magnitudes @ (marks * lookup.counts.mean_size) / totals
+    largest_sizes = magnitudes @ (marks * lookup.counts.largest_size) / totals
+
+    sets = {}
+    for row, name in enumerate(lookup.kept):
+        sets[name] = SetFingerprints(
+            listed=fingerprint_of_genes(lookup.listed.weights[name], mark_by_name),
+            found=float(found[row]),
+            mean_size=float(mean_sizes[row]),
+            largest_size=float(largest_sizes[row]),
+        )
+    return SetScoring(
+        sets=sets,
+        background=None if background is None else float(marks[background].mean()),
+        among_own_rows=among_own_rows,
+        leading_digest=_leading_digest(lookup.genes, np.unique(weights.indices)),
+    )
+
+
+def _leading_digest(reference: Genes, members: Ints) -> str:
+    """Digest the first few genes of the sets, for models that were stored with no fingerprints.
 
     The values are sorted, so the order of the rows does not matter.
     """

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from qascreen.core import checks
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.response import DESIGN
-from qascreen.errors import ScreenError, listing
+from qascreen.errors import ScreenError, counted, listing
 from qascreen.inference.new_rows import warn_of_old_rows
 from qascreen.numerics.bases.basis import AdditiveBasis, LevelBasis, LinearBasis
 from qascreen.numerics.censoring.weighting import Weighting
@@ -20,6 +20,24 @@ from qascreen.prediction.validation import validate
 from qascreen.present.printing import Summary, response_facts
 from qascreen.run.record import Screening
 from qascreen.storage import Stored
+
+
+class PenaltyRule(NamedTuple):
+    """How the penalty was chosen: to keep `size` features, by the user, or else by BIC."""
+
+    size: int | None
+    by_user: bool
+    n_kept: int  # the features of the screen among which it selected
+
+    def describe(self) -> str:
+        """Put it in words, for a summary."""
+        if self.size is not None:
+            how = f"chosen to keep {self.size}"
+        elif self.by_user:
+            how = "as asked"
+        else:
+            how = "chosen by BIC"
+        return f"{how}, on {counted(self.n_kept, 'kept feature')}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,12 +65,12 @@ class RefinedModel(Stored):
 
     _screening: Screening
     _positions: Ints  # the covariates, then the selected
-    _x: Floats
+    _training_values: Floats
     _basis: AdditiveBasis
     _coefficients: Floats
     tau: float | None
     penalty: float
-    _rule: str
+    _rule: PenaltyRule
 
     def __repr__(self) -> str:
         kind = "Cox" if self.tau is None else f"tau={self.tau:g}"
@@ -147,12 +165,12 @@ class RefinedModel(Stored):
         response = screening.reader.response(newdata, y)
         response.refuse("validate", DESIGN, fix)
         x = screening.reader.features(newdata, self._positions)[0]
-        warn_of_old_rows(screening.response, self._x, response, x[:, response.rows])
+        warn_of_old_rows(screening.response, self._training_values, response, x[:, response.rows])
         score = self._coefficients @ self._basis.design(x)
         if self.tau is not None:
             quantile = self._bounded(score, level)
         else:
-            fitted = self._coefficients @ self._basis.design(self._x)
+            fitted = self._coefficients @ self._basis.design(self._training_values)
             baseline = Calibration.with_slope(screening.response, fitted, 1.0)
             score, quantile = -score, baseline.quantile(score, level)
         return validate(screening, response, score, quantile, level, n_bootstrap, seed)
@@ -175,7 +193,7 @@ class RefinedModel(Stored):
         """
         screening = self._screening
         facts = [*response_facts(screening.response)]
-        facts.append(("Penalty", f"SCAD, {self.penalty:.3g}, {self._rule}"))
+        facts.append(("Penalty", f"SCAD, {self.penalty:.3g}, {self._rule.describe()}"))
         facts.append(("Selected", listing(self.features, most=10) or "nothing"))
         if len(screening.given):
             facts.append(("Covariates", listing(self._names[: len(screening.given)], most=10)))
@@ -184,7 +202,7 @@ class RefinedModel(Stored):
         if any(self._basis.has_gaps):
             gapped = [n for n, gaps in zip(self._names, self._basis.has_gaps, strict=True) if gaps]
             facts.append(("Missing values", f"fitted as a level of their own in {listing(gapped)}"))
-        parts = [self._component(f, x) for f, x in enumerate(self._x)]
+        parts = [self._component(f, x) for f, x in enumerate(self._training_values)]
         table = pd.DataFrame(
             {
                 "feature": [str(name) for name in self._names],
@@ -231,13 +249,15 @@ class RefinedModel(Stored):
         """
         from qascreen.present.plots.drawing import BLUE, GREY, draw_curve, label_feature, panels
 
-        if not len(self._x):
+        if not len(self._training_values):
             raise ScreenError("The model has no features to draw. Ask for some with refine(size=).")
-        if ax is not None and np.size(ax) < len(self._x):
-            raise ScreenError(f"The model needs {len(self._x)} Axes, one for each feature.")
+        if ax is not None and np.size(ax) < len(self._training_values):
+            raise ScreenError(
+                f"The model needs {len(self._training_values)} Axes, one for each feature."
+            )
         label = "log hazard ratio" if self.tau is None else f"effect on the {self.tau:g}-quantile"
-        axes = panels(ax, len(self._x), label)
-        for f, (panel, x) in enumerate(zip(axes, self._x, strict=False)):
+        axes = panels(ax, len(self._training_values), label)
+        for f, (panel, x) in enumerate(zip(axes, self._training_values, strict=False)):
             discrete = isinstance(self._basis.bases[f], LevelBasis)
             panel.axhline(0, color=GREY, linestyle=":", linewidth=1)
             draw_curve(panel, x, discrete, partial(self._component, f), color=BLUE)
@@ -258,7 +278,7 @@ class RefinedModel(Stored):
 
     def _component(self, feature: int, x: Floats) -> Floats:
         own, term = self._own_coefficients(feature), partial(self._basis.term, feature)
-        return own @ term(x) - np.nanmean(own @ term(self._x[feature]))
+        return own @ term(x) - np.nanmean(own @ term(self._training_values[feature]))
 
     def _score(self, newdata: Any) -> tuple[Floats, pd.Index]:
         values, index = self._screening.reader.features(newdata, self._positions)

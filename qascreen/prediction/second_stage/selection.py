@@ -10,7 +10,7 @@ from qascreen.core import checks
 from qascreen.core.arrays import Flags, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import DESIGN
-from qascreen.errors import ScreenError, counted, quoted, warn
+from qascreen.errors import ScreenError, quoted, warn
 from qascreen.inference.curves import Curves, curve_fitter
 from qascreen.numerics.bases.basis import AdditiveBasis, BasisSpec, LinearBasis, feature_basis
 from qascreen.numerics.censoring.weighting import Weighting
@@ -19,7 +19,7 @@ from qascreen.numerics.regression.newton import DIVERGING
 from qascreen.numerics.regression.partial_likelihood import fit_cox
 from qascreen.numerics.risk_sets import risk_sets
 from qascreen.prediction.second_stage.losses import CoxProblem, QuantileProblem
-from qascreen.prediction.second_stage.model import RefinedModel
+from qascreen.prediction.second_stage.model import PenaltyRule, RefinedModel
 from qascreen.prediction.second_stage.scad import (
     PATH,
     Problem,
@@ -52,11 +52,9 @@ class Rule:
                 return select_by_size(problem, self.size, tried)
             return select_by_criterion(problem, tried)
 
-    def describe(self, kept: Ints) -> str:
-        """Say how the penalty was chosen."""
-        how = "chosen by BIC" if self.penalty is None else "as asked"
-        how = f"chosen to keep {self.size}" if self.size else how
-        return f"{how}, on {counted(len(kept), 'kept feature')}"
+    def describe(self, kept: Ints) -> PenaltyRule:
+        """Record how the penalty was chosen."""
+        return PenaltyRule(self.size, self.penalty is not None, len(kept))
 
 
 def refine(store: ColumnStore, tau: Any, size: Any, penalty: Any) -> RefinedModel:

@@ -60,17 +60,17 @@ class Signature(Stored):
 
     _screening: Screening
     _index: Index
-    _effects: Floats  # the standard deviation of each feature's part of the index
+    _part_deviations: Floats  # the standard deviation of each feature's part of the index
     _recipe: Recipe
     _calibration: Calibration
-    _unseen: Floats  # each training row's index, from the folds without it
+    _out_of_fold_index: Floats  # each training row's index, from the folds without it
     _folds: int
     tau: float
-    _figures: pd.Series
-    _training: Training | None = None  # format 2 stored none
+    _cross_validated: pd.Series
+    _training: Training | None  # format 2 stored none
 
     def __repr__(self) -> str:
-        concordance = f"cross-validated concordance {self._figures['concordance']:.2f}"
+        concordance = f"cross-validated concordance {self._cross_validated['concordance']:.2f}"
         return f"<Signature: {listing(self.features, most=3)}; {concordance}>"
 
     def _repr_html_(self) -> str:
@@ -89,7 +89,7 @@ class Signature(Stored):
         Each fold is judged by a screen and a fit that did not see it, and by a size, a shrinkage
         and a calibration that were chosen on the other folds.
         """
-        return self._figures.copy()
+        return self._cross_validated.copy()
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -380,7 +380,7 @@ class Signature(Stored):
         >>> model.summary().answer.partition(" has")[0]
         'A risk score of 4 features'
         """
-        screening, figures, terms = self._screening, self._figures, self._index.terms
+        screening, figures, terms = self._screening, self._cross_validated, self._index.terms
         curved = sum(term.shape == "curved" for term in terms)
         ratio = figures["loss"] / figures["constant_loss"] if figures["constant_loss"] else np.nan
         facts = [*response_facts(screening.response)]
@@ -403,11 +403,13 @@ class Signature(Stored):
         if len(screening.given) and "baseline_concordance" in figures:
             alone = f"a concordance of {figures['baseline_concordance']:.3f}"
             facts.append(("Baseline", f"the covariates alone have {alone}, in the same folds"))
-        order = np.argsort(-self._effects, kind="stable")[: checks.whole_number("top", top, 0)]
+        order = np.argsort(-self._part_deviations, kind="stable")[
+            : checks.whole_number("top", top, 0)
+        ]
         table = pd.DataFrame({
             "feature": [str(name) for name in screening.names(self._index.positions[order])],
             "shape": [self._shape(f) for f in order],
-            "sd": self._calibration.slope * self._effects[order],
+            "sd": self._calibration.slope * self._part_deviations[order],
         })  # fmt: skip
         note = (
             "sd: the standard deviation of the feature's part of the log relative hazard.\n"
@@ -470,7 +472,7 @@ class Signature(Stored):
         if newdata is None and kind != "survival":
             raise ScreenError(f"kind={kind!r} judges new rows. Pass them: plot({kind!r}, new).")
         if newdata is None:
-            return plot_risk_groups(ax, slope * self._unseen, training, None, covariates)
+            return plot_risk_groups(ax, slope * self._out_of_fold_index, training, None, covariates)
         if kind == "auc":
             if times is None:
                 times = self._usual_times(newdata, y, design, np.linspace(0.1, 0.9, 17))
@@ -480,7 +482,9 @@ class Signature(Stored):
         response, x = self._new_rows(newdata, y, design)
         index = self._index(x[:, response.rows])
         if kind == "survival":
-            cuts = thirds(self._unseen) if self._training is None else self._training.cuts
+            cuts = (
+                thirds(self._out_of_fold_index) if self._training is None else self._training.cuts
+            )
             return plot_risk_groups(ax, index, response, cuts, covariates)
         times = self._usual_times(newdata, y, design, 0.5) if times is None else times
         (time, *others), last = checks.times(times), min(training.time[-1], response.time[-1])
@@ -494,7 +498,7 @@ class Signature(Stored):
     def _baselines(self) -> Baselines:
         """Where events repeat, the time to the first one has a calibration of its own."""
         first = self._screening.response.before_any_event
-        fitted = self._screening.response.subset(first), self._unseen[first]
+        fitted = self._screening.response.subset(first), self._out_of_fold_index[first]
         return Baselines(*fitted, self._calibration if first.all() else Calibration.fitted(*fitted))
 
     def _reading(self, newdata: Any, design: dict[str, Any]) -> Screening:
@@ -532,7 +536,7 @@ class Signature(Stored):
             self._values(newdata)[0],
         )
         sample = x[:0] if self._training is None else self._training.sample
-        old = np.reshape(sample, (len(sample), len(self._unseen)))
+        old = np.reshape(sample, (len(sample), len(self._out_of_fold_index)))
         warn_of_old_rows(self._screening.response, old, response, x[:, response.rows])
         warn_of_other_time_unit(self._screening.response, response)
         return response, x

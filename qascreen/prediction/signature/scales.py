@@ -100,8 +100,8 @@ def warn_of_strange_rows(index: Index, x: Floats, names: pd.Index, given: int) -
 
 def warn_of_other_reference(reader: object, newdata: object) -> None:
     """Say if the scores of gene sets were ranked among other rows than training's were."""
-    old, new = getattr(reader, "set_scale", ""), getattr(newdata, "_set_scale", "")
-    if old and new and old != new:
+    old, new = getattr(reader, "set_scale", ""), getattr(newdata, "_set_scoring", "")
+    if old and new and old.has_other_reference(new, old.sets):
         warn(
             "These gene sets were scored among other rows than the training data's, so a sicker or "
             "healthier group is made to look average. Use gene_sets(new, sets, reference=train)."
