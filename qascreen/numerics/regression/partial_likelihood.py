@@ -25,11 +25,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
+from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.regression.likelihood import Fits, Point, no_columns, weights_of
 from qascreen.numerics.regression.newton import fit_one
 from qascreen.numerics.regression.steep import RescaledSweep
 from qascreen.numerics.risk_sets import RiskSets
 from qascreen.numerics.sweep import Sweep
+
+TWINS = Twins("cox", compile_seconds=3.0)
 
 # The size of an index past which its risks are rescaled. Up to it, even the ratio of two risks
 # is within the range of floating point, which ends near exp(709).
@@ -133,6 +136,13 @@ def _is_steep(index: Floats) -> bool:
     return not (index.min(initial=0.0) >= -STEEP and index.max(initial=0.0) <= STEEP)
 
 
+def _cells_evaluated(
+    sweep: Sweep, events: Events, index: Floats, weights: Floats, columns: Floats, influences: bool
+) -> float:
+    return index.size + columns.size
+
+
+@TWINS.has_twin(saves=10.0, cells=_cells_evaluated)
 def cox_point(
     sweep: Sweep, events: Events, index: Floats, weights: Floats, columns: Floats, influences: bool
 ) -> Point:

@@ -1,0 +1,294 @@
+"""The twin of `cox_point` in `numerics/regression/partial_likelihood.py`, which has the formulas.
+
+It takes one fit at a time through every step, so that its arrays stay in the processor's cache.
+Exponentials and logarithms are left to numpy, whose own are vectorised.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qascreen.core.arrays import Floats, Ints
+from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
+from qascreen.numerics.regression.likelihood import Point
+from qascreen.numerics.regression.partial_likelihood import Events
+from qascreen.numerics.sweep import Sweep
+
+# Counters that serve as indices are unsigned, so that they need no test for a negative.
+ZERO = np.uint64(0)
+ONE = np.uint64(1)
+
+
+class _Events(NamedTuple):
+    """The d events, which fall at t times."""
+
+    rows: Ints  # (d,)
+    slots: Ints  # (d,)
+    spans: Floats  # (d,)
+    bounds: Ints  # (t + 1,) the first event at each time, and then d
+    efron: bool
+
+
+class _Workspace(NamedTuple):
+    """What one fit writes, and the next overwrites."""
+
+    risks: Floats  # (n,) r_i
+    expected: Floats  # (n,) E_i
+    by_row: Floats  # (n,)
+    by_slot: Floats  # (s,)
+    by_event: Floats  # (d,)
+    event_weights: Floats  # (d,) w_e
+    fractions: Floats  # (d,) k / m
+    hazards: Floats  # (d,) h_e
+    means: Floats  # (d,) xbar_e
+
+
+class _Results(NamedTuple):
+    """What the kernel finds for all b fits."""
+
+    numerators: Floats  # (b,) the sum of w_e eta_e
+    denominators: Floats  # (b, d) D_e
+    term_weights: Floats  # (b, d) or (1, d), as the case weights are: u_e, times the span
+    residuals: Floats  # (b, n) which hold exp(eta) at the start
+    curvature: Floats  # (b, c, n)
+
+
+def cox_point(
+    sweep: Sweep, events: Events, index: Floats, weights: Floats, columns: Floats, influences: bool
+) -> Point:
+    """Evaluate the partial likelihood at (b, n) indexes, none of which is steep."""
+    index = _as_kernel_input(index)
+    n_fits, n_rows = index.shape
+    n_events = len(events.rows)
+    listed = _Events(
+        rows=events.rows.astype(np.uint32),
+        slots=events.slots.astype(np.uint32),
+        spans=_as_kernel_input(events.spans),
+        bounds=np.append(events.firsts, n_events).astype(np.uint32),
+        efron=bool(events.efron),
+    )
+    work = _Workspace(
+        risks=np.empty(n_rows),
+        expected=np.empty(n_rows),
+        by_row=np.empty(n_rows),
+        by_slot=np.empty(events.n_slots),
+        by_event=np.empty(n_events),
+        event_weights=np.empty(n_events),
+        fractions=np.empty(n_events),
+        hazards=np.empty(n_events),
+        means=np.empty(n_events),
+    )
+    results = _Results(
+        numerators=np.empty(n_fits),
+        denominators=np.empty((n_fits, n_events)),
+        term_weights=np.empty((len(weights), n_events)),
+        residuals=np.exp(index),
+        curvature=np.empty(columns.shape),
+    )
+    inputs = (index, _as_kernel_input(weights), _as_kernel_input(columns))
+    _evaluate(sweep, listed, inputs, bool(influences), work, results)
+
+    logarithms = np.log(results.denominators, out=results.denominators)
+    log_likelihood = results.numerators - np.vecdot(logarithms, results.term_weights)
+    return Point(log_likelihood, results.residuals, results.curvature)
+
+
+def _as_kernel_input(values: Floats) -> Floats:
+    """Give an array the one type for which the kernel is compiled."""
+    return np.require(values, float, ["C", "W"])
+
+
+@kernel
+def _evaluate(
+    sweep: Sweep,
+    events: _Events,
+    inputs: tuple[Floats, Floats, Floats],
+    influences: bool,
+    work: _Workspace,
+    results: _Results,
+) -> None:
+    """Fill `results`, from the indexes, the case weights and the columns."""
+    index, weights, columns = inputs
+    numerators, all_denominators, all_term_weights, residuals, curvature = results
+    risks, expected, by_row, _, by_event, event_weights, _, hazards, means = work
+    rows, _, spans, _, _ = events
+    for f in range(len(index)):
+        # 1. The risks, and the rule for ties, which is applied once if the fits share weights.
+        own = min(f, len(weights) - 1)
+        term_weights = all_term_weights[own]
+        if own == f:
+            _weigh_terms(events, weights[own], work, term_weights)
+        for i in range(len(risks)):
+            risks[i] = weights[own, i] * residuals[f, i]
+        numerators[f] = _sum_event_indexes(events, event_weights, index[f])
+
+        # 2. The denominators and the hazard increments.
+        denominators = all_denominators[f]
+        _sum_over_rows(sweep, events, risks, work, denominators)
+        for e in range(len(rows)):
+            denominators[e] = denominators[e] if event_weights[e] > 0 else 1.0
+            hazards[e] = term_weights[e] / denominators[e]
+
+        # 3. The residuals.
+        _sum_over_events(sweep, events, hazards, work)
+        for i in range(len(risks)):
+            expected[i] = risks[i] * by_row[i]
+            residuals[f, i] = -expected[i]
+        for e in range(len(rows)):
+            residuals[f, rows[e]] += spans[e] * event_weights[e]
+
+        # 4. Each column's curvature.
+        for j in range(columns.shape[1]):
+            for i in range(len(risks)):
+                by_row[i] = risks[i] * columns[f, j, i]
+            _sum_over_rows(sweep, events, by_row, work, means)
+            for e in range(len(rows)):
+                means[e] /= denominators[e]
+                by_event[e] = hazards[e] * means[e]
+            _sum_over_events(sweep, events, by_event, work)
+            for i in range(len(risks)):
+                curvature[f, j, i] = expected[i] * columns[f, j, i] - risks[i] * by_row[i]
+            if influences:
+                _turn_into_scores(events, columns[f, j], work, curvature[f, j])
+
+
+@routine
+def _weigh_terms(events: _Events, weights: Floats, work: _Workspace, term_weights: Floats) -> None:
+    """Find each event's own weight, its term's weight and, under Efron's rule, its fraction."""
+    rows, _, spans, bounds, efron = events
+    event_weights = work.event_weights
+    fractions = work.fractions
+    for e in range(len(rows)):
+        event_weights[e] = weights[rows[e]]
+        term_weights[e] = spans[e] * event_weights[e]
+    if not efron:
+        return
+    for time in range(len(bounds) - 1):
+        count = 0.0
+        total = 0.0
+        for e in range(bounds[time], bounds[time + 1]):
+            fractions[e] = count
+            if event_weights[e] > 0:
+                count += 1.0
+                total += term_weights[e]
+        reciprocal = 1 / max(count, 1.0)
+        for e in range(bounds[time], bounds[time + 1]):
+            fractions[e] *= reciprocal
+            term_weights[e] = total * reciprocal if event_weights[e] > 0 else 0.0
+
+
+@vector_routine
+def _sum_event_indexes(events: _Events, event_weights: Floats, index: Floats) -> float:
+    rows, _, spans, _, _ = events
+    total = 0.0
+    for e in range(len(rows)):
+        total += spans[e] * event_weights[e] * index[rows[e]]
+    return total
+
+
+@routine
+def _sum_over_rows(
+    sweep: Sweep, events: _Events, values: Floats, work: _Workspace, out: Floats
+) -> None:
+    """Set ``out[e]`` to ``sum_i a_ei values_i``."""
+    rows, slots, _, bounds, efron = events
+    by_slot = work.by_slot
+    fractions = work.fractions
+    _walk_forwards(sweep, values, by_slot)
+    for e in range(len(rows)):
+        out[e] = by_slot[slots[e]]
+    if not efron:
+        return
+    for time in range(len(bounds) - 1):
+        tied = 0.0
+        for e in range(bounds[time], bounds[time + 1]):
+            tied += values[rows[e]]
+        for e in range(bounds[time], bounds[time + 1]):
+            out[e] -= fractions[e] * tied
+
+
+@routine
+def _sum_over_events(sweep: Sweep, events: _Events, values: Floats, work: _Workspace) -> None:
+    """Set ``work.by_row[i]`` to ``sum_e a_ei values_e``."""
+    rows, slots, _, bounds, efron = events
+    by_slot = work.by_slot
+    by_row = work.by_row
+    fractions = work.fractions
+    for slot in range(len(by_slot)):
+        by_slot[slot] = 0.0
+    for e in range(len(rows)):
+        by_slot[slots[e]] += values[e]
+    _walk_backwards(sweep, by_slot, by_row)
+    if not efron:
+        return
+    for time in range(len(bounds) - 1):
+        already_left = 0.0
+        for e in range(bounds[time], bounds[time + 1]):
+            already_left += fractions[e] * values[e]
+        for e in range(bounds[time], bounds[time + 1]):
+            by_row[rows[e]] -= already_left
+
+
+@routine
+def _turn_into_scores(events: _Events, x: Floats, work: _Workspace, curvature: Floats) -> None:
+    """Overwrite the curvature of the column x with its score residuals."""
+    rows, _, spans, bounds, _ = events
+    event_weights = work.event_weights
+    means = work.means
+    for i in range(len(curvature)):
+        curvature[i] = -curvature[i]
+    for time in range(len(bounds) - 1):
+        count = 0.0
+        total = 0.0
+        for e in range(bounds[time], bounds[time + 1]):
+            if event_weights[e] > 0:
+                count += 1.0
+                total += means[e]
+        mean = total / max(count, 1.0)
+        for e in range(bounds[time], bounds[time + 1]):
+            curvature[rows[e]] += spans[e] * event_weights[e] * (x[rows[e]] - mean)
+
+
+@vector_routine
+def _walk_forwards(sweep: Sweep, by_row: Floats, by_slot: Floats) -> None:
+    """Set `by_slot` to the sums of `by_row` over the risk sets."""
+    rows, cells, scales, slots, carries, factors = sweep
+    for slot in range(len(by_slot)):
+        by_slot[slot] = 0.0
+    total = 0.0
+    piece = ZERO
+    for cell in range(len(slots)):
+        if carries[cell] == 0:
+            total = 0.0
+        while cells[piece] == cell:
+            total += scales[piece] * by_row[rows[piece]]
+            piece += ONE
+        by_slot[slots[cell]] += total * factors[cell]
+
+
+@vector_routine
+def _walk_backwards(sweep: Sweep, by_slot: Floats, by_row: Floats) -> None:
+    """Set `by_row` to the sums of `by_slot` over the slots at which each row is at risk."""
+    rows, cells, scales, slots, carries, factors = sweep
+    for i in range(len(by_row)):
+        by_row[i] = 0.0
+    total = 0.0
+    pieces_left = np.uint64(len(rows))
+    for step in range(len(slots)):
+        cell = np.uint64(len(slots) - 1 - step)
+        total += by_slot[slots[cell]] * factors[cell]
+        while pieces_left > 0 and cells[pieces_left - ONE] == cell:
+            pieces_left -= ONE
+            by_row[rows[pieces_left]] += scales[pieces_left] * total
+        if carries[cell] == 0:
+            total = 0.0
+
+
+def warm_up() -> None:
+    """Compile every kernel for every type that it takes."""
+    first = np.zeros(1, int)
+    sweep = Sweep.of_runs(first=first, stop=first + 1, origin=first)
+    events = Events(
+        rows=first, slots=first, spans=np.ones(1), firsts=first, times=first, n_slots=1, efron=False
+    )
+    cox_point(sweep, events, np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1, 1)), False)
