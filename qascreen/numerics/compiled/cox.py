@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
+from qascreen.core.response import Response
+from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
+from qascreen.numerics.compiled.loops import fill
 from qascreen.numerics.regression.likelihood import Point
-from qascreen.numerics.regression.partial_likelihood import Events
+from qascreen.numerics.regression.partial_likelihood import PartialLikelihood
+from qascreen.numerics.risk_sets import risk_sets
 from qascreen.numerics.sweep import Sweep
-
-# Counters that serve as indices are unsigned, so that they need no test for a negative.
-ZERO = np.uint64(0)
-ONE = np.uint64(1)
 
 
 class _Events(NamedTuple):
@@ -36,6 +36,7 @@ class _Workspace(NamedTuple):
     expected: Floats  # (n,) E_i
     by_row: Floats  # (n,)
     by_slot: Floats  # (s,)
+    by_cell: Floats  # (cells,) of the sweep
     by_event: Floats  # (d,)
     event_weights: Floats  # (d,) w_e
     fractions: Floats  # (d,) k / m
@@ -54,16 +55,18 @@ class _Results(NamedTuple):
 
 
 def cox_point(
-    sweep: Sweep, events: Events, index: Floats, weights: Floats, columns: Floats, influences: bool
+    cox: PartialLikelihood, index: Floats, weights: Floats, columns: Floats, influences: bool
 ) -> Point:
     """Evaluate the partial likelihood at (b, n) indexes, none of which is steep."""
-    index = _as_kernel_input(index)
+    sweep = cox.sets.sweep
+    events = cox.events
+    index = plain(index, float)
     n_fits, n_rows = index.shape
     n_events = len(events.rows)
     listed = _Events(
         rows=events.rows.astype(np.uint32),
         slots=events.slots.astype(np.uint32),
-        spans=_as_kernel_input(events.spans),
+        spans=plain(events.spans, float),
         bounds=np.append(events.firsts, n_events).astype(np.uint32),
         efron=bool(events.efron),
     )
@@ -72,6 +75,7 @@ def cox_point(
         expected=np.empty(n_rows),
         by_row=np.empty(n_rows),
         by_slot=np.empty(events.n_slots),
+        by_cell=np.empty(len(sweep.slots)),
         by_event=np.empty(n_events),
         event_weights=np.empty(n_events),
         fractions=np.empty(n_events),
@@ -85,17 +89,12 @@ def cox_point(
         residuals=np.exp(index),
         curvature=np.empty(columns.shape),
     )
-    inputs = (index, _as_kernel_input(weights), _as_kernel_input(columns))
+    inputs = (index, plain(weights, float), plain(columns, float))
     _evaluate(sweep, listed, inputs, bool(influences), work, results)
 
     logarithms = np.log(results.denominators, out=results.denominators)
     log_likelihood = results.numerators - np.vecdot(logarithms, results.term_weights)
     return Point(log_likelihood, results.residuals, results.curvature)
-
-
-def _as_kernel_input(values: Floats) -> Floats:
-    """Give an array the one type for which the kernel is compiled."""
-    return np.require(values, float, ["C", "W"])
 
 
 @kernel
@@ -110,7 +109,7 @@ def _evaluate(
     """Fill `results`, from the indexes, the case weights and the columns."""
     index, weights, columns = inputs
     numerators, all_denominators, all_term_weights, residuals, curvature = results
-    risks, expected, by_row, _, by_event, event_weights, _, hazards, means = work
+    risks, expected, by_row, _, _, by_event, event_weights, _, hazards, means = work
     rows, _, spans, _, _ = events
     for f in range(len(index)):
         # 1. The risks, and the rule for ties, which is applied once if the fits share weights.
@@ -194,7 +193,7 @@ def _sum_over_rows(
     rows, slots, _, bounds, efron = events
     by_slot = work.by_slot
     fractions = work.fractions
-    _walk_forwards(sweep, values, by_slot)
+    _walk_forwards(sweep, values, work.by_cell, by_slot)
     for e in range(len(rows)):
         out[e] = by_slot[slots[e]]
     if not efron:
@@ -214,11 +213,10 @@ def _sum_over_events(sweep: Sweep, events: _Events, values: Floats, work: _Works
     by_slot = work.by_slot
     by_row = work.by_row
     fractions = work.fractions
-    for slot in range(len(by_slot)):
-        by_slot[slot] = 0.0
+    fill(by_slot, 0.0)
     for e in range(len(rows)):
         by_slot[slots[e]] += values[e]
-    _walk_backwards(sweep, by_slot, by_row)
+    _walk_backwards(sweep, by_slot, work.by_cell, by_row)
     if not efron:
         return
     for time in range(len(bounds) - 1):
@@ -249,46 +247,51 @@ def _turn_into_scores(events: _Events, x: Floats, work: _Workspace, curvature: F
             curvature[rows[e]] += spans[e] * event_weights[e] * (x[rows[e]] - mean)
 
 
-@vector_routine
-def _walk_forwards(sweep: Sweep, by_row: Floats, by_slot: Floats) -> None:
-    """Set `by_slot` to the sums of `by_row` over the risk sets."""
+@routine
+def _walk_forwards(sweep: Sweep, by_row: Floats, by_cell: Floats, by_slot: Floats) -> None:
+    """Set `by_slot` to the sums of `by_row` over the risk sets.
+
+    Pieces and cells have a loop each, since the processor mispredicts the ends of nested ones.
+    """
     rows, cells, scales, slots, carries, factors = sweep
-    for slot in range(len(by_slot)):
-        by_slot[slot] = 0.0
+    fill(by_cell, 0.0)
+    joining = 0.0
+    for piece in range(len(rows)):
+        joining += scales[piece] * by_row[rows[piece]]
+        by_cell[cells[piece]] = joining
+        if cells[piece + 1] != cells[piece]:
+            joining = 0.0
+
+    fill(by_slot, 0.0)
     total = 0.0
-    piece = ZERO
     for cell in range(len(slots)):
         if carries[cell] == 0:
             total = 0.0
-        while cells[piece] == cell:
-            total += scales[piece] * by_row[rows[piece]]
-            piece += ONE
+        total += by_cell[cell]
         by_slot[slots[cell]] += total * factors[cell]
 
 
-@vector_routine
-def _walk_backwards(sweep: Sweep, by_slot: Floats, by_row: Floats) -> None:
+@routine
+def _walk_backwards(sweep: Sweep, by_slot: Floats, by_cell: Floats, by_row: Floats) -> None:
     """Set `by_row` to the sums of `by_slot` over the slots at which each row is at risk."""
     rows, cells, scales, slots, carries, factors = sweep
-    for i in range(len(by_row)):
-        by_row[i] = 0.0
     total = 0.0
-    pieces_left = np.uint64(len(rows))
     for step in range(len(slots)):
-        cell = np.uint64(len(slots) - 1 - step)
+        cell = np.uint64(len(slots) - 1 - step)  # unsigned, it needs no test for a negative
         total += by_slot[slots[cell]] * factors[cell]
-        while pieces_left > 0 and cells[pieces_left - ONE] == cell:
-            pieces_left -= ONE
-            by_row[rows[pieces_left]] += scales[pieces_left] * total
+        by_cell[cell] = total
         if carries[cell] == 0:
             total = 0.0
+
+    fill(by_row, 0.0)
+    for piece in range(len(rows)):
+        by_row[rows[piece]] += scales[piece] * by_cell[cells[piece]]
 
 
 def warm_up() -> None:
     """Compile every kernel for every type that it takes."""
-    first = np.zeros(1, int)
-    sweep = Sweep.of_runs(first=first, stop=first + 1, origin=first)
-    events = Events(
-        rows=first, slots=first, spans=np.ones(1), firsts=first, times=first, n_slots=1, efron=False
+    one_death = Response(
+        time=np.ones(1), event=np.ones(1, bool), rows=np.zeros(1, int), name="time", survival=True
     )
-    cox_point(sweep, events, np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1, 1)), False)
+    cox = PartialLikelihood(risk_sets(one_death))
+    cox_point(cox, np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1, 1)), influences=False)

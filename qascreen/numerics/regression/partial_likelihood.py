@@ -20,6 +20,7 @@ With the hazard increment h_e = u_e / D_e, and a column's mean xbar_e = sum_i a_
 Strata, delayed entry and competing risks are all in Y, which `RiskSets` holds.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,11 @@ TWINS = Twins("cox", compile_seconds=3.0)
 # The size of an index past which its risks are rescaled. Up to it, even the ratio of two risks
 # is within the range of floating point, which ends near exp(709).
 STEEP = 300.0
+
+# In numpy, one cell or piece of a sweep costs as much as so many entries of a matrix product.
+ENTRIES_PER_SWEEP_STEP = 120
+MOST_DENSE_ENTRIES = 2_000_000  # 16 MB
+MANY_FITS = 32  # from which writing out that matrix is soon repaid
 
 
 class Events(NamedTuple):
@@ -87,6 +93,21 @@ class Events(NamedTuple):
         return by_slot
 
 
+class DenseSweep:
+    """A sweep written out as its (s, n) matrix Y, which says who is at risk at each slot."""
+
+    def __init__(self, sets: RiskSets) -> None:
+        self.matrix = sets.exposure(np.eye(len(sets.times)))
+
+    def over_rows(self, values: Floats, slots: int) -> Floats:
+        """Sum (..., n) values over the rows at each slot."""
+        return np.tensordot(values, self.matrix.T, axes=1)
+
+    def over_slots(self, values: Floats, rows: int) -> Floats:
+        """Sum (..., s) values over the slots of each row."""
+        return np.tensordot(values, self.matrix, axes=1)
+
+
 class PartialLikelihood:
     """A `Likelihood` whose index is a log hazard ratio.
 
@@ -109,48 +130,66 @@ class PartialLikelihood:
 
     def hazards(self, index: Floats) -> Floats:
         """Return the baseline hazard's increment at each slot, given the rows' (n,) indexes."""
-        events = self.events
-        is_steep = _is_steep(index)
-        terms = Terms(self.sets.sweep, events, index[None], self.weights[None], is_steep)
+        terms = Terms(self, index[None], self.weights[None], rescaled=_is_steep(index))
         with np.errstate(over="ignore"):
             increments = terms.hazards * np.exp(-terms.log_scales)
-        return events.sum_by_slot(increments)[0, 0]
+        return self.events.sum_by_slot(increments)[0, 0]
+
+    def quickest_sweep(self, n_fits: int) -> Sweep | DenseSweep:
+        """Choose how numpy is to sum over the risk sets of so many fits.
+
+        Delayed entry makes a sweep long. For many fits of a small study, a product is then quicker.
+        """
+        sweep = self.sets.sweep
+        n_slots = self.events.n_slots
+        entries = n_slots * len(self.weights)
+        sweep_cost = ENTRIES_PER_SWEEP_STEP * (len(sweep.slots) + len(sweep.rows))
+        if n_fits >= MANY_FITS and 0 < entries <= min(sweep_cost, MOST_DENSE_ENTRIES):
+            return self._dense_sweep
+        return sweep
+
+    @cached_property
+    def _dense_sweep(self) -> DenseSweep:
+        return DenseSweep(self.sets)
 
     def _evaluate(self, index: Floats, weights: Floats, columns: Floats, influences: bool) -> Point:
         """Evaluate all the fits as if none were steep, and then those that are with more care."""
-        sweep = self.sets.sweep
         if not _is_steep(index):
-            return cox_point(sweep, self.events, index, weights, columns, influences)
+            return cox_point(self, index, weights, columns, influences)
 
-        steep = (np.abs(index) > STEEP).any(axis=1)
+        steep = ~(np.abs(index) <= STEEP).all(axis=1)
         harmless = np.where(steep[:, None], 0.0, index)
-        point = cox_point(sweep, self.events, harmless, weights, columns, influences)
-        terms = Terms(sweep, self.events, index[steep], weights_of(steep, weights), rescaled=True)
-        for whole, part in zip(point, terms.point(columns[steep], influences), strict=True):
+        point = cox_point(self, harmless, weights, columns, influences)
+        with np.errstate(invalid="ignore"):  # an index that is not finite gives NaN
+            terms = Terms(self, index[steep], weights_of(steep, weights), rescaled=True)
+            steep_point = terms.point(columns[steep], influences)
+        for whole, part in zip(point, steep_point, strict=True):
             whole[steep] = part
         return point
 
 
 def _is_steep(index: Floats) -> bool:
-    """Tell whether any index is beyond `STEEP`. One fit's NaN must not hide another's."""
+    """Tell whether any index is beyond `STEEP`, or is NaN."""
     return not (index.min(initial=0.0) >= -STEEP and index.max(initial=0.0) <= STEEP)
 
 
-def _cells_evaluated(
-    sweep: Sweep, events: Events, index: Floats, weights: Floats, columns: Floats, influences: bool
+def _sweep_steps(
+    cox: PartialLikelihood, index: Floats, weights: Floats, columns: Floats, influences: bool
 ) -> float:
-    return index.size + columns.size
+    """Measure the work of `cox_point`: a step for each piece of the sweep, fit and column."""
+    n_fits, n_columns, _ = columns.shape
+    return n_fits * (1 + n_columns) * len(cox.sets.sweep.rows)
 
 
-@TWINS.has_twin(saves=10.0, cells=_cells_evaluated)
+@TWINS.has_twin(saves=18.0, cells=_sweep_steps)
 def cox_point(
-    sweep: Sweep, events: Events, index: Floats, weights: Floats, columns: Floats, influences: bool
+    cox: PartialLikelihood, index: Floats, weights: Floats, columns: Floats, influences: bool
 ) -> Point:
     """Evaluate the partial likelihood at (b, n) indexes, none of which is steep.
 
     With `influences`, the score residuals stand in the place of the curvature.
     """
-    return Terms(sweep, events, index, weights, rescaled=False).point(columns, influences)
+    return Terms(cox, index, weights, rescaled=False).point(columns, influences)
 
 
 class Terms:
@@ -161,24 +200,25 @@ class Terms:
     """
 
     def __init__(
-        self, sweep: Sweep, events: Events, index: Floats, weights: Floats, rescaled: bool
+        self, cox: PartialLikelihood, index: Floats, weights: Floats, rescaled: bool
     ) -> None:
+        events = cox.events
         self.events = events
         self.event_weights = weights.take(events.rows, axis=1)[:, None]  # w_e
         self.present = self.event_weights > 0
         self.event_index = index.take(events.rows, axis=1)[:, None]  # eta_e
 
         # 1. The risks.
-        self.sweep: Sweep | RescaledSweep
+        self.sweep: Sweep | DenseSweep | RescaledSweep
         self.log_scales: Floats | float
         if rescaled:
-            self.sweep = RescaledSweep(sweep, events.n_slots, index, weights)
+            self.sweep = RescaledSweep(cox.sets.sweep, events.n_slots, index, weights)
             self.log_scales = np.where(self.present, self.sweep.tops[:, None, events.slots], 0.0)
             self.event_index = np.where(self.present, self.event_index - self.log_scales, 0.0)
             # The rescaled sweep holds the exponentials.
             self.risks = np.broadcast_to(weights, index.shape)[:, None]
         else:
-            self.sweep = sweep
+            self.sweep = cox.quickest_sweep(len(index))
             self.log_scales = 0.0
             self.risks = (weights * np.exp(index))[:, None]
 

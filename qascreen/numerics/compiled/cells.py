@@ -1,0 +1,231 @@
+"""Twins of the least squares within cells of `numerics/bases/cells.py`.
+
+Each fit is small, so numpy spends longer on calling BLAS and on passing through memory than on its
+sums. These take one fit at a time through every step, while its columns are in the cache.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qascreen.core.arrays import Floats, Ints, aligned_empty
+from qascreen.numerics.bases.cells import CellModels, RidgeSteps
+from qascreen.numerics.compiled._arguments import plain
+from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
+
+
+class _Workspace(NamedTuple):
+    """What one fit writes, and the next overwrites."""
+
+    centred: Floats  # (c, n) X
+    weighted: Floats  # (n,) one vector times the weights
+    factor: Floats  # (c, c) X W X' + ridge I, and then its Cholesky factor, in the lower triangle
+    right: Floats  # (c,) the right-hand side of the normal equations
+    solution: Floats  # (c,)
+
+    @classmethod
+    def of(cls, models: CellModels) -> "_Workspace":
+        _, n_columns, n_rows = models.columns.shape
+        return cls(
+            centred=aligned_empty(n_columns, n_rows),
+            weighted=aligned_empty(n_rows),
+            factor=np.empty((n_columns, n_columns)),
+            right=np.empty(n_columns),
+            solution=np.empty(n_columns),
+        )
+
+
+def centre_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> None:
+    """Subtract each cell's weighted mean from (b, c, n) columns, in place."""
+    values = plain(columns, float)
+    _centre_each(values, plain(weights, float), plain(bounds, np.uint64))
+    if values is not columns:
+        columns[...] = values
+
+
+def products(left: Floats, right: Floats, weights: Floats) -> Floats:
+    """Give the (b, l, r) weighted products of (b, l, n) and (b, r, n) vectors."""
+    n_fits, n_left, n_rows = left.shape
+    out = np.empty((n_fits, n_left, right.shape[1]))
+    weighted = aligned_empty(n_rows)
+    _multiply_each(plain(left, float), plain(right, float), plain(weights, float), weighted, out)
+    return out
+
+
+def ridge_steps(
+    models: CellModels, fits: Ints, weights: Floats, residuals: Floats, coefficients: Floats
+) -> RidgeSteps:
+    """Take a step of iteratively reweighted least squares in some of the models."""
+    out = RidgeSteps(
+        steps=np.empty(coefficients.shape),
+        moves=np.empty((len(fits), models.columns.shape[2])),
+        chi_squared=np.empty(len(fits)),
+    )
+    state = (plain(weights, float), plain(residuals, float), plain(coefficients, float))
+    _step_each(_plain_models(models), plain(fits, np.int64), state, _Workspace.of(models), out)
+    return out
+
+
+def subtract_ridge_fits(models: CellModels, weights: Floats, vectors: Floats) -> None:
+    """Replace each model's (b, s, n) vectors by their residuals."""
+    values = plain(vectors, float)
+    _subtract_each(_plain_models(models), plain(weights, float), values, _Workspace.of(models))
+    if values is not vectors:
+        vectors[...] = values
+
+
+def _plain_models(models: CellModels) -> CellModels:
+    columns = plain(models.columns, float)
+    return CellModels(columns, plain(models.bounds, np.uint64), float(models.ridge))
+
+
+@kernel
+def _centre_each(columns: Floats, weights: Floats, bounds: Ints) -> None:
+    for f in range(len(columns)):
+        _centre(columns[f], weights[min(f, len(weights) - 1)], bounds)
+
+
+@kernel
+def _multiply_each(
+    left: Floats, right: Floats, weights: Floats, weighted: Floats, out: Floats
+) -> None:
+    for f in range(len(left)):
+        own = min(f, len(weights) - 1)
+        for j in range(left.shape[1]):
+            for i in range(len(weighted)):
+                weighted[i] = weights[own, i] * left[f, j, i]
+            _project(right[f], right.shape[1], weighted, out[f, j])
+
+
+@kernel
+def _step_each(
+    models: CellModels,
+    fits: Ints,
+    state: tuple[Floats, Floats, Floats],
+    work: _Workspace,
+    out: RidgeSteps,
+) -> None:
+    weights, residuals, coefficients = state
+    centred, _, factor, scores, step = work
+    for k in range(len(fits)):
+        _factorise(models, fits[k], weights[min(k, len(weights) - 1)], work)
+        _project(centred, len(centred), residuals[min(k, len(residuals) - 1)], scores)
+        for j in range(len(scores)):
+            scores[j] -= models.ridge * coefficients[k, j]
+        _solve(factor, scores, step)
+
+        out.chi_squared[k] = 0.0
+        for j in range(len(step)):
+            out.steps[k, j] = step[j]
+            out.chi_squared[k] += step[j] * scores[j]
+        moves = out.moves[k]
+        for i in range(len(moves)):
+            moves[i] = 0.0
+        _add_combination(centred, step, 1.0, moves)
+
+
+@kernel
+def _subtract_each(models: CellModels, weights: Floats, vectors: Floats, work: _Workspace) -> None:
+    centred, weighted, factor, right, slopes = work
+    for f in range(len(vectors)):
+        own_weights = weights[min(f, len(weights) - 1)]
+        _factorise(models, f, own_weights, work)
+        _centre(vectors[f], own_weights, models.bounds)
+        for k in range(vectors.shape[1]):
+            for i in range(len(weighted)):
+                weighted[i] = own_weights[i] * vectors[f, k, i]
+            _project(centred, len(centred), weighted, right)
+            _solve(factor, right, slopes)
+            _add_combination(centred, slopes, -1.0, vectors[f, k])
+
+
+@routine
+def _factorise(models: CellModels, f: int, weights: Floats, work: _Workspace) -> None:
+    """Centre model f's columns in the workspace, and find L such that L L' = X W X' + ridge I."""
+    columns, bounds, ridge = models
+    centred, weighted, factor, row, _ = work
+    for j in range(len(centred)):
+        for i in range(len(weights)):
+            centred[j, i] = columns[f, j, i]
+    _centre(centred, weights, bounds)
+
+    for j in range(len(centred)):
+        for i in range(len(weights)):
+            weighted[i] = weights[i] * centred[j, i]
+        _project(centred, j + 1, weighted, row)
+        row[j] += ridge
+        for k in range(j + 1):
+            remainder = row[k]
+            for earlier in range(k):
+                remainder -= factor[j, earlier] * factor[k, earlier]
+            if k < j:
+                factor[j, k] = remainder / factor[k, k]
+            else:
+                # No pivot is truly below the ridge, though rounding could make it so.
+                factor[j, j] = np.sqrt(max(remainder, ridge))
+
+
+@routine
+def _solve(factor: Floats, right: Floats, out: Floats) -> None:
+    """Solve ``L L' out = right``, by substituting forwards and then backwards."""
+    size = len(right)
+    for j in range(size):
+        remainder = right[j]
+        for k in range(j):
+            remainder -= factor[j, k] * out[k]
+        out[j] = remainder / factor[j, j]
+    for j in range(size - 1, -1, -1):
+        remainder = out[j]
+        for k in range(j + 1, size):
+            remainder -= factor[k, j] * out[k]
+        out[j] = remainder / factor[j, j]
+
+
+@vector_routine
+def _centre(columns: Floats, weights: Floats, bounds: Ints) -> None:
+    """Centre (c, n) columns in each cell. Unsigned bounds let the loops vectorise."""
+    for cell in range(len(bounds) - 1):
+        start = bounds[cell]
+        stop = bounds[cell + 1]
+        total_weight = 0.0
+        for i in range(start, stop):
+            total_weight += weights[i]
+        if not total_weight > 0:
+            continue
+        for j in range(len(columns)):
+            total = 0.0
+            for i in range(start, stop):
+                total += weights[i] * columns[j, i]
+            mean = total / total_weight
+            for i in range(start, stop):
+                columns[j, i] -= mean
+
+
+@vector_routine
+def _project(columns: Floats, count: int, vector: Floats, out: Floats) -> None:
+    """Set ``out[j]`` to ``columns[j] @ vector``, for the first `count` columns."""
+    for j in range(count):
+        total = 0.0
+        for i in range(len(vector)):
+            total += columns[j, i] * vector[i]
+        out[j] = total
+
+
+@vector_routine
+def _add_combination(columns: Floats, coefficients: Floats, sign: float, out: Floats) -> None:
+    """Add ``sign * coefficients @ columns`` to `out`."""
+    for j in range(len(columns)):
+        factor = sign * coefficients[j]
+        for i in range(len(out)):
+            out[i] += factor * columns[j, i]
+
+
+def warm_up() -> None:
+    """Compile every kernel for every type that it takes."""
+    columns = np.ones((1, 1, 2))
+    weights = np.ones((1, 2))
+    models = CellModels(columns, bounds=np.array([0, 2]), ridge=1.0)
+    centre_in_cells(columns, weights, models.bounds)
+    products(columns, columns, weights)
+    ridge_steps(models, np.zeros(1, int), weights, weights, np.zeros((1, 1)))
+    subtract_ridge_fits(models, weights, columns.copy())

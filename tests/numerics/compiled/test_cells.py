@@ -1,0 +1,70 @@
+"""The twins of least squares within cells, against their definitions."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from qascreen.numerics.bases.cells import (
+    CellModels,
+    centre_in_cells,
+    products,
+    ridge_steps,
+    subtract_ridge_fits,
+)
+
+N_FITS = 3
+
+
+@st.composite
+def studies(draw):
+    """Draw models, with some cells that have no rows or no weight, and their weights."""
+    rng = np.random.default_rng(draw(st.integers(0, 9999)))
+    n = draw(st.integers(1, 70))
+    n_cells = draw(st.sampled_from([1, 2, 20]))
+    cells = np.sort(rng.integers(0, n_cells, n))
+    columns = rng.normal(size=(N_FITS, draw(st.integers(1, 9)), n))
+    models = CellModels(columns, np.searchsorted(cells, np.arange(n_cells + 1)), ridge=0.01)
+    shape = (draw(st.sampled_from([1, N_FITS])), n)
+    weights = np.where(rng.random(shape) < 0.8, rng.uniform(0, 2, shape), 0.0)
+    return rng, models, weights
+
+
+@settings(max_examples=50)
+@given(studies(), st.sampled_from("CF"))
+def test_centring_and_products(study, order):
+    rng, models, weights = study
+    found = models.columns.copy(order)
+    expected = models.columns.copy()
+    centre_in_cells.twin(found, weights, models.bounds)
+    centre_in_cells.definition(expected, weights, models.bounds)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+    arguments = (found, rng.normal(size=(N_FITS, 2, weights.shape[1])), weights)
+    np.testing.assert_allclose(
+        products.twin(*arguments), products.definition(*arguments), atol=1e-12
+    )
+
+
+@settings(max_examples=50)
+@given(studies())
+def test_steps(study):
+    rng, models, weights = study
+    weights = weights[:2]
+    residuals = rng.normal(size=weights.shape) * weights
+    coefficients = rng.normal(size=(2, models.columns.shape[1]))
+    arguments = (models, np.array([2, 0]), weights, residuals, coefficients)
+    for found, expected in zip(
+        ridge_steps.twin(*arguments), ridge_steps.definition(*arguments), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+
+
+@settings(max_examples=50)
+@given(studies(), st.sampled_from("CF"))
+def test_residuals(study, order):
+    rng, models, weights = study
+    expected = rng.normal(size=(N_FITS, 4, weights.shape[1]))
+    found = expected.copy(order)
+    subtract_ridge_fits.twin(models, weights, found)
+    subtract_ridge_fits.definition(models, weights, expected)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
