@@ -14,7 +14,7 @@ from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
 
 
-class _Workspace(NamedTuple):
+class _CellWorkspace(NamedTuple):
     """What one fit writes, and the next overwrites."""
 
     centred: Floats  # (c, n) X
@@ -24,7 +24,7 @@ class _Workspace(NamedTuple):
     solution: Floats  # (c,)
 
     @classmethod
-    def of(cls, models: CellModels) -> "_Workspace":
+    def of(cls, models: CellModels) -> "_CellWorkspace":
         _, n_columns, n_rows = models.columns.shape
         return cls(
             centred=aligned_empty(n_columns, n_rows),
@@ -62,14 +62,14 @@ def ridge_steps(
         chi_squared=np.empty(len(fits)),
     )
     state = (plain(weights, float), plain(residuals, float), plain(coefficients, float))
-    _step_each(_plain_models(models), plain(fits, np.int64), state, _Workspace.of(models), out)
+    _step_each(_plain_models(models), plain(fits, np.int64), state, _CellWorkspace.of(models), out)
     return out
 
 
 def subtract_ridge_fits(models: CellModels, weights: Floats, vectors: Floats) -> None:
     """Replace each model's (b, s, n) vectors by their residuals."""
     values = plain(vectors, float)
-    _subtract_each(_plain_models(models), plain(weights, float), values, _Workspace.of(models))
+    _subtract_each(_plain_models(models), plain(weights, float), values, _CellWorkspace.of(models))
     if values is not vectors:
         vectors[...] = values
 
@@ -102,7 +102,7 @@ def _step_each(
     models: CellModels,
     fits: Ints,
     state: tuple[Floats, Floats, Floats],
-    work: _Workspace,
+    work: _CellWorkspace,
     out: RidgeSteps,
 ) -> None:
     weights, residuals, coefficients = state
@@ -125,7 +125,9 @@ def _step_each(
 
 
 @kernel
-def _subtract_each(models: CellModels, weights: Floats, vectors: Floats, work: _Workspace) -> None:
+def _subtract_each(
+    models: CellModels, weights: Floats, vectors: Floats, work: _CellWorkspace
+) -> None:
     centred, weighted, factor, right, slopes = work
     for f in range(len(vectors)):
         own_weights = weights[min(f, len(weights) - 1)]
@@ -140,7 +142,7 @@ def _subtract_each(models: CellModels, weights: Floats, vectors: Floats, work: _
 
 
 @routine
-def _factorise(models: CellModels, f: int, weights: Floats, work: _Workspace) -> None:
+def _factorise(models: CellModels, f: int, weights: Floats, work: _CellWorkspace) -> None:
     """Centre model f's columns in the workspace, and find L such that L L' = X W X' + ridge I."""
     columns, bounds, ridge = models
     centred, weighted, factor, row, _ = work

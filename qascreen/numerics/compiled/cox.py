@@ -19,7 +19,7 @@ from qascreen.numerics.risk_sets import risk_sets
 from qascreen.numerics.sweep import Sweep
 
 
-class _Events(NamedTuple):
+class _KernelEvents(NamedTuple):
     """The d events, which fall at t times."""
 
     rows: Ints  # (d,)
@@ -29,7 +29,7 @@ class _Events(NamedTuple):
     efron: bool
 
 
-class _Workspace(NamedTuple):
+class _CoxWorkspace(NamedTuple):
     """What one fit writes, and the next overwrites."""
 
     risks: Floats  # (n,) r_i
@@ -44,7 +44,7 @@ class _Workspace(NamedTuple):
     means: Floats  # (d,) xbar_e
 
 
-class _Results(NamedTuple):
+class _CoxResults(NamedTuple):
     """What the kernel finds for all b fits."""
 
     numerators: Floats  # (b,) the sum of w_e eta_e
@@ -63,14 +63,14 @@ def cox_point(
     index = plain(index, float)
     n_fits, n_rows = index.shape
     n_events = len(events.rows)
-    listed = _Events(
+    listed = _KernelEvents(
         rows=events.rows.astype(np.uint32),
         slots=events.slots.astype(np.uint32),
         spans=plain(events.spans, float),
         bounds=np.append(events.firsts, n_events).astype(np.uint32),
         efron=bool(events.efron),
     )
-    work = _Workspace(
+    work = _CoxWorkspace(
         risks=np.empty(n_rows),
         expected=np.empty(n_rows),
         by_row=np.empty(n_rows),
@@ -82,7 +82,7 @@ def cox_point(
         hazards=np.empty(n_events),
         means=np.empty(n_events),
     )
-    results = _Results(
+    results = _CoxResults(
         numerators=np.empty(n_fits),
         denominators=np.empty((n_fits, n_events)),
         term_weights=np.empty((len(weights), n_events)),
@@ -100,11 +100,11 @@ def cox_point(
 @kernel
 def _evaluate(
     sweep: Sweep,
-    events: _Events,
+    events: _KernelEvents,
     inputs: tuple[Floats, Floats, Floats],
     influences: bool,
-    work: _Workspace,
-    results: _Results,
+    work: _CoxWorkspace,
+    results: _CoxResults,
 ) -> None:
     """Fill `results`, from the indexes, the case weights and the columns."""
     index, weights, columns = inputs
@@ -152,7 +152,9 @@ def _evaluate(
 
 
 @routine
-def _weigh_terms(events: _Events, weights: Floats, work: _Workspace, term_weights: Floats) -> None:
+def _weigh_terms(
+    events: _KernelEvents, weights: Floats, work: _CoxWorkspace, term_weights: Floats
+) -> None:
     """Find each event's own weight, its term's weight and, under Efron's rule, its fraction."""
     rows, _, spans, bounds, efron = events
     event_weights = work.event_weights
@@ -177,7 +179,7 @@ def _weigh_terms(events: _Events, weights: Floats, work: _Workspace, term_weight
 
 
 @vector_routine
-def _sum_event_indexes(events: _Events, event_weights: Floats, index: Floats) -> float:
+def _sum_event_indexes(events: _KernelEvents, event_weights: Floats, index: Floats) -> float:
     rows, _, spans, _, _ = events
     total = 0.0
     for e in range(len(rows)):
@@ -187,7 +189,7 @@ def _sum_event_indexes(events: _Events, event_weights: Floats, index: Floats) ->
 
 @routine
 def _sum_over_rows(
-    sweep: Sweep, events: _Events, values: Floats, work: _Workspace, out: Floats
+    sweep: Sweep, events: _KernelEvents, values: Floats, work: _CoxWorkspace, out: Floats
 ) -> None:
     """Set ``out[e]`` to ``sum_i a_ei values_i``."""
     rows, slots, _, bounds, efron = events
@@ -207,7 +209,9 @@ def _sum_over_rows(
 
 
 @routine
-def _sum_over_events(sweep: Sweep, events: _Events, values: Floats, work: _Workspace) -> None:
+def _sum_over_events(
+    sweep: Sweep, events: _KernelEvents, values: Floats, work: _CoxWorkspace
+) -> None:
     """Set ``work.by_row[i]`` to ``sum_e a_ei values_e``."""
     rows, slots, _, bounds, efron = events
     by_slot = work.by_slot
@@ -228,7 +232,9 @@ def _sum_over_events(sweep: Sweep, events: _Events, values: Floats, work: _Works
 
 
 @routine
-def _turn_into_scores(events: _Events, x: Floats, work: _Workspace, curvature: Floats) -> None:
+def _turn_into_scores(
+    events: _KernelEvents, x: Floats, work: _CoxWorkspace, curvature: Floats
+) -> None:
     """Overwrite the curvature of the column x with its score residuals."""
     rows, _, spans, bounds, _ = events
     event_weights = work.event_weights
@@ -291,7 +297,7 @@ def _walk_backwards(sweep: Sweep, by_slot: Floats, by_cell: Floats, by_row: Floa
 def warm_up() -> None:
     """Compile every kernel for every type that it takes."""
     one_death = Response(
-        time=np.ones(1), event=np.ones(1, bool), rows=np.zeros(1, int), name="time", survival=True
+        time=np.ones(1), event=np.ones(1, bool), rows=np.zeros(1, int), label="time", survival=True
     )
     cox = PartialLikelihood(risk_sets(one_death))
     cox_point(cox, np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1, 1)), influences=False)

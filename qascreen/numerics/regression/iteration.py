@@ -47,7 +47,7 @@ ABSOLUTE_JITTER = 1e-200
 LEAST_EVENT_FRACTION = 1e-100  # stands for 0 in a division, if a fit has no events
 
 
-class Problem(NamedTuple):
+class Objective(NamedTuple):
     """What is to be maximised: see `newton.maximise`."""
 
     likelihood: Likelihood
@@ -78,13 +78,13 @@ class SharedFit(Protocol):
 
 
 def iterate(
-    problem: Problem, schedule: Schedule, out: Fits, shared: SharedFit | None = None
+    objective: Objective, schedule: Schedule, out: Fits, shared: SharedFit | None = None
 ) -> Ints:
     """Write each fit to `out` as it ends. Return the positions of those that stalled instead.
 
     Only a fit beside `shared` columns can stall.
     """
-    running = _Running(problem, shared)
+    running = _Running(objective, shared)
     stalled_positions = []
     tolerance = schedule.tolerance
     updates_left = 0 if schedule.with_errors else schedule.updates
@@ -98,7 +98,7 @@ def iterate(
         may_end = np.ones(len(trial.rose), bool)
         if shared is not None:
             stalled, may_end = running.profile_out(shared, trial)
-        elif round_number == 0 and problem.ridge == 0:
+        elif round_number == 0 and objective.ridge == 0:
             running.find_unidentified(trial)
 
         # 2. Choose the next step.
@@ -152,20 +152,20 @@ class _Running:
         *("step", "promised", "move", "damping", "travelled", "index"),
     )
 
-    def __init__(self, problem: Problem, shared: SharedFit | None) -> None:
-        n_fits, n_columns, n_rows = problem.columns.shape
-        self.likelihood = problem.likelihood
-        self.ridge = problem.ridge
-        self.weights = problem.weights
+    def __init__(self, objective: Objective, shared: SharedFit | None) -> None:
+        n_fits, n_columns, n_rows = objective.columns.shape
+        self.likelihood = objective.likelihood
+        self.ridge = objective.ridge
+        self.weights = objective.weights
         self.identity = np.eye(n_columns)
-        self.positions = np.arange(n_fits)  # among the problem's fits
+        self.positions = np.arange(n_fits)  # among the objective's fits
         self.events = np.broadcast_to(self.weights @ self.likelihood.counted, n_fits)
         self.unidentified = np.zeros((n_fits, n_columns, n_columns))
         self.alters_columns = shared is not None
         if self.alters_columns:
-            self.columns = np.array(problem.columns, float, order="C")
+            self.columns = np.array(objective.columns, float, order="C")
         else:
-            self.columns = np.ascontiguousarray(problem.columns, float)
+            self.columns = np.ascontiguousarray(objective.columns, float)
 
         # The best point so far.
         self.coefficients = np.zeros((n_fits, n_columns))
@@ -179,7 +179,7 @@ class _Running:
         self.move = np.zeros((n_fits, n_rows))  # what the whole step adds to the index
         self.damping = np.zeros(n_fits)  # the fraction of the step that is taken
         self.travelled = np.zeros(n_fits)  # the sum of each step's largest move
-        self.index = np.array(problem.start, float, order="C")  # where the step has led
+        self.index = np.array(objective.start, float, order="C")  # where the step has led
 
     def evaluate(self, slack: float, exact: bool) -> _Trial:
         """Evaluate the likelihood at the index. A fall of under `slack` is put down to rounding.

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import SINGLE_FROM, Floats, Ints, product_type
-from qascreen.numerics.regression.iteration import Problem, Schedule, iterate, solve_information
+from qascreen.numerics.regression.iteration import Objective, Schedule, iterate, solve_information
 from qascreen.numerics.regression.likelihood import DIVERGING as DIVERGING  # ALIAS: remove
 from qascreen.numerics.regression.likelihood import Fits, Likelihood, weights_of
 from qascreen.numerics.regression.likelihood import Point as Point  # ALIAS: remove
@@ -72,10 +72,10 @@ def maximise(
     `columns` is (b, c, n), and should be of a moderate scale. `start` is (b, n), and `weights` is
     (b, n) or (1, n). Only beta is reported, with a covariance that allows for fitting gamma.
     """
-    problem = Problem(likelihood, columns, weights, start, ridge)
+    objective = Objective(likelihood, columns, weights, start, ridge)
     if shared is None or len(shared.columns) == 0:
         fits = _empty_fits(columns)
-        iterate(problem, _plain_schedule(problem, with_errors=True), fits)
+        iterate(objective, _plain_schedule(objective, with_errors=True), fits)
         return fits
 
     n_fits, n_columns, n_rows = columns.shape
@@ -84,12 +84,12 @@ def maximise(
     if len(shared.columns) > FEW_SHARED:
         likelihood_alone = n_columns == 0 and n_rows >= SINGLE_FROM
         schedule = Schedule(LIKELIHOOD_TOLERANCE if likelihood_alone else BOUNDED_TOLERANCE)
-        unfinished = iterate(problem, schedule, fits, shared)
+        unfinished = iterate(objective, schedule, fits, shared)
 
     batch_size = max(MOST_COPIED_CELLS // shared.columns.size, 1)
     for first in range(0, len(unfinished), batch_size):
         batch = unfinished[first : first + batch_size]
-        refitted = _fit_with_whole_information(problem, batch, shared.columns)
+        refitted = _fit_with_whole_information(objective, batch, shared.columns)
         for whole, part in zip(fits, refitted, strict=True):
             whole[batch] = part
     return fits
@@ -117,18 +117,18 @@ def fitted_index(likelihood: Likelihood, columns: Floats, ridge: float) -> Float
     start = np.zeros((1, columns.shape[1]))
     if len(columns) == 0:
         return start[0]
-    problem = Problem(likelihood, columns[None], likelihood.weights[None], start, ridge)
-    fits = _empty_fits(problem.columns)
-    iterate(problem, _plain_schedule(problem, with_errors=False), fits)
+    objective = Objective(likelihood, columns[None], likelihood.weights[None], start, ridge)
+    fits = _empty_fits(objective.columns)
+    iterate(objective, _plain_schedule(objective, with_errors=False), fits)
     return fits.fitted[0]
 
 
-def _plain_schedule(problem: Problem, with_errors: bool) -> Schedule:
+def _plain_schedule(objective: Objective, with_errors: bool) -> Schedule:
     """Choose how to iterate fits that have no shared columns."""
-    _, n_columns, n_rows = problem.columns.shape
+    _, n_columns, n_rows = objective.columns.shape
     is_large = n_rows >= SINGLE_FROM and n_columns >= BFGS_FROM_COLUMNS
     return Schedule(
-        tolerance=BOUNDED_TOLERANCE if problem.ridge else TOLERANCE,
+        tolerance=BOUNDED_TOLERANCE if objective.ridge else TOLERANCE,
         updates=BFGS_UPDATES if is_large else 0,
         with_errors=with_errors,
     )
@@ -148,16 +148,16 @@ def _empty_fits(columns: Floats) -> Fits:
     )
 
 
-def _fit_with_whole_information(problem: Problem, batch: Ints, shared_columns: Floats) -> Fits:
+def _fit_with_whole_information(objective: Objective, batch: Ints, shared_columns: Floats) -> Fits:
     """Make some fits with the shared columns as columns of their own, and report the rest."""
-    own_columns = problem.columns[batch]
+    own_columns = objective.columns[batch]
     copies = np.broadcast_to(shared_columns, (len(batch), *shared_columns.shape))
     whole = maximise(
-        problem.likelihood,
+        objective.likelihood,
         np.concatenate([copies, own_columns], axis=1),
-        weights_of(batch, problem.weights),
-        problem.start[batch],
-        ridge=problem.ridge,
+        weights_of(batch, objective.weights),
+        objective.start[batch],
+        ridge=objective.ridge,
     )
 
     shared = slice(None, len(shared_columns))

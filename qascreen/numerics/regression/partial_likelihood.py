@@ -45,7 +45,7 @@ MOST_DENSE_ENTRIES = 2_000_000  # 16 MB
 MANY_FITS = 32  # from which writing out that matrix is soon repaid
 
 
-class Events(NamedTuple):
+class EventTable(NamedTuple):
     """The d events of some risk sets, listed by slot. They fall at t of the s slots."""
 
     rows: Ints  # (d,)
@@ -57,7 +57,7 @@ class Events(NamedTuple):
     efron: bool  # whether there are ties, and Efron's rule is to treat them
 
     @classmethod
-    def of(cls, sets: RiskSets, efron: bool, spans: Floats | None) -> "Events":
+    def of(cls, sets: RiskSets, efron: bool, spans: Floats | None) -> "EventTable":
         """List the events of some risk sets. `spans` has an entry for each slot."""
         rows = np.flatnonzero(sets.event)
         rows = rows[np.argsort(sets.stop[rows], kind="stable")]
@@ -119,7 +119,7 @@ class PartialLikelihood:
         self.sets = sets
         self.weights = sets.weights
         self.counted = sets.event
-        self.events = Events.of(sets, efron, spans)
+        self.events = EventTable.of(sets, efron, spans)
 
     def __call__(self, index: Floats, weights: Floats, columns: Floats) -> Point:
         return self._evaluate(index, weights, columns, influences=False)
@@ -130,7 +130,7 @@ class PartialLikelihood:
 
     def hazards(self, index: Floats) -> Floats:
         """Return the baseline hazard's increment at each slot, given the rows' (n,) indexes."""
-        terms = Terms(self, index[None], self.weights[None], rescaled=_is_steep(index))
+        terms = CoxTerms(self, index[None], self.weights[None], rescaled=_is_steep(index))
         with np.errstate(over="ignore"):
             increments = terms.hazards * np.exp(-terms.log_scales)
         return self.events.sum_by_slot(increments)[0, 0]
@@ -161,7 +161,7 @@ class PartialLikelihood:
         harmless = np.where(steep[:, None], 0.0, index)
         point = cox_point(self, harmless, weights, columns, influences)
         with np.errstate(invalid="ignore"):  # an index that is not finite gives NaN
-            terms = Terms(self, index[steep], weights_of(steep, weights), rescaled=True)
+            terms = CoxTerms(self, index[steep], weights_of(steep, weights), rescaled=True)
             steep_point = terms.point(columns[steep], influences)
         for whole, part in zip(point, steep_point, strict=True):
             whole[steep] = part
@@ -189,10 +189,10 @@ def cox_point(
 
     With `influences`, the score residuals stand in the place of the curvature.
     """
-    return Terms(cox, index, weights, rescaled=False).point(columns, influences)
+    return CoxTerms(cox, index, weights, rescaled=False).point(columns, influences)
 
 
-class Terms:
+class CoxTerms:
     """The terms of b partial likelihoods, in the symbols at the top of this module.
 
     Arrays are (b, 1, n) by row or (b, 1, d) by event, so that they broadcast against columns. If
