@@ -1,10 +1,15 @@
-"""Test a screen's kept features in a second cohort, each for the shape that was found."""
+"""Test a screen's kept features in a second cohort, each for the shape that was found.
 
+The table is built here for a pool's replication too.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from qascreen.core.arrays import Floats, Ints
@@ -14,159 +19,328 @@ from qascreen.errors import ScreenError, counted, listing, warn
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.joint import JointModel
 from qascreen.inference.estimates.slopes import HAZARD, Scale, SlopeModel, Slopes
-from qascreen.inference.estimates.table import estimate, notes, patterns_of, trends_of
+from qascreen.inference.estimates.table import TRENDS, estimate, notes, patterns_of, trends_of
 from qascreen.inference.estimates.units import measured, units_of
 from qascreen.inference.meta_analysis import meta_analysis
-from qascreen.inference.new_rows import new_cohort, warn_of_old_rows, warn_of_repeated_names
+from qascreen.inference.new_rows import (
+    Cohort,
+    new_cohort,
+    warn_of_old_rows,
+    warn_of_repeated_names,
+)
+from qascreen.inputs.dataset import UserData
 from qascreen.methods.score.statistic import ScoreTest, has_many_levels, strongest
 from qascreen.numerics.bases.basis import indicators
 from qascreen.numerics.p_values import benjamini_hochberg, cauchy_mean
+from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
 OVERALL = 0  # the first time weight: that of the log-rank test
+LARGEST_LEVEL_EFFECT = 5.0  # on the log scale. A level with no events would have an infinite one
+
+# Values that should tie differ by round-off, and ranking would put them in some order. A bend, for
+# one, ties in pairs. So they are rounded to this many decimals.
+SHAPE_DECIMALS = 9
+INDEX_DECIMALS = 12
 
 
 class Replicated(NamedTuple):
-    """The findings in a second cohort."""
+    """The findings in a second cohort, or in each cohort of a pool in turn."""
 
     table: pd.DataFrame
-    p_value: Any  # of the list; a Series, if each cohort of a pool was left out in turn
-    absent: list[Any]
-    response: Response | None  # None after a pool, which knows only the next
+    p_value: "float | pd.Series"  # of the list; by cohort, if each was left out in turn
+    absent: list[Hashable]  # the kept features that could not be tested
+    response: Response | None  # of the new cohort; None after a pool, which sees no rows
     scale: Scale
-    sizes: tuple[int, int] = (0, 0)  # the new cohort's subjects and events
+    sizes: tuple[int, int] = (0, 0)  # after a pool, the new cohort's subjects and events
+
+    @property
+    def in_turn(self) -> bool:
+        """Whether each cohort of a pool was left out in turn."""
+        return isinstance(self.p_value, pd.Series)
+
+
+# The table
+
+
+class Comparison(NamedTuple):
+    """The effects of b features on one scale, in the first cohort and in the new one."""
+
+    scale: Scale
+    first: Slopes
+    expected: Floats  # (b,) the first, corrected for selection
+    new: Slopes
+    combined: Slopes
+
+
+class TestedFeatures(NamedTuple):
+    """What the table says of b features, whatever the scale."""
+
+    names: ArrayLike
+    ranks: Ints  # in the first cohort
+    p_values: Floats  # one-sided, from the new cohort alone
+    notes: list[str]
+    units: list[str]
+
+
+def replication_table(features: TestedFeatures, comparisons: Sequence[Comparison]) -> pd.DataFrame:
+    """Give a row for each feature. The last comparison's scale tests whether the cohorts differ."""
+    columns: dict[str, object] = {"feature": features.names, "rank": features.ranks}
+    for number, comparison in enumerate(comparisons):
+        scale = comparison.scale
+        columns.update(scale.columns(comparison.first.interval))
+        columns[f"expected_{scale.short}"] = scale.shown(comparison.expected)
+        columns.update(scale.columns(comparison.new.interval, "new"))
+        if number == 0:
+            columns["p_value"] = features.p_values
+            columns["q_value"] = benjamini_hochberg(features.p_values)
+        columns.update(scale.columns(comparison.combined.interval, "combined"))
+
+    first = comparisons[-1].first
+    new = comparisons[-1].new
+    z = (first.value - new.value) / np.hypot(first.error, new.error)
+    columns["difference_p_value"] = 2 * ndtr(-np.abs(z))
+    columns["note"] = features.notes
+    columns["unit"] = features.units
+    return pd.DataFrame(columns)
+
+
+def warn_of_absent(absent: Sequence[Hashable], n_tested: int) -> None:
+    """Count the kept features that could not be tested, if there are any."""
+    if absent:
+        warn(
+            f"{len(absent):,} of the {len(absent) + n_tested:,} kept features are absent from the "
+            f"new data, and were not tested: {listing(absent)}."
+        )
+
+
+def joined_p_value(p_values: Floats, weights: Floats) -> float:
+    """Join the p-values that are known by the Cauchy rule, which holds under any dependence."""
+    is_known = ~np.isnan(p_values)
+    p_values = p_values[is_known]
+    weights = weights[is_known]
+    if len(p_values) == 0:
+        return np.nan
+    if len(p_values) == 1:
+        return float(p_values[0])
+    evidence = cauchy_mean(p_values[None], weights[None] / weights.sum())
+    return float(10.0 ** -evidence[0])
+
+
+# A screen's features in new rows
+
+
+class _Sample(NamedTuple):
+    """One cohort's rows: how they are adjusted, and their values of the features to be tested."""
+
+    adjustment: Adjustment
+    features: Block
+
+    def model(self, scale: Scale, jointly: bool) -> SlopeModel:
+        """Make the model that fits the features together, or one at a time."""
+        if jointly:
+            return JointModel(self.adjustment, scale, self.features)
+        return SlopeModel(self.adjustment, scale)
+
+
+class _Risk(NamedTuple):
+    """What the first cohort predicts from one feature that is no plain trend."""
+
+    values: Floats  # (n,) on the new rows; high for a short life, or for a small response
+    time_weight: int  # under which it is to be tested
 
 
 def replicate(
     store: ColumnStore,
-    newdata: Any,
-    y: Any,
-    design: dict[str, Any],
-    leads: dict[int, str] | None = None,
+    newdata: UserData,
+    y: UserData,
+    design: dict[str, UserData],
+    leads: Mapping[int, str] | None = None,
 ) -> Replicated:
-    """Test the kept features one at a time, or some `leads`, with their patterns, together."""
+    """Test the kept features one at a time, or else fit some `leads` together.
 
-    def model(adjustment: Adjustment, scale: Scale, block: Block) -> SlopeModel:
-        return JointModel(adjustment, scale, block) if leads else SlopeModel(adjustment, scale)
-
-    screening, kept = store.screening, np.array([*leads]) if leads else store.screening.kept()
-    trends_of(screening, "replicate()")
-    lacking = screening.reader.absent(newdata, kept)
-    cohort = new_cohort(screening, newdata, y, design, kept[~lacking])
-    lacking[~lacking] = cohort.features.present == 0
-    kept, absent = kept[~lacking], screening.names(kept[lacking]).tolist()
-    if not len(kept):
-        raise ScreenError(
-            f"The new data has none of the {counted(len(absent), 'kept feature')}"
-            f"{f', such as {listing(absent, 3)}' if absent else ''}. Give its columns the names "
-            "that the screen used, or keep more features."
-        )
-    if absent:
-        warn(
-            f"{len(absent):,} of the {len(absent) + len(kept):,} kept features are absent from the "
-            f"new data, and were not tested: {listing(absent)}."
-        )
-    old, block = store.block(kept), cohort.features.take(np.flatnonzero(cohort.features.present))
-    warn_of_old_rows(screening.response, old.x, cohort.response, block.x)
-    columns_of_new = getattr(newdata, "var_names", getattr(newdata, "columns", ()))
-    warn_of_repeated_names(screening.names(kept), screening.catalogue.names, columns_of_new)
-
-    units, first = units_of(screening, kept, old), Adjustment.of(screening)
-    second = first.on(cohort.response, cohort.given)
-    x, columns = measured(block, units, cohort.response), dict[str, Any]()
-    for scale in Scale.all_of(screening.response):
-        seen, new = (
-            estimate(store, kept, model(first, scale, old)),
-            model(second, scale, block).slopes(x),
-        )
-        columns |= scale.columns(seen.seen.interval)
-        columns[f"expected_{scale.short}"] = scale.shown(seen.expected[0])
-        columns |= scale.columns(new.interval, "new") | {"p_value": np.nan, "q_value": np.nan}
-        columns |= scale.columns(_combined(seen.seen, new).interval, "combined")
-    sign, gap = np.sign(seen.seen.value), np.hypot(seen.seen.error, new.error)
-    one_sided = np.where(sign * new.value > 0, new.p_value / 2, 1 - new.p_value / 2)
-    one_sided[np.isnan(sign * new.value)] = np.nan
-
-    # Each feature's part of the list's index is high for a short life, or for a small response.
-    named = [leads[at] for at in kept.tolist()] if leads else patterns_of(store, kept)
-    parts, when = x * (sign if scale == HAZARD else -sign)[:, None], np.full(len(kept), OVERALL)
-    for f, part, residual in _other_shapes(old, block, first, second, named):
-        parts[f], when[f] = part, residual
-        one_sided[f] = one_sided_p_value(part, cohort.response, cohort.given, residual)
-    table = pd.DataFrame({
-        "feature": screening.names(kept),
-        "rank": screening.ranks()[kept],
-        **columns | {"p_value": one_sided, "q_value": benjamini_hochberg(one_sided)},
-        "difference_p_value": 2 * ndtr(-np.abs(seen.seen.value - new.value) / gap),
-        "note": notes(named, new, scale),
-        "unit": [unit.label for unit in units],
-    })  # fmt: skip
-    return Replicated(table, _list_p_value(parts, when, second), absent, cohort.response, scale)
-
-
-def one_sided_p_value(
-    risk: Floats, response: Response, given: Block | None, residual: int = OVERALL
-) -> float:
-    """Test whether a higher risk goes with a higher residual, beyond what is given."""
-    test = ScoreTest(response, given)
-    found = test(Block(risk[None], np.zeros(1, bool), np.array([np.count_nonzero(risk == risk)])))
-    return float(ndtr(float(found.z[0, test.contrasts.find("trend", residual)])))
-
-
-def _other_shapes(old: Block, new: Block, first: Adjustment, second: Adjustment, named: Any) -> Any:
-    """Yield the features that were no plain trend, each with its new values and its residual."""
-    factors, scale = has_many_levels(old), Scale.of(first.response)
-    for f in np.flatnonzero(factors).tolist():  # the first cohort's effects score the levels
-        levels = np.unique(old.x[f][old.x[f] == old.x[f]])
-        fit = SlopeModel(first, scale).fit(indicators(old.x[f])[None, 1:])
-        effects = np.r_[0.0, np.nan_to_num(fit.coefficients[0]).clip(-5, 5)] * (
-            1 if scale == HAZARD else -1
-        )
-        yield (
-            f,
-            _standard(
-                np.where(np.isin(new.x[f], levels), effects @ (new.x[f] == levels[:, None]), np.nan)
-            ),
-            OVERALL,
-        )
-    if not first.curved:
-        return
-    with suppress(ScreenError):  # the new rows are too few for the covariates' curves
-        before, after = (ScoreTest(each.response, each.given) for each in (first, second))
-        z, contrasts = before(old).z, before.contrasts
-        best, curved = strongest(contrasts, z), ~np.isin(named, ["rising", "falling"])
-        for f in np.flatnonzero(curved & ~factors & ~has_many_levels(new)).tolist():
-            shape = -np.sign(z[f, best[f]]) * after.shape(new.feature(f), best[f])
-            part = np.where(new.x[f] == new.x[f], shape, np.nan)
-            # A bend ties in pairs, which round-off would put in some order when it is ranked.
-            yield f, _standard(part).round(9), contrasts.time_weights[best[f]]
-
-
-def _standard(values: Floats) -> Floats:
-    known = values[values == values]
-    return values / known.std() if len(known) and np.ptp(known) else values * np.nan
-
-
-def _list_p_value(parts: Floats, when: Ints, cohort: Adjustment) -> float:
-    """Test the sum of the parts that share a residual, and join those tests by the Cauchy rule.
-
-    A missing value counts as its feature's average, and a row with nothing but gaps is left out.
+    The `leads` map each one's position to its pattern.
     """
-    known, tests = parts == parts, []
-    centred = parts - np.nansum(parts, axis=1)[:, None] / np.maximum(known.sum(axis=1), 1)[:, None]
-    for residual in np.unique(when):
-        own = known & (when == residual)[:, None]
-        index = np.where(own.any(axis=0), np.where(own, centred, 0.0).sum(axis=0), np.nan)
-        tests.append(
-            [one_sided_p_value(index.round(12), *cohort[:2], residual), own.any(axis=1).sum()]
+    screening = store.screening
+    wanted = np.array(list(leads)) if leads else screening.kept()
+    trends_of(screening, "replicate()")  # refuses a screen that has none
+
+    # 1. Read the new rows.
+    cohort, kept, absent = _read_new_cohort(screening, newdata, y, design, wanted)
+    first = _Sample(Adjustment.of(screening), store.block(kept))
+    new = _Sample(first.adjustment.on(cohort.response, cohort.given), cohort.features)
+    warn_of_old_rows(screening.response, first.features.x, cohort.response, new.features.x)
+    new_names = getattr(newdata, "var_names", getattr(newdata, "columns", ()))
+    warn_of_repeated_names(screening.names(kept), screening.catalogue.names, new_names)
+
+    # 2. Fit the features in both cohorts, in the first cohort's units.
+    units = units_of(screening, kept, first.features)
+    x = measured(new.features, units, cohort.response)
+    comparisons = []
+    for scale in Scale.all_of(screening.response):
+        before = estimate(store, kept, first.model(scale, jointly=bool(leads)))
+        after = new.model(scale, jointly=bool(leads)).slopes(x)
+        combined = _combined(before.seen, after)
+        comparisons.append(Comparison(scale, before.seen, before.expected[0], after, combined))
+    main = comparisons[-1]  # of a yes/no outcome's shifts and odds ratios, the latter
+
+    # 3. Test each trend by its slope, and any other feature for the shape that was found.
+    p_values = _one_sided_slopes(main)
+    risks = x * _sign_of_risk(main.scale) * np.sign(main.first.value)[:, None]
+    time_weights = np.full(len(kept), OVERALL)
+    patterns = [leads[at] for at in kept.tolist()] if leads else patterns_of(store, kept)
+    other_risks = _risks_of_factors(first, new) | _risks_of_curves(first, new, patterns)
+    for f, risk in other_risks.items():
+        risks[f] = risk.values
+        time_weights[f] = risk.time_weight
+        p_values[f] = one_sided_p_value(risks[f], cohort.response, cohort.given, risk.time_weight)
+
+    features = TestedFeatures(
+        names=screening.names(kept),
+        ranks=screening.ranks()[kept],
+        p_values=p_values,
+        notes=notes(patterns, main.new, main.scale),
+        units=[unit.label for unit in units],
+    )
+    return Replicated(
+        table=replication_table(features, comparisons),
+        p_value=_list_p_value(risks, time_weights, cohort),
+        absent=absent,
+        response=cohort.response,
+        scale=main.scale,
+    )
+
+
+def _read_new_cohort(
+    screening: Screening, newdata: UserData, y: UserData, design: dict[str, UserData], wanted: Ints
+) -> tuple[Cohort, Ints, list[Hashable]]:
+    """Read those of the `wanted` features that have values in the new rows.
+
+    Returns the cohort, the positions of the features that it holds, and the names of the others.
+    """
+    has_column = ~screening.reader.absent(newdata, wanted)
+    cohort = new_cohort(screening, newdata, y, design, wanted[has_column])
+    has_values = cohort.features.present > 0
+    is_usable = has_column.copy()
+    is_usable[has_column] = has_values
+
+    kept = wanted[is_usable]
+    absent = screening.names(wanted[~is_usable]).tolist()
+    if not len(kept):
+        examples = f", such as {listing(absent, 3)}" if absent else ""
+        raise ScreenError(
+            f"The new data has none of the {counted(len(absent), 'kept feature')}{examples}. Give "
+            "its columns the names that the screen used, or keep more features."
         )
-    p_values, weights = np.reshape([each for each in tests if each[0] == each[0]], (-1, 2)).T
-    if len(p_values) < 2:
-        return float(p_values[0]) if len(p_values) else np.nan
-    return float(10.0 ** -cauchy_mean(p_values[None], weights[None] / weights.sum())[0])
+    warn_of_absent(absent, len(kept))
+    features = cohort.features.take(np.flatnonzero(has_values))
+    return cohort._replace(features=features), kept, absent
 
 
 def _combined(first: Slopes, second: Slopes) -> Slopes:
-    """Weigh each by its precision, where both are known."""
-    values, errors = np.array([first[:2], second[:2]]).swapaxes(0, 1)
-    return meta_analysis(values + 0 * values[::-1], errors + 0 * errors[::-1], False).slopes
+    """Weigh two cohorts' slopes by their precision. A feature needs both to have a result."""
+    values = np.array([first.value, second.value])
+    errors = np.array([first.error, second.error])
+    in_both = np.isfinite(values + errors).all(axis=0)
+    return meta_analysis(np.where(in_both, values, np.nan), errors, random=False).slopes
+
+
+def _sign_of_risk(scale: Scale) -> int:
+    """Give 1 if a positive slope means a short life, and -1 if it means a large response."""
+    return 1 if scale == HAZARD else -1
+
+
+def _one_sided_slopes(comparison: Comparison) -> Floats:
+    """Turn the new slopes' p-values into one-sided ones, in the direction first found."""
+    agreement = np.sign(comparison.first.value) * comparison.new.value
+    half = comparison.new.p_value / 2
+    p_values = np.where(agreement > 0, half, 1 - half)
+    p_values[np.isnan(agreement)] = np.nan
+    return p_values
+
+
+def one_sided_p_value(
+    risk: Floats, response: Response, given: Block | None, time_weight: int = OVERALL
+) -> float:
+    """Test whether a higher `risk` goes with a shorter life, beyond what is given.
+
+    It is the score test of a trend, under one of that test's time weights.
+    """
+    present = np.count_nonzero(~np.isnan(risk))
+    block = Block(risk[None], categorical=np.zeros(1, bool), present=np.array([present]))
+    test = ScoreTest(response, given)
+    z = test(block).z[0, test.contrasts.find("trend", time_weight)]
+    return float(ndtr(float(z)))  # z is positive for a longer life
+
+
+def _risks_of_factors(first: _Sample, new: _Sample) -> dict[int, _Risk]:
+    """Score each factor of over two levels by the effects that they had in the first cohort."""
+    scale = Scale.of(first.adjustment.response)
+    risks = {}
+    for f in np.flatnonzero(has_many_levels(first.features)).tolist():
+        codes = first.features.x[f]
+        levels = np.unique(codes[~np.isnan(codes)])
+        against_first_level = indicators(codes)[1:]
+        fit = SlopeModel(first.adjustment, scale).fit(against_first_level[None])
+        effects = np.nan_to_num(fit.coefficients[0])
+        effects = effects.clip(-LARGEST_LEVEL_EFFECT, LARGEST_LEVEL_EFFECT)
+        risk_of_level = _sign_of_risk(scale) * np.concatenate([[0.0], effects])
+
+        is_level = new.features.x[f] == levels[:, None]  # (levels, n)
+        values = np.where(is_level.any(axis=0), risk_of_level @ is_level, np.nan)
+        risks[f] = _Risk(_per_deviation(values), OVERALL)
+    return risks
+
+
+def _risks_of_curves(first: _Sample, new: _Sample, patterns: Sequence[str]) -> dict[int, _Risk]:
+    """Score each numeric feature that is no plain trend by the contrast that found it."""
+    risks: dict[int, _Risk] = {}
+    if not first.adjustment.curved:  # the screen looked for straight lines alone
+        return risks
+    is_factor = has_many_levels(first.features) | has_many_levels(new.features)
+    is_curve = ~np.isin(patterns, TRENDS) & ~is_factor
+
+    # If the new rows are too few for the covariates' curves, the slopes' tests stand.
+    with suppress(ScreenError):
+        first_test = ScoreTest(first.adjustment.response, first.adjustment.given)
+        new_test = ScoreTest(new.adjustment.response, new.adjustment.given)
+        z = first_test(first.features).z
+        best = strongest(first_test.contrasts, z)
+        for f in np.flatnonzero(is_curve).tolist():
+            contrast = best[f]
+            # A positive z means a longer life, and so a lower risk.
+            values = -np.sign(z[f, contrast]) * new_test.shape(new.features.feature(f), contrast)
+            values = np.where(np.isnan(new.features.x[f]), np.nan, values)
+            values = _per_deviation(values).round(SHAPE_DECIMALS)
+            risks[f] = _Risk(values, first_test.contrasts.time_weights[contrast])
+    return risks
+
+
+def _per_deviation(values: Floats) -> Floats:
+    """Divide by the standard deviation. Values that do not vary all become missing."""
+    known = values[~np.isnan(values)]
+    if len(known) == 0 or np.ptp(known) == 0:
+        return np.full(values.shape, np.nan)
+    return values / known.std()
+
+
+def _list_p_value(risks: Floats, time_weights: Ints, cohort: Cohort) -> float:
+    """Test the list as a whole, from its features' (b, n) risks on the new rows.
+
+    The risks that share a time weight are added up into an index, which is tested. Those tests are
+    joined with weights in proportion to their numbers of features. A missing value counts as its
+    feature's average, and a row that lacks all of an index's features is left out of its test.
+    """
+    is_known = ~np.isnan(risks)
+    means = np.nansum(risks, axis=1) / np.maximum(is_known.sum(axis=1), 1)
+    centred = risks - means[:, None]
+
+    p_values = []
+    n_features = []
+    for time_weight in np.unique(time_weights):
+        counts = is_known & (time_weights == time_weight)[:, None]
+        index = np.where(counts, centred, 0.0).sum(axis=0).round(INDEX_DECIMALS)
+        index[~counts.any(axis=0)] = np.nan
+        p_values.append(one_sided_p_value(index, cohort.response, cohort.given, time_weight))
+        n_features.append(np.count_nonzero(counts.any(axis=1)))
+    return joined_p_value(np.array(p_values), weights=np.array(n_features, float))

@@ -1,38 +1,112 @@
-"""The object that `pool` returns."""
+"""`pool`, which joins the screens of several cohorts, and the object that it returns."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from os import PathLike
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
 from qascreen.core.response import usual_size
-from qascreen.errors import ScreenError, counted, held_warnings, listing, quoted, warn
+from qascreen.errors import ScreenError, counted, held_warnings, listing, quoted, warn, warn_of
 from qascreen.inference.estimates.table import evident
+from qascreen.inference.new_rows import warn_of_repeated_names
+from qascreen.inference.pooling.cohort_analysis import CohortAnalysis
 from qascreen.inference.pooling.cohort_summary import CohortSummary
-from qascreen.inference.pooling.estimates import PooledEstimates
-from qascreen.inference.pooling.members import Members, lined_up
-from qascreen.inference.pooling.mismatches import mirrored_features, mismatch_notices
-from qascreen.inference.pooling.replication import (
-    left_out_in_turn,
-    replicated_in,
-    screened_alike,
-    warn_of_absent,
+from qascreen.inference.pooling.estimates import Grouping, PooledEstimates
+from qascreen.inference.pooling.members import (
+    Contribution,
+    Members,
+    first_analysis,
+    lined_up,
+    total_subjects,
 )
+from qascreen.inference.pooling.mismatches import mirrored_features, mismatch_notices
+from qascreen.inference.pooling.pooled_tests import pooled_tests
+from qascreen.inference.pooling.replication import left_out_in_turn, replicated_in
+from qascreen.inference.pooling.rescreening import screened_alike
+from qascreen.inference.replication import warn_of_absent
+from qascreen.inputs.dataset import UserData
 from qascreen.present.printing import Summary
 from qascreen.present.summary import FALSE_DISCOVERY, Q_VALUE, finding, pattern_notes, relation_to
 from qascreen.results.replication import Replication
 from qascreen.results.screen import ScreenResult
 from qascreen.results.tabled import P_VALUE_PLOTS, Tabled
-from qascreen.run.store import ColumnStore
+from qascreen.run.protocol import Fact
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from qascreen.present.reports.page import Report
 
-COLUMNS = ["feature", "cohorts", "n", "events", "z", "p_value", "q_value", "heterogeneity_p_value"]
-COLUMNS += ["pattern", "rank", "selected", "p_weighted"]
+TEST_COLUMNS = ["z", "p_value", "q_value", "heterogeneity_p_value", "pattern"]
+COLUMNS = ["feature", "cohorts", "n", "events", *TEST_COLUMNS, "rank", "selected", "p_weighted"]
+SUMMARY_COLUMNS = ["rank", "feature", "cohorts", *TEST_COLUMNS]
+FOREST_FEATURES = 5  # that a forest plot draws, unless some are named
+
+Screened = ScreenResult | CohortSummary  # what may stand for a cohort
+
+
+def pool(results: Mapping[Hashable, Screened] | Sequence[Screened]) -> "Pooled":
+    """Join the screens of several cohorts, which may be from other platforms and hospitals.
+
+    The answer is that of one analysis of all the patients, stratified by cohort, but no patient's
+    data is needed. Each contrast's score and variance are added over the cohorts, so a U or an
+    early effect adds up as a trend does. A feature that some cohorts lack is pooled over the rest.
+    A notice says if the cohorts seem to share patients, or differ in their codes, covariates or
+    outcome.
+
+    Parameters
+    ----------
+    results : mapping from a cohort's name to its result, or sequence of results
+        Each from ``tau="all"`` on the same kind of outcome: as it is, unpickled, or as
+        `ScreenResult.without_patients` left it.
+
+    Returns
+    -------
+    Pooled
+
+    Examples
+    --------
+    >>> import qascreen as qa
+    >>> cohorts = [qa.simulate.example("hazards", p=50, seed=seed).data for seed in (0, 1)]
+    >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
+    >>> sorted(pooled.predict_set(size=4))
+    ['x1', 'x2', 'x3', 'x4']
+    """
+    if isinstance(results, list | tuple):
+        results = {f"cohort {number}": result for number, result in enumerate(results, 1)}
+    if not isinstance(results, Mapping) or len(results) < 2:
+        raise ScreenError(
+            "pool takes two results or more, as in pool({'Oslo': fit, 'Duke': other})."
+        )
+
+    # The notices are collected before they are given, since the summary repeats them.
+    with held_warnings() as notices:
+        cohorts = {name: _contribution(name, result) for name, result in results.items()}
+        members, names = lined_up(cohorts)
+        warn_of_repeated_names(names, names)
+    notices.extend(mismatch_notices(members, names))
+    warn_of(notices)
+
+    tests = pooled_tests(members, names)
+    return Pooled(members, tests.table, tests.learnt_weights, tuple(notices))
+
+
+def _contribution(name: Hashable, result: object) -> Contribution:
+    """Check what a user passed for one cohort, and summarise it if it is a whole result."""
+    if isinstance(result, CohortSummary):
+        return Contribution(result, store=None)
+    if not isinstance(result, ScreenResult):
+        raise ScreenError(
+            f"{quoted(name)} is a {type(result).__name__}. pool takes what screen returns."
+        )
+    try:
+        return Contribution(CohortSummary.of(result._store), result._store)
+    except ScreenError as error:
+        raise ScreenError(f"{quoted(name)} cannot be pooled. {error}") from None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,25 +125,19 @@ class Pooled(Tabled):
     """
 
     _members: Members
-    _table: pd.DataFrame  # best first, indexed as the members list the features
-    _lesson: str
-    _notices: tuple[str, ...] = ()
+    _table: pd.DataFrame  # best first. Its index is each feature's number among the pooled features
+    _learnt_weights: str | None  # in words, if the q-values learnt any from the features
+    _notices: tuple[str, ...]
 
-    def __getstate__(self) -> dict[str, Any]:
-        table = self._tests
-        kept = table.index[(table["q_value"] <= FALSE_DISCOVERY) | table["selected"]].to_numpy()
-        members = {
-            name: m._replace(summary=m.with_ratios(kept), store=None)
-            for name, m in self._members.items()
-        }
+    def __getstate__(self) -> dict[str, object]:
+        """Fit the ratios that a reader is likely to want, and leave the patients' data behind."""
+        tests = self._tests
+        is_wanted = (tests["q_value"] <= FALSE_DISCOVERY) | tests["selected"]
+        wanted = tests.index[is_wanted].to_numpy()
+        members = {}
+        for name, member in self._members.items():
+            members[name] = member._replace(summary=member.with_ratios(wanted), store=None)
         return vars(self) | {"_members": members}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "p_weighted" not in self._table:  # format 4 kept only the q-values of learnt weights
-            learnt = self._lesson.startswith("the evidence")
-            self._table["p_weighted"] = np.nan if learnt else self._table["p_value"]
-            self._table["utility"] = -np.log10(self._table["p_value"].clip(1e-300))
 
     def __repr__(self) -> str:
         features = counted(len(self._table), "feature")
@@ -109,7 +177,7 @@ class Pooled(Tabled):
         features: Hashable | Sequence[Hashable] | None = None,
         *,
         model: str = "fixed",
-        by: Any = None,
+        by: "Grouping | None" = None,
     ) -> pd.DataFrame:
         """Pool the cohorts' hazard ratios, odds ratios or shifts.
 
@@ -146,10 +214,14 @@ class Pooled(Tabled):
         >>> int(pooled.estimates("x1", by="cohort")["weight"].sum().round())
         100
         """
-        found = self._estimates(features, model)
-        return found.overall() if by is None else found.by(by)
+        estimates = self._estimates(features, model)
+        if by is None:
+            return estimates.overall()
+        return estimates.by(by)
 
-    def replicate(self, newdata: Any = None, y: Any = None, **design: Any) -> Replication:
+    def replicate(
+        self, newdata: UserData = None, y: UserData = None, **design: UserData
+    ) -> Replication:
         """Test the kept features in a new cohort, or leave each cohort out in turn.
 
         Each feature is tested by the contrast that found it, in the direction first found. The
@@ -176,25 +248,22 @@ class Pooled(Tabled):
         >>> bool((pooled.replicate().p_value < 0.05).all())
         True
         """
-        screened = isinstance(newdata, ScreenResult | CohortSummary)
-        if (newdata is None or screened) and (y is not None or design):
+        has_rows = newdata is not None and not isinstance(newdata, Screened)
+        if not has_rows and (y is not None or design):
             raise ScreenError("y and the design would be ignored: they describe new data's rows.")
         if newdata is None:
             return Replication(left_out_in_turn(self._members, self._names))
-        if not screened:
+        if has_rows:
             store = screened_alike(self._members, self.predict_set(), newdata, y, design)
             newdata = ScreenResult(store.screening, store)
-        cohorts = {name: (m.summary, m.store) for name, m in self._members.items()}
-        new = next(
-            name for k in range(len(cohorts) + 1) if (name := "new" + "*" * k) not in cohorts
-        )
-        with held_warnings() as notices:
-            members, names = lined_up(cohorts | {new: as_cohort(new, newdata)})
-        for notice in (*notices, *mismatch_notices(members, names)):
-            if notice not in self._notices:
-                warn(notice)
-        warn_of_absent(found := replicated_in(members, names, new))
-        return Replication(found)
+
+        new_name = "new"
+        while new_name in self._members:
+            new_name += "*"
+        members, names = self._joined_by(new_name, newdata)
+        replicated = replicated_in(members, names, new_name)
+        warn_of_absent(replicated.absent, len(replicated.table))
+        return Replication(replicated)
 
     def summary(self, top: int = 10) -> Summary:
         """Describe the pool and list its best features.
@@ -216,34 +285,35 @@ class Pooled(Tabled):
         >>> pooled.summary().answer.partition(",")[0]
         '5 of 50 features are associated with survival over the 2 cohorts'
         """
-        table, passing = self.to_frame(), len(self.predict_set(fdr=FALSE_DISCOVERY))
-        cohorts = {name: member.summary for name, member in self._members.items()}
-        everywhere, kept = (table["cohorts"] == len(cohorts)).sum(), table["selected"].sum()
-        learnt = self._lesson.startswith("the evidence")
-        facts = [
-            ("Outcome", self._first.kind),
-            *((f"Cohort {name}".replace("Cohort cohort", "Cohort"), _described(own))
-              for name, own in cohorts.items()),
-            ("Features", f"{len(table):,}; {everywhere:,} in every cohort"),
-            ("Discoveries", f"{passing:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"),
-            ("Kept set", f"{kept:,} kept (top n / log n), whatever their p-values"),
-            *[("Effects", self._lesson)] * bool(passing and learnt),
-            *(("Notice", notice) for notice in self._notices),
-        ]  # fmt: skip
-        rows = table[["rank", *COLUMNS[:2], *COLUMNS[4:9]]][: checks.whole_number("top", top, 0)]
-        first, rows = self._first, rows.assign(pattern=evident(rows["pattern"], rows["q_value"]))
-        notes = [*pattern_notes(rows["pattern"], first.survival, first.interaction), Q_VALUE]
-        notes += ["heterogeneity: the p-value of the trend's being the same in all cohorts."]
-        notes += ["For the sizes of the effects, see estimates()."]
-        relation = relation_to(first.survival, "the outcome", "the exposure" * first.interaction)
-        relation += f" over the {len(cohorts)} cohorts"
-        answer = finding(
-            passing, len(table), "feature", relation, FALSE_DISCOVERY, str(table["feature"][0])
-        )
-        headings = {"heterogeneity_p_value": "heterogeneity p_value"}
-        return Summary("Pooled screening", facts, rows, "\n".join(notes), answer, headings)
+        top = checks.whole_number("top", top, 0)
+        table = self.to_frame()
+        discoveries = len(self.predict_set(fdr=FALSE_DISCOVERY))
+        survival = self._analysis.outcome.survival
+        interaction = self._analysis.interaction
 
-    def report(self, path: Any = None) -> "Report":
+        rows = table[SUMMARY_COLUMNS].head(top)
+        rows = rows.assign(pattern=evident(rows["pattern"], rows["q_value"]))
+        notes = [
+            *pattern_notes(rows["pattern"], survival, interaction),
+            Q_VALUE,
+            "heterogeneity: the p-value of the trend's being the same in all cohorts.",
+            "For the sizes of the effects, see estimates().",
+        ]
+
+        exposure = "the exposure" if interaction else ""
+        relation = relation_to(survival, "the outcome", exposure)
+        relation += f" over the {len(self._members)} cohorts"
+        best = str(table["feature"].iloc[0])
+        return Summary(
+            title="Pooled screening",
+            facts=self._facts(table, discoveries),
+            table=rows,
+            note="\n".join(notes),
+            answer=finding(discoveries, len(table), "feature", relation, FALSE_DISCOVERY, best),
+            headings={"heterogeneity_p_value": "heterogeneity p_value"},
+        )
+
+    def report(self, path: str | PathLike[str] | None = None) -> "Report":
         """Write the findings as one HTML file, with a methods paragraph.
 
         Parameters
@@ -264,19 +334,21 @@ class Pooled(Tabled):
         >>> pooled.report().methods.partition(" (")[0]
         'We pooled the screens of 50 features in 2 cohorts'
         """
-        from qascreen.present.reports.several import pooled_report
+        from qascreen.present.reports.several import PoolFacts, pooled_report
 
-        return pooled_report(self, path)
+        cohorts = {name: member.summary.analysis for name, member in self._members.items()}
+        facts = PoolFacts(cohorts, weights_learnt=self._learnt_weights is not None)
+        return pooled_report(self, facts, path)
 
     def plot(
         self,
         kind: str = "forest",
-        ax: Any = None,
+        ax: "Axes | None" = None,
         *,
-        features: Any = None,
+        features: Hashable | Sequence[Hashable] | None = None,
         model: str = "fixed",
-        by: Any = None,
-    ) -> Any:
+        by: "Grouping | None" = None,
+    ) -> "Axes":
         """Draw the pool.
 
         Parameters
@@ -303,53 +375,92 @@ class Pooled(Tabled):
         from qascreen.present.plots.forest import plot_cohorts
         from qascreen.present.plots.p_values import trend_label
 
-        if checks.choice("kind", kind, ["forest", *P_VALUE_PLOTS]) in P_VALUE_PLOTS:
+        checks.choice("kind", kind, ["forest", *P_VALUE_PLOTS])
+        if kind in P_VALUE_PLOTS:
             if model != "fixed" or by is not None:
                 raise ScreenError(f"kind={kind!r} would ignore model and by. Use kind='forest'.")
-            label = trend_label(self._first.survival, self._first.interaction)
-            return self._plot_p_values(kind, ax, features, label)
-        found = self._estimates(self.ranking[:5] if features is None else features, model)
-        parts = found.by("cohort" if by is None else by)
-        return plot_cohorts(ax, found.overall(), parts, found.scale, model)
+            z_label = trend_label(self._analysis.outcome.survival, self._analysis.interaction)
+            return self._plot_p_values(kind, ax, features, z_label)
+
+        if features is None:
+            features = self.ranking[:FOREST_FEATURES]
+        estimates = self._estimates(features, model)
+        by_group = estimates.by("cohort" if by is None else by)
+        return plot_cohorts(ax, estimates.overall(), by_group, estimates.scale, model)
 
     @property
-    def _first(self) -> CohortSummary:
-        return next(iter(self._members.values())).summary
+    def _analysis(self) -> CohortAnalysis:
+        """The first cohort's analysis, whose kind of outcome is that of them all."""
+        return first_analysis(self._members)
 
     @property
     def _names(self) -> pd.Index:
+        """The names of the pooled features, in the order in which the members hold them."""
         return pd.Index(self._table["feature"].sort_index(), tupleize_cols=False)
 
     @property
     def _tests(self) -> pd.DataFrame:
-        size = usual_size(sum(member.summary.n for member in self._members.values()))
         ranks = np.arange(1, len(self._table) + 1)
+        size = usual_size(total_subjects(self._members))
         return self._table.assign(rank=ranks, selected=ranks <= size, label=self._table["feature"])
 
-    def _estimates(self, features: Any, model: str) -> PooledEstimates:
-        random = checks.choice("model", model, ["fixed", "random"]) == "random"
-        table, named = (
-            self._tests,
-            self.predict_set() if features is None else self._named(features),
-        )
-        rows = pd.Index(table["feature"], tupleize_cols=False).get_indexer(named)
-        return PooledEstimates(self._members, table, rows, random)
+    def _estimates(
+        self, features: Hashable | Sequence[Hashable] | None, model: str
+    ) -> PooledEstimates:
+        """Pool the ratios of the features that a user names, or else of the kept set."""
+        checks.choice("model", model, ["fixed", "random"])
+        names = self.predict_set() if features is None else self._named(features)
+        tests = self._tests
+        rows = pd.Index(tests["feature"], tupleize_cols=False).get_indexer(names)
+        return PooledEstimates(self._members, tests, rows, random=model == "random")
+
+    def _joined_by(self, name: Hashable, result: Screened) -> tuple[Members, pd.Index]:
+        """Line one more cohort up with these, and give any notices that the pool did not."""
+        cohorts = {}
+        for cohort, member in self._members.items():
+            cohorts[cohort] = Contribution(member.summary, member.store)
+        with held_warnings() as notices:
+            cohorts[name] = _contribution(name, result)
+            members, names = lined_up(cohorts)
+        notices.extend(mismatch_notices(members, names))
+        for notice in notices:
+            if notice not in self._notices:
+                warn(notice)
+        return members, names
+
+    def _facts(self, table: pd.DataFrame, discoveries: int) -> list[Fact]:
+        """Write the lines that stand above the summary's table."""
+        facts = [("Outcome", self._analysis.kind_in_words)]
+        for name, member in self._members.items():
+            facts.append((_cohort_label(name), _cohort_in_words(member.summary.analysis)))
+
+        in_every_cohort = (table["cohorts"] == len(self._members)).sum()
+        kept = table["selected"].sum()
+        facts += [
+            ("Features", f"{len(table):,}; {in_every_cohort:,} in every cohort"),
+            ("Discoveries", f"{discoveries:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"),
+            ("Kept set", f"{kept:,} kept (top n / log n), whatever their p-values"),
+        ]
+        if discoveries and self._learnt_weights is not None:
+            facts.append(("Effects", self._learnt_weights))
+        facts += [("Notice", notice) for notice in self._notices]
+        return facts
 
 
-def as_cohort(name: Hashable, result: Any) -> tuple[CohortSummary, ColumnStore | None]:
-    """Take what a user passed for one cohort."""
-    if isinstance(result, CohortSummary):
-        return result, None
-    if not isinstance(result, ScreenResult):
-        raise ScreenError(
-            f"{quoted(name)} is a {type(result).__name__}. pool takes what screen returns."
-        )
-    try:
-        return CohortSummary.of(result._store), result._store
-    except ScreenError as error:
-        raise ScreenError(f"{quoted(name)} cannot be pooled. {error}") from None
+def _cohort_label(name: Hashable) -> str:
+    """Write "Cohort Oslo", but "Cohort 1" for a name such as "cohort 1"."""
+    text = str(name)
+    if text.startswith("cohort"):
+        return "Cohort" + text.removeprefix("cohort")
+    return f"Cohort {text}"
 
 
-def _described(cohort: CohortSummary) -> str:
-    events = f", {cohort.events:,} events" * (cohort.events < cohort.n)
-    return f"n = {cohort.n:,}{events}" + (f"; {cohort.question}" if cohort.question else "")
+def _cohort_in_words(analysis: CohortAnalysis) -> str:
+    """Give a cohort's numbers and, if it is known, its call."""
+    outcome = analysis.outcome
+    text = f"n = {outcome.subjects:,}"
+    if outcome.events < outcome.subjects:
+        text += f", {outcome.events:,} events"
+    if analysis.model is not None:
+        text += f"; {analysis.model}"
+    return text

@@ -1,18 +1,25 @@
-"""The object that `ScreenResult.replicate` returns."""
+"""The object that `replicate` returns, for a screen, its signals or a pool."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
 from qascreen.errors import counted, listing
+from qascreen.inference.estimates.slopes import Scale
 from qascreen.inference.replication import Replicated
 from qascreen.present.printing import Summary, p_text, response_facts
 from qascreen.present.summary import FALSE_DISCOVERY
+from qascreen.run.protocol import Fact
 from qascreen.storage import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SIGNIFICANCE = 0.05  # the one-sided p-value below which a list is said to replicate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,16 +39,17 @@ class Replication(Stored):
     _found: Replicated
 
     def __repr__(self) -> str:
+        p_value = self.p_value
+        if isinstance(p_value, pd.Series):
+            return f"<Replication: {counted(len(p_value), 'cohort')}, each left out in turn>"
         features = counted(len(self._found.table), "feature")
-        if self._in_turn:
-            return f"<Replication: {counted(len(self.p_value), 'cohort')}, each left out in turn>"
-        return f"<Replication: {features}; for the list, p {p_text(self.p_value, '= ')}>"
+        return f"<Replication: {features}; for the list, p {p_text(p_value, '= ')}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
     @property
-    def p_value(self) -> Any:
+    def p_value(self) -> float | pd.Series:
         """The one-sided p-value of the list as a whole, which holds when features move together.
 
         It tests the sum of their normal scores in the new rows, each signed as first found. After a
@@ -99,51 +107,11 @@ class Replication(Stored):
         'The list replicates in the new cohort'
         """
         checks.whole_number("top", top, 0)
-        if self._in_turn:
-            return self._summary_of_turns()
-        table, _, absent, response, scale, (subjects, events) = self._found
-        shown = [scale.name, f"expected_{scale.short}", f"new_{scale.short}"]
-        first, expected, new = (np.log(table[c]) if scale.is_ratio else table[c] for c in shown)
-        sign = np.sign(first).where(new.notna())
-        sizes = ", ".join(
-            f"{(sign * each).mean():.2f} {name}"
-            for each, name in ((first, "first"), (expected, "corrected"), (new, "new"))
-        )
-        passing = (table["q_value"] <= FALSE_DISCOVERY).sum()
-        facts = [
-            *(response_facts(response) if response else [("Rows", f"n = {subjects:,}")]),
-            *[("Events", f"{events:,}")] * (events < subjects),
-            (
-                "Features",
-                f"{sign.count():,} tested; {len(absent):,} absent {listing(absent)}".strip(),
-            ),
-            ("The list", f"p {p_text(self.p_value, '= ')}, one-sided"),
-            (
-                "Same direction",
-                (
-                    f"{(sign * new > 0).sum():,}; {passing:,} at a {FALSE_DISCOVERY:.0%} false "
-                    "discovery rate"
-                ),
-            ),
-            ("Mean log ratio" if scale.is_ratio else "Mean shift", sizes),
-        ]
-        rows = table[["feature", *shown, "p_value", "q_value"]][:top]
-        units = table["unit"].unique() if "unit" in table else []
-        unit = units[0] if len(units) == 1 else "in the unit that to_frame() gives"
-        note = (
-            f"first, new: the {scale.words} in the screen and in the new cohort, {unit}.\n"
-            "corrected: the first, corrected for selection.\n"
-            "p_value: from the new cohort alone, one-sided in the direction of the first."
-        )
-        verdict = "replicates" if self.p_value < 0.05 else "does not replicate"
-        answer = (
-            f"The list {verdict} in the new cohort (p {p_text(self.p_value, '= ')}), and "
-            f"{passing:,} of its {counted(len(table), 'feature')} replicate singly."
-        )
-        headings = dict(zip(shown, ["first", "corrected", "new"], strict=True))
-        return Summary("Replication", facts, rows, note, answer, headings)
+        if self._found.in_turn:
+            return _summary_of_turns(self._found)
+        return _summary_of_one_cohort(self._found, top)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes | np.ndarray":
         """Draw each feature's effect in the new cohort against that in the first.
 
         Parameters
@@ -165,31 +133,113 @@ class Replication(Stored):
         """
         from qascreen.present.plots.replication import plot_replication, plot_turns
 
-        return (plot_turns if self._in_turn else plot_replication)(self._found, ax)
+        if self._found.in_turn:
+            return plot_turns(self._found, ax)
+        return plot_replication(self._found, ax)
 
-    @property
-    def _in_turn(self) -> bool:
-        return "left_out" in self._found.table
 
-    def _summary_of_turns(self) -> Summary:
-        table, p_values, scale = self._found.table, self.p_value, self._found.scale
-        first, new = (table[c] - scale.is_ratio for c in (scale.name, f"new_{scale.short}"))
-        counts = pd.DataFrame({
-            "tested": table["p_value"].notna(),
-            "same direction": first * new > 0,
-            "replicated": table["q_value"] <= FALSE_DISCOVERY,
-        }).groupby(table["left_out"], sort=False).sum()  # fmt: skip
-        counts = counts.reindex(p_values.index, fill_value=0)
-        rows = counts.assign(p_value=p_values).rename(index=str).reset_index()
-        held = f"The list holds at p < 0.05 in {(p_values < 0.05).sum()} of {len(rows)} cohorts."
-        note = (
-            f"replicated: features with q_value <= {FALSE_DISCOVERY:g} in the cohort left out.\n"
-            "p_value: of the list as a whole, one-sided."
-        )
-        return Summary(
-            "Replication, leaving each cohort out",
-            [("Test", "each cohort tests the kept set of a pool of all the others")],
-            rows,
-            note,
-            held,
-        )
+def _effect_headings(scale: Scale) -> dict[str, str]:
+    """Map the table's three columns of effects to the words that a summary has for them."""
+    return {
+        scale.name: "first",
+        f"expected_{scale.short}": "corrected",
+        f"new_{scale.short}": "new",
+    }
+
+
+def _slopes(found: Replicated) -> pd.DataFrame:
+    """Give the first, the corrected and the new effects, on a scale where 0 is no effect."""
+    headings = _effect_headings(found.scale)
+    effects = found.table[list(headings)].rename(columns=headings)
+    if not found.scale.is_ratio:
+        return effects
+    with np.errstate(divide="ignore"):  # a ratio may have underflowed to 0
+        return np.log(effects)
+
+
+def _summary_of_one_cohort(found: Replicated, top: int) -> Summary:
+    """Say how the list fared, and give a row for each of its `top` features."""
+    table = found.table
+    scale = found.scale
+    p_value = f"p {p_text(found.p_value, '= ')}"
+    replicating = (table["q_value"] <= FALSE_DISCOVERY).sum()
+
+    # Every effect is signed so that it is positive in the direction first found.
+    slopes = _slopes(found)
+    direction = np.sign(slopes["first"]).where(slopes["new"].notna())
+    signed = slopes.mul(direction, axis=0)
+    agreeing = (signed["new"] > 0).sum()
+    means = ", ".join(f"{values.mean():.2f} {heading}" for heading, values in signed.items())
+
+    features = f"{direction.count():,} tested; {len(found.absent):,} absent"
+    if found.absent:
+        features += f" {listing(found.absent)}"
+    rate = f"a {FALSE_DISCOVERY:.0%} false discovery rate"
+    facts = [
+        *_new_cohort_facts(found),
+        ("Features", features),
+        ("The list", f"{p_value}, one-sided"),
+        ("Same direction", f"{agreeing:,}; {replicating:,} at {rate}"),
+        ("Mean log ratio" if scale.is_ratio else "Mean shift", means),
+    ]
+
+    note = (
+        f"first, new: the {scale.words} in the screen and in the new cohort, {_unit(table)}.\n"
+        "corrected: the first, corrected for selection.\n"
+        "p_value: from the new cohort alone, one-sided in the direction of the first."
+    )
+    verdict = "replicates" if found.p_value < SIGNIFICANCE else "does not replicate"
+    answer = (
+        f"The list {verdict} in the new cohort ({p_value}), and "
+        f"{replicating:,} of its {counted(len(table), 'feature')} replicate singly."
+    )
+    headings = _effect_headings(scale)
+    rows = table[["feature", *headings, "p_value", "q_value"]].head(top)
+    return Summary("Replication", facts, rows, note, answer, headings)
+
+
+def _new_cohort_facts(found: Replicated) -> list[Fact]:
+    """Describe the new cohort: in full from its rows, or after a pool by its numbers alone."""
+    if found.response is not None:
+        return list(response_facts(found.response))
+    subjects, events = found.sizes
+    facts = [("Rows", f"n = {subjects:,}")]
+    if events < subjects:
+        facts.append(("Events", f"{events:,}"))
+    return facts
+
+
+def _unit(table: pd.DataFrame) -> str:
+    """Name the unit of the effects, if all share one. The oldest stored tables record none."""
+    if "unit" in table and table["unit"].nunique() == 1:
+        return table["unit"].iloc[0]
+    return "in the unit that to_frame() gives"
+
+
+def _summary_of_turns(found: Replicated) -> Summary:
+    """Give a row for each cohort that was left out."""
+    table = found.table
+    p_values = pd.Series(found.p_value)
+    slopes = _slopes(found)
+    flags = {
+        "tested": table["p_value"].notna(),
+        "same direction": slopes["first"] * slopes["new"] > 0,
+        "replicated": table["q_value"] <= FALSE_DISCOVERY,
+    }
+    counts = pd.DataFrame(flags).groupby(table["left_out"], sort=False).sum()
+    # A cohort that has none of the others' kept features has no row in the table.
+    counts = counts.reindex(p_values.index, fill_value=0)
+    rows = counts.assign(p_value=p_values).rename(index=str).reset_index()
+
+    holding = (p_values < SIGNIFICANCE).sum()
+    note = (
+        f"replicated: features with q_value <= {FALSE_DISCOVERY:g} in the cohort left out.\n"
+        "p_value: of the list as a whole, one-sided."
+    )
+    return Summary(
+        title="Replication, leaving each cohort out",
+        facts=[("Test", "each cohort tests the kept set of a pool of all the others")],
+        table=rows,
+        note=note,
+        answer=f"The list holds at p < {SIGNIFICANCE} in {holding} of {len(rows)} cohorts.",
+    )

@@ -5,56 +5,90 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints, take_from_record
+from qascreen.core.features import Extents
+from qascreen.core.response import Response
 from qascreen.inference.estimates.units import NEARLY_WHOLE
 from qascreen.inference.groups import MOST_VALUES
 from qascreen.run.record import Screening
 
 FEWEST_SUBJECTS = 5  # that must share a label or a value for it to leave the hospital
 OVERSHOOT = 0.1  # by which an imputed dosage may lie outside 0 to 2
+MOST_AT_ENDS = 0.25  # the share of a continuous feature's rows that may tie at its two ends
 
 
 class Coding(NamedTuple):
-    """That of b features. What does not apply, or may not be told, is NaN."""
+    """The coding of b features. Each array is (b,), or (k, b) for the k cohorts of a pool.
+
+    A figure that does not apply, or that too few subjects share, is NaN. A factor has no flag set.
+    """
 
     two_valued: Flags
-    counted: Flags  # it has two or three values, or is near a few whole numbers
-    untied: Flags  # it is not counted, and most rows lie between its least and greatest values
-    low: Floats  # of a counted feature
-    high: Floats
-    share: Floats  # of the rows with the higher of two values
+    discrete: Flags  # it has two or three values, or lies near a few whole numbers
+    continuous: Flags  # it is not discrete, and most rows lie strictly between its ends
+    low: Floats  # the least value of a discrete feature
+    high: Floats  # its greatest
+    share_high: Floats  # the share of the rows that have the higher of two values
     frequency: Floats  # half the mean, of a feature that lies between 0 and 2 as alleles do
-    deviation: Floats  # of such a feature
+    deviation: Floats  # the standard deviation of such a feature
 
     @classmethod
     def of(cls, screening: Screening, positions: Ints) -> "Coding | None":
         """Describe some of a screen's features, unless an older release stored the screen."""
         if screening.census.extents is None:
             return None
-        own, rows = (
-            take_from_record(screening.census.extents, positions),
-            screening.census.present[positions],
-        )
+        extents = take_from_record(screening.census.extents, positions)
+        rows = screening.census.present[positions]
         numeric = ~screening.catalogue.categorical(positions)
-        two_valued = numeric & (own.next_least == own.most)
-        whole = (own.off_whole < NEARLY_WHOLE) & (
-            own.most.round() - own.least.round() < MOST_VALUES
-        )
-        whole &= own.most.round() > own.least.round()
-        counted = two_valued | (numeric & (whole | (own.next_least == own.next_most)))
-        alleles = numeric & like_alleles(own.least, own.most)
-        shared = FEWEST_SUBJECTS * np.bincount(screening.response.subject_numbers).max()
+
+        two_valued = numeric & (extents.next_least == extents.most)
+        three_valued = numeric & (extents.next_least == extents.next_most)
+        discrete = two_valued | three_valued | (numeric & _near_few_whole_numbers(extents))
+        tied_at_ends = extents.at_least + extents.at_most > MOST_AT_ENDS * rows
+        may_be_alleles = numeric & like_alleles(extents.least, extents.most)
+
+        # The extents count rows, and one subject may have several.
+        fewest_rows = FEWEST_SUBJECTS * most_rows_of_a_subject(screening.response)
+        may_tell_low = discrete & (extents.at_least >= fewest_rows)
+        may_tell_high = discrete & (extents.at_most >= fewest_rows)
         return cls(
-            two_valued,
-            counted,
-            numeric & ~counted & ~(own.at_least + own.at_most > rows / 4),
-            np.where(counted & (own.at_least >= shared), own.least, np.nan),
-            np.where(counted & (own.at_most >= shared), own.most, np.nan),
-            np.where(two_valued, own.at_most / rows, np.nan).astype(np.float32),
-            np.where(alleles, own.mean / 2, np.nan),
-            np.where(alleles, own.deviation, np.nan),
+            two_valued=two_valued,
+            discrete=discrete,
+            continuous=numeric & ~discrete & ~tied_at_ends,
+            low=np.where(may_tell_low, extents.least, np.nan),
+            high=np.where(may_tell_high, extents.most, np.nan),
+            share_high=np.where(two_valued, extents.at_most / rows, np.nan).astype(np.float32),
+            frequency=np.where(may_be_alleles, extents.mean / 2, np.nan),
+            deviation=np.where(may_be_alleles, extents.deviation, np.nan),
         )
+
+    @classmethod
+    def unknown(cls, features: int) -> "Coding":
+        """Make the coding of features of which nothing is known."""
+        no = np.zeros(features, bool)
+        missing = np.full(features, np.nan, np.float32)
+        return cls(
+            two_valued=no,
+            discrete=no,
+            continuous=no,
+            low=missing,
+            high=missing,
+            share_high=missing,
+            frequency=missing,
+            deviation=missing,
+        )
+
+
+def _near_few_whole_numbers(extents: Extents) -> Flags:
+    """Flag the small counts, and the dosages that stand for such counts."""
+    span = extents.most.round() - extents.least.round()
+    return (extents.off_whole < NEARLY_WHOLE) & (span > 0) & (span < MOST_VALUES)
 
 
 def like_alleles(least: Floats | float, most: Floats | float) -> Flags:
     """Tell whether values lie where counts of an allele do."""
     return np.logical_and(least >= -OVERSHOOT, most <= 2 + OVERSHOOT)
+
+
+def most_rows_of_a_subject(response: Response) -> int:
+    """Give the most rows that any subject has, which turns a count of rows into a lower bound."""
+    return int(np.bincount(response.subject_numbers).max())

@@ -4,89 +4,159 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints, take_from_record
 from qascreen.core.features import Block
 from qascreen.core.response import Response
-from qascreen.inference.estimates.slopes import SlopeModel, Slopes
+from qascreen.inference.estimates.slopes import SlopeModel
 from qascreen.inference.estimates.units import NEARLY_WHOLE, Unit, measured, units_of
 from qascreen.inference.pooling.coding import FEWEST_SUBJECTS, like_alleles
-from qascreen.inference.pooling.profiles import profiles_of, tested_column
+from qascreen.inference.pooling.profiles import profiles_of, tested_columns
 from qascreen.inputs.outcome.arms import counted_rows
 from qascreen.numerics.grouped import divide_or_zero
 from qascreen.run.record import Screening
 
-PER_ONE, HIGHER = Unit("per 1", 0.0, 1.0), Unit("higher vs lower", 0.0, 1.0)
-AMPLE_EVENTS, AMPLE_OVER_SKEW = 30, 50  # for an estimate to be about normal: events, over skewness²
-PARABOLIC = 200  # events over the kurtosis, from which the likelihood is a parabola far out too
+PER_ONE = Unit("per 1", 0.0, 1.0)
+HIGHER = Unit("higher vs lower", 0.0, 1.0)  # it compares two values, and does not say which
+
+# An estimate is about normal if it has this many events, and this many times the feature's
+# squared skewness.
+AMPLE_EVENTS = 30
+AMPLE_OVER_SKEWNESS = 50
+PARABOLIC_SUPPORT = 200  # from which the log likelihood is a parabola far from its top too
 
 
 class Ratio(NamedTuple):
-    """One feature's slope in one cohort."""
+    """One feature's slope in one cohort: a log hazard ratio, a log odds ratio or a shift."""
 
     value: float
     error: float
-    deviation: float  # of the feature, in its unit
+    deviation: float  # the standard deviation of the feature, in its unit
     unit: Unit
+    # The next five are filled in only where the profile likelihood was traced.
     ample: bool = True  # the events are enough for the value and its error to stand for the fit
-    separated: bool = False
+    separated: bool = False  # only a prior keeps the value finite
     support: float = np.inf  # the events over the feature's kurtosis: for carriers, their own
-    reach: float = np.nan  # with the next, its profile likelihood
+    reach: float = np.nan  # this and the scores are as in `Profiles`
     scores: Floats | None = None
-    per_allele: "Ratio | None" = None  # of a feature that may be a dosage, if that is another
+    # Of a continuous feature between 0 and 2, which other cohorts may hold as counts of an allele.
+    per_allele: "Ratio | None" = None
+
+    def rescaled(self, factor: float) -> "Ratio":
+        """Give the slope for a step `factor` times as long. A negative factor turns it round."""
+        return self._replace(
+            value=factor * self.value,
+            error=abs(factor) * self.error,
+            deviation=float(divide_or_zero(np.asarray(self.deviation), np.abs(factor))),
+            reach=factor * self.reach,
+        )
+
+
+def is_per_normal_score(unit: Unit) -> bool:
+    """Tell whether a unit is a standard deviation of the normal score, and no step in values."""
+    return bool(np.isnan(unit.step))
+
+
+def compares_two_values(unit: Unit) -> bool:
+    """Tell whether a unit is the step from one of a feature's two values to the other."""
+    return not is_per_normal_score(unit) and unit != PER_ONE
 
 
 def cohort_ratios(
     model: SlopeModel, screening: Screening, positions: Ints, block: Block
 ) -> list[Ratio]:
     """Fit some features. No unit tells of a label or a value that few subjects have."""
-    response, pairs = screening.response, []
-    for x, factor, unit in zip(*block[:2], units_of(screening, positions, block), strict=True):
-        pairs.append((unit, HIGHER) if factor else _shareable(unit, x, response))
-    fitted, told = ([*each] for each in zip(*pairs, strict=True))
-    found = _fitted(model, measured(block, fitted, response), told)
-    ends = np.fmin.reduce(block.x, axis=1), np.fmax.reduce(block.x, axis=1)
-    ranked = np.isnan([unit.step for unit in told]) & ~block.categorical
-    if len(dosages := np.flatnonzero(ranked & like_alleles(*ends))):
-        others = _fitted(model, block.x[dosages], [PER_ONE] * len(dosages))
-        for f, other in zip(dosages, others, strict=True):
-            found[f] = found[f]._replace(per_allele=other)
-    return found
+    response = screening.response
+    fitted_units = []
+    told_units = []
+    for f, unit in enumerate(units_of(screening, positions, block)):
+        if block.categorical[f]:
+            # A factor's labels are told apart from its ratio, as far as they may be.
+            fitted_units.append(unit)
+            told_units.append(HIGHER)
+        else:
+            fitted, told = _units_to_fit_and_tell(unit, block.x[f], response)
+            fitted_units.append(fitted)
+            told_units.append(told)
+    ratios = _fitted(model, measured(block, fitted_units, response), told_units)
+
+    # What looks continuous here may be a dosage, which other cohorts count per allele.
+    is_continuous = np.array([is_per_normal_score(unit) for unit in told_units], bool)
+    least = np.fmin.reduce(block.x, axis=1)
+    most = np.fmax.reduce(block.x, axis=1)
+    dosages = np.flatnonzero(is_continuous & like_alleles(least, most))
+    if len(dosages):
+        per_allele = _fitted(model, block.x[dosages], [PER_ONE] * len(dosages))
+        for f, ratio in zip(dosages, per_allele, strict=True):
+            ratios[f] = ratios[f]._replace(per_allele=ratio)
+    return ratios
 
 
-def _shareable(unit: Unit, x: Floats, response: Response) -> tuple[Unit, Unit]:
-    """Give the unit to fit a number in, and the one to tell."""
-    if " vs " not in unit.label:
+def _units_to_fit_and_tell(unit: Unit, x: Floats, response: Response) -> tuple[Unit, Unit]:
+    """Give the unit in which to fit a numeric feature, and one that hides any rare value of it."""
+    if not compares_two_values(unit):
         return unit, unit
-    values = np.array([np.nanmin(x), np.nanmax(x)])
-    if response.count_subjects(x == values[:, None]).min() >= FEWEST_SUBJECTS:
+    low = np.nanmin(x)
+    high = np.nanmax(x)
+    subjects = response.count_subjects(np.array([x == low, x == high]))
+    if subjects.min() >= FEWEST_SUBJECTS:
         return unit, unit
-    if like_alleles(*values) and np.nanmean(np.abs(x - x.round())) < NEARLY_WHOLE:
-        return PER_ONE, PER_ONE
+    is_nearly_whole = np.nanmean(np.abs(x - x.round())) < NEARLY_WHOLE
+    if like_alleles(low, high) and is_nearly_whole:
+        return PER_ONE, PER_ONE  # a rare allele, which can be counted without naming its values
     return unit, HIGHER
 
 
 def _fitted(model: SlopeModel, x: Floats, units: list[Unit]) -> list[Ratio]:
-    slopes, present = model.slopes(x), x == x
-    events, tested = (present & counted_rows(model.response)).sum(axis=1), tested_column(model, x)
-    rows, squares = present.sum(axis=1).clip(1), tested * tested
-    second, third, fourth = ((each * squares).sum(axis=1) / rows for each in (1, tested, squares))
-    support = events * divide_or_zero(second**2, fourth)
-    ample = (events >= AMPLE_EVENTS) & (events * second**3 >= AMPLE_OVER_SKEW * third**2)
-    ample &= slopes.separated == 0
+    """Fit each row of the (b, n) `x`, and trace its likelihood if that may be no parabola."""
+    slopes = model.slopes(x)
     deviations = np.ma.masked_invalid(x).std(axis=1).filled(1.0)
-    figures = zip(slopes.value.tolist(), slopes.error.tolist(), deviations.tolist(), strict=True)
-    found = [Ratio(*own, unit) for own, unit in zip(figures, units, strict=True)]
-    traced = np.flatnonzero((support > 0) & ~(ample & (support >= PARABOLIC)))
-    if model.scale.is_ratio and len(traced):
-        own = Slopes._make(each[traced] for each in slopes)
-        for f, reach, scores in zip(
-            traced, *profiles_of(model, x[traced], own, support[traced]), strict=True
-        ):
-            found[f] = found[f]._replace(
-                ample=bool(ample[f]),
-                separated=bool(slopes.separated[f] == 1),
-                support=float(support[f]),
-                reach=float(reach),
-                scores=scores.astype(np.float32),
-            )
-    return found
+    ratios = []
+    for f, unit in enumerate(units):
+        ratio = Ratio(
+            value=float(slopes.value[f]),
+            error=float(slopes.error[f]),
+            deviation=float(deviations[f]),
+            unit=unit,
+        )
+        ratios.append(ratio)
+    if not model.scale.is_ratio:  # the likelihood of least squares is always a parabola
+        return ratios
+
+    support, has_enough_events = _support(model, x)
+    ample = has_enough_events & (slopes.separated == 0)
+    is_parabola = ample & (support >= PARABOLIC_SUPPORT)
+    traced = np.flatnonzero((support > 0) & ~is_parabola)
+    if not len(traced):
+        return ratios
+
+    profiles = profiles_of(model, x[traced], take_from_record(slopes, traced), support[traced])
+    for f, reach, scores in zip(traced, profiles.reach, profiles.scores, strict=True):
+        ratios[f] = ratios[f]._replace(
+            ample=bool(ample[f]),
+            separated=bool(slopes.separated[f] == 1),
+            support=float(support[f]),
+            reach=float(reach),
+            scores=scores.astype(np.float32),
+        )
+    return ratios
+
+
+def _support(model: SlopeModel, x: Floats) -> tuple[Floats, Flags]:
+    """Give each feature's events over its kurtosis, and flag those whose estimate is near normal.
+
+    With m_j the j-th moment of the tested column, the kurtosis is m_4 / m_2^2, and the squared
+    skewness is m_3^2 / m_2^3.
+    """
+    present = ~np.isnan(x)
+    rows = present.sum(axis=1).clip(1)
+    events = (present & counted_rows(model.response)).sum(axis=1)
+
+    tested = tested_columns(model, x)
+    squares = tested * tested
+    second = squares.sum(axis=1) / rows
+    third = (squares * tested).sum(axis=1) / rows
+    fourth = (squares * squares).sum(axis=1) / rows
+
+    support = events * divide_or_zero(second**2, fourth)
+    enough_for_skewness = events * second**3 >= AMPLE_OVER_SKEWNESS * third**2
+    return support, (events >= AMPLE_EVENTS) & enough_for_skewness

@@ -1,22 +1,18 @@
 """What a cohort lends to a pooled analysis: figures for each feature, and none for any row."""
 
-import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from qascreen.core.arrays import Ints, take_from_record
-from qascreen.core.response import Response
+from qascreen.core.arrays import Floats, Ints, take_from_record
 from qascreen.errors import ScreenError, counted
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.slopes import ODDS, Scale, SlopeModel
-from qascreen.inference.pooling.coding import FEWEST_SUBJECTS, Coding
+from qascreen.inference.pooling.coding import FEWEST_SUBJECTS, Coding, most_rows_of_a_subject
+from qascreen.inference.pooling.cohort_analysis import CohortAnalysis
 from qascreen.inference.pooling.cohort_ratios import Ratio, cohort_ratios
-from qascreen.inputs.design import ARGUMENTS
-from qascreen.inputs.outcome.arms import counted_rows, is_yes_no
 from qascreen.methods.score.findings import score_details
 from qascreen.methods.score.statistic import ScoreStatistics
 from qascreen.run.execution.progress import Progress
@@ -25,36 +21,7 @@ from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 from qascreen.storage import Stored
 
-CELLS = 1_000_000  # of features that are fitted at once
-
-
-class Question(NamedTuple):
-    """What a screen asked."""
-
-    formula: str  # empty for a matrix
-    given: tuple[Any, ...]
-    design: Mapping[str, list[str]]  # the terms of its strata, clusters, weights and exposure
-    delayed_entry: bool
-
-    @classmethod
-    def of(cls, screening: Screening) -> "Question":
-        """Read it off the record."""
-        formula = screening.call.formula or ""
-        given = tuple(screening.names(screening.given).tolist())
-        parts: dict[str, list[str]] = {
-            ARGUMENTS[part]: [] for part in screening.response.design if part in ARGUMENTS
-        }
-        design = parts | screening.reader.design_terms()
-        return cls(formula, given, design, screening.response.entry is not None)
-
-    @property
-    def outcome(self) -> str:
-        """The left side of the formula."""
-        return self.formula.partition("~")[0].strip()
-
-    def __str__(self) -> str:
-        formula = self.formula if len(self.formula) <= 80 else f"{self.outcome} ~ ..."
-        return (formula or "a matrix") + f", given={[*self.given]}" * bool(self.given)
+BATCH_CELLS = 1_000_000  # features times rows that are fitted at once, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,115 +39,142 @@ class CohortSummary(Stored):
     <CohortSummary: 50 features on 300 subjects; 50 with a hazard ratio>
     """
 
-    names: pd.Index  # of the scored features
+    analysis: CohortAnalysis
+    # The scored features. Every field below knows a feature by its *place* among these names.
+    names: pd.Index
     statistics: ScoreStatistics
-    present: Ints  # the subjects that have each feature
-    own_events: Ints  # and their events
-    levels: Mapping[int, pd.Index]  # a label that is withheld is None
-    ratios: Mapping[int, Ratio]
-    kind: str  # of outcome, in words
-    scale: Scale
-    survival: bool
-    interaction: bool
-    n: int
-    events: int
-    digest: str  # of the outcomes, by which the same patients are known again
-    coding: Coding | None = field(default=None)  # format 4 stored neither of these
-    question: Question | None = field(default=None)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "contrasts" in state:  # format 4 stored an array: the z, and then three columns
-            kept, signed = state.pop("contrasts"), state.pop("signed")
-            state["statistics"] = ScoreStatistics.of_z(kept[:, :-3], kept[:, -3], signed)
-            state["own_events"] = kept[:, -1].astype(int)
-            state["ratios"] = {at: Ratio(*own) for at, own in state["ratios"].items()}
-        vars(self).update(state)
+    present: Ints  # how many subjects have each feature
+    own_events: Ints  # the events among those subjects
+    levels: Mapping[int, pd.Index]  # the labels of each factor, with None for a rare one
+    ratios: Mapping[int, Ratio]  # of the features that have been fitted
+    coding: Coding | None  # None if an older release made the screen, and did not record it
 
     def __repr__(self) -> str:
-        features, rows = counted(len(self.names), "feature"), counted(self.n, "subject")
-        ratio = f"{'an' if self.scale == ODDS else 'a'} {self.scale.words}"
-        return f"<CohortSummary: {features} on {rows}; {len(self.ratios):,} with {ratio}>"
+        features = counted(len(self.names), "feature")
+        subjects = counted(self.n, "subject")
+        article = "an" if self.scale == ODDS else "a"
+        fitted = f"{len(self.ratios):,} with {article} {self.scale.words}"
+        return f"<CohortSummary: {features} on {subjects}; {fitted}>"
 
     @classmethod
     def of(cls, store: ColumnStore) -> "CohortSummary":
         """Summarise a screen, with no ratios yet."""
         screening = store.screening
-        response, scored = screening.response, screening.scored
-        if screening.options.tau != EVERY_LEVEL:
-            raise ScreenError(
-                f'{screening.method.asked} keeps no contrasts to pool. Screen with tau="all".'
-            )
-        if score_details(screening.scores).statistics is None:
-            raise ScreenError(
-                "An older release made it, which kept no contrasts to pool. Screen again with "
-                'tau="all".'
-            )
-        factors = np.flatnonzero(screening.catalogue.categorical(scored)).tolist()
-        outcomes = np.r_[response.time, response.event].astype(np.float32)
+        statistics = _statistics_to_pool(screening)
+        scored = screening.scored
+
+        levels = {}
+        for place in np.flatnonzero(screening.catalogue.categorical(scored)).tolist():
+            levels[place] = _shareable_labels(store, int(scored[place]))
+
         return cls(
+            analysis=CohortAnalysis.of(screening),
             names=screening.names(scored),
-            statistics=take_from_record(score_details(screening.scores).statistics, scored),
+            statistics=take_from_record(statistics, scored),
             present=screening.own_tests.subjects[scored],
             own_events=screening.own_tests.events[scored],
-            levels={place: _shared_labels(store, int(scored[place])) for place in factors},
+            levels=levels,
             ratios={},
-            kind=_kind(response),
-            scale=Scale.of(response),
-            survival=response.survival,
-            interaction=response.arm is not None,
-            n=response.n_subjects,
-            events=int(counted_rows(response).sum()),
-            digest=hashlib.sha256(outcomes).hexdigest()[:8] * (len(np.unique(response.time)) > 10),
             coding=Coding.of(screening, scored),
-            question=Question.of(screening),
         )
+
+    @property
+    def n(self) -> int:
+        """The number of subjects."""
+        return self.analysis.outcome.subjects
+
+    @property
+    def events(self) -> int:
+        """The number of events or, for a yes/no outcome, of the rarer answers."""
+        return self.analysis.outcome.events
+
+    @property
+    def kind(self) -> str:
+        """The kind of outcome, in words."""
+        return self.analysis.kind_in_words
+
+    @property
+    def survival(self) -> bool:
+        """Whether the outcome is a censored time."""
+        return self.analysis.outcome.survival
+
+    @property
+    def interaction(self) -> bool:
+        """Whether the features were tested for an interaction with an exposure."""
+        return self.analysis.interaction
+
+    @property
+    def scale(self) -> Scale:
+        """Whether its effects are hazard ratios, odds ratios or shifts."""
+        return self.analysis.scale
+
+    @property
+    def digest(self) -> str:
+        """A digest of all the outcomes, by which the same patients are known again."""
+        return self.analysis.outcome.digest
+
+
+def _statistics_to_pool(screening: Screening) -> ScoreStatistics:
+    """Return the contrasts of every feature in the catalogue, or refuse a screen without them."""
+    if screening.options.tau != EVERY_LEVEL:
+        raise ScreenError(
+            f'{screening.method.asked} keeps no contrasts to pool. Screen with tau="all".'
+        )
+    statistics = score_details(screening.scores).statistics
+    if statistics is None:
+        raise ScreenError(
+            "An older release made it, which kept no contrasts to pool. Screen again with "
+            'tau="all".'
+        )
+    return statistics
+
+
+def _shareable_labels(store: ColumnStore, position: int) -> pd.Index:
+    """List a factor's labels, with None for any that too few subjects are known to share."""
+    labels = store.screening.catalogue.levels[position]
+    shown = []
+    for label, subjects in zip(labels, _least_subjects_by_level(store, position), strict=True):
+        shown.append(label if subjects >= FEWEST_SUBJECTS else None)
+    return pd.Index(shown, dtype=object, tupleize_cols=False)
+
+
+def _least_subjects_by_level(store: ColumnStore, position: int) -> Ints | Floats:
+    """Count the subjects at each level of a factor or, without its values, give a lower bound."""
+    screening = store.screening
+    n_levels = len(screening.catalogue.levels[position])
+    if store.reference is not None or position in store.copies:
+        codes = store.block(np.array([position])).x
+        return screening.response.count_subjects(codes == np.arange(n_levels)[:, None])
+
+    # The screen counted the rows of the first level and of the last, and of no other.
+    rows = np.zeros(n_levels)
+    extents = screening.census.extents
+    if extents is not None:
+        rows[0] = extents.at_least[position]
+        rows[-1] = extents.at_most[position]
+    return rows / most_rows_of_a_subject(screening.response)
 
 
 def with_ratios(summary: CohortSummary, store: ColumnStore, places: Ints) -> CohortSummary:
-    """Fit those of some features whose values are at hand."""
-    screening, ratios = store.screening, dict(summary.ratios)
-    wanted = np.array(
-        [at for at in places.tolist() if at not in ratios and summary.statistics.signed[at]], int
-    )
-    if store.reference is None:
+    """Add the ratios of the features at some places, as far as the store has their values."""
+    screening = store.screening
+    has_one_slope = summary.statistics.signed  # a factor of over two levels has no single ratio
+    unfitted = np.array([place for place in places.tolist() if place not in summary.ratios], int)
+    wanted = unfitted[has_one_slope[unfitted]]
+    if store.reference is None:  # the data is gone, but for copies of the top features
         wanted = wanted[np.isin(screening.scored[wanted], list(store.copies))]
     if not len(wanted):
         return summary
-    adjustment, size = Adjustment.of(screening), max(CELLS // len(screening.response), 1)
+
+    adjustment = Adjustment.of(screening)
     model = SlopeModel(adjustment._replace(progress=False), summary.scale)
+    batch_size = max(BATCH_CELLS // len(screening.response), 1)
+    ratios = dict(summary.ratios)
     with Progress(len(wanted), adjustment.progress, "estimating") as bar:
-        for part in np.split(wanted, range(size, len(wanted), size)):
-            positions = screening.scored[part]
-            found = cohort_ratios(model, screening, positions, store.block(positions))
-            ratios |= zip(part.tolist(), found, strict=True)
-            bar.advance(len(part))
+        for start in range(0, len(wanted), batch_size):
+            batch = wanted[start : start + batch_size]
+            positions = screening.scored[batch]
+            fitted = cohort_ratios(model, screening, positions, store.block(positions))
+            ratios.update(zip(batch.tolist(), fitted, strict=True))
+            bar.advance(len(batch))
     return replace(summary, ratios=ratios)
-
-
-def _kind(response: Response) -> str:
-    kind = "yes/no" if is_yes_no(response) else "a number"
-    kind = "a survival time" if response.survival else kind
-    kind += " with competing risks" * (response.competing is not None)
-    if response.arm is not None:
-        sizes = response.count_subjects(response.arm == np.c_[range(len(response.arm_levels))])
-        pairs = zip(response.arm_levels, sizes, strict=True)
-        arms = [arm if size >= FEWEST_SUBJECTS else "a small arm" for arm, size in pairs]
-        kind += f", for an interaction with {' then '.join(arms) or 'a dose'}"
-    return kind
-
-
-def _shared_labels(store: ColumnStore, position: int) -> pd.Index:
-    """Withhold a factor's rare labels: all of them, if its rows cannot be counted."""
-    screening, levels = store.screening, store.screening.catalogue.levels[position]
-    response, extents = screening.response, screening.census.extents
-    sizes: Any = np.zeros(len(levels))
-    if store.reference is not None or position in store.copies:
-        codes = store.block(np.array([position])).x
-        sizes = response.count_subjects(codes == np.c_[range(len(levels))])
-    elif extents is not None:
-        sizes[[0, -1]] = extents.at_least[position], extents.at_most[position]
-        sizes /= np.bincount(response.subject_numbers).max()
-    shown = [
-        label if n >= FEWEST_SUBJECTS else None for label, n in zip(levels, sizes, strict=True)
-    ]
-    return pd.Index(shown, dtype=object, tupleize_cols=False)

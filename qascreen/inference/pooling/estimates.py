@@ -1,109 +1,165 @@
 """The tables of a pool's ratios: over all cohorts, and by cohort or by groups of them."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from qascreen.core.arrays import Ints
+from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.errors import ScreenError, listing, quoted
 from qascreen.inference.estimates.second_look import UNCORRECTED
 from qascreen.inference.estimates.shrinkage import Prior
-from qascreen.inference.estimates.slopes import Scale
+from qascreen.inference.estimates.slopes import Scale, Slopes
 from qascreen.inference.estimates.table import evident, notes, shrunk
 from qascreen.inference.meta_analysis import meta_analysis
-from qascreen.inference.pooling.members import Members
-from qascreen.inference.pooling.ratios import CohortRatios, gathered
+from qascreen.inference.pooling.members import Members, first_analysis
+from qascreen.inference.pooling.ratios import gathered
 from qascreen.numerics.p_values import benjamini_hochberg
 
 NO_MAXIMUM = "no finite ratio here, but its likelihood counts"
 NO_ONE_RATIO = "no one ratio describes over two levels or arms: see each cohort's effects()"
 
+# The word "cohort", or each cohort's group by its name.
+Grouping: TypeAlias = "str | Mapping[Hashable, Hashable] | pd.Series"
+
 
 class PooledEstimates:
-    """The ratios of some rows of a pool's table."""
+    """The ratios of some features of a pool.
+
+    `table` is the pool's whole table, and `rows` are the positions in it of the features wanted.
+    With `random`, an effect may vary from cohort to cohort.
+    """
 
     def __init__(self, members: Members, table: pd.DataFrame, rows: Ints, random: bool) -> None:
-        self.members, self.table, self.rows, self.random = members, table, table.iloc[rows], random
-        self.scale: Scale = next(iter(members.values())).summary.scale
-        self.ratios, self.units = gathered(members, self.rows.index.to_numpy())
+        self.members = members
+        self.table = table
+        self.rows = table.iloc[rows]
+        self.features = self.rows.index.to_numpy()  # their numbers among the pooled features
+        self.random = random
+        self.scale = first_analysis(members).scale
+        self.ratios, self.units = gathered(members, self.features)
         self.meta = self.ratios.pooled(self.scale, random)
 
     def overall(self) -> pd.DataFrame:
         """Give a row for each feature."""
-        meta, scale, prior = self.meta, self.scale, Prior.fitted(self.table["z"].to_numpy())
-        found = shrunk(meta.slopes, prior, np.fmax.reduce(self.ratios.deviations))
-        table = self.rows[["feature", "cohorts", "p_value", "q_value", "pattern"]].assign(
-            **scale.columns(meta.slopes.interval),
-            i_squared=meta.i_squared,
-            heterogeneity_p_value=meta.heterogeneity_p_value,
-            **scale.columns(found.expected, "expected"),
-            with_ratio=self.ratios.counted.sum(axis=0),
+        slopes = self.meta.slopes
+        prior = Prior.fitted(self.table["z"].to_numpy())
+        corrected = shrunk(slopes, prior, self.ratios.greatest_deviations)
+        every_cohort = np.ones(len(self.members), bool)
+
+        tests = self.rows[["feature", "cohorts", "p_value", "q_value", "pattern"]]
+        table = tests.assign(
+            **self.scale.columns(slopes.interval),
+            i_squared=self.meta.i_squared,
+            heterogeneity_p_value=self.meta.heterogeneity_p_value,
+            **self.scale.columns(corrected.expected, "expected"),
+            with_ratio=self.ratios.informative.sum(axis=0),
             unit=self.units,
-            note=self._notes(self.ratios, [*self.members], meta.slopes),
+            note=self._notes(every_cohort, slopes),
             rank=self.rows["rank"],
-            wrong_sign=found.wrong_sign,
+            wrong_sign=corrected.wrong_sign,
         )
         if self.random:
-            p_values = np.r_[meta.slopes.p_value, np.ones(len(self.table))][: len(self.table)]
-            table["p_value"] = meta.slopes.p_value
-            table["q_value"] = benjamini_hochberg(p_values)[: len(table)]
+            # The pool's own p-values test a fixed effect, so these take their place.
+            table["p_value"] = slopes.p_value
+            table["q_value"] = _q_values_among(slopes.p_value, len(self.table))
         return table.reset_index(drop=True)
 
-    def by(self, by: Any) -> pd.DataFrame:
-        """Give a row for each feature and cohort, or each group of cohorts."""
-        members, scale, features = self.members, self.scale, self.rows.index.to_numpy()
-        labels, tables, groups = _groups(by, [*members]), [], []
-        subjects = np.array([m.counts(m.summary.present)[features] for m in members.values()])
-        events = np.array([m.counts(m.summary.own_events)[features] for m in members.values()])
-        values, errors, *_ = self.ratios.working(scale)
-        for label in dict.fromkeys(labels):
-            own = np.array([each == label for each in labels])
-            ratios = self.ratios.of_cohorts(own)
-            slopes = ratios.pooled(scale, self.random).slopes
-            groups.append(meta_analysis(values[own], errors[own], self.random).slopes[:2])
-            said = self._notes(ratios, [k for k, v in zip(members, own, strict=True) if v], slopes)
-            counts = np.isnan(slopes.value) & ratios.counted.any(axis=0)
-            said = [NO_MAXIMUM if own else note for own, note in zip(counts, said, strict=True)]
-            tables.append(pd.DataFrame({
-                "feature": self.rows["feature"].to_numpy(),
-                "cohort" if isinstance(by, str) else "subgroup": [label] * len(features),
-                "n": subjects[own].sum(axis=0),
-                "events": events[own].sum(axis=0),
-                **scale.columns(slopes.interval),
-                "p_value": slopes.p_value,
-                "weight": 100 * self.meta.weights[own].sum(axis=0),
-                "heterogeneity_p_value": np.nan,
-                "unit": self.units,
-                "note": ["; ".join(filter(None, [note, UNCORRECTED])) for note in said],
-            }))  # fmt: skip
-        between = self.meta
-        if len(tables) < len(members):
-            values, errors = np.swapaxes(groups, 0, 1)
-            between = meta_analysis(values, errors, False)
+    def by(self, by: Grouping) -> pd.DataFrame:
+        """Give a row for each feature and cohort, or for each feature and group of cohorts."""
+        labels = _group_labels(by, list(self.members))
+        heading = "cohort" if isinstance(by, str) else "subgroup"
+        groups = {}
+        for group in dict.fromkeys(labels):
+            groups[group] = np.array([label == group for label in labels])
+
+        tables = [self._group_table(heading, group, cohorts) for group, cohorts in groups.items()]
+        # Each table is indexed 0, 1, ..., so a stable sort brings a feature's rows together.
         table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
-        table["heterogeneity_p_value"] = np.repeat(between.heterogeneity_p_value, len(tables))
+        p_values = self._p_values_between(list(groups.values()))
+        table["heterogeneity_p_value"] = np.repeat(p_values, len(groups))
         return table
 
-    def _notes(self, ratios: CohortRatios, cohorts: list[Hashable], slopes: Any) -> list[str]:
-        found, patterns = [], self.rows["pattern"].tolist()
-        for f, note in enumerate(
-            notes(evident(patterns, self.rows["q_value"]), slopes, self.scale)
-        ):
-            note = NO_ONE_RATIO if patterns[f] == "levels" else note.replace(": see effects()", "")
-            absent = [k for k, lacks in zip(cohorts, ratios.lacking[:, f], strict=True) if lacks]
-            found.append(
-                f"no ratio from {listing(absent)}: pool fit.with_data(data), or "
-                "fit.without_patients() made while it has its data"
-                if absent
-                else note
-            )
+    def _group_table(self, heading: str, label: Hashable, cohorts: Flags) -> pd.DataFrame:
+        """Pool the flagged cohorts alone, and give a row for each feature."""
+        members = self.members.values()
+        subjects = np.array([member.subjects[self.features] for member in members])
+        events = np.array([member.events[self.features] for member in members])
+        ratios = self.ratios.of_cohorts(cohorts)
+        slopes = ratios.pooled(self.scale, self.random).slopes
+
+        lacks_maximum = np.isnan(slopes.value) & ratios.informative.any(axis=0)
+        group_notes = []
+        for f, note in enumerate(self._notes(cohorts, slopes)):
+            if lacks_maximum[f]:
+                note = NO_MAXIMUM
+            group_notes.append(f"{note}; {UNCORRECTED}" if note else UNCORRECTED)
+
+        columns = {
+            "feature": self.rows["feature"].to_numpy(),
+            heading: [label] * len(self.features),
+            "n": subjects[cohorts].sum(axis=0),
+            "events": events[cohorts].sum(axis=0),
+            **self.scale.columns(slopes.interval),
+            "p_value": slopes.p_value,
+            "weight": 100 * self.meta.weights[cohorts].sum(axis=0),
+            "heterogeneity_p_value": np.nan,  # it is filled in once all the groups are known
+            "unit": self.units,
+            "note": group_notes,
+        }
+        return pd.DataFrame(columns)
+
+    def _p_values_between(self, groups: list[Flags]) -> Floats:
+        """Test that each feature's effect is the same in all the groups of cohorts."""
+        if len(groups) == len(self.members):
+            return self.meta.heterogeneity_p_value
+        # A group may have no finite ratio of its own, but it always has working estimates.
+        working = self.ratios.working_estimates(self.scale)
+        values = []
+        errors = []
+        for cohorts in groups:
+            group = meta_analysis(working.values[cohorts], working.errors[cohorts], self.random)
+            values.append(group.slopes.value)
+            errors.append(group.slopes.error)
+        between = meta_analysis(np.array(values), np.array(errors), random=False)
+        return between.heterogeneity_p_value
+
+    def _notes(self, cohorts: Flags, slopes: Slopes) -> list[str]:
+        """Write a note on each of the `slopes`, which were pooled over the flagged cohorts."""
+        names = list(self.members)
+        patterns = self.rows["pattern"].tolist()
+        usual_notes = pooled_notes(evident(patterns, self.rows["q_value"]), slopes, self.scale)
+
+        found = []
+        for f, usual_note in enumerate(usual_notes):
+            lacking = [names[k] for k in np.flatnonzero(cohorts & self.ratios.lacking[:, f])]
+            if lacking:
+                found.append(
+                    f"no ratio from {listing(lacking)}: pool fit.with_data(data), or "
+                    "fit.without_patients() made while it has its data"
+                )
+            elif patterns[f] == "levels":
+                found.append(NO_ONE_RATIO)
+            else:
+                found.append(usual_note)
         return found
 
 
-def _groups(by: Any, cohorts: list[Hashable]) -> list[Hashable]:
-    """Label each cohort's group."""
+def pooled_notes(patterns: Sequence[str], slopes: Slopes, scale: Scale) -> list[str]:
+    """Write a screen's notes on some slopes, less the advice to call a method that a pool lacks."""
+    return [note.replace(": see effects()", "") for note in notes(patterns, slopes, scale)]
+
+
+def _q_values_among(p_values: Floats, n_features: int) -> Floats:
+    """Give R's ``p.adjust(p, "BH", n)``: the features that were not fitted count as p = 1."""
+    padding = np.ones(max(n_features - len(p_values), 0))
+    q_values = benjamini_hochberg(np.concatenate([p_values, padding]))
+    return q_values[: len(p_values)]
+
+
+def _group_labels(by: Grouping, cohorts: list[Hashable]) -> list[Hashable]:
+    """Check the user's ``by=``, and give the label of each cohort's group."""
     if isinstance(by, str) and by == "cohort":
         return cohorts
     if not isinstance(by, Mapping | pd.Series):
@@ -111,9 +167,12 @@ def _groups(by: Any, cohorts: list[Hashable]) -> list[Hashable]:
             f'by takes "cohort", or a mapping from each cohort to its group, such as '
             f"{{{quoted(cohorts[0])}: 'Europe', ...}}; not {quoted(by)}."
         )
-    if wrong := [name for name in (*cohorts, *by.keys()) if (name in by) != (name in cohorts)]:
+    grouped = list(by.keys())
+    without_group = [name for name in cohorts if name not in grouped]
+    no_cohort = [name for name in grouped if name not in cohorts]
+    if without_group or no_cohort:
         raise ScreenError(
             f"by must give a group to each of {listing(cohorts, 20)}, and to nothing else. Check "
-            f"{listing(wrong)}."
+            f"{listing(without_group + no_cohort)}."
         )
     return [by[name] for name in cohorts]

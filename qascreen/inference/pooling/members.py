@@ -1,103 +1,168 @@
-"""Line up the cohorts of a pool, feature by feature, and add up their tests."""
+"""Line up the cohorts of a pool, feature by feature.
+
+The *pooled features* are those that any cohort has, in order of first appearance. Throughout this
+folder, k counts the cohorts and b the features.
+"""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
-from qascreen.core.arrays import Flags, Floats, Ints, take_from_record
+from qascreen.core.arrays import Flags, Ints, take_from_record
 from qascreen.errors import ScreenError, listing, quoted, warn
 from qascreen.inference.pooling.coding import Coding
+from qascreen.inference.pooling.cohort_analysis import CohortAnalysis
 from qascreen.inference.pooling.cohort_summary import CohortSummary, with_ratios
-from qascreen.methods.score.statistic import (
-    BY_LEVEL,
-    Contrasts,
-    Discoveries,
-    ScoreStatistics,
-    added,
-    describe_weights,
-    evidence,
-    patterns,
-    words,
-)
-from qascreen.numerics.grouped import divide_or_zero
+from qascreen.methods.score.statistic import Contrasts, ScoreStatistics
 from qascreen.run.store import ColumnStore
+
+ABSENT = -1  # in place of a place, as pandas' `get_indexer` gives it
+
+# How a cohort's levels of a factor compare with the first cohort's.
+SAME_ORDER = 1
+REVERSED = -1
+NO_MATCH = 0
+
+# The labels of a factor's levels, with None for one that was withheld. A number has none.
+Labels = list[str | None]
+
+
+class Contribution(NamedTuple):
+    """What one cohort brings to a pool."""
+
+    summary: CohortSummary
+    store: ColumnStore | None  # the features' values, if a whole result was passed
 
 
 class Member(NamedTuple):
-    """One cohort of a pool."""
+    """One cohort of a pool, lined up with the others."""
 
     summary: CohortSummary
-    places: Ints  # of each pooled feature in the summary, or -1
-    signs: Ints  # -1 for a feature whose two levels it lists the other way round
-    store: ColumnStore | None  # from which more ratios can be fitted
+    places: Ints  # (b,) of each pooled feature in the summary, or ABSENT
+    signs: Ints  # (b,) SAME_ORDER, REVERSED or NO_MATCH, by which its effects are multiplied
+    store: ColumnStore | None  # from which more ratios can be fitted. It is never stored
 
-    def with_ratios(self, features: Ints) -> CohortSummary:
-        """Return the summary, with what ratios can be had for some pooled features."""
-        places = self.places[features]
-        if self.store is None:
-            return self.summary
-        return with_ratios(self.summary, self.store, places[places >= 0])
+    @property
+    def has_feature(self) -> Flags:
+        """Whether it has each pooled feature."""
+        return self.places != ABSENT
+
+    @property
+    def subjects(self) -> Ints:
+        """How many of its subjects have each pooled feature."""
+        return np.where(self.has_feature, self.summary.present[self.places], 0)
+
+    @property
+    def events(self) -> Ints:
+        """The events among those subjects."""
+        return np.where(self.has_feature, self.summary.own_events[self.places], 0)
 
     @property
     def statistics(self) -> ScoreStatistics:
-        """Those of the pooled features, turned as in the first cohort; NaN for any it lacks."""
-        own = take_from_record(self.summary.statistics, self.places)
-        sign = np.where(self.places >= 0, self.signs, np.nan)[:, None]
-        turned = {name: sign * getattr(own, name) for name in ("score", "skewness", "z")}
-        return own._replace(variance=sign**2 * own.variance, **turned)
+        """The pooled features' contrasts, signed as in the first cohort; NaN for any it lacks."""
+        statistics = take_from_record(self.summary.statistics, self.places)
+        sign = np.where(self.has_feature, self.signs, np.nan)[:, None]
+        return statistics._replace(
+            score=sign * statistics.score,
+            variance=sign**2 * statistics.variance,
+            skewness=sign * statistics.skewness,
+            z=sign * statistics.z,
+        )
 
-    def counts(self, values: Ints) -> Ints:
-        """Place the summary's counts among the pooled features."""
-        return values[self.places] * (self.places >= 0)
+    def with_ratios(self, features: Ints) -> CohortSummary:
+        """Return the summary, with what ratios can be had for some pooled features."""
+        if self.store is None:
+            return self.summary
+        places = self.places[features]
+        return with_ratios(self.summary, self.store, places[places != ABSENT])
 
 
-Members = Mapping[Hashable, Member]
+Members = Mapping[Hashable, Member]  # by the cohorts' names
 
 
-def lined_up(
-    cohorts: Mapping[Hashable, tuple[CohortSummary, ColumnStore | None]],
-) -> tuple[Members, pd.Index]:
-    """Match the features by name, and their levels by label. Return the names too."""
-    summaries = {name: summary for name, (summary, _) in cohorts.items()}
+def first_analysis(members: Members) -> CohortAnalysis:
+    """Return the first cohort's analysis. Its kind of outcome is that of them all."""
+    first = next(iter(members.values()))
+    return first.summary.analysis
+
+
+def total_subjects(members: Members) -> int:
+    """Count the subjects of all the cohorts."""
+    return sum(member.summary.n for member in members.values())
+
+
+def contrasts_of(members: Members) -> Contrasts:
+    """List what each feature was tested for."""
+    analysis = first_analysis(members)
+    return Contrasts.of(analysis.outcome.survival, overall_only=analysis.interaction)
+
+
+def stacked_codings(members: Members) -> tuple[Coding, Flags]:
+    """Stack the cohorts' codings into (k, b) arrays, and flag the entries that are known."""
+    codings = []
+    is_known = []
+    for member in members.values():
+        blank = Coding.unknown(len(member.places))
+        if member.summary.coding is None:
+            codings.append(blank)
+            is_known.append(np.zeros(len(member.places), bool))
+            continue
+        taken = take_from_record(member.summary.coding, member.places)
+        fields = zip(taken, blank, strict=True)
+        codings.append(Coding._make(np.where(member.has_feature, *pair) for pair in fields))
+        is_known.append(member.has_feature)
+    stacked = Coding._make(np.array(field) for field in zip(*codings, strict=True))
+    return stacked, np.array(is_known)
+
+
+def lined_up(cohorts: Mapping[Hashable, Contribution]) -> tuple[Members, pd.Index]:
+    """Match the features by name, and their levels by label. Return the pooled names too."""
+    summaries = {name: cohort.summary for name, cohort in cohorts.items()}
+    _refuse_other_kinds(summaries)
+
     first, *others = summaries.values()
-    if any(each.kind != first.kind for each in others):
-        kinds = "; ".join(f"{quoted(name)}: {each.kind}" for name, each in summaries.items())
+    names = first.names.append([other.names for other in others]).drop_duplicates()
+    places = np.array([summary.names.get_indexer(names) for summary in summaries.values()])
+    cohorts_with_feature = np.count_nonzero(places != ABSENT, axis=0)
+    if (cohorts_with_feature < 2).all():
+        starts = [f"{quoted(name)}: {listing(each.names[:2])}" for name, each in summaries.items()]
         raise ScreenError(
-            f"The outcomes differ in kind ({kinds}). Screen each with the same formula."
+            f"The cohorts share no feature ({'; '.join(starts)}). Give them the same names."
         )
-    names = first.names.append([each.names for each in others]).drop_duplicates()
-    places = np.array([each.names.get_indexer(names) for each in summaries.values()])
-    if ((places >= 0).sum(axis=0) < 2).all():
-        starts = "; ".join(f"{quoted(k)}: {listing(v.names[:2])}" for k, v in summaries.items())
-        raise ScreenError(f"The cohorts share no feature ({starts}). Give them the same names.")
-    signs = _orientations([first, *others], places, names)
-    rows = zip(cohorts.items(), np.where(signs, places, -1), signs, strict=True)
-    return {
-        k: Member(summary, own, sign, store) for (k, (summary, store)), own, sign in rows
-    }, names
+
+    signs = _signs(list(summaries.values()), places, names)
+    places = np.where(signs == NO_MATCH, ABSENT, places)
+    members = {}
+    for k, (name, cohort) in enumerate(cohorts.items()):
+        members[name] = Member(cohort.summary, places[k], signs[k], cohort.store)
+    return members, names
 
 
-def _orientations(cohorts: list[CohortSummary], places: Ints, names: pd.Index) -> Ints:
-    """Give 1; -1 where a cohort lists two levels the other way round; 0 where it has no match."""
-    signs, unmatched = 1 * (places >= 0), []
-    factors = [np.isin(own, [*each.levels]) for each, own in zip(cohorts, places, strict=True)]
-    for f in np.flatnonzero(np.any(factors, axis=0)):
-        having = np.flatnonzero(signs[:, f])
-        levels = (cohorts[k].levels.get(places[k, f], []) for k in having)
-        labels = [[label if label is None else str(label) for label in own] for own in levels]
-        known = next(
-            (own for own in labels if len(own) == 2 and _orientation(labels[0], own)), labels[0]
-        )
-        for k, own in zip(having, labels, strict=True):
-            signs[k, f] = sign = _orientation(known, own)
-            if (
-                sign and len(own) == len(known) == 2
-            ):  # a later cohort may tell a label that the first withheld
-                known = [a or b for a, b in zip(known, own[::sign], strict=True)]
-        unmatched += [] if signs[having, f].all() else [names[f]]
+def _refuse_other_kinds(summaries: Mapping[Hashable, CohortSummary]) -> None:
+    first, *others = summaries.values()
+    if all(first.analysis.is_same_kind(other.analysis) for other in others):
+        return
+    kinds = "; ".join(f"{quoted(name)}: {summary.kind}" for name, summary in summaries.items())
+    raise ScreenError(f"The outcomes differ in kind ({kinds}). Screen each with the same formula.")
+
+
+def _signs(summaries: list[CohortSummary], places: Ints, names: pd.Index) -> Ints:
+    """Give the (k, b) signs of the cohorts' features, and warn of levels that do not match."""
+    signs = np.where(places == ABSENT, NO_MATCH, SAME_ORDER)
+    is_factor = np.zeros(len(names), bool)  # in any cohort
+    for summary, own_places in zip(summaries, places, strict=True):
+        is_factor |= np.isin(own_places, list(summary.levels))
+
+    unmatched = []
+    for feature in np.flatnonzero(is_factor):
+        having = np.flatnonzero(places[:, feature] != ABSENT)
+        labels = [_labels(summaries[k], places[k, feature]) for k in having]
+        orientations = _orientations(labels)
+        signs[having, feature] = orientations
+        if NO_MATCH in orientations:
+            unmatched.append(names[feature])
     if unmatched:
         warn(
             f"The levels of {listing(unmatched)} differ between cohorts, so only those that match "
@@ -106,82 +171,50 @@ def _orientations(cohorts: list[CohortSummary], places: Ints, names: pd.Index) -
     return signs
 
 
-def _orientation(first: list[Any], own: list[Any]) -> int:
-    """A label that was withheld matches any that is not there already."""
-    if max(len(own), len(first)) > 2 and own and first:
-        withheld = max(own.count(None), first.count(None))
-        return int(len({*own} & {*first} - {None}) + withheld > 1)
-    if len(own) != len(first):
-        return 0
-    fits = {}
-    for sign in (1, -1):
-        pairs = [(a, b) for a, b in zip(first, own[::sign], strict=True) if None not in (a, b)]
-        if all(a == b for a, b in pairs):
-            fits[sign] = len(pairs)
-    return max(fits, key=fits.__getitem__, default=0)
+def _labels(summary: CohortSummary, place: int) -> Labels:
+    """Give a feature's labels as text, so that 1 and "1" match."""
+    levels = summary.levels.get(place, [])
+    return [None if label is None else str(label) for label in levels]
 
 
-def contrasts_of(members: Members) -> Contrasts:
-    """List what each feature was tested for."""
-    summary = next(iter(members.values())).summary
-    return Contrasts.of(summary.survival, overall_only=summary.interaction)
+def _orientations(cohorts: list[Labels]) -> list[int]:
+    """Compare each cohort's labels of one feature with the first cohort's."""
+    # If the first has over two levels, the first matching cohort with just two sets the direction.
+    reference = cohorts[0]
+    for labels in cohorts:
+        if len(labels) == 2 and _orientation(cohorts[0], labels) != NO_MATCH:
+            reference = labels
+            break
+
+    orientations = []
+    for labels in cohorts:
+        orientation = _orientation(reference, labels)
+        orientations.append(orientation)
+        if orientation != NO_MATCH and len(labels) == len(reference) == 2:
+            # A later cohort may tell a label that the earlier ones withheld.
+            pairs = zip(reference, labels[::orientation], strict=True)
+            reference = [told if known is None else known for known, told in pairs]
+    return orientations
 
 
-def codings(members: Members) -> tuple[Coding, Flags]:
-    """Stack the cohorts' (k, b) codings, and flag those that are known."""
-    stacked, known = [], []
-    for summary, places, _, _ in members.values():
-        known.append((places >= 0) & (summary.coding is not None))
-        own = take_from_record(summary.coding, places) or np.zeros(
-            (len(Coding._fields), len(places))
-        )
-        stacked.append(np.where(known[-1], own, np.nan))
-    fields = np.swapaxes(stacked, 0, 1)
-    return Coding(*(fields[:3] == 1), *fields[3:]), np.array(known)
+def _orientation(reference: Labels, labels: Labels) -> int:
+    """Compare two cohorts' labels. One that was withheld may be any label."""
+    both_are_factors = len(reference) > 0 and len(labels) > 0
+    if both_are_factors and max(len(reference), len(labels)) > 2:
+        # The test of such a factor has no direction, so it is enough that two levels may match.
+        shared = (set(reference) & set(labels)) - {None}
+        withheld = max(reference.count(None), labels.count(None))
+        return SAME_ORDER if len(shared) + withheld >= 2 else NO_MATCH
+    if len(labels) != len(reference):
+        return NO_MATCH
 
-
-def added_up(members: Members, names: pd.Index) -> tuple[pd.DataFrame, str, ScoreStatistics]:
-    """Join the cohorts' statistics, and judge them as one screen's.
-
-    Returns the table, best first; what the learnt weights say; and the joined statistics.
-    """
-    contrasts, cohorts = contrasts_of(members), members.values()
-    survival, has = next(iter(cohorts)).summary.survival, np.array([m.places >= 0 for m in cohorts])
-    own = zip(*(member.statistics for member in cohorts), strict=True)
-    each = ScoreStatistics._make(np.array(parts, float) for parts in own)
-    events = np.array([member.counts(member.summary.own_events) for member in cohorts])
-    pooled = added(each, events, has)
-    utility, tested = evidence(pooled, contrasts), np.flatnonzero(has.any(axis=0))
-    found = Discoveries.learnt(
-        take_from_record(pooled, tested), contrasts, 10.0 ** -utility[tested]
-    )
-    codes = np.where(pooled.signed, patterns(contrasts, pooled.z), BY_LEVEL)
-    table = pd.DataFrame({
-        "feature": names,
-        "cohorts": has.sum(axis=0),
-        "n": sum(member.counts(member.summary.present) for member in cohorts),
-        "events": events.sum(axis=0),
-        "z": np.where(pooled.signed, pooled.z[:, contrasts.find("trend")], np.nan),
-        "p_value": 10.0**-utility,
-        "q_value": np.nan,
-        "heterogeneity_p_value": np.where(pooled.signed, _cochran(members, each, events), np.nan),
-        "pattern": words(codes, survival),
-        "utility": utility,
-    }).iloc[tested].assign(q_value=found.q_value, p_weighted=found.p_weighted)  # fmt: skip
-    lesson = describe_weights(contrasts, found.shares(contrasts), survival)
-    return table.iloc[np.argsort(-utility[tested], kind="stable")], lesson, pooled
-
-
-def _cochran(members: Members, each: ScoreStatistics, events: Ints) -> Floats:
-    """Test whether the slope is the same in all: for one allele, or else for the normal score."""
-    (coding, _), contrasts, has = codings(members), contrasts_of(members), events > 0
-    flags = (coding.two_valued | ~has).all(axis=0)
-    deviations = np.where(flags, np.sqrt(coding.share * (1 - coding.share)), coding.deviation)
-    counted = coding.counted.any(axis=0) & ((deviations == deviations) | ~has).all(axis=0)
-    at = np.where(counted, contrasts.find("raw"), contrasts.find("trend"))
-    z, variances = (values[:, range(len(at)), at] for values in (each.z, each.variance))
-    variances = np.where((np.isnan(variances) & (z == z)).any(axis=0), events, variances)
-    roots = np.nan_to_num(np.sqrt(variances) * np.where(counted, deviations, 1.0) + 0 * z)
-    common = divide_or_zero(np.nansum(z * roots, axis=0) ** 2, (roots**2).sum(axis=0))
-    df = (z == z).sum(axis=0) - 1.0
-    return chdtrc(np.where(df > 0, df, np.nan), np.maximum(np.nansum(z**2, axis=0) - common, 0))
+    # Of the orders in which no told labels clash, take the one in which more of them agree.
+    best = NO_MATCH
+    most_agreeing = -1
+    for orientation in (SAME_ORDER, REVERSED):
+        pairs = zip(reference, labels[::orientation], strict=True)
+        told = [pair for pair in pairs if None not in pair]
+        if all(one == other for one, other in told) and len(told) > most_agreeing:
+            best = orientation
+            most_agreeing = len(told)
+    return best

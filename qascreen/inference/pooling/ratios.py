@@ -1,23 +1,44 @@
 """Put the cohorts' ratios in one unit, and pool them through their likelihoods."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qascreen.core.arrays import Flags, Floats, Ints, take_from_record
-from qascreen.inference.estimates.slopes import ODDS, PRIOR_SPREAD, Scale
-from qascreen.inference.estimates.units import NORMAL_SCORE
+from qascreen.inference.estimates.slopes import ODDS, PRIOR_SPREAD, Scale, Slopes
+from qascreen.inference.estimates.units import NORMAL_SCORE, Unit
 from qascreen.inference.meta_analysis import Meta, meta_analysis
 from qascreen.inference.pooling.coding import like_alleles
-from qascreen.inference.pooling.cohort_ratios import HIGHER, PER_ONE, Ratio
-from qascreen.inference.pooling.members import Members
+from qascreen.inference.pooling.cohort_ratios import (
+    HIGHER,
+    PER_ONE,
+    Ratio,
+    compares_two_values,
+    is_per_normal_score,
+)
+from qascreen.inference.pooling.members import ABSENT, Members
 from qascreen.inference.pooling.profiles import GRID, Profiles
 
+FLAT_SCORE = 1e-6  # a likelihood whose score stays below this is flat, but for round-off
 MOST_INFLATED = 0.16  # by which a Poisson count's deviance can exceed 1 on average
 
 
+class WorkingEstimates(NamedTuple):
+    """Estimates of k cohorts whose mean, weighted by precision, is the fit of them all stacked."""
+
+    values: Floats  # (k, b)
+    errors: Floats  # (k, b)
+    deviance: Floats  # (b,) which stands for Cochran's Q; NaN where the estimates are the cohorts'
+    separated: Flags  # (b,) it is an odds ratio that only the prior keeps finite
+
+
 class CohortRatios(NamedTuple):
-    """The slopes of b features in k cohorts. Every field is (k, b)."""
+    """The slopes of b features in k cohorts, in a common unit. Every array starts with (k, b).
+
+    The fields that have no comment are those of a `Ratio`.
+    """
 
     values: Floats
     errors: Floats
@@ -26,111 +47,201 @@ class CohortRatios(NamedTuple):
     ample: Flags
     bounded: Flags  # the likelihood has a maximum
     lacking: Flags  # the cohort has the feature, but sent no ratio that can be used
-    profiles: Profiles
+    profiles: Profiles  # as they were traced, or else the parabolas of the values and errors
 
-    def of_cohorts(self, cohorts: Any) -> "CohortRatios":
-        """Keep some of the cohorts."""
+    def of_cohorts(self, cohorts: Flags) -> "CohortRatios":
+        """Keep the flagged cohorts."""
         return take_from_record(self, cohorts)
 
     @property
-    def counted(self) -> Flags:
-        """Flag those that say anything of the slope."""
-        return np.abs(self.profiles.scores).max(axis=-1) > 1e-6
+    def informative(self) -> Flags:
+        """Whether each cohort's likelihood says anything of each slope."""
+        return np.abs(self.profiles.scores).max(axis=-1) > FLAT_SCORE
 
-    def working(self, scale: Scale) -> tuple[Floats, Floats, Floats, Flags]:
-        """Give estimates and errors whose weighted mean is the stacked fit, with their deviance.
-
-        Where every cohort has enough events, they are its own, and the deviance is NaN. The last
-        array flags the odds ratios that only the prior keeps finite.
-        """
-        few, profiles = np.sum(~self.ample & self.counted, axis=0) > 0, self.profiles
-        values, errors, deviance = self.values.copy(), self.errors.copy(), np.full(len(few), np.nan)
-        sides = np.sign(profiles.at(np.zeros(len(few)))[0]) * self.counted
-        unbounded = ~self.bounded.any(axis=0) & (np.ptp(sides, axis=0) < 2) & few
-        if not few.any():
-            return values, errors, deviance, unbounded
-        own, counted = take_from_record(profiles, (slice(None), few)), self.counted[:, few]
-        # The prior is shared out among the cohorts, so that their sum holds it once.
-        prior = counted * (unbounded[few] * (scale == ODDS) / PRIOR_SPREAD**2 / counted.sum(axis=0))
-        own = own._replace(scores=own.scores - (prior * own.reach**2)[..., None] * GRID)
-        slopes = own.maximum()
-        score, information = own.at(slopes)
-        information[~counted | (unbounded[few] & (scale != ODDS)) | (information <= 0)] = np.nan
-        values[:, few], errors[:, few] = slopes + score / information, information**-0.5
-        bartlett = 1 + np.minimum(1 / (4 * self.support[:, few]), MOST_INFLATED)
-        deviance[few] = (own.deviances(slopes) / bartlett).sum(axis=0)
-        return values, errors, deviance, unbounded & (scale == ODDS)
+    @property
+    def greatest_deviations(self) -> Floats:
+        """Each feature's standard deviation in the cohort where it varies most."""
+        return np.fmax.reduce(self.deviations)
 
     def pooled(self, scale: Scale, random: bool) -> Meta:
-        """Pool them."""
-        values, errors, deviance, separated = self.working(scale)
-        meta = meta_analysis(values, errors, random, deviance)
-        slopes = meta.slopes._replace(separated=1.0 * separated)
+        """Pool the cohorts' slopes, with fixed or `random` effects."""
+        working = self.working_estimates(scale)
+        meta = meta_analysis(working.values, working.errors, random, working.deviance)
+        slopes = meta.slopes
         if len(self.values) == 1:  # a cohort's own error allows for more than its likelihood does
-            slopes = slopes.normal(self.values[0], self.errors[0])._replace(
-                separated=1.0 * separated
-            )
+            slopes = Slopes.normal(self.values[0], self.errors[0])
+        slopes = slopes._replace(separated=working.separated.astype(float))
         return meta._replace(slopes=slopes)
+
+    def working_estimates(self, scale: Scale) -> WorkingEstimates:
+        """Give the cohorts' own estimates where all have enough events, and else working ones."""
+        n_features = self.values.shape[1]
+        values = self.values.copy()
+        errors = self.errors.copy()
+        deviance = np.full(n_features, np.nan)
+        separated = np.zeros(n_features, bool)
+
+        few_events = (~self.ample & self.informative).any(axis=0)
+        if few_events.any():
+            part = take_from_record(self, (slice(None), few_events))
+            working = part._from_likelihoods(scale)
+            values[:, few_events] = working.values
+            errors[:, few_events] = working.errors
+            deviance[few_events] = working.deviance
+            separated[few_events] = working.separated
+        return WorkingEstimates(values, errors, deviance, separated)
+
+    def _from_likelihoods(self, scale: Scale) -> WorkingEstimates:
+        """Add up the cohorts' log likelihoods l_k.
+
+        The pooled slope b solves sum_k l_k'(b) = 0. With I_k = -l_k''(b), the working estimate of
+        cohort k is b + l_k'(b) / I_k, and its variance is 1 / I_k. The deviance is
+
+            2 sum_k (max l_k - l_k(b)) / (1 + min(1 / (4 e_k), MOST_INFLATED)),
+
+        where e_k is the support. That divisor is Bartlett's correction for few events.
+        """
+        profiles = self.profiles
+        informative = self.informative
+
+        # 1. The sum has no maximum if no cohort has one, and none pulls against the others.
+        scores_at_zero, _ = profiles.at(np.zeros(informative.shape[1]))
+        pulls_up = (informative & (scores_at_zero > 0)).any(axis=0)
+        pulls_down = (informative & (scores_at_zero < 0)).any(axis=0)
+        unbounded = ~self.bounded.any(axis=0) & ~(pulls_up & pulls_down)
+
+        # 2. Such an odds ratio gets a weak prior, as in a screen. Any other gets no estimate.
+        if scale == ODDS:
+            separated = unbounded
+            usable = informative
+            # The prior is shared out among the cohorts, so that their sum holds it once.
+            precision = PRIOR_SPREAD**-2 / informative.sum(axis=0)
+            profiles = profiles.with_prior(np.where(informative & unbounded, precision, 0.0))
+        else:
+            separated = np.zeros_like(unbounded)
+            usable = informative & ~unbounded
+
+        # 3. Find the maximum, and take one Newton step from it in each cohort.
+        slopes = profiles.maximum()
+        scores, information = profiles.at(slopes)
+        information = np.where(usable & (information > 0), information, np.nan)
+        bartlett = 1 + np.minimum(1 / (4 * self.support), MOST_INFLATED)
+        return WorkingEstimates(
+            values=slopes + scores / information,
+            errors=information**-0.5,
+            deviance=(profiles.deviances(slopes) / bartlett).sum(axis=0),
+            separated=separated,
+        )
 
 
 def gathered(members: Members, features: Ints) -> tuple[CohortRatios, list[str]]:
-    """Fetch or fit the ratios of some features. Name their units too."""
-    shape, summaries = (
-        (len(members), len(features)),
-        [m.with_ratios(features) for m in members.values()],
-    )
-    figures, reach, support = np.full((3, *shape), np.nan), np.ones(shape), np.full(shape, np.inf)
-    ample, separated, lacking = np.ones(shape, bool), np.zeros(shape, bool), np.zeros(shape, bool)
-    scores, units = np.full((*shape, len(GRID)), np.nan), []
-    places, signs = np.swapaxes([(m.places, m.signs) for m in members.values()], 0, 1)[
-        ..., features
-    ]
+    """Fetch or fit the cohorts' ratios of some pooled features. Name their units too."""
+    summaries = [member.with_ratios(features) for member in members.values()]
+    places = np.array([member.places[features] for member in members.values()])
+    signs = np.array([member.signs[features] for member in members.values()])
+
+    converted = {}  # by cohort and feature
+    lacking = np.zeros(places.shape, bool)
+    units = []
     for f in range(len(features)):
-        having = [k for k, at in enumerate(places[:, f]) if at >= 0]
-        ratios = {k: own for k in having if (own := summaries[k].ratios.get(places[k, f]))}
-        labels = [summaries[k].levels.get(places[k, f], [])[:: signs[k, f]] for k in ratios]
-        unit, stretched = _in_one_unit(ratios)
-        units.append(_against(labels) if labels and len(labels[0]) else unit)
+        having = np.flatnonzero(places[:, f] != ABSENT).tolist()
+        sent = {}
+        labels = []
         for k in having:
-            if k not in stretched:
+            place = places[k, f]
+            if place in summaries[k].ratios:
+                sent[k] = summaries[k].ratios[place]
+                labels.append(summaries[k].levels.get(place, [])[:: signs[k, f]])
+
+        unit, in_unit = _in_one_unit(sent)
+        is_factor = len(labels) > 0 and len(labels[0]) > 0
+        units.append(_levels_compared(labels) if is_factor else unit)
+        for k in having:
+            if k in in_unit:
+                converted[k, f] = in_unit[k].rescaled(signs[k, f])
+            else:
+                # A factor of over two levels has no ratio to send, so none is lacking.
                 lacking[k, f] = summaries[k].statistics.signed[places[k, f]]
-                continue
-            own, stretch = stretched[k]
-            turned = signs[k, f] * stretch
-            figures[:, k, f] = turned * own.value, stretch * own.error, own.deviation / stretch
-            ample[k, f], separated[k, f], support[k, f] = own.ample, own.separated, own.support
-            if own.scores is not None:
-                reach[k, f], scores[k, f] = turned * own.reach, own.scores
-    scores = np.where(scores == scores, scores, Profiles.normal(figures[0], figures[1]).scores)
-    bounded = np.isfinite(figures[1]) & ~separated
-    values, errors, deviations = figures
+    return _as_arrays(converted, lacking), units
+
+
+def _as_arrays(ratios: Mapping[tuple[int, int], Ratio], lacking: Flags) -> CohortRatios:
+    """Lay out ratios by cohort and feature. Where there is none, the likelihood is flat."""
+    shape = lacking.shape
+    values = np.full(shape, np.nan)
+    errors = np.full(shape, np.nan)
+    deviations = np.full(shape, np.nan)
+    support = np.full(shape, np.inf)
+    ample = np.ones(shape, bool)
+    separated = np.zeros(shape, bool)
+    reach = np.ones(shape)
+    traced_scores = np.full((*shape, len(GRID)), np.nan)
+    for cell, ratio in ratios.items():
+        values[cell] = ratio.value
+        errors[cell] = ratio.error
+        deviations[cell] = ratio.deviation
+        support[cell] = ratio.support
+        ample[cell] = ratio.ample
+        separated[cell] = ratio.separated
+        if ratio.scores is not None:
+            reach[cell] = ratio.reach
+            traced_scores[cell] = ratio.scores
+
+    parabolas = Profiles.normal(values, errors)
+    scores = np.where(np.isnan(traced_scores), parabolas.scores, traced_scores)
     return CohortRatios(
-        values, errors, deviations, support, ample, bounded, lacking, Profiles(reach, scores)
-    ), units
+        values=values,
+        errors=errors,
+        deviations=deviations,
+        support=support,
+        ample=ample,
+        bounded=np.isfinite(errors) & ~separated,
+        lacking=lacking,
+        profiles=Profiles(reach, scores),
+    )
 
 
-def _against(labels: list[Any]) -> str:
-    """Name the two levels of a factor, as far as any cohort has told them."""
-    told = [[each for each in own if each is not None] for own in zip(*labels, strict=True)]
-    return " vs ".join(str(own[0]) if own else "a rare level" for own in told[::-1])
+def _levels_compared(labels_by_cohort: list[pd.Index]) -> str:
+    """Write "second vs first" for a factor's two levels, as far as any cohort has told them."""
+    names = []
+    for labels_of_level in zip(*labels_by_cohort, strict=True):
+        told = [label for label in labels_of_level if label is not None]
+        names.append(str(told[0]) if told else "a rare level")
+    return " vs ".join(reversed(names))
 
 
-def _in_one_unit(
-    ratios: dict[int, Ratio],
-) -> tuple[str, dict[int, tuple[Ratio, float]]]:
-    """Choose a unit. Give each ratio that can be put in it, with the factor that does so."""
-    stepped = [own.unit.step == own.unit.step for own in ratios.values()]
-    if not any(stepped):
-        label = NORMAL_SCORE if ratios else ""
-        return label, {k: (own, 1.0) for k, own in ratios.items()}
-    ratios = {k: own.per_allele or own for k, own in ratios.items()}
-    units = [own.unit for own in ratios.values()]
-    labels, steps = {unit.label for unit in units}, {unit.step for unit in units}
-    if np.isnan([*steps]).any():
-        return NORMAL_SCORE, {k: (own, own.deviation) for k, own in ratios.items()}
-    alleles = all(like_alleles(u.origin, u.origin + u.step) and u != HIGHER for u in units)
-    if all(" vs " in label for label in labels) and not (alleles and len(steps) > 1):
+def _in_one_unit(ratios: dict[int, Ratio]) -> tuple[str, dict[int, Ratio]]:
+    """Choose a unit for one feature's ratios, which are keyed by cohort, and convert them to it.
+
+    A ratio that cannot be converted is left out.
+    """
+    if not ratios:
+        return "", {}
+    if all(is_per_normal_score(ratio.unit) for ratio in ratios.values()):
+        return NORMAL_SCORE, ratios
+
+    # Some cohort counts in steps, so a dosage is taken per allele.
+    ratios = {k: ratio.per_allele or ratio for k, ratio in ratios.items()}
+    units = [ratio.unit for ratio in ratios.values()]
+
+    # Beside a true measurement, the only unit in common is the standard deviation.
+    if any(is_per_normal_score(unit) for unit in units):
+        return NORMAL_SCORE, {k: ratio.rescaled(ratio.deviation) for k, ratio in ratios.items()}
+
+    # Two values pool as higher against lower, unless they are genotypes: 2 vs 0 is twice 1 vs 0.
+    has_other_steps = len({unit.step for unit in units}) > 1
+    is_genotype = has_other_steps and all(_may_count_alleles(unit) for unit in units)
+    if all(compares_two_values(unit) for unit in units) and not is_genotype:
+        labels = {unit.label for unit in units}
         label = labels.pop() if len(labels) == 1 else HIGHER.label
-        return label, {k: (own, 1.0) for k, own in ratios.items()}
-    usable = {k: own for k, own in ratios.items() if own.unit != HIGHER}
-    return PER_ONE.label, {k: (own, 1 / own.unit.step) for k, own in usable.items()}
+        return label, ratios
+
+    per_one = {}
+    for k, ratio in ratios.items():
+        if ratio.unit != HIGHER:  # whose step was withheld
+            per_one[k] = ratio.rescaled(1 / ratio.unit.step)
+    return PER_ONE.label, per_one
+
+
+def _may_count_alleles(unit: Unit) -> bool:
+    return unit != HIGHER and bool(like_alleles(unit.origin, unit.origin + unit.step))

@@ -1,77 +1,139 @@
-"""What the reports of a pool and of an atlas hold."""
+"""What the reports of a pool and of an atlas hold.
 
-from collections.abc import Iterator
+Those two classes lie in a later folder, so each is known here by a protocol.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import pandas as pd
 
 from qascreen.errors import counted
+from qascreen.inference.estimates.slopes import Scale
+from qascreen.inference.pooling.cohort_analysis import CohortAnalysis, ModelFacts
 from qascreen.methods.score.description import score_test_sentences
+from qascreen.present.printing import Summary
 from qascreen.present.reports import methods
 from qascreen.present.reports.one_screen import P_VALUE_PLOTS, TOP, discovery_section
 from qascreen.present.reports.page import Report, Section, checked_path, picture, rendered
 from qascreen.present.summary import FALSE_DISCOVERY
+from qascreen.run.store import ColumnStore
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The columns of the tables of discoveries.
+POOL_COLUMNS = ["rank", "feature", "cohorts", "z", "pattern", "p_value", "q_value"]
+ATLAS_COLUMNS = ["outcome", "feature", "n", "events", "z", "p_value", "q_value", "q_overall"]
+
+_DESIGN_VERBS = {"strata": "stratified by", "cluster": "clustered by", "weights": "weighted by"}
 
 
-def pooled_report(pooled: Any, path: Any) -> Report:
-    """Make that of a `Pooled`."""
-    place, summary, table = checked_path(path), pooled.summary(TOP), pooled.to_frame()
-    scale, top = pooled._first.scale, pooled.estimates(pooled.ranking[:TOP])
-    effects = top[
-        ["feature", *scale.names(), f"expected_{scale.short}", "i_squared", "unit", "note"]
-    ]
-    effects = effects.set_axis(
-        ["feature", scale.words, "lower 95%", "upper 95%", "corrected", "I² (%)", "unit", "note"],
-        axis=1,
-    )
-    note = (
-        "corrected: the estimate corrected for selection.\nI²: the share of the cohorts' "
-        "scatter that chance does not explain."
-    )
-    shown = ["rank", "feature", "cohorts", "z", "pattern", "p_value", "q_value"]
+class _Findings(Protocol):
+    """What both kinds of report ask of their subject."""
+
+    def summary(self, top: int = ...) -> Summary: ...
+
+    def to_frame(self) -> pd.DataFrame: ...
+
+    def plot(self, kind: str = ...) -> "Axes": ...
+
+
+# A pool
+
+
+class _Pool(_Findings, Protocol):
+    """A `Pooled`."""
+
+    @property
+    def ranking(self) -> list[Hashable]: ...
+
+    def estimates(self, features: Sequence[Hashable]) -> pd.DataFrame: ...
+
+
+class PoolFacts(NamedTuple):
+    """What the methods paragraph of a pool describes."""
+
+    cohorts: Mapping[Hashable, CohortAnalysis]  # by name
+    weights_learnt: bool  # the q-values learnt the tests' weights from the features
+
+    @property
+    def first(self) -> CohortAnalysis:
+        """The first cohort's analysis, whose kind of outcome is that of them all."""
+        return next(iter(self.cohorts.values()))
+
+
+def pooled_report(pooled: _Pool, facts: PoolFacts, path: str | PathLike[str] | None) -> Report:
+    """Make the report of a pool, and write it to `path` if there is one."""
+    destination = checked_path(path)
+    summary = pooled.summary(TOP)
+    table = pooled.to_frame()
+    estimates = pooled.estimates(pooled.ranking[:TOP])
+    discoveries = table[table["q_value"] <= FALSE_DISCOVERY]
+
     pictures = [picture(pooled.plot, "The strongest features in each cohort, and pooled.")]
-    pictures += [picture(partial(pooled.plot, k), caption) for k, caption in P_VALUE_PLOTS.items()]
+    for kind, caption in P_VALUE_PLOTS.items():
+        pictures.append(picture(partial(pooled.plot, kind), caption))
+
     sections = [
         Section.of("The strongest features", summary),
-        Section("Their pooled effects", table=effects, note=note),
-        discovery_section(table[table["q_value"] <= FALSE_DISCOVERY][shown], FALSE_DISCOVERY),
+        _effects_section(estimates, facts.first.scale),
+        discovery_section(discoveries[POOL_COLUMNS], FALSE_DISCOVERY),
         Section("Plots", pictures=pictures),
     ]
-    return rendered(place, summary, sections, _pooled_methods(pooled, table))
+    return rendered(destination, summary, sections, _pooled_methods(facts, len(table)))
 
 
-def _pooled_methods(pooled: Any, table: pd.DataFrame) -> Iterator[str]:
-    cohorts, first = {name: m.summary for name, m in pooled._members.items()}, pooled._first
-    sizes = [
-        f"{k}, n = {own.n:,}" + f" with {own.events:,} events" * own.survival
-        for k, own in cohorts.items()
-    ]
-    yield (
-        f"We pooled the screens of {counted(len(table), 'feature')} in {len(cohorts)} cohorts "
-        f"({'; '.join(sizes)}). The outcome was {first.kind}."
+def _effects_section(estimates: pd.DataFrame, scale: Scale) -> Section:
+    """Show some pooled estimates under a reader's headings."""
+    value, lower, upper = scale.names()
+    headings = {
+        "feature": "feature",
+        value: scale.words,
+        lower: "lower 95%",
+        upper: "upper 95%",
+        f"expected_{scale.short}": "corrected",
+        "i_squared": "I² (%)",
+        "unit": "unit",
+        "note": "note",
+    }
+    table = estimates[list(headings)].rename(columns=headings)
+    note = (
+        "corrected: the estimate corrected for selection.\n"
+        "I²: the share of the cohorts' scatter that chance does not explain."
     )
-    yield from score_test_sentences(first.survival, first.interaction)
-    asked: dict[str, list[Any]] = {}
-    for name, own in cohorts.items():
-        asked.setdefault(" ".join(_design(own.question)), []).append(name)
-    for design, names in asked.items():
-        where = "each cohort" if len(asked) == 1 else methods.in_words(names)
-        yield from [f"The analysis of {where} {design}."] * bool(design)
-    if "competing" in first.kind:
+    return Section("Their pooled effects", table=table, note=note)
+
+
+def _pooled_methods(facts: PoolFacts, n_features: int) -> Iterator[str]:
+    """Write the sentences of a pool's methods paragraph."""
+    first = facts.first
+    sizes = [_cohort_size(name, analysis) for name, analysis in facts.cohorts.items()]
+    yield (
+        f"We pooled the screens of {counted(n_features, 'feature')} in {len(sizes)} cohorts "
+        f"({'; '.join(sizes)}). The outcome was {first.kind_in_words}."
+    )
+    yield from score_test_sentences(first.outcome.survival, first.interaction)
+    yield from _design_sentences(facts.cohorts)
+    if first.competing_risks:
         yield (
             "Competing events were handled on the scale of the cumulative incidence (Fine "
             "and Gray, 1999)."
         )
-    if all(own.question for own in cohorts.values()):
+
+    # The summaries that record no call record no variances either.
+    if all(analysis.model is not None for analysis in facts.cohorts.values()):
         yield (
             "Before the tests were joined, each one's score and variance were summed over the "
             "cohorts, as in an analysis stratified by cohort."
         )
     else:
         yield "Before the tests were joined, each one's z was combined over the cohorts."
-    yield methods.false_discoveries(pooled._lesson.startswith("the evidence"), FALSE_DISCOVERY)
-    yield methods.effects(first.scale, len(table), "competing" in first.kind)
+
+    yield methods.false_discoveries(facts.weights_learnt, FALSE_DISCOVERY)
+    yield methods.effects(first.scale, n_features, first.competing_risks)
     yield (
         "They were pooled with fixed effects: by inverse-variance weights or, where a cohort had "
         "few events, by adding the cohorts' profile likelihoods. Heterogeneity was tested by "
@@ -79,47 +141,98 @@ def _pooled_methods(pooled: Any, table: pd.DataFrame) -> Iterator[str]:
     )
 
 
-def _design(question: Any) -> list[str]:
-    if question is None:
-        return []
-    verbs = {"strata": "stratified by", "cluster": "clustered by", "weights": "weighted by"}
-    parts = [f"adjusted for {methods.in_words(question.given)}"] * bool(question.given)
-    for part in (part for part in verbs if part in question.design):
-        terms = [term.strip("`") for term in question.design[part]] or ["a variable of its own"]
-        parts.append(f"{verbs[part]} {methods.in_words(terms)}")
-    parts += ["left-truncated at the entry times"] * question.delayed_entry
-    return ["was", "; ".join(parts)] if parts else []
+def _cohort_size(name: Hashable, analysis: CohortAnalysis) -> str:
+    outcome = analysis.outcome
+    size = f"{name}, n = {outcome.subjects:,}"
+    if outcome.survival:
+        size += f" with {outcome.events:,} events"
+    return size
 
 
-def atlas_report(atlas: Any, path: Any) -> Report:
-    """Make that of an `Atlas`."""
-    place, summary, table = checked_path(path), atlas.summary(), atlas.to_frame()
-    passing = table[table["q_overall"] <= FALSE_DISCOVERY].sort_values("p_value", kind="stable")
-    shown = ["outcome", "feature", "n", "events", "z", "p_value", "q_value", "q_overall"]
-    pictures = [picture(atlas.plot, "The trends of the strongest features. A dot is a discovery.")]
-    pictures.append(picture(partial(atlas.plot, "qq"), P_VALUE_PLOTS["qq"]))
+def _design_sentences(cohorts: Mapping[Hashable, CohortAnalysis]) -> Iterator[str]:
+    """Describe each distinct design once, naming the cohorts that had it unless all did."""
+    cohorts_by_design: dict[tuple[str, ...], list[Hashable]] = {}
+    for name, analysis in cohorts.items():
+        phrases = () if analysis.model is None else _design_phrases(analysis.model)
+        cohorts_by_design.setdefault(phrases, []).append(name)
+
+    for phrases, names in cohorts_by_design.items():
+        if phrases:
+            where = "each cohort" if len(names) == len(cohorts) else methods.in_words(names)
+            yield f"The analysis of {where} was {'; '.join(phrases)}."
+
+
+def _design_phrases(model: ModelFacts) -> tuple[str, ...]:
+    """List phrases such as "adjusted for age" and "stratified by site"."""
+    phrases = []
+    if model.covariates:
+        phrases.append(f"adjusted for {methods.in_words(model.covariates)}")
+    for part, verb in _DESIGN_VERBS.items():
+        if part in model.design_terms:
+            terms = [term.strip("`") for term in model.design_terms[part]]
+            variables = methods.in_words(terms) if terms else "a variable of its own"
+            phrases.append(f"{verb} {variables}")
+    if model.delayed_entry:
+        phrases.append("left-truncated at the entry times")
+    return tuple(phrases)
+
+
+# An atlas
+
+
+class _Atlas(_Findings, Protocol):
+    """An `Atlas`."""
+
+    @property
+    def _stores(self) -> Mapping[Hashable, ColumnStore]: ...
+
+
+def atlas_report(atlas: _Atlas, path: str | PathLike[str] | None) -> Report:
+    """Make the report of an atlas, and write it to `path` if there is one."""
+    destination = checked_path(path)
+    summary = atlas.summary()
+    table = atlas.to_frame()
+    discoveries = table[table["q_overall"] <= FALSE_DISCOVERY]
+    discoveries = discoveries.sort_values("p_value", kind="stable")
+
+    pictures = [
+        picture(atlas.plot, "The trends of the strongest features. A dot is a discovery."),
+        picture(partial(atlas.plot, "qq"), P_VALUE_PLOTS["qq"]),
+    ]
     sections = [
         Section.of("The outcomes", summary),
-        discovery_section(passing[shown], FALSE_DISCOVERY, "pair"),
+        discovery_section(discoveries[ATLAS_COLUMNS], FALSE_DISCOVERY, "pair"),
         Section("Plots", pictures=pictures),
     ]
-    return rendered(place, summary, sections, _atlas_methods(atlas, table))
+    sentences = _atlas_methods(atlas._stores, table["feature"].nunique())
+    return rendered(destination, summary, sections, sentences)
 
 
-def _atlas_methods(atlas: Any, table: pd.DataFrame) -> Iterator[str]:
-    stores = atlas._stores
+def _atlas_methods(stores: Mapping[Hashable, ColumnStore], n_features: int) -> Iterator[str]:
+    """Write the sentences of an atlas's methods paragraph."""
     yield (
-        f"We screened {counted(table['feature'].nunique(), 'feature')} for association with each "
-        f"of {counted(len(stores), 'outcome')} ({methods.in_words([*stores])}), on the subjects "
+        f"We screened {counted(n_features, 'feature')} for association with each "
+        f"of {counted(len(stores), 'outcome')} ({methods.in_words(list(stores))}), on the subjects "
         "who had that outcome."
     )
-    # Each sentence stands once, with the outcomes that it holds for.
-    holding: dict[str, list[Any]] = {}
+
+    # Each sentence stands once, with the outcomes for which it holds.
+    outcomes_by_sentence: dict[str, list[Hashable]] = {}
     for name, store in stores.items():
-        for sentence in (*methods.test(store), *methods.design(store)):
-            if not sentence.startswith(("We left out", "A further")):
-                holding.setdefault(sentence, []).append(name)
-    for sentence, names in holding.items():
-        some = f"For {methods.in_words(names)}, {sentence[0].lower()}{sentence[1:]}"
-        yield sentence if len(names) == len(stores) else some
+        for sentence in _outcome_sentences(store):
+            outcomes_by_sentence.setdefault(sentence, []).append(name)
+    for sentence, names in outcomes_by_sentence.items():
+        if len(names) == len(stores):
+            yield sentence
+        else:
+            yield f"For {methods.in_words(names)}, {sentence[0].lower()}{sentence[1:]}"
+
     yield methods.false_discoveries(False, FALSE_DISCOVERY, " over all pairs")
+
+
+def _outcome_sentences(store: ColumnStore) -> Iterator[str]:
+    """Describe one outcome's test and design, without its counts of unused rows and columns."""
+    yield from methods.test(store)
+    for sentence in methods.design(store):
+        if not sentence.startswith(("We left out", "A further")):
+            yield sentence
