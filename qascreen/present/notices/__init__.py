@@ -2,14 +2,20 @@
 
 To add one, write a function of the store that yields its text, mark it with `@notice`, list it
 here, and give it a row in the manual's table. `python -m reproduction traps` counts how often it
-fires on real studies.
+fires on real studies. A notice that only one method can earn belongs in that method's folder.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from qascreen.present.notices import codes, columns, design, follow_up, restatements, rows
 from qascreen.run.store import ColumnStore
 
+
+def _methods_own(store: ColumnStore) -> Iterable[str]:
+    return store.description.notices()
+
+
+# In the order in which they are given: the data first, then the design, and then the fit.
 CHECKS = [
     columns.skipped,
     columns.infinite_values,
@@ -25,7 +31,7 @@ CHECKS = [
     design.few_clusters,
     design.strata_without_events,
     design.empty_risk_set,
-    lambda store: store.description.notices(),
+    _methods_own,
     follow_up.dependent_follow_up,
     columns.meaningless_ranking,
 ]

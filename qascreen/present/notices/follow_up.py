@@ -1,4 +1,4 @@
-"""The notice that follow-up depends on a kept feature, for methods that assume it does not."""
+"""The notices that follow-up depends on a kept feature, for methods that assume it does not."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -8,90 +8,134 @@ import numpy as np
 
 from qascreen.core.arrays import Ints
 from qascreen.core.features import Block
-from qascreen.errors import ScreenError, listing, notice, warn_of
+from qascreen.core.response import Response
+from qascreen.errors import ScreenError, kind_of, listing, notice, warn_of
 from qascreen.inference.curves import curve_weighting
 from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.run.store import ColumnStore
 
+KIND = "follow-up depends on a feature"
 FALSE_ALARMS = 0.005  # the chance that sound data names any feature as predicting follow-up
 LARGEST_P = 1e-5  # a weaker link, among few features, is not worth a notice
 EARNED_P = 0.01  # the p-value for survival, below which a feature belongs at the top anyway
+NOTABLE_P = 0.05  # a feature with a larger p-value for the event misleads nobody
 FEWEST_LOST = 10  # censorings that it takes to tell
-_OPENING = "Censoring or entry depends on"
 
 
-@notice("follow-up depends on a feature")
+@notice(KIND)
 def dependent_follow_up(store: ColumnStore) -> Iterable[str]:
     """Test the kept features against censoring and entry, where that could have put them there."""
-    screening, response = store.screening, store.screening.response
-    names, kept = screening.catalogue.names, screening.kept()
-    if screening.censor == "km" and not screening.by_score_test:
-        upper = kept[screening.ranks()[kept] <= max(len(screening.scored) // 2, 1)]
-        named = _tied_to_follow_up(store, upper, curve_weighting(screening).horizons.max(), None)
-        if len(named := _without_evidence(store, named)):
-            beran = "censor='beran', or " if response.entry is None else ""
-            yield (
-                f"Follow-up depends on {listing(names[named], most=10)}, among the kept "
-                "features, and the score test finds no effect of theirs on survival. Kaplan-Meier "
-                f'weights promote such a feature all the same. Use {beran}tau="all".'
-            )
-    elif response.competing is not None and response.arm is None and (tests := screening.tests()):
-        if screening.by_score_test and screening.given_block is None:
-            # Its residuals are freed of follow-up, but on all rows and not on a feature's own.
-            kept = kept[screening.census.present[kept] < len(response)]
-        named = _tied_to_follow_up(
-            store, kept[tests[0][kept] < 0.05], np.inf, screening.given_block
+    screening = store.screening
+    if screening.method.fits_curves and screening.censor == "km":
+        return _under_kaplan_meier_weights(store)
+    if screening.scores.tests is not None and _uses_fine_and_gray(screening.response):
+        return _under_competing_risks(store)
+    return ()
+
+
+def warn_of_biased_ratios(store: ColumnStore, positions: Ints) -> None:
+    """Warn that Fine and Gray's ratios need independent follow-up, even if the test did not."""
+    screening = store.screening
+    already_told = any(kind_of(text) == KIND for text in screening.notices)
+    if screening.scores.tests is None or already_told:
+        return
+    if _uses_fine_and_gray(screening.response):
+        tied = _tied_to_follow_up(store, positions, np.inf, screening.given_block)
+        warn_of(_fine_and_gray_notice(store, tied))
+
+
+def _uses_fine_and_gray(response: Response) -> bool:
+    return response.competing is not None and response.arm is None
+
+
+def _under_kaplan_meier_weights(store: ColumnStore) -> Iterable[str]:
+    screening = store.screening
+    weighting = curve_weighting(screening)
+    assert weighting is not None
+    kept = screening.kept()
+    # In a small screen most features are kept, and only those in the upper half were promoted.
+    promoted = kept[screening.ranks()[kept] <= max(len(screening.scored) // 2, 1)]
+    tied = _tied_to_follow_up(store, promoted, weighting.horizons.max(), None)
+    unearned = _without_evidence(store, tied)
+    if len(unearned):
+        fix = 'tau="all"'
+        if screening.response.entry is None:  # Beran's weights cannot allow for delayed entry
+            fix = f"censor='beran', or {fix}"
+        yield (
+            f"Follow-up depends on {listing(screening.names(unearned), most=10)}, among the kept "
+            "features, and the score test finds no effect of theirs on survival. Kaplan-Meier "
+            f"weights promote such a feature all the same. Use {fix}."
         )
-        yield from _on_competing_risks(store, named)
 
 
 def _without_evidence(store: ColumnStore, features: Ints) -> Ints:
     """Leave out those that have earned their place. The score test allows for any follow-up."""
     screening = store.screening
-    if len(features):
-        with suppress(ScreenError):  # too few events for the covariates' splines
-            fitter = ScoreFitter(screening.response, screening.given_block)
-            return features[~(fitter.score(store.block(features)).tests.p_value < EARNED_P)]
-    return features
+    if not len(features):
+        return features
+    try:
+        scores = ScoreFitter(screening.response, screening.given_block).score(store.block(features))
+    except ScreenError:  # too few events for the covariates' splines
+        return features
+    assert scores.tests is not None
+    earned = scores.tests.p_value < EARNED_P
+    return features[~earned]
 
 
-def warn_of_biased_ratios(store: ColumnStore, positions: Ints) -> None:
-    """Fine and Gray's ratios need independent follow-up, even where the screen's test did not."""
+def _under_competing_risks(store: ColumnStore) -> Iterable[str]:
     screening = store.screening
-    if screening.response.competing is not None and screening.response.arm is None:
-        named = _tied_to_follow_up(store, positions, np.inf, screening.given_block)
-        if not any(each.startswith(_OPENING) for each in screening.notices):
-            warn_of(_on_competing_risks(store, named))
+    kept = screening.kept()
+    if screening.by_score_test and screening.given_block is None:
+        # Its residuals are freed of follow-up, but on all rows and not on a feature's own.
+        kept = kept[screening.census.present[kept] < len(screening.response)]
+    notable = kept[screening.own_tests.p_value[kept] < NOTABLE_P]
+    tied = _tied_to_follow_up(store, notable, np.inf, screening.given_block)
+    return _fine_and_gray_notice(store, tied)
 
 
-@notice("follow-up depends on a feature")
-def _on_competing_risks(store: ColumnStore, named: Ints) -> Iterable[str]:
-    if len(named):
+@notice(KIND)
+def _fine_and_gray_notice(store: ColumnStore, tied: Ints) -> Iterable[str]:
+    if len(tied):
         yield (
-            f"{_OPENING} {listing(store.screening.names(named), most=10)}, among the kept "
-            "features. Fine and Gray's weights assume that it does not, so such a feature can seem "
-            "to matter when it does not. Hold what decides follow-up, such as the site or the age "
-            "at entry, fixed with strata() or given=."
+            f"Censoring or entry depends on {listing(store.screening.names(tied), most=10)}, among "
+            "the kept features. Fine and Gray's weights assume that it does not, so such a feature "
+            "can seem to matter when it does not. Hold what decides follow-up, such as the site or "
+            "the age at entry, fixed with strata() or given=."
         )
 
 
-def _tied_to_follow_up(store: ColumnStore, kept: Ints, horizon: float, given: Block | None) -> Ints:
-    screening, response = store.screening, store.screening.response
-    kept = np.array([at for at in kept.tolist() if at in store.copies], int)
-    lost = ~response.ended & ~response.resumed & (response.time < horizon)
-    watched = replace(response, competing=None)
-    trials = [replace(watched, event=lost)] if lost.sum() >= FEWEST_LOST else []
-    if response.entry is not None and np.ptp(response.entry):
-        # With time reversed, an entry is an event that is seen only from the exit on.
-        every = response.earlier_spells < 0
-        trials.append(replace(watched, time=-response.entry, entry=-response.time, event=every))
-    if not (trials and len(kept)):
-        return kept[:0]
+def _tied_to_follow_up(
+    store: ColumnStore, features: Ints, horizon: float, given: Block | None
+) -> Ints:
+    """Find those of some features that predict entry, or censoring before the `horizon`."""
+    features = np.array(
+        [position for position in features.tolist() if position in store.copies], int
+    )
+    outcomes = _follow_up_as_outcomes(store.screening.response, horizon)
+    if not outcomes or not len(features):
+        return features[:0]
 
-    block, utility = store.block(kept), np.zeros(len(kept))
-    for trial in trials:
+    block = store.block(features)
+    evidence = np.zeros(len(features))
+    for outcome in outcomes:
         with suppress(ScreenError):  # too few are lost to fit the covariates
-            scores = ScoreFitter(trial, given).score(block)
-            utility = np.fmax(utility, scores.utility[:, 0])
+            evidence = np.fmax(evidence, ScoreFitter(outcome, given).score(block).utility[:, 0])
     # A chance link to follow-up helps a feature to be kept, so all that were scored count as tests.
-    return kept[utility > -np.log10(min(FALSE_ALARMS / len(screening.scored), LARGEST_P))]
+    threshold = min(FALSE_ALARMS / len(store.screening.scored), LARGEST_P)
+    return features[evidence > -np.log10(threshold)]
+
+
+def _follow_up_as_outcomes(response: Response, horizon: float) -> list[Response]:
+    """Make responses whose events are the censorings and the entries, where there are any."""
+    is_lost = ~response.ended & ~response.resumed & (response.time < horizon)
+    plain = replace(response, competing=None)
+    outcomes = []
+    if is_lost.sum() >= FEWEST_LOST:
+        outcomes.append(replace(plain, event=is_lost))
+    if response.entry is not None and np.ptp(response.entry) > 0:
+        # With time reversed, an entry is an event that is seen only from the exit on.
+        is_first_spell = response.earlier_spells < 0
+        outcomes.append(
+            replace(plain, time=-response.entry, entry=-response.time, event=is_first_spell)
+        )
+    return outcomes

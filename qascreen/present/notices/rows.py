@@ -8,56 +8,144 @@ from qascreen.core.arrays import Floats, Ints
 from qascreen.core.response import Response
 from qascreen.errors import notice
 from qascreen.inference.adjustment import Adjustment
-from qascreen.numerics.grouped import group_means
+from qascreen.numerics.grouped import divide_or_zero, group_means
+from qascreen.run.record import USUAL_FDR
 from qascreen.run.store import ColumnStore
 
-EXAMINED, MOST_ROWS = 24, 4000
-FEWEST_ROWS = 10  # that must agree, of each kind
-LAGS = 3  # the later rows with the same outcome that each is set against
-FEWEST_TWINS, FARTHEST_TWIN = 8, 0.35  # pairs; and 1 less the correlation of their features
+EXAMINED = 24  # top features
+MOST_ROWS = 4000  # that are examined
+FEWEST_ROWS = 10  # that must agree, for a pattern to be more than chance
+
+TOTAL_ROUNDING = 1e-3  # the relative error that a spreadsheet's rounded total may have
+
 MANY_FOUND = 0.1  # the share of features that are discoveries, from which batches are looked for
 BATCH_SHARE = 0.25  # of the features' variance, that their first component holds
-CLEAN = 0.9  # the share of that which one split explains. For a normal component it is 0.64
+CLEAN_SPLIT = 0.9  # the share of that which one split explains. For a normal component it is 0.64
+
+FEWEST_COMPARED = 5  # features, and rows that share an outcome with an earlier one
+LAGS = 3  # the later rows with the same outcome that each row is compared with
+FARTHEST_TWIN = 0.35  # 1 less the correlation of two rows' features
+FEWEST_TWINS = 8  # pairs, for each that chance would give
+RARE = 0.02  # the share of chance pairs that count as close, and of rows that must have a twin
+LEAST_DEVIATION = 1e-9  # of a feature scaled to at most 1, below which it is only round-off
 
 
 def top_features(store: ColumnStore) -> tuple[Ints, Floats]:
-    """Give the positions and the values of the best few."""
-    top = [at for at in store.screening.order()[:EXAMINED].tolist() if at in store.copies]
-    x = np.array([store.copies[at] for at in top]).reshape(len(top), len(store.screening.response))
-    return np.array(top, int), x
+    """Give the positions and the (b, n) values of the best few features."""
+    best = store.screening.order()[:EXAMINED].tolist()
+    positions = [position for position in best if position in store.copies]
+    x = np.array([store.copies[position] for position in positions])
+    return np.array(positions, int), x.reshape(len(positions), len(store.screening.response))
+
+
+def spread_rows(n: int) -> Ints:
+    """Choose at most `MOST_ROWS` of n rows, evenly spaced."""
+    return np.arange(0, n, n // MOST_ROWS + 1)
+
+
+# A row of totals
 
 
 @notice("a row of totals")
 def row_of_totals(store: ColumnStore) -> Iterator[str]:
-    """A spreadsheet's last row is often no subject."""
+    """Notice a last row that is the sum of the others, as spreadsheets often have."""
     response = store.screening.response
-    x, last = np.vstack([top_features(store)[1], response.time]), response.rows.argmax()
-    x = x[x[:, last] == x[:, last]]
-    totals = np.isclose(2 * x[:, last], np.nansum(x, axis=1), rtol=1e-3, atol=0)
-    if not totals.any():
+    _, features = top_features(store)
+    columns = np.vstack([features, response.time])
+    last_row = response.rows.argmax()
+    columns = columns[~np.isnan(columns[:, last_row])]
+
+    column_sums = np.nansum(columns, axis=1)  # which hold the last row too
+    is_total = np.isclose(2 * columns[:, last_row], column_sums, rtol=TOTAL_ROUNDING, atol=0)
+    if not is_total.any():
         return
-    telling = np.count_nonzero(np.abs(x) > 0, axis=1) > FEWEST_ROWS
-    if (totals & telling).sum() >= telling.sum() / 2 > 0.5:
+    # In a column that is nearly all 0, a row can equal the sum of the others by chance.
+    informative = np.count_nonzero(np.abs(columns) > 0, axis=1) > FEWEST_ROWS
+    if informative.sum() > 1 and is_total[informative].mean() >= 0.5:
         yield "The last row is the total of the others, and no subject. Drop it: data.iloc[:-1]."
+
+
+# Batches
 
 
 @notice("two batches")
 def batches(store: ColumnStore) -> Iterator[str]:
-    """They are looked for only where a large share of the features are discoveries."""
-    if sizes := _batches(store):
+    """Notice a clean split of the rows, where a large share of the features are discoveries."""
+    screening = store.screening
+    if screening.scores.tests is None or len(screening.scored) < EXAMINED:
+        return
+    q_values = screening.discoveries().q_value[screening.scored]
+    if np.mean(q_values <= USUAL_FDR) < MANY_FOUND:
+        return
+    sizes = _batch_sizes(store)
+    if sizes is not None:
         yield (
-            f"The rows fall into two batches, of {sizes[0]:,} and {sizes[1]:,}, which differ in "
-            "most features and in the outcome, so most discoveries may only mark the batch. If "
+            f"The rows fall into two batches, of {min(sizes):,} and {max(sizes):,}, which differ "
+            "in most features and in the outcome, so most discoveries may only mark the batch. If "
             "they are platforms or cohorts, add + strata(batch), or screen each and join them "
             "with qa.pool."
         )
 
 
+def _batch_sizes(store: ColumnStore) -> tuple[int, int] | None:
+    """Count the rows on each side of a clean split in the features' first principal component."""
+    screening = store.screening
+    n = len(screening.response)
+    rows = spread_rows(n)
+    # The features are taken blindly: the top ones would share a component for sound reasons.
+    features = screening.scored[:: len(screening.scored) // (2 * EXAMINED) + 1]
+    x = _unit_length_within(
+        store.block(features).x[:, rows], screening.response.stratum_numbers[rows]
+    )
+
+    variances, directions = np.linalg.eigh(x @ x.T)
+    variance = variances[-1]
+    if variance < BATCH_SHARE * len(x):
+        return None
+    component = directions[:, -1] @ x
+    rows_below, explained = _best_split(component)
+    below = int(rows_below * n / len(rows))
+    if explained < CLEAN_SPLIT * variance or min(below, n - below) < FEWEST_ROWS:
+        return None
+
+    covariates = Adjustment.of(screening).terms[:, rows]
+    if len(covariates):
+        _, unexplained, _, _ = np.linalg.lstsq(covariates.T, component)
+        if unexplained.sum() < variance / 2:  # the batch is already held fixed
+            return None
+    return below, n - below
+
+
+def _unit_length_within(x: Floats, strata: Ints) -> Floats:
+    """Centre features within strata, put 0 for what is missing, and give each a length of 1."""
+    is_known = (~np.isnan(x)).astype(float)
+    centred = np.nan_to_num(x - group_means(np.nan_to_num(x), is_known, strata))
+    return divide_or_zero(centred, np.linalg.norm(centred, axis=1, keepdims=True))
+
+
+def _best_split(values: Floats) -> tuple[int, float]:
+    """Cut centred values in two. Return how many lie below, and the sum of squares between.
+
+    With k of the n values below, whose sum is s, that is s^2 n / (k (n - k)).
+    """
+    n = len(values)
+    below = np.arange(1, n)
+    sums_below = np.cumsum(np.sort(values))[:-1]
+    between = sums_below**2 * n / (below * (n - below))
+    return int(below[between.argmax()]), float(between.max())
+
+
+# Repeated rows
+
+
 @notice("rows look repeated")
 def repeated_rows(store: ColumnStore) -> Iterator[str]:
-    """Two samples of one patient share an outcome, and much else."""
+    """Notice several samples of one patient, which share an outcome and much else."""
     response = store.screening.response
-    if response.cluster is None and _has_twins(top_features(store)[1][:, :MOST_ROWS], response):
+    if response.cluster is not None:
+        return
+    _, x = top_features(store)
+    if _has_twins(x[:, :MOST_ROWS], response):
         yield (
             "Rows look repeated: those with the same outcome also have much the same features. "
             "P-values are too small if one subject has several rows. Add + cluster(id) to the "
@@ -65,61 +153,58 @@ def repeated_rows(store: ColumnStore) -> Iterator[str]:
         )
 
 
-def _batches(store: ColumnStore) -> list[int]:
-    """Count the rows on each side of a clean split, if one runs through features taken blindly."""
-    screening, tests = store.screening, store.screening.tests()
-    scored, n = screening.scored, len(screening.response)
-    if tests is None or len(scored) < EXAMINED or np.mean(tests[1][scored] <= 0.1) < MANY_FOUND:
-        return []
-    x = store.block(scored[:: len(scored) // (2 * EXAMINED) + 1]).x[:, :: n // MOST_ROWS + 1]
-    groups = screening.response.stratum_numbers[:: n // MOST_ROWS + 1]
-    x = np.nan_to_num(x - group_means(np.nan_to_num(x), 1.0 * (x == x), groups))
-    x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
-    sizes, directions = np.linalg.eigh(x @ x.T)
-    along, below = np.sort(directions[:, -1] @ x), np.arange(1, x.shape[1])
-    between = (
-        np.cumsum(along)[:-1] ** 2 * len(along) / (below * below[::-1]) / max(sizes[-1], 1e-300)
-    )
-    split = int(below[between.argmax()] * n / len(along))
-    dominant = sizes[-1] >= BATCH_SHARE * len(x)
-    if not dominant or between.max() < CLEAN or min(split, n - split) < FEWEST_ROWS:
-        return []
-    held = Adjustment.of(screening).terms[:, :: n // MOST_ROWS + 1]
-    allowed_for = (
-        len(held) and np.linalg.lstsq(held.T, directions[:, -1] @ x)[1].sum() < sizes[-1] / 2
-    )
-    return [] if allowed_for else sorted([split, n - split])
-
-
 def _has_twins(x: Floats, response: Response) -> bool:
-    """Compare rows that share an outcome with one another, and again once they are shuffled."""
-    time, event = response.time[: x.shape[1]], response.event[: x.shape[1]]
-    outcomes = np.cumsum(np.r_[True, (np.diff(time) != 0) | (event[1:] != event[:-1])])
-    if len(x) < 5 or len(outcomes) - outcomes[-1] < 5:
+    """Compare rows that share an outcome with one another, and again once they are shuffled.
+
+    `x` holds some features on the first rows of the response, where equal outcomes lie together.
+    """
+    n = x.shape[1]
+    time = response.time[:n]
+    event = response.event[:n]
+    starts_anew = (np.diff(time) != 0) | (event[1:] != event[:-1])
+    outcome_numbers = np.cumsum(np.append(True, starts_anew))
+    if len(x) < FEWEST_COMPARED or n - outcome_numbers[-1] < FEWEST_COMPARED:
         return False
+
+    means = divide_or_zero(np.nansum(x, axis=1), np.count_nonzero(~np.isnan(x), axis=1))
+    centred = np.nan_to_num(x - means[:, None])
+    scaled = divide_or_zero(centred, np.abs(centred).max(axis=1, keepdims=True))
+    basis = _functions_of_outcome(time, event.astype(float))
+
+    distances = _distances_within_outcomes(scaled, basis, outcome_numbers)
+    if np.count_nonzero(distances <= FARTHEST_TWIN) < FEWEST_TWINS:
+        return False
+    # Whole rows are shuffled, so that those which are equal by chance stay equal.
+    shuffled = np.random.default_rng(0).permutation(scaled, axis=1)
+    chance_distances = _distances_within_outcomes(shuffled, basis, outcome_numbers)
+    close = min(float(np.quantile(chance_distances, RARE)), FARTHEST_TWIN)
+    twins = np.count_nonzero(distances <= close)
+    by_chance = np.count_nonzero(chance_distances <= close)
+    return bool(twins >= FEWEST_TWINS * (by_chance + 1) and twins >= RARE * n)
+
+
+def _functions_of_outcome(time: Floats, event: Floats) -> Floats:
+    """Give a cubic in the midrank of the sorted time, with a line of its own for the events."""
+    ranks_below = np.searchsorted(time, time)
+    ranks_up_to = np.searchsorted(time, time, side="right")
+    rank = (ranks_below + ranks_up_to) / len(time) - 1
+    return np.array([np.ones(len(rank)), rank, rank**2, rank**3, event, event * rank])
+
+
+def _distances_within_outcomes(x: Floats, basis: Floats, outcome_numbers: Ints) -> Floats:
+    """Give about 1 less the correlation of each pair of nearby rows that have the same outcome."""
     # What the features owe to the outcome makes such rows alike too, so it is taken out.
-    u = (np.searchsorted(time, time) + np.searchsorted(time, time, side="right")) / len(time) - 1
-    basis = np.array([np.ones(len(u)), u, u * u, u * u * u, event, event * u])
-    means = np.nansum(x, axis=1) / np.maximum(np.count_nonzero(x == x, axis=1), 1)
-    z = np.nan_to_num(x - means[:, None])
-    z /= np.maximum(np.abs(z).max(axis=1, keepdims=True), 1e-300)
-    fitting = np.linalg.pinv(basis @ basis.T, hermitian=True) @ basis
+    coefficients = x @ basis.T @ np.linalg.pinv(basis @ basis.T, hermitian=True)
+    residuals = x - coefficients @ basis
+    residuals /= np.maximum(residuals.std(axis=1, keepdims=True), LEAST_DEVIATION)
+    rows = np.ascontiguousarray(residuals.T)
+    rows = rows[np.lexsort((rows.sum(axis=1), outcome_numbers))]  # twins then lie near one another
 
-    def distances(z: Floats) -> Floats:
-        z = z - z @ basis.T @ fitting
-        rows = np.ascontiguousarray((z / np.maximum(z.std(axis=1, keepdims=True), 1e-9)).T)
-        rows = rows[np.lexsort((rows.sum(axis=1), outcomes))]  # twins then lie near one another
-        found = []
-        for lag in range(1, LAGS + 1):
-            tied = np.flatnonzero(outcomes[lag:] == outcomes[:-lag])
-            a, b = rows[tied], rows[tied + lag]
-            found.append(((a - b) ** 2).sum(axis=1) / ((a * a + b * b).sum(axis=1) + 1e-300))
-        return np.concatenate(found)
-
-    if np.count_nonzero((seen := distances(z)) <= FARTHEST_TWIN) < FEWEST_TWINS:
-        return False
-    # Rows are shuffled as they are, so that those which are equal by chance stay equal.
-    shuffled = distances(np.random.default_rng(0).permutation(z, axis=1))
-    close = min(float(np.quantile(shuffled, 0.02)), FARTHEST_TWIN)
-    twins, by_chance = np.count_nonzero(seen <= close), np.count_nonzero(shuffled <= close)
-    return bool(twins >= max(FEWEST_TWINS * (int(by_chance) + 1.0), 0.02 * len(time)))
+    distances = []
+    for lag in range(1, LAGS + 1):
+        tied = np.flatnonzero(outcome_numbers[lag:] == outcome_numbers[:-lag])
+        first = rows[tied]
+        second = rows[tied + lag]
+        apart = ((first - second) ** 2).sum(axis=1)
+        distances.append(divide_or_zero(apart, (first**2 + second**2).sum(axis=1)))
+    return np.concatenate(distances)
