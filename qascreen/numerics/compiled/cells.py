@@ -205,12 +205,25 @@ def _centre(columns: Floats, weights: Floats, bounds: Ints) -> None:
 
 @vector_routine
 def _project(columns: Floats, count: int, vector: Floats, out: Floats) -> None:
-    """Set ``out[j]`` to ``columns[j] @ vector``, for the first `count` columns."""
-    for j in range(count):
-        total = 0.0
+    """Set ``out[j]`` to ``columns[j] @ vector``, for the first `count` columns.
+
+    Four columns go through each pass, so that their sums overlap. The last fills any spare place.
+    """
+    last = count - 1
+    for first in range(0, count, 4):
+        second = min(first + 1, last)
+        third = min(first + 2, last)
+        fourth = min(first + 3, last)
+        first_sum = second_sum = third_sum = fourth_sum = 0.0
         for i in range(len(vector)):
-            total += columns[j, i] * vector[i]
-        out[j] = total
+            first_sum += columns[first, i] * vector[i]
+            second_sum += columns[second, i] * vector[i]
+            third_sum += columns[third, i] * vector[i]
+            fourth_sum += columns[fourth, i] * vector[i]
+        out[first] = first_sum
+        out[second] = second_sum
+        out[third] = third_sum
+        out[fourth] = fourth_sum
 
 
 @vector_routine

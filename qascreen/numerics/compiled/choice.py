@@ -16,7 +16,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from importlib import import_module
+from importlib import import_module, reload
 from pathlib import Path
 from types import ModuleType
 from typing import Generic, ParamSpec, TypeVar
@@ -38,6 +38,13 @@ _loaded: dict[str, ModuleType] = {}
 _loading = threading.RLock()
 _repeats: ContextVar[int] = ContextVar("repeats", default=1)
 
+# A child that was forked while another thread compiled would inherit locks, ours and numba's, that
+# nothing will release. So a fork waits until the compiling is done.
+if hasattr(os, "register_at_fork"):  # Windows has no fork
+    os.register_at_fork(
+        before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release
+    )
+
 
 def policy() -> str:
     """Read whether the user wants twins always, never, or where they pay."""
@@ -47,6 +54,8 @@ def policy() -> str:
             f"The environment variable {POLICY_VARIABLE} is {chosen!r}. "
             "Set it to 'auto', 'always' or 'never'."
         )
+    if chosen == "auto" and os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+        return "never"  # twins would run as Python's loops, which are far slower than numpy
     return chosen
 
 
@@ -54,9 +63,10 @@ def policy() -> str:
 def repeated(times: int) -> Iterator[None]:
     """Say that the work inside is one of so many like it, such as one block of many.
 
-    A large study then compiles at its first block, and not after it has lost the time.
+    A large study then compiles at its first block, and not after it has lost the time. Nested
+    counts multiply, as for the blocks of each of many simulated screens.
     """
-    token = _repeats.set(times)
+    token = _repeats.set(_repeats.get() * times)
     try:
         yield
     finally:
@@ -66,7 +76,8 @@ def repeated(times: int) -> Iterator[None]:
 def largest_array(*arguments: object, **named: object) -> float:
     """Count the cells of the largest array among some arguments: the usual measure of work."""
     every = [*arguments, *named.values()]
-    return max((each.size for each in every if isinstance(each, np.ndarray)), default=0)
+    sizes = [argument.size for argument in every if isinstance(argument, np.ndarray)]
+    return max(sizes, default=0)
 
 
 class Twins:
@@ -88,8 +99,15 @@ class Twins:
     def has_twin(
         self, saves: float, cells: Callable[..., float] = largest_array
     ) -> Callable[[Callable[Arguments, Answer]], "Twinned[Arguments, Answer]"]:
-        """Mark a definition whose twin `saves` so many nanoseconds for each of its `cells`."""
-        return lambda definition: Twinned(definition, self, saves * NANOSECOND, cells)
+        """Mark a definition whose twin `saves` so many nanoseconds for each cell of work.
+
+        `cells` counts the cells of a call, from that call's arguments.
+        """
+
+        def decorate(definition: Callable[Arguments, Answer]) -> Twinned[Arguments, Answer]:
+            return Twinned(definition, self, saves * NANOSECOND, cells)
+
+        return decorate
 
     @functools.cached_property
     def _was_cached(self) -> bool:
@@ -99,9 +117,10 @@ class Twins:
         """Tell whether to use the twins for a call in which they would save so long."""
         if self._was_cached:
             return True
-        expected = self.seconds_forgone + seconds_saved * _repeats.get()
         self.seconds_forgone += seconds_saved
-        return expected > self.compile_seconds
+        # The two are not added, since the repeats that are done are among those forgone.
+        seconds_foreseen = seconds_saved * _repeats.get()
+        return max(self.seconds_forgone, seconds_foreseen) > self.compile_seconds
 
 
 class Twinned(Generic[Arguments, Answer]):
@@ -149,18 +168,34 @@ def load(name: str) -> ModuleType:
         return _loaded[name]
     with _loading:
         if name not in _loaded:  # another thread may have loaded it while this one waited
-            module = import_module(f"{__package__}.{name}")
-            if not cache.is_complete(name):
-                _announce_compiling()
-                module.warm_up()
-            cache.mark_complete(name)
-            _loaded[name] = module
+            _loaded[name] = _import_and_warm_up(name)
     return _loaded[name]
+
+
+def _import_and_warm_up(name: str) -> ModuleType:
+    """Ready every kernel now, so that no later call can compile or fail to read the cache."""
+    module = import_module(f"{__package__}.{name}")
+    is_cached = cache.is_complete(name)
+    if not is_cached:
+        _announce_compiling()
+        cache.clear(name)
+    try:
+        module.warm_up()
+    except OSError:  # the disk is full, say, so the kernels are declared again with no cache
+        _announce_compiling()
+        cache.abandon(name)
+        reload(module).warm_up()
+    if is_cached:
+        cache.mark_used(name)
+    else:
+        cache.mark_complete(name)
+    return module
 
 
 @functools.cache  # once in a process is enough
 def _announce_compiling() -> None:
-    if sys.stderr is not None:
+    """Tell the user why there is a wait."""
+    if sys.stderr is not None:  # a program with no console has none
         print("qascreen: compiling for this machine; later runs reuse it.", file=sys.stderr)
 
 
@@ -171,7 +206,7 @@ def twin_modules() -> list[str]:
 
 
 def _holds_twins(name: str) -> bool:
-    """A module whose name starts with an underscore holds parts of another's twins."""
+    """Tell twins from the machinery, and from shared parts, whose names start with `_`."""
     return name not in MACHINERY and not name.startswith("_")
 
 
