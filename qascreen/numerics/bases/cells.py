@@ -14,7 +14,7 @@ from qascreen.core.arrays import Floats, Ints
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import divide_or_zero
 
-TWINS = Twins("cells", compile_seconds=3.0)
+TWINS = Twins("cells", compile_seconds=3.5)
 
 FEW_CELLS = 8  # up to which a loop over the cells is quicker than a pass over all of them at once
 
@@ -35,7 +35,7 @@ class RidgeSteps(NamedTuple):
     chi_squared: Floats  # (k,) the step times the score: twice the gain that it promises
 
 
-@TWINS.has_twin(saves=1.0)
+@TWINS.has_twin(saves=1.2)
 def centre_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> None:
     """Subtract ``sum(w x) / sum(w)`` within each cell from (b, c, n) columns, in place.
 
@@ -56,7 +56,6 @@ def centre_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> None:
     columns -= np.repeat(means, np.diff(bounds), axis=2)
 
 
-@TWINS.has_twin(saves=1.0)
 def products(left: Floats, right: Floats, weights: Floats) -> Floats:
     """Give the (b, l, r) sums ``sum_i w_i left_ji right_ki``.
 
@@ -69,7 +68,7 @@ def _cells_of_models(models: CellModels, *_: object) -> float:
     return models.columns.size
 
 
-@TWINS.has_twin(saves=3.0, cells=_cells_of_models)
+@TWINS.has_twin(saves=8.0, cells=_cells_of_models)
 def ridge_steps(
     models: CellModels, fits: Ints, weights: Floats, residuals: Floats, coefficients: Floats
 ) -> RidgeSteps:
@@ -93,7 +92,7 @@ def ridge_steps(
     )
 
 
-@TWINS.has_twin(saves=3.0, cells=_cells_of_models)
+@TWINS.has_twin(saves=10.0, cells=_cells_of_models)
 def subtract_ridge_fits(models: CellModels, weights: Floats, vectors: Floats) -> None:
     """Replace each model's (b, s, n) vectors by their residuals, under its (b, n) weights.
 
@@ -103,9 +102,9 @@ def subtract_ridge_fits(models: CellModels, weights: Floats, vectors: Floats) ->
     centre_in_cells.definition(centred, weights, models.bounds)
     centre_in_cells.definition(vectors, weights, models.bounds)
     gram = _penalised_gram(centred, weights, models.ridge)
-    slopes = np.linalg.solve(gram, products.definition(centred, vectors, weights))
+    slopes = np.linalg.solve(gram, products(centred, vectors, weights))
     vectors -= slopes.mT @ centred
 
 
 def _penalised_gram(columns: Floats, weights: Floats, ridge: float) -> Floats:
-    return products.definition(columns, columns, weights) + ridge * np.eye(columns.shape[1])
+    return products(columns, columns, weights) + ridge * np.eye(columns.shape[1])

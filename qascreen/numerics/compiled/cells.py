@@ -43,15 +43,6 @@ def centre_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> None:
         columns[...] = values
 
 
-def products(left: Floats, right: Floats, weights: Floats) -> Floats:
-    """Give the (b, l, r) weighted products of (b, l, n) and (b, r, n) vectors."""
-    n_fits, n_left, n_rows = left.shape
-    out = np.empty((n_fits, n_left, right.shape[1]))
-    weighted = aligned_empty(n_rows)
-    _multiply_each(plain(left, float), plain(right, float), plain(weights, float), weighted, out)
-    return out
-
-
 def ridge_steps(
     models: CellModels, fits: Ints, weights: Floats, residuals: Floats, coefficients: Floats
 ) -> RidgeSteps:
@@ -83,18 +74,6 @@ def _plain_models(models: CellModels) -> CellModels:
 def _centre_each(columns: Floats, weights: Floats, bounds: Ints) -> None:
     for f in range(len(columns)):
         _centre(columns[f], weights[min(f, len(weights) - 1)], bounds)
-
-
-@kernel
-def _multiply_each(
-    left: Floats, right: Floats, weights: Floats, weighted: Floats, out: Floats
-) -> None:
-    for f in range(len(left)):
-        own = min(f, len(weights) - 1)
-        for j in range(left.shape[1]):
-            for i in range(len(weighted)):
-                weighted[i] = weights[own, i] * left[f, j, i]
-            _project(right[f], right.shape[1], weighted, out[f, j])
 
 
 @kernel
@@ -205,25 +184,12 @@ def _centre(columns: Floats, weights: Floats, bounds: Ints) -> None:
 
 @vector_routine
 def _project(columns: Floats, count: int, vector: Floats, out: Floats) -> None:
-    """Set ``out[j]`` to ``columns[j] @ vector``, for the first `count` columns.
-
-    Four columns go through each pass, so that their sums overlap. The last fills any spare place.
-    """
-    last = count - 1
-    for first in range(0, count, 4):
-        second = min(first + 1, last)
-        third = min(first + 2, last)
-        fourth = min(first + 3, last)
-        first_sum = second_sum = third_sum = fourth_sum = 0.0
+    """Set ``out[j]`` to ``columns[j] @ vector``, for the first `count` columns."""
+    for j in range(count):
+        total = 0.0
         for i in range(len(vector)):
-            first_sum += columns[first, i] * vector[i]
-            second_sum += columns[second, i] * vector[i]
-            third_sum += columns[third, i] * vector[i]
-            fourth_sum += columns[fourth, i] * vector[i]
-        out[first] = first_sum
-        out[second] = second_sum
-        out[third] = third_sum
-        out[fourth] = fourth_sum
+            total += columns[j, i] * vector[i]
+        out[j] = total
 
 
 @vector_routine
@@ -241,6 +207,5 @@ def warm_up() -> None:
     weights = np.ones((1, 2))
     models = CellModels(columns, bounds=np.array([0, 2]), ridge=1.0)
     centre_in_cells(columns, weights, models.bounds)
-    products(columns, columns, weights)
     ridge_steps(models, np.zeros(1, int), weights, weights, np.zeros((1, 1)))
     subtract_ridge_fits(models, weights, columns.copy())

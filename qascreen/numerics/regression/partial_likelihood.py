@@ -33,7 +33,7 @@ from qascreen.numerics.regression.steep import RescaledSweep
 from qascreen.numerics.risk_sets import RiskSets
 from qascreen.numerics.sweep import Sweep
 
-TWINS = Twins("cox", compile_seconds=3.0)
+TWINS = Twins("cox", compile_seconds=4.5)
 
 # The size of an index past which its risks are rescaled. Up to it, even the ratio of two risks
 # is within the range of floating point, which ends near exp(709).
@@ -181,7 +181,7 @@ def _sweep_steps(
     return n_fits * (1 + n_columns) * len(cox.sets.sweep.rows)
 
 
-@TWINS.has_twin(saves=18.0, cells=_sweep_steps)
+@TWINS.has_twin(saves=17.0, cells=_sweep_steps)
 def cox_point(
     cox: PartialLikelihood, index: Floats, weights: Floats, columns: Floats, influences: bool
 ) -> Point:

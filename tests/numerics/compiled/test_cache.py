@@ -41,10 +41,11 @@ LOADED = "5.0 0"
 COMPILED = "5.0 1"
 
 EVERYDAY_SCREEN = """
-import sys, qascreen as qa
+import qascreen as qa
+from qascreen.numerics.compiled import choice
 data = qa.simulate.example("hazards", n=100, p=50, seed=0).data
 qa.screen("Surv(time, status) ~ .", data, method="cox", progress=False)
-print("numba" in sys.modules)
+print(list(choice._loaded))
 """
 
 
@@ -98,9 +99,9 @@ def test_importing_loads_no_heavy_library(machine):
 
 
 @pytest.mark.slow
-def test_an_everyday_screen_with_an_empty_cache_needs_no_numba(machine):
+def test_an_everyday_screen_with_an_empty_cache_compiles_nothing(machine):
     done = machine.run(EVERYDAY_SCREEN)
-    assert done.stdout.strip() == "False"
+    assert done.stdout.strip() == "[]"
     assert "compiling" not in done.stderr
 
 

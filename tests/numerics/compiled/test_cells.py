@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from qascreen.numerics.bases.cells import (
     CellModels,
     centre_in_cells,
-    products,
     ridge_steps,
     subtract_ridge_fits,
 )
@@ -31,18 +30,13 @@ def studies(draw):
 
 @settings(max_examples=50)
 @given(studies(), st.sampled_from("CF"))
-def test_centring_and_products(study, order):
-    rng, models, weights = study
+def test_centring(study, order):
+    _, models, weights = study
     found = models.columns.copy(order)
     expected = models.columns.copy()
     centre_in_cells.twin(found, weights, models.bounds)
     centre_in_cells.definition(expected, weights, models.bounds)
     np.testing.assert_allclose(found, expected, atol=1e-12)
-
-    arguments = (found, rng.normal(size=(N_FITS, 2, weights.shape[1])), weights)
-    np.testing.assert_allclose(
-        products.twin(*arguments), products.definition(*arguments), atol=1e-12
-    )
 
 
 @settings(max_examples=50)
