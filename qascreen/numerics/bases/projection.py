@@ -122,8 +122,8 @@ class Projection:
         if present is not None:
             for f in np.flatnonzero(~present.all(axis=1)):
                 coefficients[f] = self._own_coefficients(vectors[f], coefficients[f], ~present[f])
-        coefficients = coefficients.reshape(len(stacked), self.width)
-        stacked -= coefficients.astype(stacked.dtype) @ self.basis.T
+        stacked_coefficients = coefficients.reshape(len(stacked), self.width)
+        stacked -= stacked_coefficients.astype(stacked.dtype) @ self.basis.T
 
     def _own_coefficients(self, vectors: Floats, products: Floats, missing: Flags) -> Floats:
         """Regress one feature's (s, n) vectors on the basis, within strata, on its own rows.

@@ -44,7 +44,7 @@ class Adjusted(NamedTuple):
     @property
     def unbounded(self) -> Flags:
         """Flag the fits with no maximum."""
-        return np.isinf(self.coefficients).any(axis=1)
+        return np.count_nonzero(np.isinf(self.coefficients), axis=1) > 0
 
 
 class _Evidence(NamedTuple):
@@ -239,7 +239,7 @@ class Baseline:
     def _sandwich(self, fits: Fits, weights: Floats, tested: slice) -> Floats:
         """Sum the outer products of each cluster's influence on the tested coefficients."""
         score_residuals = self.likelihood.influences(fits.fitted, weights, fits.columns)
-        influences = fits.covariance[:, tested] @ score_residuals
+        influences: Floats = fits.covariance[:, tested] @ score_residuals
         if self.clusters is not None:
             influences = sum_by_group(influences, self.clusters, self.clusters.max() + 1)
         return influences @ influences.mT

@@ -168,17 +168,17 @@ class _Running:
             self.columns = np.ascontiguousarray(objective.columns, float)
 
         # The best point so far.
-        self.coefficients = np.zeros((n_fits, n_columns))
+        self.coefficients: Floats = np.zeros((n_fits, n_columns))
         self.log_likelihood = np.full(n_fits, -np.inf)
-        self.score = np.zeros((n_fits, n_columns))
-        self.information = self.events[:, None, None] * self.identity
+        self.score: Floats = np.zeros((n_fits, n_columns))
+        self.information: Floats = self.events[:, None, None] * self.identity
 
         # The step from it.
-        self.step = np.zeros((n_fits, n_columns))
-        self.promised = np.zeros(n_fits)  # the gain that the whole step promises
-        self.move = np.zeros((n_fits, n_rows))  # what the whole step adds to the index
-        self.damping = np.zeros(n_fits)  # the fraction of the step that is taken
-        self.travelled = np.zeros(n_fits)  # the sum of each step's largest move
+        self.step: Floats = np.zeros((n_fits, n_columns))
+        self.promised: Floats = np.zeros(n_fits)  # the gain that the whole step promises
+        self.move: Floats = np.zeros((n_fits, n_rows))  # what the whole step adds to the index
+        self.damping: Floats = np.zeros(n_fits)  # the fraction of the step that is taken
+        self.travelled: Floats = np.zeros(n_fits)  # the sum of each step's largest move
         self.index = np.array(objective.start, float, order="C")  # where the step has led
 
     def evaluate(self, slack: float, exact: bool) -> _Trial:

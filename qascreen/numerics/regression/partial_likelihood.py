@@ -157,7 +157,7 @@ class PartialLikelihood:
         if not _is_steep(index):
             return cox_point(self, index, weights, columns, influences)
 
-        steep = ~(np.abs(index) <= STEEP).all(axis=1)
+        steep = ~(np.abs(index).max(axis=1) <= STEEP)
         harmless = np.where(steep[:, None], 0.0, index)
         point = cox_point(self, harmless, weights, columns, influences)
         with np.errstate(invalid="ignore"):  # an index that is not finite gives NaN

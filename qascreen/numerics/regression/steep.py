@@ -32,11 +32,11 @@ class RescaledSweep:
 
         # 1. Find the largest index so far at each cell of a chain, and the largest at each slot.
         piece_index = np.where(weights > 0, index, NO_ONE)[:, self.rows]
-        cell_tops = np.full((n_fits, len(self.slots)), NO_ONE)
-        np.maximum.at(cell_tops, (slice(None), self.cells), piece_index)
+        cell_tops: Floats = np.full((n_fits, len(self.slots)), NO_ONE)
+        np.maximum.at(cell_tops.T, self.cells, piece_index.T)
         cell_tops = _running_maxima(cell_tops, sweep.carries)
         self.tops = np.full((n_fits, n_slots), NO_ONE)
-        np.maximum.at(self.tops, (slice(None), self.slots), cell_tops)
+        np.maximum.at(self.tops.T, self.slots, cell_tops.T)
 
         # 2. Rescale the sweep's three kinds of entry. No exponent is positive.
         scales = sweep.scales * np.exp(piece_index - cell_tops[:, self.cells])
