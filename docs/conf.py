@@ -17,7 +17,13 @@ extensions = [
 ]
 # The source is the whole checkout, so that one link serves the site and the repository alike.
 root_doc = "docs/index"
-include_patterns = ["docs/*.md", "docs/generated/*.rst", "data/README.md", "vignettes/*.ipynb"]
+include_patterns = [
+    "CONTRIBUTING.md",
+    "docs/*.md",
+    "docs/generated/*.rst",
+    "data/README.md",
+    "vignettes/*.ipynb",
+]
 exclude_patterns = [".*", "build", "site"]
 templates_path = [str(Path(__file__).with_name("templates"))]
 

@@ -23,7 +23,7 @@ from qascreen.present.reports.references import REFERENCES
 from tests.oracle import reference
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("vignettes/*.ipynb"))
 API = (ROOT / "docs/api.md").read_text()
 file_name = operator.attrgetter("name")
@@ -55,8 +55,8 @@ def test_the_readmes_example_prints_what_it_promises(capsys, tmp_path, monkeypat
     assert re.search(rf"Discoveries\W+{promised} ", capsys.readouterr().out)
 
 
-def test_the_method_that_the_architecture_page_adds_works(monkeypatch, small):
-    method = run_page(ROOT / "docs/architecture.md")["CORRELATION"]
+def test_the_method_that_the_guide_for_contributors_adds_works(monkeypatch, small):
+    method = run_page(ROOT / "CONTRIBUTING.md")["CorrelationScreening"]()
     monkeypatch.setattr(methods, "METHODS", [*methods.METHODS, method])
     fit = qa.screen("y ~ .", small, method="correlation")
     np.testing.assert_allclose(fit.utility, small.corr()["y"].drop("y") ** 2)

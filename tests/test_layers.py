@@ -1,4 +1,4 @@
-"""Every import, at the top of a module or inside a function, keeps to the order of layers."""
+"""Every import, at the top of a module or inside a function, keeps to the order of the folders."""
 
 import ast
 import re
@@ -12,79 +12,102 @@ import qascreen
 
 PACKAGE = Path(qascreen.__file__).parent
 PAGE = Path(__file__).parent.parent / "docs/architecture.md"
-FRONTS = {"results.result", "results.replication", "results.signals"}  # they lead to plots, models
+PICKLING = "core.stored"  # the one module that may call on a later folder
+STATISTIC = "methods.score.statistic"
 
 
-def layers():
+def folder_ranks():
     """Read the order from the manual, lowest first. It is stated nowhere else."""
-    table = PAGE.read_text().split("## Layers")[1].split("\n## ")[0]
+    table = PAGE.read_text().split("## The folders")[1].split("\n## ")[0]
     rows = re.findall(r"^\| (`.*?) \|", table, re.M)
     return {name: rank for rank, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
 
 
-def modules():
+def sources():
+    """Give the text of each module, by its name within the package."""
+    found = {}
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         if parts != ("__init__",) and parts[0] != "data":
-            yield ".".join(parts), path.read_text()
+            found[".".join(parts)] = path.read_text()
+    return found
 
 
-def imports(module, source):
-    """List the modules of the package that some code imports, anywhere in it."""
+def imported_names(module, statements):
     package = f"qascreen.{module}".rpartition(".")[0]
-    for node in ast.walk(ast.parse(source)):
-        found = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        if isinstance(node, ast.ImportFrom):
+    for node in statements:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
             base = resolve_name("." * node.level + (node.module or ""), package)
-            found = [f"{base}.{alias.name}" for alias in node.names]
-        for name in found:
-            if name.startswith("qascreen."):
-                name = name.removeprefix("qascreen.")
-                place = PACKAGE.joinpath(*name.split("."))
-                is_module = place.is_dir() or place.with_suffix(".py").exists()
-                yield name if is_module else name.rpartition(".")[0]
+            yield from (f"{base}.{alias.name}" for alias in node.names)
 
 
-def upward(module, source):
-    rank = layers()
-    own = rank[module.partition(".")[0]]
-    return [name for name in imports(module, source) if rank[name.partition(".")[0]] > own]
+def imports(module, source, on_loading=False):
+    """List the modules of the package that some code imports: anywhere, or just as it loads."""
+    tree = ast.parse(source)
+    statements = tree.body if on_loading else ast.walk(tree)
+    for name in imported_names(module, statements):
+        if name.startswith("qascreen."):
+            name = name.removeprefix("qascreen.")
+            place = PACKAGE.joinpath(*name.split("."))
+            is_module = place.is_dir() or place.with_suffix(".py").exists()
+            yield name if is_module else name.rpartition(".")[0]
 
 
-def test_no_module_imports_a_higher_layer():
-    found = {name: upward(name, source) for name, source in modules() if name not in FRONTS}
+def against_the_order(module, source):
+    ranks = folder_ranks()
+    own = ranks[module.partition(".")[0]]
+    return [name for name in imports(module, source) if ranks[name.partition(".")[0]] > own]
+
+
+def test_no_module_imports_from_a_later_folder():
+    found = {name: against_the_order(name, source) for name, source in sources().items()}
     assert len(found) > 100
-    assert {name: above for name, above in found.items() if above} == {}
+    assert {name for name, later in found.items() if later} == {PICKLING}
 
 
-def test_other_rooms_use_only_the_interface_of_the_score_statistic():
-    outside = {name: source for name, source in modules() if not name.startswith("score.")}
-    used = {each for name, source in outside.items() for each in imports(name, source)}
-    assert {name for name in used if name.partition(".")[0] == "score"} == {"score"}
+def test_other_folders_use_only_the_interface_of_the_score_statistic():
+    used = set()
+    for name, source in sources().items():
+        if not name.startswith(STATISTIC):
+            used.update(imports(name, source))
+    assert {name for name in used if name.startswith(STATISTIC)} == {STATISTIC}
+
+
+def test_only_one_module_imports_numba_and_only_its_public_names():
+    uses = {}
+    for name, source in sources().items():
+        imported = imported_names(name, ast.walk(ast.parse(source)))
+        if numbas := [each for each in imported if each.partition(".")[0] == "numba"]:
+            uses[name] = numbas
+    assert uses == {"numerics.compiled.decorators": ["numba"]}
 
 
 def test_no_two_classes_share_a_name():
-    names = [name for _, source in modules() for name in re.findall(r"^class (\w+)", source, re.M)]
-    assert len(names) == len(set(names)) > 100
+    names = re.findall(r"^class ([A-Z]\w+)", "\n".join(sources().values()), re.M)
+    assert len(names) > 100
+    assert [name for name in set(names) if names.count(name) > 1] == []
 
 
-def test_no_imports_run_in_a_circle():
+def test_no_modules_load_one_another_in_a_circle():
     graph = {
-        name.removesuffix(".__init__"): set(imports(name, source)) for name, source in modules()
+        name.removesuffix(".__init__"): set(imports(name, source, on_loading=True))
+        for name, source in sources().items()
     }
-    assert len([*TopologicalSorter(graph).static_order()]) > 100
+    assert len(list(TopologicalSorter(graph).static_order())) > 100
 
 
 @pytest.mark.parametrize(
     "source",
     [
-        "def f():\n    from ..plots.drawing import short",
-        "import qascreen.plots.drawing",
-        "if True:\n    from ..plots import drawing",
+        "def f():\n    from ..present.plots.drawing import short",
+        "import qascreen.present.plots.drawing",
+        "if True:\n    from qascreen.present.plots import drawing",
     ],
 )
 def test_the_check_sees_every_form_of_import(source):
-    assert upward("results.summary", source) == ["plots.drawing"]
+    assert against_the_order("run.record", source) == ["present.plots.drawing"]
 
 
 @pytest.mark.parametrize("name", qascreen.__all__)
