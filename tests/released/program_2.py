@@ -18,9 +18,9 @@ import pandas as pd
 import qascreen as qa
 
 if __package__:
-    from tests.released.program import HERE, plain
+    from .program_1 import HERE, plain
 else:
-    from program import HERE, plain
+    from program_1 import HERE, plain
 
 GENES = [f"x{j}" for j in range(1, 9)]
 TERMS = " + ".join([*GENES, "rare", "grade"])

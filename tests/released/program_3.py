@@ -17,11 +17,11 @@ import numpy as np
 import qascreen as qa
 
 if __package__:
-    from tests.released import program_2
-    from tests.released.program import HERE, plain
+    from . import program_2
+    from .program_1 import HERE, plain
 else:
     import program_2
-    from program import HERE, plain
+    from program_1 import HERE, plain
 
 SURV, TERMS, GENES = program_2.SURV, program_2.TERMS, program_2.GENES
 DESIGNS = {

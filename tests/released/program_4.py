@@ -18,11 +18,11 @@ import pandas as pd
 import qascreen as qa
 
 if __package__:
-    from tests.released import program_3
-    from tests.released.program import HERE, plain
+    from . import program_3
+    from .program_1 import HERE, plain
 else:
     import program_3
-    from program import HERE, plain
+    from program_1 import HERE, plain
 
 WIDE = "Surv(time, status) ~ ."
 OUTCOMES = {"death": program_3.SURV, "size": f"y ~ {program_3.TERMS}"}

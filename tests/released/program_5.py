@@ -598,6 +598,13 @@ def with_totals():
     return repr(qa.screen("time ~ . - status", data, "all"))
 
 
+def overlapping_spells():
+    data = studies.spells()
+    data["family"] = data["subject"]
+    data.loc[120, "entry"] = 0.0  # the first subject's second spell
+    return repr(qa.screen(f"{ENTRY} + cluster(family)", data, "all"))
+
+
 def pool_with(formula, **columns):
     other = qa.screen(formula, cohort(1).assign(**columns), "all")
     return str(qa.pool([made("all_plain"), other]).summary(3))
@@ -624,9 +631,7 @@ NOTICES = {
     "no_maximum": lambda: spoiled(
         options={"tau": 0.5, "method": "cox"}, rare=lambda d: (d.status == 0) & (d.index < 40)
     ),
-    "overlapping_spells": lambda: repr(
-        qa.screen(f"{ENTRY} + cluster(subject)", studies.spells().assign(entry=0.0), "all")
-    ),
+    "overlapping_spells": overlapping_spells,
     "repeated_rows": lambda: repr(qa.screen(DOT, pd.concat([studies.wide()] * 2), "all")),
     "totals": with_totals,
     "shared_patients": lambda: repr(qa.pool([made("all_wide"), made("all_wide")])),

@@ -1,7 +1,5 @@
 """Programs written against a release keep working, and what they stored keeps opening."""
 
-import gzip
-import json
 import pickle
 
 import pandas as pd
@@ -9,8 +7,9 @@ import pytest
 from sklearn.base import clone
 
 import qascreen as qa
-from qascreen import storage as stored
-from tests.released import program
+from qascreen import stored
+
+from . import comparing, program_1
 
 pytestmark = [
     pytest.mark.slow,
@@ -18,50 +17,41 @@ pytestmark = [
         "ignore::qascreen.ScreenWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
     ),
 ]
-RECORDED = json.loads(gzip.decompress((program.HERE / "answers.json.gz").read_bytes()))
+RECORDED = comparing.read_answers("answers-1.json.gz")
 STORED = [name for name in RECORDED if name not in ("example", "study", "lymphoma")]
 
 
 @pytest.fixture(scope="module")
 def made_today():
-    return program.build()
+    return program_1.build()
 
 
 @pytest.fixture(scope="module")
 def format_1():
-    return pickle.loads(gzip.decompress((program.HERE / "format-1.pickle.gz").read_bytes()))
-
-
-def flat(value, path=""):
-    if not isinstance(value, dict | list):
-        return {path: value}
-    parts = value.items() if isinstance(value, dict) else enumerate(value)
-    return {k: v for key, part in parts for k, v in flat(part, f"{path}/{key}").items()}
+    return comparing.read_pickle("format-1.pickle.gz")
 
 
 def assert_recorded(answers, name):
-    expected = {
-        path: pytest.approx(value, 1e-6, 1e-9, nan_ok=True) if isinstance(value, float) else value
-        for path, value in flat(RECORDED[name]).items()
-    }
-    assert flat(program.plain(answers)) == expected
+    """No fix has moved a figure of this release, so there are no exemptions."""
+    today = program_1.plain(answers)
+    comparing.assert_none(comparing.differences(name, today, RECORDED[name], comparing.EXACT_FIT))
 
 
 @pytest.mark.parametrize("name", STORED)
 def test_the_released_program_gets_the_same_answers(made_today, name):
-    assert_recorded(program.use(*made_today[name]), name)
+    assert_recorded(program_1.use(*made_today[name]), name)
 
 
 def test_its_simulations_and_data_are_the_same():
-    for name, answers in program.others().items():
+    for name, answers in program_1.others().items():
         assert_recorded(answers, name)
 
 
 @pytest.mark.parametrize("name", STORED)
 def test_format_1_opens_and_can_be_stored_again(format_1, name):
     thing, form = format_1[name]
-    assert_recorded(program.use(thing, form), name)
-    assert_recorded(program.use(pickle.loads(pickle.dumps(thing)), form), name)
+    assert_recorded(program_1.use(thing, form), name)
+    assert_recorded(program_1.use(comparing.stored_again(thing), form), name)
     if not isinstance(thing, qa.QuantileScreener):
         assert "n = 120" in str(thing.summary())
 
@@ -83,7 +73,7 @@ def test_a_pickle_from_a_newer_release_is_refused(made_today, name, monkeypatch)
 )
 def test_methods_added_since_work_on_format_1(format_1, made_today, name):
     (old, form), (today, _) = format_1[name], made_today[name]
-    train = program.data_for(form, 0)
+    train = program_1.data_for(form, 0)
     pd.testing.assert_frame_equal(old.effects(), today.effects())
     ours, theirs = (fit.with_data(train).signature(folds=3).risk(train) for fit in (old, today))
     pd.testing.assert_series_equal(ours, theirs)

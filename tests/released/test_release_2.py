@@ -1,17 +1,16 @@
 """The program written against commit df6a4a8 keeps working, and what it stored keeps opening."""
 
 import copy
-import gzip
-import json
 import pickle
 import re
 from importlib import import_module
 
 import pytest
 
-from qascreen.storage import homes
-from tests.released import program, program_2
-from tests.released.test_release_1 import flat
+from qascreen.stored import homes
+
+from . import comparing, program_1, program_2
+from .comparing import Moved, in_entries, in_places, on_log, on_own_scale, on_z
 
 pytestmark = [
     pytest.mark.slow,
@@ -20,18 +19,43 @@ pytestmark = [
     ),
 ]
 
-RECORDED = json.loads(gzip.decompress((program.HERE / "answers-2.json.gz").read_bytes()))
+RECORDED = comparing.read_answers("answers-2.json.gz")
 
-# The figures that a fix has moved, as "<object>/<figure>", and the fix. No other may move.
-SCORE_SCREENS = "((signature|replication) of )?(all, [a-z ]+|levels|matrix|covariates|selector)"
-TESTED = r"(table/\w+/\d/(utility|p_value|q_value|z|pattern|rank|selected)|ranking|kept|scores)"
-MOVED = {
-    f"{SCORE_SCREENS}/({TESTED}|significance)": "the score test has more power",
-    "signature of all, ": "a signature is built from that test's top features",
-    "(all, (given|every design)|covariates)/effects": "they hold fixed what the screen did",
-    "(all|cox), (strata|every design)/effects": "features are split within large strata",
+SCREENS = "all, [a-z ]+|levels|matrix|covariates|selector"
+SIGNATURES = "signature of all, [a-z]+"
+ADJUSTED = "all, (given|every design)"
+STRATIFIED = "(all|cox), (strata|every design)"
+ROW = r"table/\w+/\d"
+GROUP = r"effects/2/\d"  # then the column, by its place in program_2.EFFECTS
+
+# The figures that each fix has moved, and a bound just above how far. No other figure may move.
+# docs/upgrading.md tells users of the fixes.
+FIXES = {
+    "the score test was rebuilt, with more power and with q-values that learn their weights": [
+        Moved(SCREENS, f"{ROW}/(p_value|q_value)", on_z, 1.3),
+        Moved(SCREENS, f"{ROW}/z", on_own_scale, 1.1),
+        Moved(SCREENS, rf"{ROW}/utility|scores/\d", on_own_scale, 2.6),
+        Moved(SCREENS, f"{ROW}/rank", on_own_scale, 4),
+        Moved(SCREENS, r"ranking/\d", in_places, 4),
+        Moved(SCREENS, f"{ROW}/pattern", in_entries, 4),
+        Moved(ADJUSTED, rf"{ROW}/selected|kept/\d", in_entries, 6),
+        Moved(SCREENS, r"significance/\w+", on_z, 0.8),
+    ],
+    "a signature is built from the top features of the rebuilt test": [
+        Moved(SIGNATURES, r"features/\d", in_entries, 7),
+        Moved(SIGNATURES, "(risk|predict)/2/.*", on_own_scale, 0.39),
+        Moved(SIGNATURES, "(cross_validated|validate)/2/.*", on_log, 0.12),
+    ],
+    "effects hold fixed what the screen did": [
+        Moved(ADJUSTED, f"{GROUP}/(8|9|10)", on_log, 0.35),  # the ratio and its limits
+    ],
+    "effects split a feature within large strata": [
+        Moved(STRATIFIED, f"{GROUP}/1", in_entries, 4),  # a group's label has no cut point
+        Moved(STRATIFIED, f"{GROUP}/3", on_own_scale, 2),  # events
+        Moved(STRATIFIED, f"{GROUP}/(5|6|7)", on_log, 0.24),  # the quantile and its limits
+        Moved(STRATIFIED, f"{GROUP}/(8|9|10)", on_log, 0.057),
+    ],
 }
-CONVERGED = 3e-5, 1e-7  # two optimisers that stop at a gain of 1e-9 agree so far
 
 
 @pytest.fixture(scope="module")
@@ -40,58 +64,47 @@ def made_today():
 
 
 @pytest.fixture(scope="module")
+def moved_today(made_today):
+    moved = {}
+    for name, (thing, form) in made_today.items():
+        answers = program_2.answers(thing, form, name)
+        moved[name] = comparing.old_differences(name, answers, RECORDED)
+    return moved
+
+
+@pytest.fixture(scope="module")
 def format_2():
-    return pickle.loads(gzip.decompress((program.HERE / "format-2.pickle.gz").read_bytes()))
-
-
-def differences(answers, name, tolerance, recorded=RECORDED):
-    """List the recorded figures that some answers do not give."""
-    ours = flat(program.plain(answers), name)
-    theirs = flat({key: recorded[name][key] for key in answers}, name)
-    pairs = {path: (ours.get(path, "absent"), theirs.get(path)) for path in ours | theirs}
-    return {path: pair for path, pair in pairs.items() if not agree(*pair, tolerance)}
-
-
-def agree(ours, theirs, tolerance):
-    if not isinstance(theirs, float):
-        return ours == theirs
-    return ours == pytest.approx(theirs, *tolerance, nan_ok=True)
-
-
-def tolerance(name):
-    return (1e-6, 1e-9) if name.startswith(("paper", "crq", "refined")) else CONVERGED
-
-
-def unexplained(found, moved=MOVED):
-    return {path: pair for path, pair in found.items() if not any(re.match(m, path) for m in moved)}
+    return comparing.read_pickle("format-2.pickle.gz")
 
 
 @pytest.mark.parametrize("name", RECORDED)
 def test_stored_objects_give_their_stored_figures(format_2, name):
     thing, form = format_2[name]
-    for each in (thing, pickle.loads(pickle.dumps(thing))):
-        assert not differences(program_2.stored_figures(each, form), name, (1e-10, 1e-300))
-    computed = program_2.computed_figures(thing, form, name)
-    assert not unexplained(differences(computed, name, tolerance(name)))
+    for each in (thing, comparing.stored_again(thing)):
+        figures = program_2.stored_figures(each, form)
+        found = comparing.old_differences(name, figures, RECORDED, comparing.STORED)
+        comparing.assert_none(found)
 
 
 @pytest.mark.parametrize("name", RECORDED)
-def test_new_runs_move_only_where_a_fix_requires(made_today, name):
-    answers = program_2.answers(*made_today[name], name)
-    assert not unexplained(differences(answers, name, tolerance(name)))
+def test_what_stored_objects_compute_moves_only_as_far_as_a_fix_requires(format_2, name):
+    thing, form = format_2[name]
+    figures = program_2.computed_figures(thing, form, name)
+    found = comparing.old_differences(name, figures, RECORDED)
+    comparing.assert_within_bounds(found, FIXES)
 
 
-def test_each_listed_fix_moves_something(made_today):
-    moved = [
-        path
-        for name in RECORDED
-        for path in differences(program_2.answers(*made_today[name], name), name, tolerance(name))
-    ]
-    assert [m for m in MOVED if not any(re.match(m, path) for path in moved)] == []
+@pytest.mark.parametrize("name", RECORDED)
+def test_new_runs_move_only_as_far_as_a_fix_requires(moved_today, name):
+    comparing.assert_within_bounds(moved_today[name], FIXES)
+
+
+def test_each_bound_is_just_above_what_moved(moved_today):
+    comparing.assert_bounds_are_tight(moved_today.values(), FIXES)
 
 
 def test_what_is_stored_today_names_no_module_but_the_formats_own(made_today):
-    for thing, _ in [*made_today.values(), *program.build().values()]:
+    for thing, _ in [*made_today.values(), *program_1.build().values()]:
         assert set(re.findall(rb"qascreen\.[a-z_]+", pickle.dumps(thing))) == {b"qascreen.stored"}
 
 

@@ -1,14 +1,9 @@
 """The program written against commit 0fb413f keeps working, and what it stored keeps opening."""
 
-import gzip
-import json
-import pickle
-import re
-
 import pytest
 
-from tests.released import program, program_4
-from tests.released.test_release_2 import differences, tolerance, unexplained
+from . import comparing, program_4
+from .comparing import Moved, in_entries, in_places, on_log, on_own_scale, on_z
 
 pytestmark = [
     pytest.mark.slow,
@@ -17,53 +12,108 @@ pytestmark = [
     ),
 ]
 
-RECORDED = json.loads(gzip.decompress((program.HERE / "answers-4.json.gz").read_bytes()))
+RECORDED = comparing.read_answers("answers-4.json.gz")
 
-# The figures that a fix has moved, as "<object>/<figure>", and the fix. No other may move.
-SCORE_SCREENS = "(all, [a-z]+|levels|selector|atlas|atlas, wide)"
-TESTED = r"(table/\w+/\d|pairs/[^/]+/\w+|estimates/\w+)/(utility|p_value|q_value|q_overall|z)$"
-MOVED = {
-    f"{SCORE_SCREENS}/({TESTED}|scores)": "the variance is the log-rank test's, in every risk set",
-    r"all, (wide|given)/table/\w+/0/(rank|pattern)": "likewise",
-    "(all, wide/(ranking|kept)|selector/kept)": "likewise",
-    r"all, (given|dose)/(effects/2/./(9|10)|\w+/(table/)?\w+/\w+_(lower|upper))": "few events",
-    "all, dose/(effects|estimates/x./low_hr)": "a step in a covariate is held fixed within groups",
-    r"[\w ,]+/(estimates|(replicate/)?table)/\w+/(expected_|wrong_sign)": "the prior is of those z",
-    r"[\w ,]+/((replicate/)?(table/\w+/)?[pq]_value|validate/added_p_value)$": "that test judges",
-    r"(pooled|pooled, wide|summaries)/(ranking|table/\w+/(z|\w*[pq]_value|pattern))": "scores add",
+ANY = r"[\w ,]+"
+SCREENS = "all, [a-z]+|levels|selector|atlas|atlas, wide"
+WIDE = "all, wide|atlas, wide|selector"
+POOLS = "pooled|pooled, wide|summaries"
+ADJUSTED = "all, (given|dose)"
+TESTED = r"(table/\w+/\d|pairs/[^/]+/\w+|estimates/\w+)"
+AGAIN = r"(replicate/)?table/\w+"
+ESTIMATE = rf"(estimates/\w+|{AGAIN})"
+
+# The figures that each fix has moved, and a bound just above how far. No other figure may move.
+# docs/upgrading.md tells users of the fixes.
+FIXES = {
+    "the weights of the q-values are learnt only from strong evidence of other features": [
+        Moved(WIDE, f"{TESTED}/q_value", on_z, 0.51),
+        Moved(WIDE, r"kept/\d+", in_entries, 4),
+    ],
+    "the score's variance is the log-rank test's own": [
+        Moved(SCREENS, f"{TESTED}/(p_value|q_value|q_overall)", on_z, 0.074),
+        Moved(SCREENS, f"{TESTED}/z", on_own_scale, 0.088),
+        Moved(SCREENS, rf"{TESTED}/utility|scores/\d+", on_own_scale, 0.075),
+        Moved("all, wide", f"{TESTED}/rank", on_own_scale, 2),
+        Moved("all, wide", r"ranking/\d+", in_places, 2),
+        Moved("all, (wide|given)", f"{TESTED}/pattern", in_entries, 1),
+    ],
+    "a pool adds the cohorts' scores and variances": [
+        Moved(POOLS, r"table/\w+/z", on_own_scale, 0.28),
+        Moved(POOLS, r"table/\w+/(p_value|heterogeneity_p_value)", on_z, 0.29),
+        Moved(POOLS, r"table/\w+/q_value", on_z, 0.73),
+        Moved(POOLS, r"table/\w+/pattern", in_entries, 3),
+        Moved(POOLS, r"ranking/\d+", in_places, 21),
+    ],
+    "the score test, with its new variance, judges a replication and what a signature adds": [
+        # One feature's pattern changed here, so it is tested for another shape.
+        Moved("all, given", f"replicate/p_value|{AGAIN}/[pq]_value", on_z, 1.2),
+        Moved(ANY, f"(replicate/)?p_value|{AGAIN}/[pq]_value", on_z, 0.053),
+        Moved("signature of .*", r"validate/added_p_value(/\w+)?", on_z, 0.029),
+    ],
+    "a few features no longer teach a prior, so their effects are not shrunk": [
+        Moved(ANY, f"{ESTIMATE}/expected_hr", on_log, 0.83),
+        Moved(ANY, f"{ESTIMATE}/expected_shift", on_own_scale, 0.09),
+        Moved(ANY, f"{ESTIMATE}/expected_(lower|upper)", on_own_scale, 0.5),
+        Moved(ANY, f"{ESTIMATE}/wrong_sign", on_z, 2.2),
+    ],
+    "a step in a covariate is held fixed, and the intervals allow for few events": [
+        Moved("all, dose", r"effects/2/\d+/(8|9|10)", on_log, 0.27),  # the ratio and its limits
+        Moved("all, dose", r"estimates/\w+/low_hr", on_log, 0.026),
+    ],
+    "intervals are wider where there are few events for each covariate term": [
+        Moved(ADJUSTED, f"{ESTIMATE}/(hr|new|combined)_(lower|upper)", on_log, 0.024),
+        Moved("all, given", r"effects/2/\d+/(9|10)", on_log, 0.0038),
+    ],
+}
+# A stored pool corrects its ratios at each call, so one fix reaches even its stored figures.
+FIXES_TO_STORED = {
+    "a few features no longer teach a prior, so their effects are not shrunk": [
+        Moved("pooled", r"estimates/\w+/expected_hr", on_log, 0.077),
+    ],
 }
 
 
 @pytest.fixture(scope="module")
 def made_today():
-    return {
-        name: differences(program_4.answers(*pair, name), name, tolerance(name), RECORDED)
-        for name, pair in program_4.build().items()
-    }
+    return program_4.build()
+
+
+@pytest.fixture(scope="module")
+def moved_today(made_today):
+    moved = {}
+    for name, (thing, form) in made_today.items():
+        answers = program_4.answers(thing, form, name)
+        moved[name] = comparing.old_differences(name, answers, RECORDED)
+    return moved
 
 
 @pytest.fixture(scope="module")
 def format_4():
-    return pickle.loads(gzip.decompress((program.HERE / "format-4.pickle.gz").read_bytes()))
+    return comparing.read_pickle("format-4.pickle.gz")
 
 
 @pytest.mark.parametrize("name", RECORDED)
 def test_stored_objects_give_their_stored_figures(format_4, name):
     thing, form = format_4[name]
-    for each in (thing, pickle.loads(pickle.dumps(thing))):
+    for each in (thing, comparing.stored_again(thing)):
         figures = program_4.stored_figures(each, form)
-        changed = differences(figures, name, (1e-10, 1e-300), RECORDED)
-        # A pool corrects its ratios at each call, and six features no longer teach it a prior.
-        assert not unexplained(changed, [r"pooled/estimates/\w+/expected_hr"])
-    computed = program_4.computed_figures(thing, form, name)
-    assert not unexplained(differences(computed, name, tolerance(name), RECORDED), MOVED)
+        found = comparing.old_differences(name, figures, RECORDED, comparing.STORED)
+        comparing.assert_within_bounds(found, FIXES_TO_STORED)
 
 
 @pytest.mark.parametrize("name", RECORDED)
-def test_new_runs_move_only_where_a_fix_requires(made_today, name):
-    assert not unexplained(made_today[name], MOVED)
+def test_what_stored_objects_compute_moves_only_as_far_as_a_fix_requires(format_4, name):
+    thing, form = format_4[name]
+    figures = program_4.computed_figures(thing, form, name)
+    found = comparing.old_differences(name, figures, RECORDED)
+    comparing.assert_within_bounds(found, FIXES)
 
 
-def test_each_listed_fix_moves_something(made_today):
-    moved = [path for paths in made_today.values() for path in paths]
-    assert [m for m in MOVED if not any(re.match(m, path) for path in moved)] == []
+@pytest.mark.parametrize("name", RECORDED)
+def test_new_runs_move_only_as_far_as_a_fix_requires(moved_today, name):
+    comparing.assert_within_bounds(moved_today[name], FIXES)
+
+
+def test_each_bound_is_just_above_what_moved(moved_today):
+    comparing.assert_bounds_are_tight(moved_today.values(), FIXES)

@@ -6,11 +6,12 @@ Run one case, or the cases of one object, by name:
 """
 
 import pickle
+import re
 
 import pytest
 
 from . import comparing, program_5, recording_5
-from .comparing import Tolerance
+from .comparing import Moved, Tolerance, on_log
 
 pytestmark = [
     pytest.mark.slow,
@@ -20,10 +21,30 @@ pytestmark = [
 RECORDED = comparing.read_answers("answers-5.json.gz")
 PICKLES = comparing.read_pickle("format-5.pickle.gz")
 
-ROUND_OFF = Tolerance(relative=1e-7, absolute=1e-10)
+# Score statistics are kept in single precision, whose last bit is worth up to 2.4e-7 of log p.
+ROUND_OFF = Tolerance(relative=3e-7, absolute=1e-10)
+
+# These cases also compute in single precision, so each processor rounds them in its own way.
+LOOSER = {
+    # From 10,000 rows, the sums over rows. A score there has a standard deviation of about 100.
+    "all_tall-contrasts": Tolerance(relative=2e-3, absolute=2e-3),
+    "all_tall-.*": Tolerance(relative=3e-5, absolute=3e-5),
+    # With many features, the weights that the q-values learn.
+    "(all|pool|atlas)_wide-.*|datasets-lymphoma_all": Tolerance(relative=1e-5, absolute=1e-10),
+}
+
+# No fix has moved a figure since this release, but round-off alone decides one of them.
+UNSTEADY = {
+    "a band is flat across competing events, and its last bit picks the time at which it crosses": [
+        Moved(r"\w+_(competing|every)-effects\w*", r"answer/(lower|upper)/\d+", on_log, 0.3),
+    ],
+}
 
 
 def tolerance(case):
+    for cases, looser in LOOSER.items():
+        if re.fullmatch(cases, case):
+            return looser
     return ROUND_OFF
 
 
@@ -39,7 +60,7 @@ def test_every_case_is_recorded():
 @pytest.mark.parametrize("case", RECORDED)
 def test_a_new_run_gives_the_recorded_answer(case):
     answer = recording_5.record(program_5.CASES[case])
-    comparing.assert_none(differences(case, answer))
+    comparing.assert_within_bounds(differences(case, answer), UNSTEADY)
 
 
 @pytest.mark.parametrize("name", PICKLES)
@@ -58,4 +79,4 @@ def test_a_stored_object_gives_the_recorded_answers(name):
     for label in labels:
         if label not in held:
             found += differences(f"{name}-{label}", program_5.record_answer(name, label, linked))
-    comparing.assert_none(found)
+    comparing.assert_within_bounds(found, UNSTEADY)

@@ -2,7 +2,7 @@
 
 With that commit first on the path, this records what the program gets and what it stores:
 
-    PYTHONPATH=<a checkout of 9365c6b> python tests/released/program.py
+    PYTHONPATH=<a checkout of 9365c6b> python tests/released/program_1.py
 
 Record under pandas 2, whose pickles pandas 3 reads too.
 """
@@ -143,5 +143,5 @@ if __name__ == "__main__":
     things = build()
     answers = {name: use(*pair) for name, pair in things.items()} | others()
     recorded = json.dumps(plain(answers)).encode()
-    (HERE / "answers.json.gz").write_bytes(gzip.compress(recorded, mtime=0))
+    (HERE / "answers-1.json.gz").write_bytes(gzip.compress(recorded, mtime=0))
     (HERE / "format-1.pickle.gz").write_bytes(gzip.compress(pickle.dumps(things), mtime=0))
