@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,27 @@ from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import DESIGN, Response
 from qascreen.errors import ScreenError, counted, listing, warn
-from qascreen.inputs.design import ARGUMENTS
+from qascreen.inputs.dataset import UserData
+from qascreen.inputs.design import ARGUMENT_OF_FIELD
 from qascreen.inputs.tables.columns import UNSEEN
 from qascreen.run.preparation import Spells
 from qascreen.run.record import Screening
 
-COMPARED = 12  # features by which a row is known again
+COMPARED_FEATURES = 12  # by which, with its outcome, a row is known again
+COMPARED = COMPARED_FEATURES  # ALIAS: remove
+
+# Repeated rows are told of if they exceed what chance gives by this many Poisson deviations, and
+# by one of the next two margins.
+CHANCE_DEVIATIONS = 5
+MARGIN_WITH_FEATURES = 0.5  # rows: one will do, where chance gives next to none
+MARGIN_BY_OUTCOME = 0.2  # the share of the new rows, since outcomes alone often coincide
+
+MISSING_KEY = -np.pi  # stands for NaN when rows are compared, being no likely value
+
+_REPEAT_NUMBER = re.compile(r"\.\d+$")  # what pandas and R add to a repeated name
+
+
+# Reading
 
 
 class Cohort(NamedTuple):
@@ -28,109 +43,181 @@ class Cohort(NamedTuple):
     features: Block
 
 
-def new_response(screening: Screening, newdata: Any, y: Any, design: dict[str, Any]) -> Response:
-    """Read the response, with every part of the design that the screen had."""
+def new_response(
+    screening: Screening, newdata: UserData, y: UserData, design: dict[str, UserData]
+) -> Response:
+    """Read the response of new rows, which must have every part of the screen's design."""
+    arguments = ARGUMENT_OF_FIELD.values()
     for name in design:
-        if name not in ARGUMENTS.values():
-            raise ScreenError(f"{name} is not known. New rows take {listing(ARGUMENTS.values())}.")
-    training, response = screening.response, screening.reader.response(newdata, y, **design)
-    if response.survival != training.survival:
+        if name not in arguments:
+            raise ScreenError(f"{name} is not known. New rows take {listing(arguments)}.")
+    response = screening.reader.response(newdata, y, **design)
+    _refuse_other_study(screening.response, response)
+    return response
+
+
+def _refuse_other_study(training: Response, new: Response) -> None:
+    """Refuse new rows that have another kind of outcome, less of a design, or other arms."""
+    if new.survival != training.survival:
         kind = "a Surv(time, status)" if training.survival else "an uncensored outcome"
         raise ScreenError(f"The screen was of {kind}. Pass the new rows' y in that form.")
-    for part in (part for part in training.design if part not in response.design):
-        fix = f"{ARGUMENTS[part]}=, a vector" if part in ARGUMENTS else f"y=Surv(..., {part}=)"
+
+    lacking = [part for part in training.design if part not in new.design]
+    if lacking:
+        part = lacking[0]
+        if part in ARGUMENT_OF_FIELD:
+            fix = f"{ARGUMENT_OF_FIELD[part]}=, a vector"
+        else:
+            fix = f"y=Surv(..., {part}=)"
         raise ScreenError(
             f"The screen allowed for {DESIGN[part]}, but has no column to find that by in new "
             f"rows. Pass {fix}, or fit again with a formula that names it."
         )
-    if response.arm_levels != training.arm_levels:
+
+    if new.arm_levels != training.arm_levels:
         raise ScreenError(
-            f"The new rows' arms are {listing(response.arm_levels) or 'a dose'}, but the screen's "
-            f"were {listing(training.arm_levels) or 'a dose'}. Give them the same labels and order."
+            f"The new rows' arms are {_arms_in_words(new)}, but the screen's were "
+            f"{_arms_in_words(training)}. Give them the same labels and order."
         )
-    return response
+
+
+def _arms_in_words(response: Response) -> str:
+    return listing(response.arm_levels) if response.arm_levels else "a dose"
 
 
 def new_cohort(
-    screening: Screening, newdata: Any, y: Any, design: dict[str, Any], positions: Ints
+    screening: Screening,
+    newdata: UserData,
+    y: UserData,
+    design: dict[str, UserData],
+    positions: Ints,
 ) -> Cohort:
-    """Read the response, the covariates and some others."""
-    response, held = new_response(screening, newdata, y, design), len(screening.given)
-    every = np.r_[screening.given, positions]
-    categorical = screening.catalogue.categorical(every)
-    values = np.empty((len(every), len(response)))
-    # A given factor is fitted afresh, on its own levels. A feature's new level is a gap.
-    afresh = categorical & (np.arange(len(every)) < held)
-    values[~afresh] = screening.reader.features(newdata, every[~afresh])[0][:, response.rows]
-    values[categorical[:, None] & ~afresh[:, None] & (values == UNSEEN)] = np.nan
-    for at in np.flatnonzero(afresh):
-        values[at] = screening.reader.own_levels(newdata, every[at])[response.rows]
-    known = np.flatnonzero(~np.isnan(values[:held]).any(axis=0))
-    lost = len(response) - len(known)
-    if not response.event[known].any():
+    """Read the response and the covariates of new rows, and the features at some positions."""
+    response = new_response(screening, newdata, y, design)
+    n_given = len(screening.given)
+    wanted = np.concatenate([screening.given, positions])
+    values = _read_values(screening, newdata, wanted)[:, response.rows]
+
+    # 1. Leave out the rows that lack a covariate.
+    complete = np.flatnonzero(~np.isnan(values[:n_given]).any(axis=0))
+    n_incomplete = len(response) - len(complete)
+    if not response.event[complete].any():
         raise ScreenError("No uncensored new row has all of the covariates. Impute them.")
-    if response.dropped or lost:
-        left_out = counted(response.dropped + lost, "new row")
+    if response.dropped or n_incomplete:
+        left_out = counted(response.dropped + n_incomplete, "new row")
         warn(f"Left out {left_out} with no response, or with a missing covariate.")
-    values = np.ascontiguousarray(values[:, known])
-    block = Block(values, categorical, np.count_nonzero(values == values, axis=1))
-    response = replace(response.subset(known), dropped_for_given=lost)
+    response = replace(response.subset(complete), dropped_for_given=n_incomplete)
+    values = np.ascontiguousarray(values[:, complete])
+    present = np.count_nonzero(~np.isnan(values), axis=1)
+    block = Block(values, screening.catalogue.categorical(wanted), present)
+
+    # 2. Join a subject's spells where none of these values changes, as the screen did.
     spells = Spells.of(response)
-    response, left = spells.joined(response, spells.unchanged(block)[0][0])
-    block = block.take_rows(left)
-    return Cohort(
-        response,
-        block.take(np.arange(held)) if held else None,
-        block.take(np.arange(held, len(every))),
-    )
+    (unchanged,) = spells.unchanged(block)
+    response, remaining_rows = spells.joined(response, unchanged[0])
+    block = block.take_rows(remaining_rows)
+
+    given = block.take(np.arange(n_given)) if n_given else None
+    return Cohort(response, given, features=block.take(np.arange(n_given, len(wanted))))
 
 
-def warn_of_repeated_names(names: Iterable[Any], *catalogues: Iterable[Any]) -> None:
-    """Name the features whose name a file repeated, so that "TP53.1" is whichever came second."""
+def _read_values(screening: Screening, newdata: UserData, positions: Ints) -> Floats:
+    """Read the (features, rows) values of new data. The covariates come first in `positions`.
+
+    A factor that is a covariate is fitted afresh, so it keeps the levels that it has in these rows.
+    In any other factor, a level that the screen never saw counts as missing.
+    """
+    reader = screening.reader
+    is_factor = screening.catalogue.categorical(positions)
+    is_covariate = np.arange(len(positions)) < len(screening.given)
+    keeps_own_levels = is_factor & is_covariate
+
+    as_in_training, row_labels = reader.features(newdata, positions[~keeps_own_levels])
+    values = np.full((len(positions), len(row_labels)), np.nan)
+    values[~keeps_own_levels] = as_in_training
+    values[is_factor[:, None] & (values == UNSEEN)] = np.nan
+    for f in np.flatnonzero(keeps_own_levels):
+        values[f] = reader.own_levels(newdata, positions[f])
+    return values
+
+
+# Notices
+
+
+def warn_of_repeated_names(names: Iterable[Hashable], *catalogues: Iterable[Hashable]) -> None:
+    """Warn of those `names` that a file repeated, so that "TP53.1" is whichever came second.
+
+    Each of the `catalogues` lists all the columns of one table.
+    """
     repeated = set()
     for catalogue in catalogues:
-        text = {name for name in catalogue if isinstance(name, str)}
-        repeated |= {name[:-2] for name in text if name.endswith(".1") and name[:-2] in text}
-    found = [name for name in names if re.sub(r"\.\d+$", "", str(name)) in repeated]
-    if found:
+        texts = {name for name in catalogue if isinstance(name, str)}
+        stems = {name.removesuffix(".1") for name in texts if name.endswith(".1")}
+        repeated |= stems & texts
+    affected = [name for name in names if _REPEAT_NUMBER.sub("", str(name)) in repeated]
+    if affected:
         warn(
-            f"{listing(found)} had a repeated name, which was numbered in the order of its file, "
-            "so it may be matched with another probe. Name the features by probe, or merge the "
-            "repeats."
+            f"{listing(affected)} had a repeated name, which was numbered in the order of its "
+            "file, so it may be matched with another probe. Name the features by probe, or merge "
+            "the repeats."
         )
 
 
 def warn_of_old_rows(old: Response, old_x: Floats, new: Response, new_x: Floats) -> None:
-    """Say so if more new rows repeat a training row than chance allows, in any order.
+    """Warn if more new rows repeat a training row than chance allows, in any order.
 
-    Rows are compared by their outcome and some features and then, since the same patients may
-    have been measured again, by their outcome alone.
+    `old_x` and `new_x` are (features, rows). Rows are compared by their outcome and some features
+    and then, since the same patients may have been measured again, by their outcome alone.
     """
-    for count in (min(len(old_x), COMPARED), 0):
-        known, found = _keys(old, old_x[:count]), _keys(new, new_x[:count])
-        seen = Counter(map(bytes, known))
-        repeated = sum(bytes(row) in seen for row in found)
-        by_chance = len(new) * _chance_of_a_twin(known, seen)
-        if repeated > by_chance + 5 * np.sqrt(by_chance) + (0.5 if count else 0.2 * len(new)):
-            alike = "were in the screen" if count else "have the outcome of a row in the screen"
+    with_features = min(len(old_x), COMPARED_FEATURES)
+    for n_features in (with_features, 0):
+        old_keys = _row_keys(old, old_x[:n_features])
+        new_keys = _row_keys(new, new_x[:n_features])
+        old_counts = Counter(row.tobytes() for row in old_keys)
+        repeated = sum(row.tobytes() in old_counts for row in new_keys)
+        by_chance = len(new) * _chance_of_a_match(old_keys, old_counts)
+
+        if n_features:
+            margin = MARGIN_WITH_FEATURES
+            finding = "were in the screen"
+        else:
+            margin = MARGIN_BY_OUTCOME * len(new)
+            finding = "have the outcome of a row in the screen"
+        if repeated > by_chance + CHANCE_DEVIATIONS * np.sqrt(by_chance) + margin:
             warn(
-                f"{repeated:,} of these {counted(len(new), 'row')} {alike}. Features look good on "
-                "the patients that picked them, even if they are noise. Leave those rows out."
+                f"{repeated:,} of these {counted(len(new), 'row')} {finding}. Features look good "
+                "on the patients that picked them, even if they are noise. Leave those rows out."
             )
             return
 
 
-def _keys(response: Response, x: Floats) -> Floats:
-    """Round each row's values as a saved file might."""
+def _row_keys(response: Response, x: Floats) -> Floats:
+    """Give each row's time, status and features, in a form in which equal rows have equal bytes.
+
+    They are rounded to single precision, as a saved file might have done.
+    """
+    columns = np.vstack([response.time, response.event, x])
     with np.errstate(over="ignore"):
-        values = np.vstack([response.time, response.event, x]).T.astype(np.float32)
-    return np.ascontiguousarray(np.nan_to_num(values, nan=-np.pi) + np.float32(0))
+        keys = columns.T.astype(np.float32, order="C")
+    keys = np.nan_to_num(keys, nan=MISSING_KEY)
+    keys[keys == 0] = 0  # -0.0 has other bytes than 0.0
+    return keys
 
 
-def _chance_of_a_twin(keys: Floats, seen: Counter[bytes]) -> float:
-    """Estimate it from the twins among the rows and, where there are none, from each column."""
-    n, by_column = len(keys), float(len(keys))
+def _chance_of_a_match(keys: Floats, counts: Counter[bytes]) -> float:
+    """Estimate the chance that a truly new row equals one of the n training rows.
+
+    One estimate is the share of the training rows that equal another. That is 0 where matches are
+    rare, so a second takes the columns to be independent: n times the product of their chances of
+    a tie. The greater is returned. `counts` says how often each of the `keys` occurs.
+    """
+    n = len(keys)
+    observed = sum(count for count in counts.values() if count > 1) / n
+
+    if_independent = float(n)
     for column in keys.T:
-        counts = np.unique(column, return_counts=True)[1]
-        by_column *= min(float(counts @ (counts - 1) + 2) / n**2, 1.0)
-    return max(sum(count for count in seen.values() if count > 1) / n, min(by_column, 1.0))
+        _, sizes = np.unique(column, return_counts=True)
+        # The ordered pairs of rows that tie, with one tie added so that no chance is 0.
+        tied_pairs = float(sizes @ (sizes - 1)) + 2
+        if_independent *= min(tied_pairs / n**2, 1.0)
+    return max(observed, min(if_independent, 1.0))

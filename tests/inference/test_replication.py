@@ -30,11 +30,14 @@ def test_the_seen_ratio_is_coxphs():
 
 def test_a_shift_is_that_of_least_squares(rng):
     data = cohort(0, width=3).assign(flag=rng.random(300) < 0.4, y=lambda d: d.g0 + d.g1 + d.g2)
-    data["g1"] = 1.0 * (data.g1 > 0)
+    data["g1"] = (data.g1 > 0).astype(float)
     table = qa.screen("y ~ g0 + flag", data, "all", given="g1").estimates(["g0", "flag"])
-    y, x = (stats.norm.ppf((stats.rankdata(v) - 0.5) / 300) for v in (data.y, data.g0))
-    for own, shift in zip((x / x.std(ddof=1), data.flag), table["shift"], strict=True):
-        assert shift == pytest.approx(np.linalg.lstsq(np.c_[own, data.g1, 1 + 0 * x], y)[0][0])
+    y = stats.norm.ppf((stats.rankdata(data.y) - 0.5) / 300)
+    x = stats.norm.ppf((stats.rankdata(data.g0) - 0.5) / 300)
+    for column, shift in zip((x / x.std(ddof=1), data.flag), table["shift"], strict=True):
+        design = np.column_stack([column, data.g1, np.ones(300)])
+        coefficients = np.linalg.lstsq(design, y)[0]
+        assert shift == pytest.approx(coefficients[0])
 
 
 def test_the_posterior_under_a_normal_prior_is_the_closed_form(rng):
@@ -51,15 +54,16 @@ def test_intervals_cover_the_truth_of_the_selected(rng, p, share, spread):
         z = truth + rng.normal(size=p)
         top = np.argsort(-np.abs(z))[: min(40, p // 4)]
         posterior = Prior.fitted(z).posterior(z[top])
-        covered += [
-            *(posterior.quantile(0.025) <= truth[top]) & (truth[top] <= posterior.quantile(0.975))
-        ]
+        above_lower = posterior.quantile(0.025) <= truth[top]
+        below_upper = truth[top] <= posterior.quantile(0.975)
+        covered.extend(above_lower & below_upper)
     assert 0.88 < np.mean(covered) < 0.985
 
 
 def test_noise_is_expected_to_vanish_and_a_real_effect_to_stay():
     table = qa.screen(SURV, cohort(0, width=2000, effect=0), "all").estimates()
-    seen, expected = (np.abs(np.log(table[c])).mean() for c in ("hazard_ratio", "expected_hr"))
+    seen = np.abs(np.log(table.hazard_ratio)).mean()
+    expected = np.abs(np.log(table.expected_hr)).mean()
     assert expected < 0.1 * seen
     assert table.wrong_sign.min() > 0.5
     fit = qa.screen(SURV, cohort(0, width=2000), "all")
@@ -70,7 +74,11 @@ def test_noise_is_expected_to_vanish_and_a_real_effect_to_stay():
     assert fit.estimates(row.feature).expected_hr.item() == pytest.approx(row.expected_hr)
 
 
-def modules(rng, n, loadings=np.r_[np.linspace(0.3, 0.8, 150), np.zeros(450)]):  # noqa: B008
+LOADINGS = np.concatenate([np.linspace(0.3, 0.8, 150), np.zeros(450)])
+
+
+def modules(rng, n, loadings=LOADINGS):
+    """Make features that load on one hidden factor, which shortens life."""
     factor = rng.normal(size=n)
     x = loadings * factor[:, None] + np.sqrt(1 - loadings**2) * rng.normal(size=(n, len(loadings)))
     data = followed(rng.exponential(np.exp(-0.35 * factor)), rng.exponential(2, n))
@@ -83,7 +91,8 @@ def test_borrowing_finds_larger_true_effects(rng):
     for _ in range(10):
         x, y, truth = modules(rng, 150)
         fit = qa.screen_matrix(x, y, "all", names=range(600))
-        plain, borrowed = (fit.estimates(order=o).feature.astype(int) for o in ("rank", "expected"))
+        plain = fit.estimates(order="rank").feature.astype(int)
+        borrowed = fit.estimates(order="expected").feature.astype(int)
         assert len(plain) == len(borrowed)
         gains.append(truth[borrowed].mean() / truth[plain].mean())
     assert np.mean(gains) > 1.15
@@ -108,7 +117,8 @@ def test_other_methods_name_the_call_to_make():
 @pytest.mark.parametrize("options", METHODS, ids=str)
 def test_replication_from_a_pickle_on_another_platform(options):
     fit = pickle.loads(pickle.dumps(qa.screen(SURV, cohort(0), size=5, given="g19", **options)))
-    new, lost = cohort(1), fit.ranking[4]
+    new = cohort(1)
+    lost = fit.ranking[4]
     other = new.assign(**np.exp(3 * new.iloc[:, :19])).drop(columns=lost)
     with pytest.warns(qa.ScreenWarning, match="1 of the 5 kept features are absent"):
         check = pickle.loads(pickle.dumps(fit.replicate(other)))
@@ -118,18 +128,22 @@ def test_replication_from_a_pickle_on_another_platform(options):
     alone = qa.screen(SURV, new, given="g19", **options).estimates(table.feature)
     np.testing.assert_allclose(table.new_hr, alone.hazard_ratio)
 
-    first, second = np.log(table.hazard_ratio), np.log(table.new_hr)
+    first = np.log(table.hazard_ratio)
+    second = np.log(table.new_hr)
     errors = [
-        np.log(table[u] / table[m]) / 1.959964
-        for u, m in (("hr_upper", "hazard_ratio"), ("new_upper", "new_hr"))
+        (np.log(table.hr_upper) - first) / 1.959964,
+        (np.log(table.new_upper) - second) / 1.959964,
     ]
-    wald, trends = stats.norm.sf(np.sign(first) * second / errors[1]), table.note == ""
+    wald = stats.norm.sf(np.sign(first) * second / errors[1])
+    trends = table.note == ""
     assert trends.sum() > 1
     np.testing.assert_allclose(table.p_value[trends], wald[trends], rtol=1e-4)
     weights = np.array(errors) ** -2
     np.testing.assert_allclose(np.log(table.combined_hr), np.average([first, second], 0, weights))
-    gap = (first - second) / np.hypot(*errors)
-    np.testing.assert_allclose(table.difference_p_value, 2 * stats.norm.sf(abs(gap)), rtol=1e-5)
+    difference = (first - second) / np.hypot(*errors)
+    np.testing.assert_allclose(
+        table.difference_p_value, 2 * stats.norm.sf(abs(difference)), rtol=1e-5
+    )
     assert "1 absent" in str(check.summary())
     assert sum(len(line.get_xdata()) for line in check.plot().lines[:2]) == 4
 
@@ -137,7 +151,9 @@ def test_replication_from_a_pickle_on_another_platform(options):
 @pytest.mark.slow
 def test_a_lists_p_value_holds_when_features_move_together(rng):
     def noise():
-        return modules(rng, 100, np.full(60, 0.8))[0], modules(rng, 100)[1]
+        x, _, _ = modules(rng, 100, np.full(60, 0.8))
+        _, unrelated_y, _ = modules(rng, 100)
+        return x, unrelated_y
 
     p_values = [qa.screen_matrix(*noise(), "all").replicate(*noise()).p_value for _ in range(150)]
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
@@ -146,10 +162,12 @@ def test_a_lists_p_value_holds_when_features_move_together(rng):
 
 def test_replication_uses_the_design_and_knows_old_rows(rng):
     def study(seed):
-        data, site = cohort(seed, effect=0), rng.integers(0, 2, 300)
+        data = cohort(seed, effect=0)
+        site = rng.integers(0, 2, 300)
         return data.assign(site=site, g0=data.g0 + 3 * site, time=data.time / (1 + 5 * site))
 
-    first, second = study(0), study(1)
+    first = study(0)
+    second = study(1)
     assert qa.screen("Surv(time, status) ~ g0", first, "all").replicate(second).p_value < 1e-6
     fit = qa.screen("Surv(time, status) ~ g0 + strata(site)", first, "all")
     assert fit.replicate(second).p_value > 0.01

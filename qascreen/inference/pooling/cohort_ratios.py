@@ -46,7 +46,7 @@ class Ratio(NamedTuple):
         return self._replace(
             value=factor * self.value,
             error=abs(factor) * self.error,
-            deviation=float(divide_or_zero(np.asarray(self.deviation), np.abs(factor))),
+            deviation=self.deviation / abs(factor),
             reach=factor * self.reach,
         )
 
@@ -86,7 +86,7 @@ def cohort_ratios(
     dosages = np.flatnonzero(is_continuous & like_alleles(least, most))
     if len(dosages):
         per_allele = _fitted(model, block.x[dosages], [PER_ONE] * len(dosages))
-        for f, ratio in zip(dosages, per_allele, strict=True):
+        for f, ratio in zip(dosages.tolist(), per_allele, strict=True):
             ratios[f] = ratios[f]._replace(per_allele=ratio)
     return ratios
 
@@ -95,8 +95,8 @@ def _units_to_fit_and_tell(unit: Unit, x: Floats, response: Response) -> tuple[U
     """Give the unit in which to fit a numeric feature, and one that hides any rare value of it."""
     if not compares_two_values(unit):
         return unit, unit
-    low = np.nanmin(x)
-    high = np.nanmax(x)
+    low = float(np.nanmin(x))
+    high = float(np.nanmax(x))
     subjects = response.count_subjects(np.array([x == low, x == high]))
     if subjects.min() >= FEWEST_SUBJECTS:
         return unit, unit
@@ -130,13 +130,13 @@ def _fitted(model: SlopeModel, x: Floats, units: list[Unit]) -> list[Ratio]:
         return ratios
 
     profiles = profiles_of(model, x[traced], take_from_record(slopes, traced), support[traced])
-    for f, reach, scores in zip(traced, profiles.reach, profiles.scores, strict=True):
+    for row, f in enumerate(traced.tolist()):
         ratios[f] = ratios[f]._replace(
             ample=bool(ample[f]),
             separated=bool(slopes.separated[f] == 1),
             support=float(support[f]),
-            reach=float(reach),
-            scores=scores.astype(np.float32),
+            reach=float(profiles.reach[row]),
+            scores=profiles.scores[row].astype(np.float32),
         )
     return ratios
 

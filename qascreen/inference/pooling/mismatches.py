@@ -177,7 +177,7 @@ def _varies_as_alleles(coding: Coding) -> Flags:
     """Flag the features whose variance, in some cohort, is near the 2 f (1 - f) of alleles."""
     expected = 2 * coding.frequency * (1 - coding.frequency)
     is_near = np.abs(coding.deviation**2 - expected) < ALLELE_TOLERANCE * expected
-    return is_near.any(axis=0)
+    return np.count_nonzero(is_near, axis=0) > 0
 
 
 def mirrored_features(members: Members, names: pd.Index) -> dict[Hashable, list[Hashable]]:

@@ -81,8 +81,8 @@ class CohortRatios(NamedTuple):
         deviance = np.full(n_features, np.nan)
         separated = np.zeros(n_features, bool)
 
-        few_events = (~self.ample & self.informative).any(axis=0)
-        if few_events.any():
+        few_events = np.flatnonzero((~self.ample & self.informative).any(axis=0))
+        if len(few_events):
             part = take_from_record(self, (slice(None), few_events))
             working = part._from_likelihoods(scale)
             values[:, few_events] = working.values
@@ -108,7 +108,7 @@ class CohortRatios(NamedTuple):
         scores_at_zero, _ = profiles.at(np.zeros(informative.shape[1]))
         pulls_up = (informative & (scores_at_zero > 0)).any(axis=0)
         pulls_down = (informative & (scores_at_zero < 0)).any(axis=0)
-        unbounded = ~self.bounded.any(axis=0) & ~(pulls_up & pulls_down)
+        unbounded = np.asarray(~self.bounded.any(axis=0) & ~(pulls_up & pulls_down))
 
         # 2. Such an odds ratio gets a weak prior, as in a screen. Any other gets no estimate.
         if scale == ODDS:

@@ -25,8 +25,10 @@ def pooled(fits):
 
 
 def slopes(table):
+    """Give the log hazard ratios of a table, and their standard errors."""
     value = np.log(table["hazard_ratio"].to_numpy())
-    return value, (np.log(table["hr_upper"].to_numpy()) - value) / stats.norm.isf(0.025)
+    upper = np.log(table["hr_upper"].to_numpy())
+    return value, (upper - value) / stats.norm.isf(0.025)
 
 
 def test_random_effects_have_their_own_p_value(pooled):
@@ -77,9 +79,8 @@ def test_each_cohort_is_left_out_in_turn(fits, pooled):
         assert found.p_value == pytest.approx(turns.p_value["Rome"], rel=1e-4)
     z = fits["Rome"].contrasts("g0").set_index(["shape", "time_weight"]).z
     p_value = own.set_index("feature").p_value["g0"]
-    assert np.isclose(
-        stats.norm.cdf(z[[("trend", "overall"), ("raw", "overall")]]), p_value, 1e-5, 0
-    ).any()
+    one_sided = stats.norm.cdf(z[[("trend", "overall"), ("raw", "overall")]])
+    assert np.isclose(one_sided, p_value, rtol=1e-5, atol=0).any()
     assert "holds at p < 0.05 in 4 of 4" in str(turns.summary())
     assert "n = 300" in str(found.summary())
     assert len(turns.plot()) == 4
@@ -98,16 +99,15 @@ def test_new_data_is_screened_as_the_cohorts_were():
 
     formula = "Surv(time, status) ~ g0 + g1 + abs(g2) + strata(site)"
     fits = [qa.screen(formula, more(d), "all", given="g9", weights="w") for d in FRAMES.values()]
-    pooled, new = qa.pool([fit.without_patients() for fit in fits[:3]]), more(FRAMES["Yale"])
+    pooled = qa.pool([fit.without_patients() for fit in fits[:3]])
+    new = more(FRAMES["Yale"])
     expected = pooled.replicate(fits[3]).to_frame()
     pd.testing.assert_frame_equal(pooled.replicate(new).to_frame(), expected, rtol=1e-5)
     with pytest.warns(qa.ScreenWarning, match="1 of the 3 kept features are absent"):
         assert pooled.replicate(new.drop(columns="g1")).absent == ["g1"]
     pairs = [(d.to_numpy()[:, :9], qa.Surv(d.time, d.status)) for d in FRAMES.values()]
-    assert (
-        qa.pool([qa.screen_matrix(*pair, "all") for pair in pairs[:3]]).replicate(*pairs[3]).p_value
-        < 1e-9
-    )
+    of_matrices = qa.pool([qa.screen_matrix(x, y, "all") for x, y in pairs[:3]])
+    assert of_matrices.replicate(*pairs[3]).p_value < 1e-9
 
 
 @pytest.fixture(params=["result", "pool", "atlas"])
@@ -135,9 +135,8 @@ def test_all_answer_to_the_same_words(anything):
         assert {text.get_text().partition(":")[0] for text in ax.texts} == {"g1"}
         lines = {line.get_label(): line.get_ydata() for line in ax.lines}
         found = lines[f"q ≤ 0.1 ({(q_values <= 0.1).sum()})"]
-        assert (
-            found.min() >= lines["10% FDR"][0] > lines[f"the rest ({(q_values > 0.1).sum()})"].max()
-        )
+        rest = lines[f"the rest ({(q_values > 0.1).sum()})"]
+        assert found.min() >= lines["10% FDR"][0] > rest.max()
 
 
 @pytest.mark.filterwarnings("ignore:The new rows are not followed")
@@ -157,14 +156,14 @@ def test_a_signature_is_trained_on_stacked_cohorts():
 
     new = cohort(9).assign(site=np.resize(["Oslo", "Duke"], 300))
     new = new.assign(time=new.time * np.where(new.site == "Duke", 9, 1))
-    counts = [
-        concordance_index_censored(d.status > 0, d.time, model.risk(d))[1:3]
-        for _, d in new.groupby("site")
-    ]
-    within = np.sum(counts, axis=0)
-    assert model.validate(new, n_bootstrap=10).concordance == pytest.approx(
-        within[0] / within.sum()
-    )
+    concordant = 0
+    discordant = 0
+    for _, site in new.groupby("site"):
+        counts = concordance_index_censored(site.status > 0, site.time, model.risk(site))
+        concordant += counts[1]
+        discordant += counts[2]
+    within_sites = concordant / (concordant + discordant)
+    assert model.validate(new, n_bootstrap=10).concordance == pytest.approx(within_sites)
     assert model.accuracy(new, 10).auc.item() > 0.85
     for other in cohort(9), cohort(9).assign(site="Bern"):
         with pytest.warns(qa.ScreenWarning, match="no stratum of the training data"):
@@ -186,6 +185,7 @@ def test_strata_and_clusters_as_arguments():
 
 def test_the_selector_reads_one_given_name():
     data = cohort(0, width=4)
-    x, y = data.iloc[:, :4].add_prefix("x"), qa.Surv(data.time, data.status)
+    x = data.iloc[:, :4].add_prefix("x")
+    y = qa.Surv(data.time, data.status)
     for each, name in (x, "xg1"), (x.to_numpy(), "x1"):
         assert qa.QuantileScreener("all", given=name).fit(each, y).result_.given == [name]

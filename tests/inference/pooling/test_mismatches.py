@@ -13,6 +13,7 @@ from tests.oracle import SURV, cohort, followed
 
 
 def sent(data, formula=SURV, **options):
+    """Give a cohort's summary, as another hospital would receive it."""
     fit = qa.screen(formula, data, "all", **options)
     return pickle.loads(pickle.dumps(fit.without_patients(fit.ranking[:3])))
 
@@ -34,27 +35,31 @@ def test_the_shipped_cohorts_share_real_effects_and_get_no_notice():
 
 
 def test_mirrored_alleles_are_named_and_can_be_turned(rng):
-    frequency, frames = rng.uniform(0.05, 0.25, 30), []
+    frequency = rng.uniform(0.05, 0.25, 30)
+    frames = []
     for _ in range(2):
         x = pd.DataFrame(rng.binomial(2, frequency, (1500, 30))).add_prefix("g")
         frames.append(x.join(followed(rng.exponential(np.exp(-0.4 * x.g0)), 1.0)))
-    turned, names = frames[1].copy(), [f"g{k}" for k in range(10)]
+    turned = frames[1].copy()
+    names = [f"g{k}" for k in range(10)]
     turned[names] = 2 - turned[names]
     with pytest.warns(qa.ScreenWarning, match=r"in 'b', 'g0'.*2 - df\[names\]"):
         pooled = qa.pool({"a": sent(frames[0]), "b": sent(turned)})
     assert pooled.mirrored == {"b": names}
-    assert qa.pool([*map(sent, frames)]).mirrored == {}
+    assert qa.pool([sent(data) for data in frames]).mirrored == {}
 
 
 def test_other_codes_with_other_frequencies():
-    one, two = flagged(0), flagged(1)
+    one = flagged(0)
+    two = flagged(1)
     with pytest.warns(qa.ScreenWarning) as caught:
         qa.pool([sent(one), sent(two.assign(x=2 - two.x))])
     assert "0 or 1, with 28% at 1; 'cohort 2': 1 or 2, with 70% at 2" in str(caught[1].message)
 
 
 def test_other_covariates_and_outcomes():
-    one, two = (cohort(seed).assign(pfs=lambda d: d.time / 2) for seed in (0, 1))
+    one = cohort(0)
+    two = cohort(1).assign(pfs=lambda d: d.time / 2)
     with pytest.warns(qa.ScreenWarning, match=r"different covariates.*~ g0, given=\['g1'\]"):
         pooled = qa.pool(
             [sent(one, "Surv(time, status) ~ g0", given="g1"), sent(two, "Surv(time, status) ~ g0")]
@@ -67,6 +72,7 @@ def test_other_covariates_and_outcomes():
 
 
 def with_secrets(seed, spells=1):
+    """Make a cohort with labels and values that only one to three subjects have."""
     data = cohort(seed, width=3).assign(
         note=["MRN-77123456"] + ["none", "smoker", "former"] * 99 + ["none"] * 2,
         kind=["usual"] * 297 + ["Kuru"] * 3,
@@ -74,11 +80,17 @@ def with_secrets(seed, spells=1):
         grade=[987.0] + [1.0, 2.0] * 149 + [1.0],
         who=np.arange(300),
     )
-    parts = [
-        data.assign(start=data.time * k / spells, time=data.time * (k + 1) / spells, g2=data.g2 + k)
-        for k in range(spells)
-    ]
-    return pd.concat([part.assign(status=data.status * (part is parts[-1])) for part in parts])
+    parts = []
+    for k in range(spells):
+        is_last = k == spells - 1
+        part = data.assign(
+            start=data.time * k / spells,
+            time=data.time * (k + 1) / spells,
+            status=data.status if is_last else 0,
+            g2=data.g2 + k,  # so that the spells cannot be joined
+        )
+        parts.append(part)
+    return pd.concat(parts)
 
 
 @pytest.mark.parametrize("spells", [1, 6])
@@ -105,6 +117,6 @@ def test_a_rare_third_level_loses_no_cohort():
     one, two = (flagged(seed).assign(x=lambda d: np.where(d.x, "yes", "no")) for seed in (0, 1))
     two.loc[:1, "x"] = "unknown"
     for frames in (one, two), (two, one):
-        row = qa.pool([*map(sent, frames)]).to_frame().iloc[0]
+        row = qa.pool([sent(data) for data in frames]).to_frame().iloc[0]
         assert (row.cohorts, row.pattern) == (2, "levels")
         assert row.p_value < 1e-15

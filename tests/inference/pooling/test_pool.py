@@ -19,27 +19,30 @@ def screened(seed, **more):
 @pytest.mark.parametrize("method", ["FE", "REML"])
 def test_the_meta_analysis_is_metafors(method):
     expected = reference("estimates_answers").set_index("what").loc[method]
-    values, errors = np.array([[0.1, 0.55, np.nan, 0.3, 0.9], [0.1, 0.15, np.nan, 0.3, 0.2]])[
-        :, :, None
-    ]
-    slopes, *spread, _ = meta_analysis(values, errors, method == "REML")
-    np.testing.assert_allclose(np.ravel([slopes.value, *spread]), expected.value, rtol=1e-6)
-    assert slopes.error.item() == pytest.approx(expected.error.iloc[0])
+    values = np.array([0.1, 0.55, np.nan, 0.3, 0.9])
+    errors = np.array([0.1, 0.15, np.nan, 0.3, 0.2])
+    meta = meta_analysis(values[:, None], errors[:, None], random=method == "REML")
+    found = np.ravel([meta.slopes.value, meta.i_squared, meta.heterogeneity_p_value])
+    np.testing.assert_allclose(found, expected.value, rtol=1e-6)
+    assert meta.slopes.error.item() == pytest.approx(expected.error.iloc[0])
 
 
 def test_z_and_ratios_add_up_and_an_absent_feature_is_pooled_over_the_rest():
     fits = [screened(0), screened(1, n=500), qa.screen(f"{SURV} - g1", cohort(2), "all")]
-    pooled, events = qa.pool(fits), np.array([fit._screening.response.event.sum() for fit in fits])
+    pooled = qa.pool(fits)
+    events = np.array([fit._screening.response.event.sum() for fit in fits])
     table = pooled.to_frame().set_index("feature")
     for name, count in ("g0", 3), ("g1", 2):
-        own, first = events[:count], pd.concat([fit.contrasts(name)[:1] for fit in fits[:count]])
-        added = first.score.sum() / first.variance.sum() ** 0.5
+        trends = pd.concat([fit.contrasts(name)[:1] for fit in fits[:count]])
+        added = trends.score.sum() / trends.variance.sum() ** 0.5
         assert table.z[name] == pytest.approx(added, rel=1e-3)
-        assert (table.cohorts[name], table.events[name]) == (count, own.sum())
-    each = np.log(
-        pd.concat([fit.estimates("g0") for fit in fits])[["hazard_ratio", "hr_upper"]].to_numpy()
-    )
-    expected = np.average(each[:, 0], weights=np.diff(each)[:, 0] ** -2)
+        assert table.cohorts[name] == count
+        assert table.events[name] == events[:count].sum()
+
+    by_cohort = pd.concat([fit.estimates("g0") for fit in fits])
+    slopes = np.log(by_cohort.hazard_ratio)
+    margins = np.log(by_cohort.hr_upper) - slopes
+    expected = np.average(slopes, weights=margins**-2)
     assert np.log(pooled.estimates("g0").hazard_ratio.item()) == pytest.approx(expected)
     assert sorted(pooled.predict_set(fdr=1e-9)) == ["g0", "g1"]
     assert len(pooled.plot("forest", features="g1").get_yticks()) == 5
@@ -61,7 +64,8 @@ def test_a_u_adds_up_and_noise_is_nominal(rng):
 
 def test_levels_are_matched_by_label(rng):
     def study(order, grades):
-        kind, grade = rng.choice(["mut", "wt"], 400), rng.choice([*"abc"], 400)
+        kind = rng.choice(["mut", "wt"], 400)
+        grade = rng.choice([*"abc"], 400)
         life = rng.exponential(np.exp(-0.6 * (kind == "mut") - 0.6 * (grade == "b")))
         return followed(
             life,
@@ -70,11 +74,12 @@ def test_levels_are_matched_by_label(rng):
             grade=pd.Categorical(grade, [*grades]),
         )
 
-    first, second = study(["wt", "mut"], "abc"), study(["mut", "wt"], "cab")
+    first = study(["wt", "mut"], "abc")
+    second = study(["mut", "wt"], "cab")
     tidy = second.astype(first.dtypes)
-    turned, same = (
-        qa.pool([qa.screen(SURV, d, "all") for d in (first, each)]) for each in (second, tidy)
-    )
+    first_fit = qa.screen(SURV, first, "all")
+    turned = qa.pool([first_fit, qa.screen(SURV, second, "all")])
+    same = qa.pool([first_fit, qa.screen(SURV, tidy, "all")])
     pd.testing.assert_frame_equal(turned.estimates(), same.estimates(), rtol=1e-5)
     assert turned.to_frame().p_value.max() < 1e-6
     assert turned.estimates("kind").iloc[0].unit == "mut vs wt"
@@ -87,7 +92,8 @@ def test_levels_are_matched_by_label(rng):
 def test_it_needs_no_patients():
     data = cohort(0, width=200)
     fits = [qa.screen(SURV, data, "all"), screened(1, width=200)]
-    whole, sent = qa.pool(fits), pickle.dumps(fits[0].without_patients())
+    whole = qa.pool(fits)
+    sent = pickle.dumps(fits[0].without_patients())
     for stored in sent, pickle.dumps(whole):
         assert not any(value.tobytes() in stored for value in np.r_[data.time, data.g0])
     every = whole.ranking
@@ -98,7 +104,8 @@ def test_it_needs_no_patients():
     pd.testing.assert_frame_equal(
         pickle.loads(pickle.dumps(whole)).estimates(), whole.estimates(), rtol=1e-4
     )
-    table = qa.pool({"old": pickle.loads(pickle.dumps(fits[0])), "new": fits[1]}).estimates(every)
+    without_data = pickle.loads(pickle.dumps(fits[0]))
+    table = qa.pool({"old": without_data, "new": fits[1]}).estimates(every)
     assert set(table.with_ratio) == {1, 2}
     assert table.note[table.with_ratio == 1].str.contains("no ratio from 'old'.*with_data").all()
 
@@ -126,7 +133,8 @@ def test_three_arms_pool_their_tests_and_say_why_they_have_no_ratio():
 
 
 def test_what_cannot_be_pooled_says_what_to_run():
-    fit, data = screened(0), cohort(1)
+    fit = screened(0)
+    data = cohort(1)
     for other, message in (
         (qa.screen(SURV, data, 0.3), 'Screen with tau="all"'),
         (qa.screen(SURV, data, method="cox"), 'Screen with tau="all"'),

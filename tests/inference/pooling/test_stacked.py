@@ -28,7 +28,8 @@ def test_rare_features_pool_under_every_design(design, rng):
     frames = drawn(carriers(0.05), [400] * 6, 30, rng, cases=design == "yes/no")
     for data in frames:
         data[["w", "age"]] = rng.uniform(1, 3, (400, 2))
-        data["arm"], data["pair"] = np.arange(400) % 2, np.arange(400) // 2 + 400 * id(data)
+        data["arm"] = np.arange(400) % 2
+        data["pair"] = np.arange(400) // 2 + 400 * id(data)
     formula, options = {
         "yes/no": ("case ~ .", {}),
         "given": (SURV, {"given": "age"}),
@@ -53,17 +54,24 @@ def test_a_cohort_whose_carriers_had_no_event_counts(rng):
         frames.append(data)
 
     def score(beta):
+        """Give the score of Cox's model, stratified by cohort."""
         total = 0.0
         for data in frames:
-            risks = (data.time.to_numpy() >= data.time.to_numpy()[:, None]) * np.exp(
-                beta * data.x.to_numpy()
-            )
-            total += data.status @ (data.x - risks @ data.x / risks.sum(axis=1))
+            time = data.time.to_numpy()
+            x = data.x.to_numpy()
+            at_risk = time >= time[:, None]
+            risks = at_risk * np.exp(beta * x)
+            total += data.status @ (x - risks @ x / risks.sum(axis=1))
         return total
 
+    best = optimize.brentq(score, -5, 5)
+    step = 1e-4
+    information = (score(best - step) - score(best)) / step
+    error = information**-0.5
+
     fits = [qa.screen(SURV, data, "all").without_patients() for data in frames]
-    pooled, best = qa.pool(fits), optimize.brentq(score, -5, 5)
-    row, error = pooled.estimates().iloc[0], ((score(best - 1e-4) - score(best)) * 1e4) ** -0.5
+    pooled = qa.pool(fits)
+    row = pooled.estimates().iloc[0]
     assert np.log(row.hazard_ratio) == pytest.approx(best, abs=0.005)
     assert np.log(row.hr_upper / row.hazard_ratio) == pytest.approx(1.96 * error, rel=0.01)
     assert row.with_ratio == 3
@@ -75,18 +83,21 @@ def test_a_cohort_whose_carriers_had_no_event_counts(rng):
 
 
 def flagged(seed, share=0.3, effect=0.7, n=800):
+    """Make a cohort with one feature, which is 0 or 1."""
     rng = np.random.default_rng(seed)
-    x = 1.0 * (rng.random(n) < share)
+    x = (rng.random(n) < share).astype(float)
     return followed(rng.exponential(np.exp(-effect * x)), rng.uniform(0, 2, n), x=x)
 
 
 def pooled_figures(*frames):
+    """Give the top feature's tests and, after the word "ratio", its estimates."""
     pooled = qa.pool([qa.screen(SURV, data, "all").without_patients() for data in frames])
     return pd.concat([pooled.to_frame(), pooled.estimates().add_prefix("ratio ")], axis=1).iloc[0]
 
 
 def test_one_dosage_changes_nothing():
-    one, two = flagged(0, 0.03, 1.0, 2000), flagged(1, 0.03, 1.0, 2000)
+    one = flagged(0, 0.03, 1.0, 2000)
+    two = flagged(1, 0.03, 1.0, 2000)
     calls = pooled_figures(one, two)
     two.loc[two.index[two.x == 0][0], "x"] = 0.02
     dosages = pooled_figures(one, two)
@@ -96,7 +107,8 @@ def test_one_dosage_changes_nothing():
 
 @pytest.mark.parametrize("codes", [(-1, 1), (1, 2), (10, 60)])
 def test_a_flag_pools_whatever_its_codes(codes):
-    one, two = flagged(0), flagged(1)
+    one = flagged(0)
+    two = flagged(1)
     coded = pooled_figures(one, two.assign(x=np.where(two.x, codes[1], codes[0])))
     assert coded["ratio hazard_ratio"] == pytest.approx(
         pooled_figures(one, two)["ratio hazard_ratio"]
@@ -105,8 +117,22 @@ def test_a_flag_pools_whatever_its_codes(codes):
 
 
 def test_a_flag_beside_a_measurement_is_per_deviation(rng):
-    one, two = flagged(0), flagged(1)
+    one = flagged(0)
+    two = flagged(1)
     with pytest.warns(qa.ScreenWarning, match="0 or 1.*continuous"):
         mixed = pooled_figures(one, two.assign(x=5 * two.x + rng.normal(size=800)))
     assert mixed["ratio unit"] == "per SD of normal score"
     assert np.log(mixed["ratio hazard_ratio"]) == pytest.approx(0.7 * 0.46, abs=0.08)
+
+
+def test_an_odds_ratio_that_no_cohort_bounds_is_kept_finite():
+    rows = np.arange(200)
+    frames = []
+    for carriers_in_cohort in (6, 8):
+        x = (rows < carriers_in_cohort).astype(float)
+        is_case = (x == 1) | (rows % carriers_in_cohort == 0)
+        frames.append(pd.DataFrame({"x": x, "case": is_case}))
+    pooled = qa.pool([qa.screen("case ~ x", data, "all") for data in frames])
+    row = pooled.estimates().iloc[0]
+    assert 1 < row.or_lower < row.odds_ratio < np.inf
+    assert "separated" in row.note
