@@ -15,8 +15,9 @@ from qascreen.inputs.outcome.arms import counted_rows
 from qascreen.numerics.grouped import divide_or_zero
 from qascreen.run.record import Screening
 
-PER_ONE = Unit("per 1", 0.0, 1.0)
-HIGHER = Unit("higher vs lower", 0.0, 1.0)  # it compares two values, and does not say which
+PER_ONE = Unit("per 1", origin=0.0, step=1.0, kind="count")
+# This unit compares two values, and does not say which they are.
+HIGHER = Unit("higher vs lower", origin=0.0, step=1.0, kind="two values")
 
 # An estimate is about normal if it has this many events, and this many times the feature's
 # squared skewness.
@@ -58,7 +59,7 @@ def is_per_normal_score(unit: Unit) -> bool:
 
 def compares_two_values(unit: Unit) -> bool:
     """Tell whether a unit is the step from one of a feature's two values to the other."""
-    return not is_per_normal_score(unit) and unit != PER_ONE
+    return unit.kind == "two values"
 
 
 def cohort_ratios(

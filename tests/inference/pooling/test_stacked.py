@@ -136,3 +136,14 @@ def test_an_odds_ratio_that_no_cohort_bounds_is_kept_finite():
     row = pooled.estimates().iloc[0]
     assert 1 < row.or_lower < row.odds_ratio < np.inf
     assert "separated" in row.note
+
+
+def test_a_count_with_a_rare_greatest_value_pools_per_one(rng):
+    frames = []
+    for _ in range(2):
+        x = rng.integers(1, 3, 400).astype(float)
+        x[0] = 3
+        frames.append(followed(rng.exponential(np.exp(-0.3 * x)), rng.uniform(0, 2, 400), x=x))
+    figures = pooled_figures(*frames)
+    assert figures["ratio unit"] == "per 1"
+    assert np.log(figures["ratio hazard_ratio"]) == pytest.approx(0.3, abs=0.25)
