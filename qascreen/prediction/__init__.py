@@ -1,1 +1,8 @@
-"""Models of a few features, and how they are judged on new rows."""
+"""Models of a few features, and how they are judged on new rows.
+
+- `signature/` is the shrunken risk score that `ScreenResult.signature` builds.
+- `second_stage/` is the paper's selection by SCAD, which `ScreenResult.refine` runs.
+- `crq.py` is Portnoy's linear quantile regression, whose errors come from `bootstrap.py`.
+
+The other modules are shared: they calibrate a risk index, and check and judge new rows.
+"""

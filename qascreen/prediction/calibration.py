@@ -1,6 +1,10 @@
-"""Turn a risk index into quantiles, by one Cox slope and a baseline hazard."""
+"""Turn a risk index into chances and quantiles, by one Cox slope and a baseline hazard.
 
-from typing import Any, NamedTuple
+A row whose index is u has the cumulative hazard ``H(t) exp(b u)``, where H is the baseline's and b
+is the slope.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,76 +15,108 @@ from qascreen.numerics.regression.adjusted import Baseline
 from qascreen.numerics.regression.partial_likelihood import PartialLikelihood, fit_cox
 from qascreen.numerics.risk_sets import risk_sets
 
-LEAST_SLOPE = 1e-3  # for one standard deviation: all but constant, and still in the index's order
+# The least slope for one standard deviation of the index. It leaves predictions all but constant,
+# and still in the index's order.
+LEAST_SLOPE = 1e-3
 RIDGE = 0.05  # keeps the slope finite for an index that orders the events perfectly
+LEAST_HAZARD = 1e-300  # keeps the logarithm of a hazard finite
 
 
 class Calibration(NamedTuple):
-    """The baseline's cumulative hazard at each event time, and the index's slope."""
+    """The baseline hazard, and the slope of the index."""
 
-    times: Floats  # with the end of follow-up last
-    hazards: Floats
+    times: Floats  # (s + 1,) the distinct event times, and then the end of follow-up
+    cumulative_hazard: Floats  # (s,) H at each event time
     slope: float
-    gain: float
+    gain: float  # in log partial likelihood, over a model with no index
 
     @classmethod
     def fitted(cls, response: Response, index: Floats) -> "Calibration":
-        """Fit the slope, which may not turn the index round."""
+        """Fit the slope of an (n,) index. It is kept positive, so the index is never reversed."""
         deviation = index.std()
-        slope = gain = 0.0
-        if deviation > 0:
-            fit = fit_cox((index / deviation)[None], risk_sets(response), RIDGE)
-            slope = max(fit.coefficients[0], LEAST_SLOPE) / deviation
-            gain = float(fit.log_likelihood) if fit.coefficients[0] > 0 else 0.0
+        if not deviation > 0:
+            return cls.with_slope(response, index, slope=0.0)
+
+        standardised = index / deviation
+        fit = fit_cox(standardised[np.newaxis], risk_sets(response), RIDGE)
+        slope_per_deviation = fit.coefficients[0]
+        slope = max(slope_per_deviation, LEAST_SLOPE) / deviation
+        gain = float(fit.log_likelihood) if slope_per_deviation > 0 else 0.0
         return cls.with_slope(response, index, slope, gain)
 
     @classmethod
     def with_slope(
         cls, response: Response, index: Floats, slope: float, gain: float = 0.0
     ) -> "Calibration":
-        """Estimate the baseline alone, over any strata."""
+        """Estimate the baseline for a known slope, from the rows of all strata together."""
         sets = risk_sets(response.unstratified)
-        # Efron's, since Breslow's steps fall far short where many tie.
-        hazards = np.cumsum(PartialLikelihood(sets).hazards(slope * index))
-        return cls(np.r_[sets.times, response.time[-1]], hazards, slope, gain)
+        # These are Efron's steps, since Breslow's fall far short where many times tie.
+        steps = PartialLikelihood(sets).hazards(slope * index)
+        times = np.append(sets.times, response.time[-1])
+        return cls(times, np.cumsum(steps), slope, gain)
 
-    def chances(self, index: Floats, times: Floats, since: Any = -np.inf) -> Floats:
-        """Give each row's (n, t) chances of the event by some times; NaN past follow-up.
+    def chances(self, index: Floats, times: Floats, since: Floats | float = -np.inf) -> Floats:
+        """Give the (rows, times) chances of the event by each time t; NaN past follow-up:
 
-        They are among those who are free of it at `since`: one time, or (n, 1).
+            1 - exp(-(H(t) - H(since)) exp(b u)).
+
+        They are for those who are free of the event at `since`, which is one time or (rows, 1).
         """
-        return -np.expm1(
-            -np.exp(self.slope * index)[:, None] * self._between(self.hazards, times, since)
-        )
+        relative_hazards = np.exp(self.slope * index)[:, np.newaxis]
+        hazards = relative_hazards * self._growth(self.cumulative_hazard, times, since)
+        return -np.expm1(-hazards)
 
     def log_errors(
-        self, response: Response, fitted: Floats, index: Floats, times: Floats, since: Any
+        self,
+        response: Response,
+        training_index: Floats,
+        index: Floats,
+        times: Floats,
+        since: Floats | float,
     ) -> Floats:
-        """Give the errors of the log cumulative hazards, from those of the baseline and the slope.
+        """Give the (rows, times) standard errors of the log cumulative hazards:
 
-        `fitted` is the index of the `response`'s rows.
+            sqrt(V + se(b)^2 (u H - M)^2) / H.
+
+        H, V and M are sums over the event times from `since` to t. H sums the baseline's steps
+        dH. V sums dH^2 over the effective number of events at that time. M sums dH times the mean
+        index of those at risk, weighted by their hazards. `training_index` is the index of the
+        `response`'s rows.
         """
-        sets, steps = risk_sets(response), np.diff(self.hazards, prepend=0.0)
-        w, risk = sets.weights, sets.weights * np.exp(self.slope * fitted)
-        noise: Floats = np.cumsum(steps**2 * sets.at_events(w * w) / sets.at_events(w) ** 2)
-        tilts: Floats = np.cumsum(steps * sets.at_risk(risk * fitted) / sets.at_risk(risk))
-        slope_error = np.nan_to_num(
-            Baseline.cox(response, fitted[None][:0]).fit(fitted[None, None]).errors[0, 0]
-        )
-        hazard, noise, tilts = (
-            self._between(v, times, since) for v in (self.hazards, noise, tilts)
-        )
-        return divide_or_zero(
-            np.sqrt(noise + (slope_error * (index[:, None] * hazard - tilts)) ** 2), hazard
-        )
+        sets = risk_sets(response)
+        weights = sets.weights
+        steps = np.diff(self.cumulative_hazard, prepend=0.0)
+        step_variances = steps**2 * sets.at_events(weights**2) / sets.at_events(weights) ** 2
+        risks = weights * np.exp(self.slope * training_index)
+        mean_index = sets.at_risk(risks * training_index) / sets.at_risk(risks)
 
-    def _between(self, sums: Floats, times: Floats, since: Any) -> Floats:
-        """Find how much a running sum over the event times grows, from `since` to each time."""
-        start, stop = (np.searchsorted(self.times[:-1], t, side="right") for t in (since, times))
-        grown = np.r_[0.0, sums][np.maximum(start, stop)] - np.r_[0.0, sums][start]
-        return np.where(times > self.times[-1], np.nan, grown)
+        hazard = self._growth(self.cumulative_hazard, times, since)
+        baseline_variance = self._growth(np.cumsum(step_variances), times, since)
+        summed_means = self._growth(np.cumsum(steps * mean_index), times, since)
+
+        change_with_slope = index[:, np.newaxis] * hazard - summed_means
+        slope_variance = (_slope_error(response, training_index) * change_with_slope) ** 2
+        return divide_or_zero(np.sqrt(baseline_variance + slope_variance), hazard)
 
     def quantile(self, index: Floats, tau: float) -> Floats:
-        """Find when each predicted survival curve falls to 1 - tau, or else the last time."""
-        wanted = np.log(-np.log1p(-tau)) - self.slope * index
-        return self.times[np.searchsorted(np.log(self.hazards + 1e-300), wanted)]
+        """Find when each row's survival curve falls to 1 - tau, or else the end of follow-up."""
+        # The curve is that low once log H(t) reaches log(-log(1 - tau)) - b u.
+        needed = np.log(-np.log1p(-tau)) - self.slope * index
+        log_hazard = np.log(self.cumulative_hazard + LEAST_HAZARD)
+        return self.times[np.searchsorted(log_hazard, needed)]
+
+    def _growth(self, running_sum: Floats, times: Floats, since: Floats | float) -> Floats:
+        """Find how much a running sum over the event times grows, from `since` to each time."""
+        event_times = self.times[:-1]
+        start = np.searchsorted(event_times, since, side="right")
+        stop = np.searchsorted(event_times, times, side="right")
+        from_zero = np.append(0.0, running_sum)
+        growth = from_zero[np.maximum(start, stop)] - from_zero[start]
+        return np.where(times > self.times[-1], np.nan, growth)
+
+
+def _slope_error(response: Response, index: Floats) -> float:
+    """Give the standard error of the Cox slope of an index; 0 if it has none."""
+    no_covariates = np.empty((0, len(index)))
+    fits = Baseline.cox(response, no_covariates).fit(index[np.newaxis, np.newaxis])
+    return float(np.nan_to_num(fits.errors[0, 0]))

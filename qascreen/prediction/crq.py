@@ -1,32 +1,33 @@
 """Linear censored quantile regression, with bootstrap inference."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from qascreen.core import checks
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Floats
 from qascreen.core.call import Call
 from qascreen.core.response import DESIGN, Response
-from qascreen.errors import ScreenError, counted, listing, quoted, warn
+from qascreen.errors import ScreenError, listing, quoted
 from qascreen.inputs.aligning.study import set_scoring_of
 from qascreen.inputs.contrasts import ModelMatrix, model_matrix
-from qascreen.inputs.dataset import Extras
+from qascreen.inputs.dataset import DataOptions, UserData
 from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_table import read_formula
 from qascreen.inputs.gene_sets.scoring import SetScoring
-from qascreen.numerics.quantile.portnoy import portnoy
-from qascreen.present.printing import Summary, response_facts
-from qascreen.run.execution.progress import Progress
-from qascreen.run.execution.threads import map_threads, thread_count
+from qascreen.prediction.bootstrap import FEWEST_SAMPLES, Bootstrap, fit_with_errors, p_values
+from qascreen.prediction.set_scores import SetsInUse, columns_of_terms
+from qascreen.present.facts import response_facts
+from qascreen.present.printing import Summary
 from qascreen.storage import Stored
 
-HEAVY_TIES = 0.1  # the chance that two events tie
-STILL = 0.15  # the share of bootstrap samples with one estimate, that shows ties at work
+SIGNIFICANCE = 0.05  # at which the summary names a term
+
+# A term is collinear if the terms before it leave less than this fraction of its length.
+COLLINEAR = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,12 +46,12 @@ class CrqResult(Stored):
     _call: Call
     _response: Response
     _matrix: ModelMatrix
-    _terms: tuple[Any, ...]
+    _terms: tuple[Hashable, ...]  # the names of the coefficients, with the intercept first
     _taus: tuple[float, ...]
-    _estimates: Floats
-    _errors: Floats
+    _estimates: Floats  # (levels, terms)
+    _errors: Floats  # (levels, terms); 0 where the bootstrap did not vary
     _n_bootstrap: int
-    _set_scoring: SetScoring | None
+    _set_scoring: SetScoring | None  # if the data were the scores of gene sets
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -97,11 +98,12 @@ class CrqResult(Stored):
         """
         if not (checks.is_number(alpha) and 0 < alpha < 1):
             raise ScreenError(f"alpha must be between 0 and 1, such as 0.05, not {quoted(alpha)}.")
-        table = self.to_frame().set_index(["tau", "term"] if len(self._taus) > 1 else "term")
-        margin = ndtri(1 - alpha / 2) * table["std_error"].where(table["std_error"] > 0)
-        return pd.DataFrame(
-            {"lower": table["estimate"] - margin, "upper": table["estimate"] + margin}
-        )
+        keys = ["tau", "term"] if len(self._taus) > 1 else ["term"]
+        table = self.to_frame().set_index(keys)
+        estimates = table["estimate"]
+        errors = table["std_error"].where(table["std_error"] > 0)
+        margins = ndtri(1 - alpha / 2) * errors
+        return pd.DataFrame({"lower": estimates - margins, "upper": estimates + margins})
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the fit.
@@ -129,7 +131,7 @@ class CrqResult(Stored):
             }
         )
 
-    def predict(self, newdata: Any) -> pd.Series | pd.DataFrame:
+    def predict(self, newdata: UserData) -> pd.Series | pd.DataFrame:
         """Predict the quantile at new rows.
 
         Parameters
@@ -150,10 +152,12 @@ class CrqResult(Stored):
         >>> model.predict(data[:2]).round(1).tolist()
         [0.8, 0.8]
         """
-        design, index = self._matrix.on(newdata)
-        fitted = self._estimates @ design
-        table = pd.DataFrame(fitted.T, index, pd.Index(self._taus, name="tau"))
-        return table if len(self._taus) > 1 else table.iloc[:, 0].rename("quantile")
+        design, rows = self._matrix.on(newdata)
+        columns = columns_of_terms(variable.term for variable in self._matrix.variables)
+        sets = SetsInUse(self._set_scoring, columns)
+        sets.refuse_other_genes(newdata)
+        sets.warn_of_other_reference(newdata)
+        return self._by_level(self._estimates @ design, rows, "quantile")
 
     def summary(self) -> Summary:
         """Describe the fit.
@@ -172,28 +176,43 @@ class CrqResult(Stored):
         'Censored quantile regression (Portnoy)'
         """
         tau = self._taus[0] if len(self._taus) == 1 else list(self._taus)
-        facts = [("Call", f"crq({self._call}, tau={tau})"), *response_facts(self._response)]
-        facts.append(("Errors", f"from {self._n_bootstrap} bootstrap samples of the rows"))
-        table = self.to_frame().assign(tau=lambda rows: rows["tau"].map("{:g}".format))
-        clear = table["term"][(table["p_value"] < 0.05) & (table["term"] != "Intercept")]
-        answer = (
-            f"At p < 0.05, the quantile moves with {listing(dict.fromkeys(clear)) or 'no term'}."
-        )
+        facts = [
+            ("Call", f"crq({self._call}, tau={tau})"),
+            *response_facts(self._response),
+            ("Errors", f"from {self._n_bootstrap} bootstrap samples of the rows"),
+        ]
+
+        table = self.to_frame()
+        is_intercept = table.index % len(self._terms) == 0
+        is_significant = (table["p_value"] < SIGNIFICANCE) & ~is_intercept
+        significant = dict.fromkeys(table["term"][is_significant])
+        named = listing(significant) if significant else "no term"
+        answer = f"At p < {SIGNIFICANCE}, the quantile moves with {named}."
+
+        table["tau"] = table["tau"].map("{:g}".format)
         return Summary("Censored quantile regression (Portnoy)", facts, table, answer=answer)
 
     def _by_term(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
+        """Label some (levels, terms) values."""
         terms = pd.Index(self._terms, name="term", tupleize_cols=False)
-        table = pd.DataFrame(values.T, terms, pd.Index(self._taus, name="tau"), copy=True)
-        return table if len(self._taus) > 1 else table.iloc[:, 0].rename(name)
+        return self._by_level(values, terms, name)
+
+    def _by_level(self, values: Floats, rows: pd.Index, name: str) -> pd.Series | pd.DataFrame:
+        """Give (levels, rows) values a column for each level, or make one level a named Series."""
+        levels = pd.Index(self._taus, name="tau")
+        table = pd.DataFrame(values.T, index=rows, columns=levels, copy=True)
+        if len(levels) > 1:
+            return table
+        return table.iloc[:, 0].rename(name)
 
 
 def crq(
     formula: str,
-    data: Any,
+    data: UserData,
     tau: float | Sequence[float] = 0.5,
     *,
     n_bootstrap: int = 200,
-    seed: Any = 0,
+    seed: checks.Seed = 0,
     progress: bool | str = "auto",
 ) -> CrqResult:
     """Fit Portnoy's linear quantile regression to a right-censored response.
@@ -232,118 +251,65 @@ def crq(
     >>> bool(fit.params["gene_1825"] < 0)
     True
     """
-    taus, rng = checks.levels(tau), checks.generator(seed)
-    checks.draws("n_bootstrap", n_bootstrap, 10)
+    # 1. Check the arguments, and read the response.
+    taus = checks.levels(tau)
+    rng = checks.generator(seed)
+    checks.draws("n_bootstrap", n_bootstrap, FEWEST_SAMPLES)
     checks.progress(progress)
-    reading = read_formula(formula, data, callers_scope(), (), Extras(), may_be_empty=True)
-    response, count = reading.response, len(reading.sides.terms)
-    response.refuse(
+    reading = read_formula(formula, data, callers_scope(), (), DataOptions(), may_be_empty=True)
+    reading.response.refuse(
         "crq", DESIGN, 'Enter strata as a term; for the rest, screen with method="cox".'
     )
-    if count >= response.event.sum():
+
+    # 2. Build the design. The terms are counted first, since "~ ." may stand for thousands.
+    n_terms = len(reading.sides.terms)
+    n_events = reading.response.event.sum()
+    if n_terms >= n_events:
         raise ScreenError(
-            f"crq needs more events than terms, but has {response.event.sum()} for {count:,}. "
+            f"crq needs more events than terms, but has {n_events} for {n_terms:,}. "
             "Screen the features first."
         )
     matrix, design, terms, complete = model_matrix(reading)
-    response = replace(
-        response.subset(complete), dropped_for_given=int(np.count_nonzero(~complete))
-    )
+    n_incomplete = int(np.count_nonzero(~complete))
+    response = replace(reading.response.subset(complete), dropped_for_given=n_incomplete)
     _refuse_collinear(design[:, response.event], terms)
 
-    estimates, errors = fit_with_errors(
-        design, response, np.array(taus), n_bootstrap, rng, progress
-    )
-    for level in np.array(taus)[np.isnan(estimates[:, 0])]:
+    # 3. Fit it.
+    bootstrap = Bootstrap(n_bootstrap, rng, progress)
+    estimates, errors = fit_with_errors(design, response, np.array(taus), bootstrap)
+    unreached = np.flatnonzero(np.isnan(estimates[:, 0]))
+    if len(unreached) > 0:
         raise ScreenError(
-            f"tau={level:g} is past what follow-up can estimate for some of these rows. "
-            "Lower tau, or use fewer terms."
+            f"tau={taus[unreached[0]]:g} is past what follow-up can estimate for some of these "
+            "rows. Lower tau, or use fewer terms."
         )
     return CrqResult(
-        reading.call,
-        response,
-        matrix,
-        terms,
-        taus,
-        estimates,
-        errors,
-        n_bootstrap,
-        set_scoring_of(data),
+        _call=reading.call,
+        _response=response,
+        _matrix=matrix,
+        _terms=terms,
+        _taus=taus,
+        _estimates=estimates,
+        _errors=errors,
+        _n_bootstrap=n_bootstrap,
+        _set_scoring=set_scoring_of(data),
     )
 
 
-def fit_with_errors(
-    design: Floats,
-    response: Response,
-    taus: Floats,
-    draws: int,
-    rng: np.random.Generator,
-    progress: bool | str = "auto",
-) -> tuple[Floats, Floats]:
-    """Return (t, k) estimates and standard errors. The design's first row is the intercept."""
-    n, width = len(response), len(design)
-    # Centred covariates keep an offset from costing digits; `restore` undoes that.
-    means = np.r_[0.0, design[1:].mean(axis=1)]
-    centred, restore = design - means[:, None], np.eye(width)
-    restore[:, 0] -= means
+def _refuse_collinear(design: Floats, terms: Sequence[Hashable]) -> None:
+    """Refuse a (k, events) design, with the intercept first, that the events do not identify."""
+    n_coefficients, n_events = design.shape
+    if n_events <= n_coefficients:
+        raise ScreenError(f"{n_coefficients} coefficients need more events. Use fewer terms.")
 
-    def fit(counts: Ints) -> Floats:
-        return portnoy(centred, response.time, response.event, counts.astype(float), taus) @ restore
-
-    estimates, errors = fit(np.ones(n, int)), np.full((len(taus), width), np.nan)
-    if np.isnan(estimates).any():
-        return estimates, errors
-    samples = [rng.multinomial(n, np.full(n, 1 / n)).astype(np.uint8) for _ in range(draws)]
-    with Progress(draws, progress, "bootstrapping", "samples") as bar:
-        refits = np.array(map_threads(fit, samples, thread_count(-1), lambda _: bar.advance(1)))
-    failed = np.isnan(refits[:, :, 0])
-    for t in np.flatnonzero((~failed).sum(axis=0) >= 5):
-        lower, upper = np.quantile(refits[~failed[:, t], t], [0.25, 0.75], axis=0)
-        errors[t] = (upper - lower) / (2 * ndtri(0.75))
-    # What is left of a bootstrap that does not vary is rounding, which would pass for certainty.
-    sizes = np.r_[1.0, np.abs(design[1:]).max(axis=1)]
-    frozen = errors * sizes <= 1e-10 * np.subtract(*np.quantile(response.time, [0.99, 0.01]))
-    frozen |= _held_by_ties(refits, response.time[response.event])[:, None]
-    if frozen.any():
-        errors[frozen] = 0.0
-        warn(
-            f"The bootstrap does not vary for {counted(int(frozen.sum()), 'coefficient')}, which "
-            f"therefore get no p-value or interval: ties leave the response only "
-            f"{counted(len(np.unique(response.time)), 'distinct value')}. Use finer times, or "
-            'test with screen(..., tau="all").'
-        )
-    if failed.mean(axis=0).max() > 0.2:
-        warn(
-            f"{failed.sum(axis=0).max()} of {draws} bootstrap samples could not estimate "
-            f"tau={taus[failed.sum(axis=0).argmax()]:g}, so its standard errors may be too small. "
-            "Lower tau."
-        )
-    return estimates, errors
-
-
-def _held_by_ties(refits: Floats, times: Floats) -> Flags:
-    """Flag the levels at which a tied response returns many samples to the very same fit."""
-    counts = np.unique(times, return_counts=True)[1]
-    if counts @ counts < HEAVY_TIES * len(times) ** 2:
-        return np.zeros(refits.shape[1], bool)
-    ordered = np.sort(refits, axis=0)
-    span = max(int(STILL * len(refits)), 3)
-    still = np.isclose(ordered[span:], ordered[:-span], rtol=1e-7, atol=1e-10)
-    return np.asarray(still.any(axis=(0, 2)))
-
-
-def p_values(estimates: Floats, errors: Floats) -> Floats:
-    """Test each coefficient against 0. Ties can make an error 0, which supports no test."""
-    return 2 * ndtr(-np.abs(estimates) / np.where(errors > 0, errors, np.nan))
-
-
-def _refuse_collinear(design: Floats, terms: tuple[Any, ...]) -> None:
-    if design.shape[1] <= len(design):
-        raise ScreenError(f"{len(design)} coefficients need more events. Use fewer terms.")
-    centred = (design[1:] - design[1:, :1]) - (design[1:] - design[1:, :1]).mean(axis=1)[:, None]
+    # Taking off the first value before the mean makes a constant term exactly 0.
+    shifted = design[1:] - design[1:, :1]
+    centred = shifted - shifted.mean(axis=1, keepdims=True)
+    # The diagonal of R holds the length of what the earlier terms leave of each.
     left_over = np.abs(np.diag(np.linalg.qr(centred.T, mode="r")))
-    for term in np.flatnonzero(left_over <= 1e-9 * np.linalg.norm(centred, axis=1)):
+    collinear = np.flatnonzero(left_over <= COLLINEAR * np.linalg.norm(centred, axis=1))
+    if len(collinear) > 0:
         raise ScreenError(
-            f"Among the events, {quoted(terms[term + 1])} is constant or a combination of the "
-            "terms before it. Leave it out."
+            f"Among the events, {quoted(terms[1 + collinear[0]])} is constant or a combination of "
+            "the terms before it. Leave it out."
         )

@@ -1,10 +1,9 @@
 """How well a model predicts the response of new rows."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from qascreen.core import checks
 from qascreen.core.arrays import Floats, Ints
@@ -12,127 +11,164 @@ from qascreen.core.response import Response
 from qascreen.errors import ScreenError, counted, warn
 from qascreen.numerics.censoring.follow_up import FollowUp
 from qascreen.numerics.censoring.horizon import choose_horizon
-from qascreen.numerics.censoring.kaplan_meier import Stays, capped_weights
+from qascreen.numerics.censoring.kaplan_meier import Periods, capped_weights
 from qascreen.numerics.censoring.weighting import Weighting
-from qascreen.numerics.quantile.single import check_loss, fit_design
+from qascreen.numerics.quantile.problems import check_loss
+from qascreen.numerics.quantile.single import fit_design
+from qascreen.prediction.bootstrap import (
+    FEWEST_SAMPLES,
+    Bootstrap,
+    fit_with_errors,
+    p_values,
+    robust_error,
+)
 from qascreen.prediction.concordance import Pairs
-from qascreen.prediction.crq import fit_with_errors, p_values
 from qascreen.run.record import Screening
 
-LEAST_FOLLOWED = 0.95  # the share of the new rows' mass that must be seen by the horizon
+# Censoring weights have a mean of 1 if the rows are followed to the horizon. Below this mean, too
+# many of the survivors have nobody to stand for them.
+LEAST_MEAN_WEIGHT = 0.95
+
+
+class Predictions(NamedTuple):
+    """What a model says of new rows, in the data's order."""
+
+    score: Floats  # high for a long life; NaN for a row that lacks a feature
+    quantile: Floats
+    tau: float
 
 
 def training_weighting(screening: Screening, tau: float) -> Weighting:
     """Give a level's centre and horizon, allowing for censoring even if the screen did not."""
     training = screening.response.unstratified
+    is_censored = not training.event.all()
     horizon = "auto" if screening.censor == "none" else screening.options.horizon
-    return Weighting(training, [tau], not training.event.all(), horizon)
+    return Weighting(training, [tau], is_censored, horizon)
 
 
 def validate(
     screening: Screening,
     response: Response,
-    score: Floats,
-    quantile: Floats,
-    tau: float,
-    draws: int,
-    seed: Any,
+    predictions: Predictions,
+    n_bootstrap: int,
+    seed: checks.Seed,
 ) -> pd.Series:
-    """Judge a score that is high for a long life, and a quantile, both in the data's order."""
-    checks.draws("n_bootstrap", draws, 10)
-    score, quantile = score[response.rows], quantile[response.rows]
-    known = ~np.isnan(score)
+    """Judge the predictions of a model that came from `screening`, by the new rows' `response`."""
+    # 1. Put the predictions in the response's order, and keep the rows that have one.
+    checks.draws("n_bootstrap", n_bootstrap, FEWEST_SAMPLES)
+    known = ~np.isnan(predictions.score[response.rows])
     if not response.event[known].any():
         raise ScreenError("No uncensored new row has all of the model's features. Impute them.")
-    if response.dropped or not known.all():
-        dropped = counted(response.dropped + int(np.count_nonzero(~known)), "new row")
+    n_left_out = response.dropped + int(np.count_nonzero(~known))
+    if n_left_out > 0:
         warn(
-            f"Left out {dropped} with no response, or with a missing value in a feature of "
-            "the model."
+            f"Left out {counted(n_left_out, 'new row')} with no response, or with a missing value "
+            "in a feature of the model."
         )
-    response, score, quantile = response.subset(known), score[known], quantile[known]
+    response = response.subset(known)
+    score = predictions.score[response.rows]
+    quantile = predictions.quantile[response.rows]
 
+    # 2. Judge them up to the training horizon, if the new rows are followed so far.
+    tau = predictions.tau
     training = training_weighting(screening, tau)
-    horizon = _supported(response, training.horizons[0], training.centres[0])
-    slope, error = _slope(response, score, tau, horizon, draws, checks.generator(seed))
+    centre = training.centres[0]
+    horizon = _supported_horizon(response, training.horizons[0], centre)
+    bootstrap = Bootstrap(n_bootstrap, checks.generator(seed))
+    slope, error = _slope_on_score(response, score, tau, horizon, bootstrap)
     figures = {
         "slope": slope,
         "std_error": error,
-        "p_value": p_values(slope, error),
+        "p_value": float(p_values(np.array(slope), np.array(error))),
         "loss": mean_loss(response, quantile, tau, horizon),
-        "constant_loss": mean_loss(response, training.centres[0], tau, horizon),
+        "constant_loss": mean_loss(response, centre, tau, horizon),
         "concordance": Pairs.of(response, -score).concordance,
         "tau": tau,
         "n": len(response),
     }
-    table = pd.Series({name: float(value) for name, value in figures.items()}, name="validation")
+    table = pd.Series(figures, dtype=float, name="validation")
     table.attrs["horizon"] = horizon
     return table
 
 
-def mean_loss(response: Response, quantile: Any, tau: float, horizon: float) -> float:
-    """Average the weighted check loss, with the times and the predictions capped at the horizon."""
-    y, w = _capped(response, horizon)
-    return check_loss(y - np.minimum(quantile, horizon), w, tau) / w.sum()
+def mean_loss(response: Response, quantile: Floats | float, tau: float, horizon: float) -> float:
+    """Return ``sum_i w_i rho_tau(min(y_i, L) - min(q_i, L)) / sum_i w_i``, for the horizon L."""
+    time, weights = _capped(response, horizon)
+    residuals = time - np.minimum(quantile, horizon)
+    return check_loss(residuals, weights, tau) / weights.sum()
+
+
+def censoring_weights(response: Response, horizon: float) -> Floats:
+    """Weigh each row whose time, capped at a horizon, is known, by 1 over the chance of that."""
+    return capped_weights(Periods.of(response), np.array([horizon]))[0]
 
 
 def _capped(response: Response, horizon: float) -> tuple[Floats, Floats]:
-    time = np.where(response.ended & ~response.event, np.inf, response.time)
-    return np.minimum(time, horizon), capped_weights(Stays.of(response), np.array([horizon]))[0]
+    """Return the times capped at a horizon, and their censoring weights."""
+    # After a competing event, the event of interest never comes.
+    had_competing_event = response.ended & ~response.event
+    time = np.where(had_competing_event, np.inf, response.time)
+    return np.minimum(time, horizon), censoring_weights(response, horizon)
 
 
-def _slope(
-    response: Response,
-    score: Floats,
-    tau: float,
-    horizon: float,
-    draws: int,
-    rng: np.random.Generator,
-) -> tuple[Any, Any]:
-    slope = error = np.array(np.nan)
+def _slope_on_score(
+    response: Response, score: Floats, tau: float, horizon: float, bootstrap: Bootstrap
+) -> tuple[float, float]:
+    """Regress the response's quantile on a score, and return the slope and its standard error."""
+    if np.ptp(score) == 0:
+        _warn_of_no_slope("it is constant")
+        return np.nan, np.nan
+
     design = np.array([np.ones(len(score)), score])
-    if np.ptp(score) > 0 and response.design:
-        slope, error = _weighted_slope(response, design, tau, horizon, draws, rng)
-    elif np.ptp(score) > 0:
-        estimates, errors = fit_with_errors(design, response, np.array([tau]), draws, rng)
-        slope, error = estimates[0, 1], errors[0, 1]
+    if response.design:
+        slope, error = _weighted_slope(response, design, tau, horizon, bootstrap)
+    else:
+        estimates, errors = fit_with_errors(design, response, np.array([tau]), bootstrap)
+        slope = estimates[0, 1]
+        error = errors[0, 1]
     if np.isnan(slope):
-        cause = f"follow-up ends too early for tau={tau:g}" if np.ptp(score) else "it is constant"
-        warn(f"The slope on the score cannot be estimated on these rows: {cause}.")
+        _warn_of_no_slope(f"follow-up ends too early for tau={tau:g}")
     return slope, error
 
 
+def _warn_of_no_slope(cause: str) -> None:
+    warn(f"The slope on the score cannot be estimated on these rows: {cause}.")
+
+
 def _weighted_slope(
-    response: Response,
-    design: Floats,
-    tau: float,
-    horizon: float,
-    draws: int,
-    rng: np.random.Generator,
-) -> tuple[Any, Any]:
-    """Portnoy's fit takes no design, so fit the capped time under Kaplan-Meier weights."""
+    response: Response, design: Floats, tau: float, horizon: float, bootstrap: Bootstrap
+) -> tuple[float, float]:
+    """Fit the capped time under Kaplan-Meier weights, and resample whole clusters for the error.
+
+    This serves a study with strata, case weights and so on, for which Portnoy's fit cannot allow.
+    """
     if not FollowUp(response).reaches(tau):
-        return np.array(np.nan), np.array(np.nan)
-    clusters, subjects = response.cluster_numbers, response.n_clusters
+        return np.nan, np.nan
+    clusters = response.cluster_numbers
+    n_clusters = response.n_clusters
 
-    def fit(counts: Ints) -> float:
-        rows = np.repeat(np.arange(len(response)), counts[clusters])
-        y, w = _capped(response.subset(rows), horizon)
-        return fit_design(design[:, rows], y, w, tau).coefficients[1] if w.any() else np.nan
+    def fit(cluster_counts: Ints) -> float:
+        rows = np.repeat(np.arange(len(response)), cluster_counts[clusters])
+        time, weights = _capped(response.subset(rows), horizon)
+        if not weights.any():
+            return np.nan
+        return fit_design(design[:, rows], time, weights, tau).coefficients[1]
 
-    refits = [fit(rng.multinomial(subjects, np.full(subjects, 1 / subjects))) for _ in range(draws)]
-    lower, upper = np.nanquantile(refits, [0.25, 0.75])
-    return np.array(fit(np.ones(subjects, int))), np.array((upper - lower) / (2 * ndtri(0.75)))
+    refits = np.array([fit(bootstrap.counts(n_clusters)) for _ in range(bootstrap.n_samples)])
+    succeeded = refits[~np.isnan(refits)]
+    error = float(robust_error(succeeded)) if len(succeeded) > 0 else np.nan
+    return fit(np.ones(n_clusters, int)), error
 
 
-def _supported(response: Response, horizon: float, centre: float) -> float:
+def _supported_horizon(response: Response, horizon: float, centre: float) -> float:
     """Lower the horizon if the new rows are not followed so far, and survivors would be lost."""
-    share = capped_weights(Stays.of(response), np.array([horizon])).mean()
-    if share >= LEAST_FOLLOWED:
+    if censoring_weights(response, horizon).mean() >= LEAST_MEAN_WEIGHT:
         return horizon
-    time, followed = response.time, FollowUp(response).followed
-    row = int(np.searchsorted(time, centre)) if centre <= time[-1] else 0
-    lowered = choose_horizon("auto", time, followed, row, 0.0)
+
+    # The new horizon stays past the training rows' quantile, if the new rows reach that.
+    time = response.time
+    earliest_row = int(np.searchsorted(time, centre)) if centre <= time[-1] else 0
+    lowered = choose_horizon("auto", time, FollowUp(response).followed, earliest_row, 0.0)
     warn(
         f"The new rows are not followed as far as the training horizon, {horizon:.4g}, so the "
         f"losses are scored up to a horizon of {lowered:.4g}. Compare them only with losses to the "

@@ -9,7 +9,7 @@ from sksurv.util import Surv
 import qascreen as qa
 from qascreen.inputs.outcome.reading import response_from_arrays
 from qascreen.prediction.calibration import Calibration
-from qascreen.prediction.signature.accuracy import accuracy_table
+from qascreen.prediction.signature.accuracy import Forecast, accuracy_table
 from tests.oracle import SURV, cohort, reference
 
 DATA, IN_R = reference("estimates_data"), reference("estimates_answers").set_index("term")
@@ -24,7 +24,8 @@ def model():
 
 def test_accuracy_with_tied_times_is_risk_regressions():
     chance = DATA.chance.to_numpy()[RESPONSE.rows]
-    row = accuracy_table(RESPONSE, np.array([0.8]), {"": (chance, chance[:, None])}).iloc[0]
+    forecast = Forecast(risk=chance, chances=chance[:, None])
+    row = accuracy_table(RESPONSE, np.array([0.8]), forecast, baseline=forecast).iloc[0]
     for name in "auc", "brier":
         assert row[name] == pytest.approx(IN_R.value[name], rel=1e-9)
         assert (row[f"{name}_upper"] - row[name]) / 1.959964 == pytest.approx(

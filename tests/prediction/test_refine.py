@@ -87,7 +87,9 @@ def test_the_cox_model(rng):
 def test_validate():
     fit, new = qa.screen(SURV, draw(0)[0], size=10), draw(1)[0]
     model = pickle.loads(pickle.dumps(fit.refine(size=3)))
-    figures, score = model.validate(new), pd.Series(model._score(new)[0])  # before it is capped
+    figures = model.validate(new)
+    values, _ = model._read(new)
+    score = pd.Series(model._fitted(values))  # before it is capped
     slope = qa.crq("Surv(time, status) ~ score", new.assign(score=score))
     assert figures["slope"] == pytest.approx(slope.params["score"])
     assert figures["slope"] == pytest.approx(1, abs=0.2)

@@ -15,7 +15,7 @@ from qascreen.inputs.outcome.reading import response_from_arrays
 from qascreen.numerics.regression.partial_likelihood import fit_cox
 from qascreen.numerics.risk_sets import risk_sets
 from qascreen.prediction.signature import index
-from qascreen.run.execution.blas import one_blas_thread
+from qascreen.run.execution.threads import one_blas_thread
 from tests.oracle import SURV
 
 

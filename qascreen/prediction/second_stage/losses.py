@@ -1,11 +1,12 @@
-"""The two second-stage problems: additive quantile regression, and Cox regression.
+"""The two problems that SCAD solves: additive quantile regression, and Cox regression.
 
-Each takes a list of terms, a (k, n) array of functions for each feature. The first `fixed` are
-given, and so unpenalised.
+Both are judged by a BIC for high dimensions. It charges for the number p of *candidates*, the
+features that were screened, since the search began among all of those.
 """
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,106 +15,184 @@ from qascreen.core.response import Response
 from qascreen.errors import ScreenError
 from qascreen.numerics.bases.basis import orthonormal
 from qascreen.numerics.quantile.lasso import QuantileLasso
-from qascreen.numerics.quantile.single import check_loss, fit_design
+from qascreen.numerics.quantile.problems import check_loss
+from qascreen.numerics.quantile.single import fit_design
 from qascreen.numerics.regression.partial_likelihood import fit_cox
 from qascreen.numerics.risk_sets import risk_sets
 
+ROWS_PER_COEFFICIENT = 2  # a model with fewer uncensored rows than this has no BIC
+NORMAL_MAD = 0.6745  # the median absolute value of a standard normal
 
-class _Grouped:
-    """Centres each term and makes it orthonormal, so that one penalty is fair to all."""
+# A lasso selects nothing once its penalty passes the steepest slope of the loss at 0. The path
+# starts this many times higher, and further for the check loss, whose slope is known only roughly.
+QUANTILE_HEADROOM = 1.2
+COX_HEADROOM = 1.05
+LEAST_SLOPE = 1e-6  # keeps the path's penalties positive if the loss is flat
 
-    def __init__(self, terms: Sequence[Floats], fixed: int, n: int, candidates: int) -> None:
+LEAST_LOSS = 1e-9  # keeps the logarithm finite for a perfect fit
+FEWEST_ROWS = 3  # below which log log n is negative
+LEAST_PENALTY = 1e-9  # keeps the mean of Coxnet's penalties positive
+COXNET_TOLERANCE = 1e-9  # below the norm at which a group counts as selected
+
+
+class GroupedDesign:
+    """The basis columns of the covariates, and then of each feature's group.
+
+    Each term is centred and made orthonormal, so that one penalty is fair to all.
+    """
+
+    def __init__(self, terms: Sequence[Floats], n_covariates: int) -> None:
+        """Take a (k, n) array for each term. The covariates come first, and are not penalised."""
         blocks = [orthonormal(term - term.mean(axis=1, keepdims=True)) for term in terms]
-        self.design = np.vstack([np.empty((0, n)), *blocks])
-        self.owner = np.repeat(np.arange(len(blocks)) - fixed, [len(block) for block in blocks])
-        self.groups, self.free = len(blocks) - fixed, self.owner < 0
-        self.log_candidates = np.log(candidates)  # the search began among all p features
+        widths = [len(block) for block in blocks]
+        term_of_column = np.repeat(np.arange(len(blocks)), widths)
 
-    def _spread(self, by_group: Floats | Flags, for_given: float) -> Floats:
-        return np.where(self.free, for_given, by_group[np.maximum(self.owner, 0)])
+        self.columns = np.vstack(blocks)
+        self.n_groups = len(blocks) - n_covariates
+        self.is_penalised = term_of_column >= n_covariates
+        self._group_of_penalised = term_of_column[self.is_penalised] - n_covariates
 
-    def _norms(self, coefficients: Floats) -> Floats:
-        sizes = np.abs(coefficients[~self.free])
-        return np.bincount(self.owner[~self.free], sizes, self.groups).astype(float)
+    def column_penalties(self, group_penalties: Floats) -> Floats:
+        """Give each column its group's penalty, and a covariate's columns 0."""
+        penalties = np.zeros(len(self.columns))
+        penalties[self.is_penalised] = group_penalties[self._group_of_penalised]
+        return penalties
+
+    def columns_in_model(self, selected: Flags) -> Flags:
+        """Flag the columns of the covariates and of the `selected` groups."""
+        in_model = np.ones(len(self.columns), bool)
+        in_model[self.is_penalised] = selected[self._group_of_penalised]
+        return in_model
+
+    def norms(self, coefficients: Floats) -> Floats:
+        """Give each group's L1 norm."""
+        sizes = np.abs(coefficients[self.is_penalised])
+        return np.bincount(self._group_of_penalised, sizes, self.n_groups).astype(float)
 
 
-class QuantileProblem(_Grouped):
-    """The mean weighted check loss of a response `y`, centred at its quantile."""
+class QuantileTarget(NamedTuple):
+    """What a quantile regression fits."""
 
-    def __init__(
-        self, terms: Sequence[Floats], fixed: int, y: Floats, w: Floats, tau: float, candidates: int
-    ) -> None:
-        super().__init__(terms, fixed, len(y), candidates)
-        sizes = np.abs(y[(w > 0) & (y != 0)])
+    y: Floats  # (n,) the capped response, less its quantile
+    weights: Floats  # (n,)
+    tau: float
+
+
+class QuantileProblem:
+    """The mean weighted check loss, ``sum_i w_i rho_tau(y_i - fit_i) / sum_i w_i``."""
+
+    def __init__(self, design: GroupedDesign, target: QuantileTarget, n_candidates: int) -> None:
+        y, weights, tau = target
+        self._design = design
+        self._weights = weights
+        self._tau = tau
+        self._n_candidates = n_candidates
         # SCAD stops shrinking at a multiple of the penalty, so the response needs a unit.
-        self.y = y / (np.median(sizes) / 0.6745 if len(sizes) else 1.0)
-        self.w, self.tau = w, tau
-        self.with_intercept = np.vstack([np.ones(len(y)), self.design])
-        self.solver = QuantileLasso(self.with_intercept, self.y, w, tau)
-        self.criteria: dict[bytes, float] = {}
-        slopes = self.design @ (w * (tau - (y < 0))) / w.sum()
-        self.largest_penalty = 1.2 * float(np.abs(slopes).max(initial=1e-6))
+        self._y = y / _robust_scale(y, weights)
+        self._with_intercept = np.vstack([np.ones(len(y)), design.columns])
+        self._solver = QuantileLasso(self._with_intercept, self._y, weights, tau)
+        self._known_criteria: dict[bytes, float] = {}
+
+        check_slopes = np.where(y < 0, tau - 1, tau)
+        slopes = design.columns @ (weights * check_slopes) / weights.sum()
+        self.largest_penalty = QUANTILE_HEADROOM * _steepest(slopes)
+        self.n_groups = design.n_groups
 
     def lasso(self, penalties: Floats) -> Floats:
-        each = np.r_[0.0, self._spread(penalties, 0.0)] * self.w.sum()
-        return self._norms(self.solver.fit(each)[1:])
+        """Minimise with a penalty on each group's L1 norm, and return those norms."""
+        with_intercept = np.append(0.0, self._design.column_penalties(penalties))
+        # The solver's loss is a sum, and not a mean.
+        coefficients = self._solver.fit(with_intercept * self._weights.sum())
+        return self._design.norms(coefficients[1:])
 
     def criterion(self, selected: Flags) -> float:
-        if (key := selected.tobytes()) not in self.criteria:  # the path often stands still
-            self.criteria[key] = self._criterion(selected)
-        return self.criteria[key]
+        """Give the BIC of some groups. It is remembered, since many penalties select the same."""
+        key = selected.tobytes()
+        if key not in self._known_criteria:
+            self._known_criteria[key] = self._bic(selected)
+        return self._known_criteria[key]
 
-    def _criterion(self, selected: Flags) -> float:
-        design = self.with_intercept[np.r_[True, self._spread(selected, 1.0) > 0]]
-        if 2 * len(design) > np.count_nonzero(self.w) and selected.any():
+    def _bic(self, selected: Flags) -> float:
+        """Return ``2 n log(loss) + k max(log n, log p log log n)``, for k coefficients."""
+        weights = self._weights
+        in_model = np.append(True, self._design.columns_in_model(selected))
+        design = self._with_intercept[in_model]
+        if selected.any() and ROWS_PER_COEFFICIENT * len(design) > np.count_nonzero(weights):
             return np.inf
-        fitted = fit_design(design, self.y, self.w, self.tau).coefficients @ design
-        loss = max(check_loss(self.y - fitted, self.w, self.tau), 1e-9)
-        n = self.w.sum() ** 2 / (self.w**2).sum()  # unequal weights are worth fewer rows
-        price = max(np.log(n), self.log_candidates * np.log(np.log(max(n, 3))))
+
+        fitted = fit_design(design, self._y, weights, self._tau).coefficients @ design
+        loss = max(check_loss(self._y - fitted, weights, self._tau), LEAST_LOSS)
+        n = weights.sum() ** 2 / (weights**2).sum()  # unequal weights are worth fewer rows
+        log_log_n = np.log(np.log(max(n, FEWEST_ROWS)))
+        price = max(np.log(n), np.log(self._n_candidates) * log_log_n)
         return float(2 * n * np.log(loss) + len(design) * price)
 
 
-class CoxProblem(_Grouped):
+class CoxProblem:
     """Minus the mean log partial likelihood."""
 
-    def __init__(
-        self, terms: Sequence[Floats], fixed: int, response: Response, candidates: int
-    ) -> None:
+    def __init__(self, design: GroupedDesign, response: Response, n_candidates: int) -> None:
         from sksurv.util import Surv
 
-        super().__init__(terms, fixed, len(response), candidates)
-        self.response = response
-        self.outcome = Surv.from_arrays(response.event, response.dense_ranks)
-        self.sets = sets = risk_sets(response)
-        held = self.design[self.free]
-        risk = np.exp(fit_cox(held, sets).coefficients @ held) if fixed else 1.0
-        residuals = response.event - risk * sets.exposure(sets.hazard(risk))
-        slopes = self.design @ residuals / len(response)
-        self.largest_penalty = 1.05 * float(np.abs(slopes).max(initial=1e-6))
+        self._design = design
+        self._n_candidates = n_candidates
+        self._n_events = response.event.sum()
+        self._outcome = Surv.from_arrays(response.event, response.dense_ranks)
+        self._sets = risk_sets(response)
+
+        # The slopes at 0 come from the martingale residuals of the covariates' own model.
+        covariates = design.columns[~design.is_penalised]
+        risks = np.ones(len(response))
+        if len(covariates) > 0:
+            risks = np.exp(fit_cox(covariates, self._sets).coefficients @ covariates)
+        expected_events = risks * self._sets.exposure(self._sets.hazard(risks))
+        residuals = response.event.astype(float) - expected_events
+        slopes = design.columns @ residuals / len(response)
+        self.largest_penalty = COX_HEADROOM * _steepest(slopes)
+        self.n_groups = design.n_groups
 
     def lasso(self, penalties: Floats) -> Floats:
+        """Minimise with a penalty on each group's L1 norm, and return those norms."""
         from sksurv.linear_model import CoxnetSurvivalAnalysis
 
-        each = self._spread(penalties, 0.0) + 1e-9
+        by_column = self._design.column_penalties(penalties) + LEAST_PENALTY
         # Coxnet rescales its penalty factors to a mean of 1.
+        mean_penalty = by_column.mean()
         model = CoxnetSurvivalAnalysis(
-            l1_ratio=1.0, alphas=[each.mean()], penalty_factor=each / each.mean(), tol=1e-9
+            l1_ratio=1.0,
+            alphas=[mean_penalty],
+            penalty_factor=by_column / mean_penalty,
+            tol=COXNET_TOLERANCE,
         )
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "all coefficients are zero")
-                return self._norms(model.fit(self.design.T, self.outcome).coef_[:, 0])
+                model.fit(self._design.columns.T, self._outcome)
         except ArithmeticError:
             raise ScreenError(
                 "The penalised Cox fit diverged: some kept features order the events perfectly. "
                 "Leave out those in fit.not_converged, or ask for a smaller size."
             ) from None
+        return self._design.norms(model.coef_[:, 0])
 
     def criterion(self, selected: Flags) -> float:
-        design, events = self.design[self._spread(selected, 1.0) > 0], self.response.event
-        if 2 * len(design) > events.sum():
+        """Return ``k log(events) + 2 m log p - 2 log likelihood``, for m groups and k columns."""
+        design = self._design.columns[self._design.columns_in_model(selected)]
+        if ROWS_PER_COEFFICIENT * len(design) > self._n_events:
             return np.inf
-        gain = fit_cox(design, self.sets).log_likelihood
-        penalty = len(design) * np.log(events.sum()) + 2 * selected.sum() * self.log_candidates
-        return penalty - 2 * gain
+        log_likelihood = fit_cox(design, self._sets).log_likelihood
+        price_of_coefficients = len(design) * np.log(self._n_events)
+        price_of_search = 2 * selected.sum() * np.log(self._n_candidates)
+        return price_of_coefficients + price_of_search - 2 * log_likelihood
+
+
+def _robust_scale(y: Floats, weights: Floats) -> float:
+    """Estimate the standard deviation of a centred response, from its median size apart from 0."""
+    sizes = np.abs(y[(weights > 0) & (y != 0)])
+    if len(sizes) == 0:
+        return 1.0
+    return float(np.median(sizes)) / NORMAL_MAD
+
+
+def _steepest(slopes: Floats) -> float:
+    return float(np.abs(slopes).max(initial=LEAST_SLOPE))

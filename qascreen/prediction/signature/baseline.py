@@ -1,79 +1,84 @@
 """The model that a signature has to beat: that of the covariates alone, or a constant."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qascreen.core.arrays import MARGIN, Floats
 from qascreen.core.features import Block
 from qascreen.core.response import Response
-from qascreen.errors import ScreenError, held_warnings
-from qascreen.inference.new_rows import new_cohort
+from qascreen.errors import ScreenError
+from qascreen.inference.new_rows import Cohort
 from qascreen.inference.replication import one_sided_p_value
-from qascreen.prediction.calibration import Calibration
 from qascreen.prediction.concordance import Pairs, standard_error
-from qascreen.prediction.signature.index import GIVEN_RIDGE, Index, Ingredients, Recipe
+from qascreen.prediction.signature.index import COVARIATES_ALONE, Index, IndexFitter
 from qascreen.prediction.signature.strata import Baselines
 from qascreen.run.record import Screening
 
-GIVEN_ALONE = Recipe(0, GIVEN_RIDGE, 0.01)
+FEWEST_EVENTS = 9  # with which the score test can hold even one covariate fixed
 
 
 class ClinicalModel(NamedTuple):
-    """It is fitted from what every stored signature holds."""
+    """The model of the covariates. It is fitted when needed, from the record of the screen."""
 
-    model: Index | None
+    index: Index | None  # None if there are no covariates
     baselines: Baselines
 
     @classmethod
     def of(cls, screening: Screening) -> "ClinicalModel":
         """Fit it to the training rows."""
-        response, given = screening.response, screening.given_block
-        index: Floats
-        model, index, first = None, np.zeros(len(response)), response.before_any_event
-        if given is not None:
-            model = Ingredients(screening, screening.given, given).fit(GIVEN_ALONE)
-            index = model(given.x)
-        fitted = response.subset(first), index[first]
-        return cls(model, Baselines(*fitted, Calibration.fitted(*fitted)))
+        response = screening.response
+        covariates = screening.given_block
+        if covariates is None:
+            return cls(None, Baselines.to_first_event(response, np.zeros(len(response))))
+        index = IndexFitter(screening, screening.given, covariates).fit(COVARIATES_ALONE)
+        return cls(index, Baselines.to_first_event(response, index(covariates.x)))
 
     def __call__(self, x: Floats) -> Floats:
-        """Evaluate its index on a signature's features, of which the given come first."""
-        return np.zeros(x.shape[1]) if self.model is None else self.model(x)
+        """Evaluate its index at a signature's (features, rows) values, which start with its own."""
+        if self.index is None:
+            return np.zeros(x.shape[1])
+        return self.index(x)
 
 
-def against_baseline(response: Response, risk: Floats, baseline: Floats) -> dict[str, float]:
-    """Give the concordance's interval, the baseline's, and their paired difference."""
-    ours, theirs = Pairs.of(response, risk), Pairs.of(response, baseline)
-    gain = ours.concordance - theirs.concordance
-    own = MARGIN * standard_error(ours.influences, response)
-    paired = MARGIN * standard_error(ours.influences - theirs.influences, response)
+def against_baseline(response: Response, risk: Floats, baseline_risk: Floats) -> dict[str, float]:
+    """Give the interval of a risk's concordance, that of a baseline, and their paired difference."""
+    pairs = Pairs.of(response, risk)
+    baseline_pairs = Pairs.of(response, baseline_risk)
+    margin = MARGIN * standard_error(pairs.influences, response)
+
+    difference = pairs.concordance - baseline_pairs.concordance
+    paired_influences = pairs.influences - baseline_pairs.influences
+    paired_margin = MARGIN * standard_error(paired_influences, response)
     return {
-        "concordance_lower": max(ours.concordance - own, 0.0),
-        "concordance_upper": min(ours.concordance + own, 1.0),
-        "baseline_concordance": theirs.concordance,
-        "difference": gain,
-        "difference_lower": gain - paired,
-        "difference_upper": gain + paired,
+        "concordance_lower": max(pairs.concordance - margin, 0.0),
+        "concordance_upper": min(pairs.concordance + margin, 1.0),
+        "baseline_concordance": baseline_pairs.concordance,
+        "difference": difference,
+        "difference_lower": difference - paired_margin,
+        "difference_upper": difference + paired_margin,
     }
 
 
-def added_p_value(
-    screening: Screening,
-    index: Index,
-    baseline: ClinicalModel,
-    new: tuple[Any, Any, dict[str, Any]],
-) -> float:
+def added_p_value(index: Index, clinical: ClinicalModel, cohort: Cohort) -> float:
     """Test the screened features' part of the index, with the covariates fitted in the new rows."""
-    held = len(screening.given)
-    with held_warnings():  # the caller has read these rows, and given their notices
-        response, given, features = new_cohort(screening, *new, index.positions[held:])
-    parts = [index.part(held + f, x) for f, x in enumerate(features.x)]
-    risk = np.sum([np.zeros(len(response)), *parts], axis=0)
+    response, covariates, features = cohort
+    n_covariates = len(index.terms) - len(features.x)
+    risk = np.zeros(len(response))
+    for feature, x in enumerate(features.x, start=n_covariates):
+        risk += index.part(feature, x)
+
+    if covariates is None:
+        return one_sided_p_value(risk, response, None)
     try:
-        return one_sided_p_value(risk, response, given)
-    except ScreenError:  # too few events to fit each given feature, so their index stands in
-        if given is None:
-            raise
-        together = Block(baseline(given.x)[None], np.zeros(1, bool), given.present[:1])
-        return one_sided_p_value(risk, response, together) if response.event.sum() > 8 else np.nan
+        return one_sided_p_value(risk, response, covariates)
+    except ScreenError:
+        # The events are too few to fit each covariate, so their index from training stands in.
+        if response.event.sum() < FEWEST_EVENTS:
+            return np.nan
+        stand_in = Block(
+            x=clinical(covariates.x)[np.newaxis],
+            categorical=np.zeros(1, bool),
+            present=covariates.present[:1],
+        )
+        return one_sided_p_value(risk, response, stand_in)

@@ -1,39 +1,35 @@
 """The predictor that `ScreenResult.signature` returns."""
 
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
-from qascreen.core.arrays import Floats, Ints, with_limits
-from qascreen.core.response import Response
-from qascreen.errors import ScreenError, counted, held_warnings, listing, numbers, warn
-from qascreen.inference.new_rows import new_response, warn_of_old_rows
-from qascreen.inputs.tables.table import aligned_columns
+from qascreen.core.arrays import MARGIN, Floats, Ints
+from qascreen.errors import ScreenError, counted, listing, numbers, warn
+from qascreen.inputs.dataset import UserData
 from qascreen.prediction.calibration import Calibration
-from qascreen.prediction.signature.accuracy import accuracy_table
+from qascreen.prediction.signature.accuracy import Forecast, accuracy_table
 from qascreen.prediction.signature.baseline import ClinicalModel, added_p_value, against_baseline
 from qascreen.prediction.signature.coefficients import coefficient_table
 from qascreen.prediction.signature.index import Index, Recipe
-from qascreen.prediction.signature.scales import (
-    Training,
-    rescale,
-    thirds,
-    warn_of_other_reference,
-    warn_of_other_time_unit,
-    warn_of_strange_rows,
-)
-from qascreen.prediction.signature.strata import Baselines, for_new_rows, new_strata
-from qascreen.prediction.validation import training_weighting, validate
-from qascreen.present.printing import Summary, response_facts
+from qascreen.prediction.signature.reading import NewData, NewRowReader
+from qascreen.prediction.signature.scales import Training, rescale, thirds
+from qascreen.prediction.signature.strata import Baselines, new_strata
+from qascreen.prediction.validation import Predictions, training_weighting, validate
+from qascreen.present.facts import response_facts
+from qascreen.present.printing import Summary
 from qascreen.run.record import Screening
 from qascreen.storage import Stored
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 NEXT_TO_NOTHING = 0.1  # the spread of the log hazard, below which a slope on it is mere noise
+AUC_FRACTIONS = np.linspace(0.1, 0.9, 17)  # of the events, by which the AUC is drawn by default
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +59,7 @@ class Signature(Stored):
     _part_deviations: Floats  # the standard deviation of each feature's part of the index
     _recipe: Recipe
     _calibration: Calibration
-    _out_of_fold_index: Floats  # each training row's index, from the folds without it
+    _out_of_fold_index: Floats  # each training row's, from the folds without it
     _folds: int
     tau: float
     _cross_validated: pd.Series
@@ -79,7 +75,7 @@ class Signature(Stored):
     @property
     def features(self) -> list[Hashable]:
         """The features, in the screen's order. Covariates are used, but not listed."""
-        return self._screening.names(self._index.positions[len(self._screening.given) :]).tolist()
+        return self._screening.names(self._index.positions[self._n_covariates :]).tolist()
 
     @property
     def cross_validated(self) -> pd.Series:
@@ -103,7 +99,7 @@ class Signature(Stored):
         """
         return coefficient_table(self._index, self._calibration.slope, self._screening.catalogue)
 
-    def risk(self, newdata: Any) -> pd.Series:
+    def risk(self, newdata: UserData) -> pd.Series:
         """Score new rows.
 
         Parameters
@@ -125,11 +121,15 @@ class Signature(Stored):
         >>> model.risk(data[:3]).round(1).tolist()
         [-1.1, -1.2, 1.6]
         """
-        index, rows = self._evaluate(newdata)
-        return pd.Series(self._calibration.slope * index, rows, name="risk")
+        x, rows = self._reader.values_to_predict(newdata)
+        return pd.Series(self._calibration.slope * self._index(x), rows, name="risk")
 
     def predict(
-        self, newdata: Any, tau: float | Sequence[float] | None = None, *, strata: Any = None
+        self,
+        newdata: UserData,
+        tau: float | Sequence[float] | None = None,
+        *,
+        strata: UserData = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict quantiles at new rows. They never cross.
 
@@ -157,23 +157,29 @@ class Signature(Stored):
         (3, 2)
         """
         taus = checks.levels(self.tau if tau is None else tau)
-        index, rows = self._evaluate(newdata)
-        order, strata = np.argsort(taus), new_strata(self._screening, newdata, strata, len(rows))
-        quantiles = np.empty((len(index), len(taus)))
-        quantiles[:, order] = np.maximum.accumulate(
-            [self._quantile(index, strata, taus[t]) for t in order]
-        ).T
-        table = pd.DataFrame(quantiles, rows, pd.Index(taus, name="tau"))
-        return table if len(taus) > 1 else table.iloc[:, 0].rename("quantile")
+        x, rows = self._reader.values_to_predict(newdata)
+        index = self._index(x)
+        stratum_numbers = new_strata(self._screening, newdata, strata, len(rows))
+
+        # Each level is capped at its own horizon, so each is also kept above the one before it.
+        quantiles = np.empty((len(rows), len(taus)))
+        highest = np.full(len(rows), -np.inf)
+        for level in np.argsort(taus):
+            highest = np.maximum(highest, self._quantile(index, stratum_numbers, taus[level]))
+            quantiles[:, level] = highest
+
+        if len(taus) == 1:
+            return pd.Series(quantiles[:, 0], rows, name="quantile")
+        return pd.DataFrame(quantiles, rows, pd.Index(taus, name="tau"))
 
     def survival(
         self,
-        newdata: Any,
+        newdata: UserData,
         times: float | Sequence[float],
         *,
-        alive_at: Any = None,
+        alive_at: UserData = None,
         interval: bool = False,
-        strata: Any = None,
+        strata: UserData = None,
     ) -> pd.DataFrame:
         """Predict the chance of surviving past some times or, if events repeat, of having had none.
 
@@ -206,24 +212,40 @@ class Signature(Stored):
         >>> model.survival(data[:2], times=[0.5, 1]).round(1).to_numpy().tolist()
         [[0.8, 0.7], [0.9, 0.7]]
         """
-        times, (index, rows) = self._checked_times(times), self._evaluate(newdata)
-        response, since = self._screening.response, self._since(alive_at, rows)
-        strata, baselines = new_strata(self._screening, newdata, strata, len(rows)), self._baselines
-        chances = np.array([baselines.chances(index, strata, times, since)])
-        if interval:
-            errors = baselines.log_errors(index, strata, times, since)
-            chances = 1 - (1 - chances[0]) ** np.exp(with_limits(0 * errors, errors))
-        values = 1 - chances[[0, 2, 1][: len(chances)]] if response.competing is None else chances
-        heading = "time" if response.competing is None else "cumulative incidence by time"
-        tables = [pd.DataFrame(each, rows, pd.Index(times, name=heading)) for each in values]
-        return (
-            pd.concat(tables, axis=1, keys=["estimate", "lower", "upper"])
-            if interval
-            else tables[0]
-        )
+        at = self._checked_times(times)
+        x, rows = self._reader.values_to_predict(newdata)
+        index = self._index(x)
+        since = self._reader.starting_times(alive_at, rows)
+        stratum_numbers = new_strata(self._screening, newdata, strata, len(rows))
+        gives_incidence = self._screening.response.competing is not None
+
+        def table(chances: Floats) -> pd.DataFrame:
+            if gives_incidence:
+                heading = "cumulative incidence by time"
+                return pd.DataFrame(chances, rows, pd.Index(at, name=heading))
+            return pd.DataFrame(1 - chances, rows, pd.Index(at, name="time"))
+
+        baselines = self._baselines()
+        chances = baselines.chances(index, stratum_numbers, at, since)
+        if not interval:
+            return table(chances)
+
+        # The limits are those of the log cumulative hazard, so they stay between 0 and 1.
+        margins = MARGIN * baselines.log_errors(index, stratum_numbers, at, since)
+        at_low_hazard = table(1 - (1 - chances) ** np.exp(-margins))
+        at_high_hazard = table(1 - (1 - chances) ** np.exp(margins))
+        if gives_incidence:
+            limits = {"lower": at_low_hazard, "upper": at_high_hazard}
+        else:
+            limits = {"lower": at_high_hazard, "upper": at_low_hazard}
+        return pd.concat({"estimate": table(chances), **limits}, axis=1)
 
     def accuracy(
-        self, newdata: Any, times: float | Sequence[float], y: Any = None, **design: Any
+        self,
+        newdata: UserData,
+        times: float | Sequence[float],
+        y: UserData = None,
+        **design: UserData,
     ) -> pd.DataFrame:
         """Judge the predicted chances of the event by some times, on new rows.
 
@@ -252,28 +274,17 @@ class Signature(Stored):
         >>> model.accuracy(new, times=[0.5, 1])["auc"].round(1).tolist()
         [0.7, 0.8]
         """
-        times, (response, x) = self._checked_times(times), self._new_rows(newdata, y, design)
-        x, baseline = x[:, response.rows], ClinicalModel.of(self._screening)
-        models = {
-            "": (self._index(x), self._baselines),
-            "baseline_": (baseline(x), baseline.baselines),
-        }
-        strata = self._strata(newdata, design, response)[response.rows]
-        return accuracy_table(
-            response,
-            times,
-            {k: (index, own.chances(index, strata, times)) for k, (index, own) in models.items()},
-        )
+        return self._accuracy(NewData(newdata, y, design), times)
 
     def validate(
         self,
-        newdata: Any,
-        y: Any = None,
+        newdata: UserData,
+        y: UserData = None,
         *,
         tau: float | None = None,
         n_bootstrap: int = 200,
-        seed: Any = 0,
-        **design: Any,
+        seed: checks.Seed = 0,
+        **design: UserData,
     ) -> pd.Series:
         """Judge the signature on rows that had no part in the screen.
 
@@ -304,22 +315,30 @@ class Signature(Stored):
         >>> model.validate(new, n_bootstrap=20)[["concordance"]].round(1).to_dict()
         {'concordance': 0.7}
         """
-        level, screening = checks.one_level(self.tau if tau is None else tau), self._screening
-        (response, x), baseline = self._new_rows(newdata, y, design), ClinicalModel.of(screening)
-        index, strata = self._index(x), self._strata(newdata, design, response)
-        score, quantile = -self._calibration.slope * index, self._quantile(index, strata, level)
-        table = validate(screening, response, score, quantile, level, n_bootstrap, seed)
-        if np.ptp(score) and score.std() < NEXT_TO_NOTHING:
+        level = checks.one_level(self.tau if tau is None else tau)
+        new = NewData(newdata, y, design)
+        response, x = self._reader.rows_to_judge(new)
+        clinical = ClinicalModel.of(self._screening)
+        strata = self._reader.strata_to_judge(new, response)
+
+        # 1. Judge it as any model is judged.
+        index = self._index(x)
+        risk = self._calibration.slope * index
+        quantile = self._quantile(index, strata, level)
+        predictions = Predictions(score=-risk, quantile=quantile, tau=level)
+        table = validate(self._screening, response, predictions, n_bootstrap, seed)
+        if np.ptp(risk) > 0 and risk.std() < NEXT_TO_NOTHING:
             table[["slope", "std_error"]] = np.nan
-        more = against_baseline(response, -score[response.rows], baseline(x)[response.rows])
-        more["added_p_value"] = added_p_value(
-            self._reading(newdata, design), self._index, baseline, (newdata, y, design)
-        )
-        for name, value in more.items():
+
+        # 2. Compare it with the covariates alone.
+        clinical_risk = clinical(x)
+        comparison = against_baseline(response, risk[response.rows], clinical_risk[response.rows])
+        for name, value in comparison.items():
             table[name] = value
+        table["added_p_value"] = added_p_value(self._index, clinical, self._reader.cohort(new))
         return table
 
-    def rescaled(self, newdata: Any) -> "Signature":
+    def rescaled(self, newdata: UserData) -> "Signature":
         """Make a copy for another platform or batch.
 
         Each screened feature takes its mean and standard deviation from these rows, and no outcome
@@ -351,12 +370,8 @@ class Signature(Stored):
                 "This signature was stored without its features' scales, which rescaled needs. "
                 "Refit it with fit.with_data(data).signature()."
             )
-        x = self._screening.reader.features(newdata, self._index.positions)[0]
-        if not self._screening.response.first_spells.all():
-            with suppress(ScreenError), held_warnings():  # rows with no outcome are each a subject
-                new = self._screening.reader.response(newdata, None)
-                x = x[:, new.rows[new.first_spells]]
-        index, training = rescale(self._index, self._training, x, len(self._screening.given))
+        x = self._reader.values_to_rescale(newdata)
+        index, training = rescale(self._index, self._training, x, self._n_covariates)
         return replace(self, _index=index, _training=training)
 
     def summary(self, top: int = 10) -> Summary:
@@ -380,59 +395,41 @@ class Signature(Stored):
         >>> model.summary().answer.partition(" has")[0]
         'A risk score of 4 features'
         """
-        screening, figures, terms = self._screening, self._cross_validated, self._index.terms
-        curved = sum(term.shape == "curved" for term in terms)
-        ratio = figures["loss"] / figures["constant_loss"] if figures["constant_loss"] else np.nan
-        facts = [*response_facts(screening.response)]
-        facts.append(("Features", f"{len(self.features):,} from the screen; {curved:,} curved"))
-        if len(screening.given):
-            facts.append(("Covariates", listing(screening.names(screening.given), most=10)))
-        facts += [
-            (
-                "Shrinkage",
-                f"ridge penalty {self._recipe.ridge:g}, "
-                f"then a slope of {self._calibration.slope:.3g}",
-            ),
-            (
-                "Concordance",
-                f"{figures['concordance']:.3f} in {self._folds}-fold cross-validation; "
-                "0.5 is chance",
-            ),
-            ("Loss", f"{ratio:.3f} of a constant's, at tau = {self.tau:g}, in the same folds"),
-        ]
-        if len(screening.given) and "baseline_concordance" in figures:
-            alone = f"a concordance of {figures['baseline_concordance']:.3f}"
-            facts.append(("Baseline", f"the covariates alone have {alone}, in the same folds"))
-        order = np.argsort(-self._part_deviations, kind="stable")[
-            : checks.whole_number("top", top, 0)
-        ]
-        table = pd.DataFrame({
-            "feature": [str(name) for name in screening.names(self._index.positions[order])],
-            "shape": [self._shape(f) for f in order],
-            "sd": self._calibration.slope * self._part_deviations[order],
-        })  # fmt: skip
+        n_shown = checks.whole_number("top", top, 0)
+        shown = np.argsort(-self._part_deviations, kind="stable")[:n_shown]
+        names = self._screening.names(self._index.positions[shown])
+        table = pd.DataFrame(
+            {
+                "feature": [str(name) for name in names],
+                "shape": [self._shape_in_words(feature) for feature in shown],
+                "sd": self._calibration.slope * self._part_deviations[shown],
+            }
+        )
         note = (
             "sd: the standard deviation of the feature's part of the log relative hazard.\n"
             "rising: higher values go with a longer life, or a larger response; falling: the "
             "reverse."
         )
+
+        made_of = counted(len(self.features), "feature")
+        if self._n_covariates > 0:
+            made_of += " and the covariates"
         answer = (
-            f"A risk score of {counted(len(self.features), 'feature')}"
-            f"{' and the covariates' * bool(len(screening.given))} has a cross-validated "
-            f"concordance of {figures['concordance']:.2f}, where 0.5 is chance."
+            f"A risk score of {made_of} has a cross-validated concordance of "
+            f"{self._cross_validated['concordance']:.2f}, where 0.5 is chance."
         )
-        return Summary("Signature", facts, table, note, answer)
+        return Summary("Signature", self._facts(), table, note, answer)
 
     def plot(
         self,
-        kind: Any = "survival",
-        newdata: Any = None,
-        y: Any = None,
+        kind: "str | Axes | None" = "survival",
+        newdata: UserData = None,
+        y: UserData = None,
         *,
         times: float | Sequence[float] | None = None,
-        ax: Any = None,
-        **design: Any,
-    ) -> Any:
+        ax: "Axes | None" = None,
+        **design: UserData,
+    ) -> "Axes":
         """Draw the signature's performance.
 
         Parameters
@@ -460,111 +457,139 @@ class Signature(Stored):
         >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
         >>> ax = model.plot("calibration", new, times=1)
         """
-        from qascreen.present.plots.signature import plot_auc, plot_calibration, plot_risk_groups
-
-        if not isinstance(kind, str):  # release 0.2.0 took the axes first
-            kind, ax = "survival", kind if ax is None else ax
+        if not isinstance(kind, str):  # the call is plot(ax)
+            ax = kind if ax is None else ax
+            kind = "survival"
         checks.choice("kind", kind, ["survival", "calibration", "auc"])
-        slope, training = self._calibration.slope, self._screening.response
-        covariates = bool(len(self._screening.given))
-        if kind == "survival" and times is not None:
-            raise ScreenError("kind='survival' would ignore times. Leave it out.")
-        if newdata is None and kind != "survival":
-            raise ScreenError(f"kind={kind!r} judges new rows. Pass them: plot({kind!r}, new).")
-        if newdata is None:
-            return plot_risk_groups(ax, slope * self._out_of_fold_index, training, None, covariates)
-        if kind == "auc":
-            if times is None:
-                times = self._usual_times(newdata, y, design, np.linspace(0.1, 0.9, 17))
-            table = self.accuracy(newdata, times, y, **design)
-            return plot_auc(ax, table, training.label, covariates)
+        new = NewData(newdata, y, design)
 
-        response, x = self._new_rows(newdata, y, design)
-        index = self._index(x[:, response.rows])
         if kind == "survival":
-            cuts = (
-                thirds(self._out_of_fold_index) if self._training is None else self._training.cuts
-            )
-            return plot_risk_groups(ax, index, response, cuts, covariates)
-        times = self._usual_times(newdata, y, design, 0.5) if times is None else times
-        (time, *others), last = checks.times(times), min(training.time[-1], response.time[-1])
-        if others or time > last:
-            raise ScreenError(f"kind='calibration' takes one time, no later than {last:g}.")
-        strata = self._strata(newdata, design, response)[response.rows]
-        chances = self._baselines.chances(index, strata, np.array([time]))[:, 0]
-        return plot_calibration(ax, chances, response.unstratified, time)
+            if times is not None:
+                raise ScreenError("kind='survival' would ignore times. Leave it out.")
+            return self._plot_survival(new, ax)
+        if newdata is None:
+            raise ScreenError(f"kind={kind!r} judges new rows. Pass them: plot({kind!r}, new).")
+        if kind == "auc":
+            return self._plot_auc(new, times, ax)
+        return self._plot_calibration(new, times, ax)
+
+    # Predicting
 
     @property
+    def _n_covariates(self) -> int:
+        return len(self._screening.given)
+
+    @property
+    def _reader(self) -> NewRowReader:
+        return NewRowReader(self._screening, self._index, self._training)
+
     def _baselines(self) -> Baselines:
-        """Where events repeat, the time to the first one has a calibration of its own."""
-        first = self._screening.response.before_any_event
-        fitted = self._screening.response.subset(first), self._out_of_fold_index[first]
-        return Baselines(*fitted, self._calibration if first.all() else Calibration.fitted(*fitted))
+        response = self._screening.response
+        return Baselines.to_first_event(response, self._out_of_fold_index, self._calibration)
 
-    def _reading(self, newdata: Any, design: dict[str, Any]) -> Screening:
-        return for_new_rows(self._screening, newdata, design.get("strata"))
-
-    def _strata(self, newdata: Any, design: dict[str, Any], response: Response) -> Ints:
-        vector = None if self._screening.response.strata is None else design.get("strata")
-        return new_strata(self._screening, newdata, vector, response.rows_read)
-
-    def _since(self, alive_at: Any, rows: pd.Index) -> Any:
-        if alive_at is None:
-            return -np.inf
-        self._screening.response.refuse(
-            "alive_at", ["competing"], "Fit the cause-specific hazard: leave competing= out."
-        )
-        if pd.api.types.is_list_like(alive_at):
-            alive_at = aligned_columns({"alive_at": alive_at}, rows)["alive_at"]
-        return checks.times(alive_at, "alive_at")[:, None]
-
-    def _values(self, newdata: Any) -> tuple[Floats, pd.Index]:
-        screening, positions = self._screening, self._index.positions
-        x, rows = screening.reader.features(newdata, positions)
-        warn_of_strange_rows(self._index, x, screening.names(positions), len(screening.given))
-        return x, rows
-
-    def _evaluate(self, newdata: Any) -> tuple[Floats, pd.Index]:
-        x, rows = self._values(newdata)
-        warn_of_other_reference(self._screening.reader, newdata)
-        return self._index(x), rows
-
-    def _new_rows(self, newdata: Any, y: Any, design: dict[str, Any]) -> tuple[Response, Floats]:
-        """Read rows to be judged: their response, and their values in the data's order."""
-        response, x = (
-            new_response(self._reading(newdata, design), newdata, y, design),
-            self._values(newdata)[0],
-        )
-        sample = x[:0] if self._training is None else self._training.sample
-        old = np.reshape(sample, (len(sample), len(self._out_of_fold_index)))
-        warn_of_old_rows(self._screening.response, old, response, x[:, response.rows])
-        warn_of_other_time_unit(self._screening.response, response)
-        return response, x
-
-    def _usual_times(self, newdata: Any, y: Any, design: dict[str, Any], shares: Any) -> Any:
-        """Find quantiles of the new rows' event times, within both cohorts' follow-up."""
-        with held_warnings():
-            new = new_response(self._reading(newdata, design), newdata, y, design)
-        within = new.event & (new.time < min(new.time[-1], self._screening.response.time[-1]))
-        if not within.any():
-            raise ScreenError("No new row has an event within the training rows' follow-up.")
-        return np.unique(np.quantile(new.time[within], shares, method="nearest"))
-
-    def _checked_times(self, times: Any) -> Any:
-        times, last = checks.times(times), self._baselines.overall.times[-1]
-        if (times > last).any():
+    def _checked_times(self, times: object) -> Floats:
+        """Read the user's times, and name any that lie past the training rows' follow-up."""
+        checked = checks.times(times)
+        end = self._baselines().overall.times[-1]
+        too_late = checked[checked > end]
+        if len(too_late) > 0:
             warn(
-                f"The training rows were followed only to {last:.5g}, so nothing is known of "
-                f"{numbers(times[times > last])}. Those figures are NaN."
+                f"The training rows were followed only to {end:.5g}, so nothing is known of "
+                f"{numbers(too_late)}. Those figures are NaN."
             )
-        return times
+        return checked
 
     def _quantile(self, index: Floats, strata: Ints, tau: float) -> Floats:
+        """Give each row's quantile, capped at the horizon."""
         horizon = training_weighting(self._screening, tau).horizons[0]
-        return np.minimum(self._baselines.quantile(index, strata, tau), horizon)
+        return np.minimum(self._baselines().quantile(index, strata, tau), horizon)
 
-    def _shape(self, f: int) -> str:
-        shape = self._index.terms[f].shape
+    def _accuracy(self, new: NewData, times: object) -> pd.DataFrame:
+        """Make the table of `accuracy`, for the signature and for the covariates alone."""
+        at = self._checked_times(times)
+        response, x = self._reader.rows_to_judge(new)
+        clinical = ClinicalModel.of(self._screening)
+        x = x[:, response.rows]
+        strata = self._reader.strata_to_judge(new, response)[response.rows]
+
+        index = self._index(x)
+        model = Forecast(index, self._baselines().chances(index, strata, at))
+        clinical_index = clinical(x)
+        baseline = Forecast(clinical_index, clinical.baselines.chances(clinical_index, strata, at))
+        return accuracy_table(response, at, model, baseline)
+
+    # Describing
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """Write the lines at the top of the summary."""
+        screening = self._screening
+        figures = self._cross_validated
+        facts = list(response_facts(screening.response))
+
+        curved = [term for term in self._index.terms if term.shape == "curved"]
+        facts.append(
+            ("Features", f"{len(self.features):,} from the screen; {len(curved):,} curved")
+        )
+        if self._n_covariates > 0:
+            facts.append(("Covariates", listing(screening.analysis.covariates, most=10)))
+
+        ridge = f"ridge penalty {self._recipe.ridge:g}"
+        facts.append(("Shrinkage", f"{ridge}, then a slope of {self._calibration.slope:.3g}"))
+        concordance = f"{figures['concordance']:.3f} in {self._folds}-fold cross-validation"
+        facts.append(("Concordance", f"{concordance}; 0.5 is chance"))
+
+        constant_loss = figures["constant_loss"]
+        ratio = figures["loss"] / constant_loss if constant_loss != 0 else np.nan
+        loss = f"{ratio:.3f} of a constant's, at tau = {self.tau:g}"
+        facts.append(("Loss", f"{loss}, in the same folds"))
+
+        # Format 2 stored no figures of the covariates alone.
+        if self._n_covariates > 0 and "baseline_concordance" in figures:
+            alone = f"a concordance of {figures['baseline_concordance']:.3f}"
+            facts.append(("Baseline", f"the covariates alone have {alone}, in the same folds"))
+        return facts
+
+    def _shape_in_words(self, feature: int) -> str:
+        """Name a term's shape. A straight one is named for how life changes as the feature rises."""
+        shape = self._index.terms[feature].shape
         if shape != "straight":
             return shape
-        return "falling" if self._index.coefficients[f][0] > 0 else "rising"
+        raises_risk = self._index.coefficients[feature][0] > 0
+        return "falling" if raises_risk else "rising"
+
+    def _plot_survival(self, new: NewData, ax: "Axes | None") -> "Axes":
+        from qascreen.present.plots.signature import plot_risk_groups
+
+        has_covariates = self._n_covariates > 0
+        if new.data is None:
+            risk = self._calibration.slope * self._out_of_fold_index
+            return plot_risk_groups(ax, risk, self._screening.response, None, has_covariates)
+
+        response, x = self._reader.rows_to_judge(new)
+        index = self._index(x[:, response.rows])
+        cuts = thirds(self._out_of_fold_index) if self._training is None else self._training.cuts
+        return plot_risk_groups(ax, index, response, cuts, has_covariates)
+
+    def _plot_auc(self, new: NewData, times: object, ax: "Axes | None") -> "Axes":
+        from qascreen.present.plots.signature import plot_auc
+
+        if times is None:
+            times = self._reader.usual_times(new, AUC_FRACTIONS)
+        table = self._accuracy(new, times)
+        return plot_auc(ax, table, self._screening.response.label, self._n_covariates > 0)
+
+    def _plot_calibration(self, new: NewData, times: object, ax: "Axes | None") -> "Axes":
+        from qascreen.present.plots.signature import plot_calibration
+
+        response, x = self._reader.rows_to_judge(new)
+        if times is None:
+            times = self._reader.usual_times(new, np.array([0.5]))
+        at = checks.times(times)
+        end = min(self._screening.response.time[-1], response.time[-1])
+        if len(at) > 1 or at[0] > end:
+            raise ScreenError(f"kind='calibration' takes one time, no later than {end:g}.")
+
+        index = self._index(x[:, response.rows])
+        strata = self._reader.strata_to_judge(new, response)[response.rows]
+        chances = self._baselines().chances(index, strata, at)
+        return plot_calibration(ax, chances[:, 0], response.unstratified, at[0])

@@ -1,101 +1,162 @@
 """A signature's baselines: one for each large stratum, and one of all rows for any other row."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import LARGE_STRATUM, Response
 from qascreen.errors import ScreenError, counted, warn
+from qascreen.inputs.dataset import UserData
 from qascreen.prediction.calibration import Calibration
 from qascreen.run.record import Screening
 
 FEWEST_EVENTS = 10  # for a stratum to have a baseline of its own
-UNKNOWN = -1
+UNKNOWN = -1  # in place of a number, for a row that belongs to no stratum of training
 
 
+class _Baseline(NamedTuple):
+    """One baseline, and the rows that go with it."""
+
+    calibration: Calibration
+    new_rows: Flags  # that it predicts
+    training_rows: Flags  # from which it was estimated
+
+
+@dataclass(frozen=True, eq=False)
 class Baselines:
-    """They share one slope. Each method takes the rows' strata, numbered as in training."""
+    """The baselines of some training rows, which all share the slope of the `overall` one.
 
-    def __init__(self, response: Response, index: Floats, overall: Calibration) -> None:
-        self.response, self.index, self.overall = response, index, overall
+    Each method takes the new rows' index, and their strata, numbered as in training.
+    """
 
-    def chances(self, index: Floats, strata: Ints, times: Floats, since: Any = -np.inf) -> Floats:
-        """Give each row's (n, t) chances of the event by some times."""
-        out, since = np.empty((len(index), len(times))), since + np.zeros((len(index), 1))
-        for rows, _, own in self._each(strata):
-            out[rows] = own.chances(index[rows], times, since[rows])
-        return out
+    response: Response
+    training_index: Floats
+    overall: Calibration
 
-    def log_errors(self, index: Floats, strata: Ints, times: Floats, since: Any) -> Floats:
-        """Give the errors of their log cumulative hazards."""
-        out, since = np.empty((len(index), len(times))), since + np.zeros((len(index), 1))
-        for rows, trained, own in self._each(strata):
-            fitted = self.response.unstratified.subset(trained), self.index[trained]
-            out[rows] = own.log_errors(*fitted, index[rows], times, since[rows])
-        return out
+    @classmethod
+    def to_first_event(
+        cls, response: Response, index: Floats, calibration: Calibration | None = None
+    ) -> "Baselines":
+        """Fit the time to a subject's first event.
+
+        A `calibration` of all the rows is used as it is, unless events repeat.
+        """
+        first = response.before_any_event
+        response = response.subset(first)
+        index = index[first]
+        if calibration is None or not first.all():
+            calibration = Calibration.fitted(response, index)
+        return cls(response, index, calibration)
+
+    def chances(
+        self, index: Floats, strata: Ints, times: Floats, since: Floats | float = -np.inf
+    ) -> Floats:
+        """Give the (rows, times) chances of the event. `since` is one time, or one for each row."""
+        starts = _as_column(since, len(index))
+        chances = np.empty((len(index), len(times)))
+        for calibration, rows, _ in self._baselines_for(strata):
+            chances[rows] = calibration.chances(index[rows], times, starts[rows])
+        return chances
+
+    def log_errors(
+        self, index: Floats, strata: Ints, times: Floats, since: Floats | float
+    ) -> Floats:
+        """Give the standard errors of the log cumulative hazards behind those chances."""
+        starts = _as_column(since, len(index))
+        errors = np.empty((len(index), len(times)))
+        for calibration, rows, training_rows in self._baselines_for(strata):
+            errors[rows] = calibration.log_errors(
+                response=self.response.unstratified.subset(training_rows),
+                training_index=self.training_index[training_rows],
+                index=index[rows],
+                times=times,
+                since=starts[rows],
+            )
+        return errors
 
     def quantile(self, index: Floats, strata: Ints, tau: float) -> Floats:
         """Give each row's quantile."""
-        out = np.empty(len(index))
-        for rows, _, own in self._each(strata):
-            out[rows] = own.quantile(index[rows], tau)
-        return out
+        quantiles = np.empty(len(index))
+        for calibration, rows, _ in self._baselines_for(strata):
+            quantiles[rows] = calibration.quantile(index[rows], tau)
+        return quantiles
 
-    def _each(self, strata: Ints) -> Iterator[tuple[Flags, Flags, Calibration]]:
-        """Yield some of the rows, the training rows of their baseline, and that baseline."""
-        response, rest = self.response, np.ones(len(strata), bool)
-        for stratum in np.intersect1d(strata, large_strata(response)):
-            rows, trained = strata == stratum, response.strata == stratum
-            fitted = response.subset(trained), self.index[trained]
-            yield rows, trained, Calibration.with_slope(*fitted, self.overall.slope)
-            rest &= ~rows
-        if rest.any():
-            yield rest, np.ones(len(response), bool), self.overall
+    def _baselines_for(self, strata: Ints) -> Iterator[_Baseline]:
+        """Estimate each baseline that some new row needs."""
+        response = self.response
+        with_own_baseline = np.intersect1d(strata, _large_strata(response))
+        for stratum in with_own_baseline:
+            training_rows = response.strata == stratum
+            calibration = Calibration.with_slope(
+                response.subset(training_rows),
+                self.training_index[training_rows],
+                self.overall.slope,
+            )
+            yield _Baseline(calibration, strata == stratum, training_rows)
+
+        other_rows = ~np.isin(strata, with_own_baseline)
+        if other_rows.any():
+            yield _Baseline(self.overall, other_rows, np.ones(len(response), bool))
 
 
-def large_strata(response: Response) -> Ints:
+def _as_column(since: Floats | float, n_rows: int) -> Floats:
+    """Give a (rows, 1) array of starting times, from one time or from one for each row."""
+    return np.broadcast_to(since, n_rows)[:, np.newaxis]
+
+
+def _large_strata(response: Response) -> Ints:
     """List the strata that have a baseline of their own."""
     if response.strata is None:
         return np.zeros(0, int)
-    rows, events = (np.bincount(response.strata, own) for own in (None, response.event))
-    return np.flatnonzero((rows >= LARGE_STRATUM) & (events >= FEWEST_EVENTS))
+    sizes = np.bincount(response.strata)
+    events = np.bincount(response.strata, response.event)
+    return np.flatnonzero((sizes >= LARGE_STRATUM) & (events >= FEWEST_EVENTS))
 
 
-def strata_of(response: Response) -> Ints:
-    """Give the training rows' own."""
-    return np.full(len(response), UNKNOWN) if response.strata is None else response.strata
+def training_strata(response: Response) -> Ints:
+    """Give the stratum of each training row, in the form that `Baselines` takes."""
+    if response.strata is None:
+        return np.full(len(response), UNKNOWN)
+    return response.strata
 
 
-def new_strata(screening: Screening, newdata: Any, vector: Any, rows: int) -> Ints:
-    """Find the training stratum of each new row, and say if some have none."""
+def new_strata(screening: Screening, newdata: UserData, vector: UserData, n_rows: int) -> Ints:
+    """Find the training stratum of each new row, from its columns or a `vector` of labels."""
     training = screening.response
+    strata = np.full(n_rows, UNKNOWN)
     if training.strata is None:
         if vector is not None:
             raise ScreenError("strata would be ignored: the screen had none. Leave it out.")
-        return np.full(rows, UNKNOWN)
-    numbers = {_labels(name): number for number, name in enumerate(training.stratum_names)}
-    names = screening.reader.strata(newdata, vector) or [""] * rows
-    found = np.array([numbers.get(_labels(name), UNKNOWN) for name in names], int)
-    if (unknown := int((found == UNKNOWN).sum())) and len(large_strata(training)):
+        return strata
+
+    number_of = {_label(name): number for number, name in enumerate(training.stratum_names)}
+    names = screening.reader.strata(newdata, vector)
+    if names:
+        strata = np.array([number_of.get(_label(name), UNKNOWN) for name in names], int)
+
+    n_unknown = int(np.count_nonzero(strata == UNKNOWN))
+    if n_unknown > 0 and len(_large_strata(training)) > 0:
         warn(
-            f"{counted(unknown, 'new row')} belong to no stratum of the training data, so their "
+            f"{counted(n_unknown, 'new row')} belong to no stratum of the training data, so their "
             "chances and quantiles use the baseline of all its strata together. Their order of "
             "risk is not affected."
         )
-    return found
+    return strata
 
 
-def _labels(name: str) -> str:
-    """Drop the column's name, which a vector does not have."""
-    return name.partition("=")[2]
+def _label(stratum_name: str) -> str:
+    """Cut "site=2" to "2", so that a vector, which has no column's name, can match a column."""
+    _, _, label = stratum_name.partition("=")
+    return label
 
 
-def for_new_rows(screening: Screening, newdata: Any, vector: Any) -> Screening:
-    """Let new rows that name no strata be read as one cohort."""
+def for_new_rows(screening: Screening, newdata: UserData, vector: UserData) -> Screening:
+    """Drop the screen's strata if the new rows name none, so that they are read as one cohort."""
     if screening.response.strata is None or screening.reader.strata(newdata, vector):
         return screening
-    response, reader = screening.response.unstratified, screening.reader.unstratified()
-    return replace(screening, response=response, reader=reader)
+    return replace(
+        screening, response=screening.response.unstratified, reader=screening.reader.unstratified()
+    )

@@ -1,7 +1,12 @@
-"""Build a signature: repeat the screen in folds, choose a recipe, and calibrate its quantiles."""
+"""Build a signature: repeat the screen in folds, choose a recipe, and calibrate its quantiles.
+
+A row's *out-of-fold* index comes from a screen and a fit that did not see it. The recipe is chosen,
+and the slope and the baseline are fitted, on those alone, so the choice of features flatters none.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,38 +18,88 @@ from qascreen.methods.registry import run_screen
 from qascreen.numerics.censoring.follow_up import FollowUp
 from qascreen.prediction.calibration import Calibration
 from qascreen.prediction.concordance import Pairs
-from qascreen.prediction.signature.baseline import GIVEN_ALONE
-from qascreen.prediction.signature.index import Index, Ingredients, Recipe
+from qascreen.prediction.signature.index import (
+    COVARIATES_ALONE,
+    CURVE_THRESHOLD,
+    Index,
+    IndexFitter,
+    Recipe,
+)
 from qascreen.prediction.signature.model import Signature
 from qascreen.prediction.signature.scales import Training
-from qascreen.prediction.signature.strata import Baselines, strata_of
+from qascreen.prediction.signature.strata import Baselines, training_strata
 from qascreen.prediction.signature.thinning import thinned
 from qascreen.prediction.validation import mean_loss, training_weighting
-from qascreen.run.execution.blas import one_blas_thread
 from qascreen.run.execution.progress import Progress
+from qascreen.run.execution.threads import one_blas_thread
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
+FEWEST_EVENTS = 10
+
+# Wide recipes suit many weak effects. They take this many times n / log n features, up to a most,
+# and their ridge is in proportion to their size.
+WIDE_MULTIPLE = 16
 MOST_FEATURES = 800
-LEADS_RIDGES = (3.0, 0.3, 30.0)
-FEW = (1, 2, 3, 4, 6, 10, 20)
+WIDE_RIDGES_PER_FEATURE = (2.0, 0.125)
+FALSE_CURVES = 0.05  # the number of features, among all that were screened, curved by chance
+
+# Narrow recipes suit a few strong effects. Each size is tried hardly shrunk, and much shrunk.
+NARROW_SIZES = (1, 2, 3, 4, 6, 10, 20)
+LIGHT_RIDGE = 0.3
+HEAVY_RIDGE_PER_FEATURE = 3.0
+
+LEADS_RIDGES = (3.0, 0.3, 30.0)  # for the leads of independent signals, which are all taken
+
 # Out-of-fold likelihoods are noisy, and many weak effects are the rule in real cohorts. So another
 # recipe must beat the first by this much in log partial likelihood.
-MARGIN = 10.0
+HEAD_START = 10.0
+
+# Picks the positions of the features to be offered to a signature, best first, from a screen.
+FeaturePicker = Callable[[ColumnStore], Ints]
 
 
-def recipes(n: int, p: int) -> list[Recipe]:
-    """List what is tried. The first is wide and much shrunk."""
-    kept = max(usual_size(n), 1)
-    wide, sure = min(16 * kept, MOST_FEATURES, p), 0.05 / p
-    tried = [Recipe(wide, share * wide, sure) for share in (2.0, 0.125)]
-    tried += [Recipe(min(kept, wide), min(kept, wide), sure)]
-    tried += [
-        Recipe(size, ridge, 0.01)
-        for size in np.minimum(FEW, p).tolist()
-        for ridge in (0.3, 3.0 * size)
-    ]
-    return list(dict.fromkeys(tried))
+@dataclass(frozen=True)
+class _Procedure:
+    """What is done with each screen, whether of all the rows or of all but one fold."""
+
+    store: ColumnStore  # of the screen of all the rows
+    recipes: list[Recipe]
+    size: int | None  # to which each index is thinned
+    leads_of: FeaturePicker | None
+
+    def fitter(self, screening: Screening, rows: Ints) -> tuple[IndexFitter, Floats]:
+        """Load what a screen of some rows found. Those features' values on all rows come too."""
+        if self.leads_of is None:
+            most = max(recipe.size for recipe in self.recipes)
+            features = screening.order()[:most]
+        else:
+            features = self.leads_of(ColumnStore(screening, {}, self.store.source))
+        positions = np.concatenate([screening.given, features])
+        block = self.store.block(positions)
+        return IndexFitter(screening, positions, block.take_rows(rows)), block.x
+
+    def fit(self, fitter: IndexFitter, recipe: Recipe, x: Floats) -> tuple[Index, Floats]:
+        """Fit a recipe, and pick the index's features out of `x`, which has all of the fitter's."""
+        index = fitter.fit(recipe)
+        if self.size is not None:
+            _, designs = fitter.terms(recipe)
+            index = thinned(index, designs, fitter.n_covariates, self.size)
+        return index, x[np.isin(fitter.positions, index.positions)]
+
+
+class _OutOfFold(NamedTuple):
+    """Each training row's out-of-fold indexes."""
+
+    by_recipe: Floats  # (recipes, n)
+    of_covariates: Floats  # (n,) from the covariates alone; 0 if there are none
+
+
+class _Performance(NamedTuple):
+    """How well a model predicts the rows that it did not see."""
+
+    concordance: float
+    loss: float
 
 
 @one_blas_thread()
@@ -53,131 +108,191 @@ def build_signature(
     size: int | None,
     folds: int,
     rng: np.random.Generator,
-    leads_of: Callable[[ColumnStore], Ints] | None = None,
+    leads_of: FeaturePicker | None = None,
 ) -> Signature:
     """Build one from the top features of a screen, or from all that `leads_of` picks from it."""
-    screening, response = store.screening, store.screening.response
+    screening = store.screening
+    response = screening.response
+    _check_response(response, folds)
+    store.verify()
+
+    # 1. List the recipes to try.
+    if leads_of is None:
+        recipes = _recipes(response.n_subjects, len(screening.scored))
+    else:
+        recipes = [Recipe(MOST_FEATURES, ridge, CURVE_THRESHOLD) for ridge in LEADS_RIDGES]
+    procedure = _Procedure(store, recipes, size, leads_of)
+
+    # 2. Choose one, and calibrate it, by the out-of-fold indexes.
+    fold_of_row = deal_into_folds(response, folds, rng)
+    out_of_fold = _out_of_fold(procedure, fold_of_row, folds)
+    best, calibration = _best_recipe(response, out_of_fold.by_recipe)
+
+    # 3. Fit that recipe to all the rows.
+    fitter, x = procedure.fitter(screening, np.arange(len(response)))
+    index, x = procedure.fit(fitter, recipes[best], x)
+    part_deviations = [index.part(feature, values).std() for feature, values in enumerate(x)]
+
+    tau = _default_level(screening)
+    return Signature(
+        _screening=screening,
+        _index=index,
+        _part_deviations=np.array(part_deviations),
+        _recipe=recipes[best],
+        _calibration=calibration,
+        _out_of_fold_index=out_of_fold.by_recipe[best],
+        _folds=folds,
+        tau=tau,
+        _cross_validated=_cross_validated(screening, out_of_fold, fold_of_row, tau),
+        _training=Training.of(index, x, response.first_spells),
+    )
+
+
+def _check_response(response: Response, folds: int) -> None:
     response.refuse("signature", ["arm"], "It predicts risk, and not benefit: screen without it.")
     if folds > response.n_clusters:
         raise ScreenError(
             f"{folds} folds need as many clusters, not {response.n_clusters}. Use fewer."
         )
-    if response.event.sum() < max(folds, 10):
+    n_events = response.event.sum()
+    if n_events < max(folds, FEWEST_EVENTS):
         raise ScreenError(
-            f"A signature needs at least 10 events, and one for each fold; there are "
-            f"{response.event.sum()}. Use effects() to describe the features."
+            f"A signature needs at least {FEWEST_EVENTS} events, and one for each fold; there are "
+            f"{n_events}. Use effects() to describe the features."
         )
-    store.verify()
-    tried = recipes(response.n_subjects, len(screening.scored))
-    if leads_of is not None:
-        tried = [Recipe(MOST_FEATURES, ridge, 0.01) for ridge in LEADS_RIDGES]
-    choose = leads_of or (lambda own: own.screening.order()[: max(each.size for each in tried)])
-    fold_of = _deal(response, folds, rng)
-    unseen = np.empty((len(tried), len(response)))  # each row's index, from the folds without it
-    baseline = np.zeros(len(response))
-    options = replace(screening.options, progress=False)
+
+
+def _recipes(n_subjects: int, n_features: int) -> list[Recipe]:
+    """List what is tried, once each. The first is wide and much shrunk."""
+    usual = max(usual_size(n_subjects), 1)
+    wide = min(WIDE_MULTIPLE * usual, MOST_FEATURES, n_features)
+    strict_threshold = FALSE_CURVES / n_features
+    recipes = [Recipe(wide, ridge * wide, strict_threshold) for ridge in WIDE_RIDGES_PER_FEATURE]
+
+    # Between the wide and the narrow comes the number that a screen keeps by default.
+    middling = min(usual, wide)
+    recipes.append(Recipe(size=middling, ridge=middling, curve_threshold=strict_threshold))
+
+    for narrow in NARROW_SIZES:
+        size = min(narrow, n_features)
+        recipes.append(Recipe(size, LIGHT_RIDGE, CURVE_THRESHOLD))
+        recipes.append(Recipe(size, HEAVY_RIDGE_PER_FEATURE * size, CURVE_THRESHOLD))
+    return list(dict.fromkeys(recipes))
+
+
+def deal_into_folds(response: Response, folds: int, rng: np.random.Generator) -> Ints:
+    """Give each row a fold, spreading the events evenly. Clusters and matched sets stay whole."""
+    units = response.resampling_units
+    if units is None:
+        units = response.cluster_numbers
+    n_units = units.max() + 1
+
+    # The units are dealt round like cards, in a random order, those with an event first.
+    has_no_event = np.bincount(units, response.event) == 0
+    order = np.lexsort((rng.random(n_units), has_no_event))
+    fold_of_unit = np.empty(n_units, np.int64)
+    fold_of_unit[order] = np.arange(n_units) % folds
+    return fold_of_unit[units]
+
+
+def _out_of_fold(procedure: _Procedure, fold_of_row: Ints, folds: int) -> _OutOfFold:
+    """Leave out each fold in turn, screen and fit without it, and score its rows."""
+    screening = procedure.store.screening
+    by_recipe = np.empty((len(procedure.recipes), len(fold_of_row)))
+    of_covariates = np.zeros(len(fold_of_row))
     with Progress(folds, screening.options.progress, "cross-validating", "folds") as bar:
         for fold in range(folds):
-            rows, held_out = np.flatnonzero(fold_of != fold), fold_of == fold
-            try:
-                again = run_screen(screening.dataset(store.source, rows), options)
-            except ScreenError as error:
-                raise ScreenError(
-                    f"The screen cannot be repeated without one fold: {error}"
-                ) from None
-            ingredients, x = _ingredients(store, again, rows, choose)
-            for scores, recipe in zip(unseen, tried, strict=True):
-                index = _fit(ingredients, recipe, size)
-                scores[held_out] = index(_rows_of(index, ingredients, x[:, held_out]))
-            if len(screening.given):
-                baseline[held_out] = ingredients.fit(GIVEN_ALONE)(x[:, held_out])
+            held_out = fold_of_row == fold
+            rows = np.flatnonzero(~held_out)
+            fitter, x = procedure.fitter(_screen_again(procedure.store, rows), rows)
+            held_out_x = x[:, held_out]
+            for number, recipe in enumerate(procedure.recipes):
+                index, values = procedure.fit(fitter, recipe, held_out_x)
+                by_recipe[number, held_out] = index(values)
+            if fitter.n_covariates > 0:
+                clinical_index = fitter.fit(COVARIATES_ALONE)
+                of_covariates[held_out] = clinical_index(held_out_x)
             bar.advance(1)
-
-    best, calibration = _choose(response, unseen)
-    ingredients, x = _ingredients(store, screening, np.arange(len(response)), choose)
-    index = _fit(ingredients, tried[best], size)
-    x = _rows_of(index, ingredients, x)
-    effects = np.array([index.part(f, x[f]).std() for f in range(len(index.terms))])
-    levels = FollowUp(response).describing_levels()
-    taus = screening.taus or [max([tau for tau in levels if tau <= 0.5] or levels)]
-    tau = min(taus, key=lambda level: abs(level - 0.5))
-    figures = _cross_validate(screening, unseen, baseline, fold_of, tau)
-    return Signature(
-        screening,
-        index,
-        effects,
-        tried[best],
-        calibration,
-        unseen[best],
-        folds,
-        tau,
-        figures,
-        Training.of(index, x, response.first_spells),
-    )
+    return _OutOfFold(by_recipe, of_covariates)
 
 
-def _fit(ingredients: Ingredients, recipe: Recipe, size: int | None) -> Index:
-    index = ingredients.fit(recipe)
-    if size is None:
-        return index
-    return thinned(index, ingredients.terms(recipe)[1], ingredients.given, size)
+def _screen_again(store: ColumnStore, rows: Ints) -> Screening:
+    """Repeat a screen on some of its rows."""
+    screening = store.screening
+    options = replace(screening.options, progress=False)
+    try:
+        return run_screen(screening.dataset(store.source, rows), options)
+    except ScreenError as error:
+        raise ScreenError(f"The screen cannot be repeated without one fold: {error}") from None
 
 
-def _rows_of(index: Index, ingredients: Ingredients, x: Floats) -> Floats:
-    """Pick an index's features out of all the ingredients'."""
-    return x[np.isin(ingredients.positions, index.positions)]
+def _best_recipe(response: Response, indexes: Floats) -> tuple[int, Calibration]:
+    """Choose among (recipes, n) out-of-fold indexes by their partial likelihood."""
+    calibrations = [Calibration.fitted(response, index) for index in indexes]
+    gains = np.array([calibration.gain for calibration in calibrations])
+    gains[0] += HEAD_START
+    best = int(np.argmax(gains))
+    return best, calibrations[best]
 
 
-def _deal(response: Response, folds: int, rng: np.random.Generator) -> Ints:
-    """Give each fold its share of the events, keeping clusters and matched sets whole."""
-    clusters = response.cluster_numbers if (units := response.resampling_units) is None else units
-    subjects = clusters.max() + 1
-    eventless, fold_of = np.bincount(clusters, response.event) == 0, np.empty(subjects, np.int64)
-    fold_of[np.lexsort((rng.random(subjects), eventless))] = np.arange(subjects) % folds
-    return fold_of[clusters]
+def _default_level(screening: Screening) -> float:
+    """Choose the screen's level nearest the median, or else one that follow-up can carry."""
+    if screening.taus:
+        return min(screening.taus, key=lambda tau: abs(tau - 0.5))
+    levels = FollowUp(screening.response).describing_levels()
+    up_to_median = [tau for tau in levels if tau <= 0.5]
+    return max(up_to_median) if up_to_median else max(levels)
 
 
-def _ingredients(
-    store: ColumnStore, screening: Screening, rows: Ints, choose: Callable[[ColumnStore], Ints]
-) -> tuple[Ingredients, Floats]:
-    """Load what a screen of some rows found. The values of all rows come too."""
-    positions = np.r_[screening.given, choose(ColumnStore(screening, {}, store.source))]
-    block = store.block(positions)
-    return Ingredients(screening, positions, block.take_rows(rows)), block.x
-
-
-def _choose(response: Response, unseen: Floats) -> tuple[int, Calibration]:
-    fits = [Calibration.fitted(response, index) for index in unseen]
-    best = int(np.argmax([fit.gain + MARGIN * (number == 0) for number, fit in enumerate(fits)]))
-    return best, fits[best]
-
-
-def _cross_validate(
-    screening: Screening, unseen: Floats, baseline: Floats, fold_of: Ints, tau: float
+def _cross_validated(
+    screening: Screening, out_of_fold: _OutOfFold, fold_of_row: Ints, tau: float
 ) -> pd.Series:
     """Judge the signature, a constant and the covariates alone, on the same folds."""
-    horizon, response = training_weighting(screening, tau).horizons[0], screening.response
-    (concordance, loss), (_, constant), (given, given_loss) = (
-        _judge(response, indexes, fold_of, tau, horizon)
-        for indexes in (unseen, np.zeros((1, len(response))), baseline[None])
-    )
-    figures = {"concordance": concordance, "loss": loss, "constant_loss": constant}
-    figures |= {"tau": tau, "n": len(response)}
-    figures |= {"baseline_concordance": given, "baseline_loss": given_loss}
+    response = screening.response
+    horizon = training_weighting(screening, tau).horizons[0]
+
+    def judge(indexes: Floats) -> _Performance:
+        return _performance(response, indexes, fold_of_row, tau, horizon)
+
+    signature = judge(out_of_fold.by_recipe)
+    constant = judge(np.zeros((1, len(response))))
+    covariates = judge(out_of_fold.of_covariates[np.newaxis])
+    figures = {
+        "concordance": signature.concordance,
+        "loss": signature.loss,
+        "constant_loss": constant.loss,
+        "tau": tau,
+        "n": len(response),
+        "baseline_concordance": covariates.concordance,
+        "baseline_loss": covariates.loss,
+    }
     return pd.Series(figures, dtype=float, name="cross_validated")
 
 
-def _judge(
-    response: Response, unseen: Floats, fold_of: Ints, tau: float, horizon: float
-) -> tuple[float, float]:
-    """Judge each fold by the index and the calibration that the other folds chose."""
-    quantile, pairs = np.empty(len(response)), np.zeros((2, len(response)))
-    for fold in range(fold_of.max() + 1):
-        held_out = fold_of == fold
-        best, calibration = _choose(others := response.subset(~held_out), unseen[:, ~held_out])
-        baselines = Baselines(others, unseen[best, ~held_out], calibration)
-        quantile[held_out] = baselines.quantile(
-            unseen[best, held_out], strata_of(response)[held_out], tau
-        )
-        pairs[:, held_out] = Pairs.of(response.subset(held_out), unseen[best, held_out])
-    return Pairs(*pairs).concordance, mean_loss(response, quantile, tau, horizon)
+def _performance(
+    response: Response, indexes: Floats, fold_of_row: Ints, tau: float, horizon: float
+) -> _Performance:
+    """Judge each fold by the one of the (recipes, n) indexes that the other folds choose.
+
+    Those folds calibrate it too. Rows are paired only within a fold, since each has its own model.
+    """
+    strata = training_strata(response)
+    quantiles = np.empty(len(response))
+    concordant = np.zeros(len(response))
+    comparable = np.zeros(len(response))
+    for fold in range(fold_of_row.max() + 1):
+        held_out = fold_of_row == fold
+        others = response.subset(~held_out)
+        best, calibration = _best_recipe(others, indexes[:, ~held_out])
+        baselines = Baselines(others, indexes[best, ~held_out], calibration)
+
+        index = indexes[best, held_out]
+        quantiles[held_out] = baselines.quantile(index, strata[held_out], tau)
+        pairs = Pairs.of(response.subset(held_out), index)
+        concordant[held_out] = pairs.concordant
+        comparable[held_out] = pairs.comparable
+    concordance = Pairs(concordant, comparable).concordance
+    return _Performance(concordance, mean_loss(response, quantiles, tau, horizon))
+
+
+_deal = deal_into_folds  # ALIAS: remove
