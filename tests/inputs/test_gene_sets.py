@@ -109,6 +109,24 @@ def test_a_reference_scores_new_patients_one_at_a_time():
         qa.gene_sets(new, sets, min_size=2, reference=train)
 
 
+@pytest.mark.parametrize("decimals", [1, 15])
+def test_float32_and_float64_score_alike_against_a_reference(decimals):
+    genes = DATA.filter(regex=r"^g\d").round(decimals)
+    expected = qa.gene_sets(genes, SETS, min_size=3).X
+    for new_type, reference_type in ("float64", "float32"), ("float32", "float64"):
+        reference = genes.astype(reference_type)
+        study = qa.gene_sets(genes.astype(new_type), SETS, min_size=3, reference=reference)
+        np.testing.assert_allclose(study.X, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(1e8, 1.0), (0.0, 1e160), (0.0, 1e-170)])
+def test_a_reference_tells_apart_values_that_float32_would_merge(shift, scale):
+    genes = shift + scale * DATA.filter(regex=r"^g\d")
+    own = qa.gene_sets(genes, SETS, min_size=3)
+    again = qa.gene_sets(genes, SETS, min_size=3, reference=genes.copy())
+    np.testing.assert_allclose(again.X, own.X, atol=1e-12)
+
+
 def test_a_reference_serves_relative_scores_and_absent_genes():
     options = {"min_size": 3, "relative": True, "features": r"^g\d"}
     own = qa.gene_sets(DATA, SETS, **options)

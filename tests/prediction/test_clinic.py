@@ -12,7 +12,8 @@ from qascreen.prediction.calibration import Calibration
 from qascreen.prediction.signature.accuracy import Forecast, accuracy_table
 from tests.oracle import SURV, cohort, reference
 
-DATA, IN_R = reference("estimates_data"), reference("estimates_answers").set_index("term")
+DATA = reference("estimates_data")
+IN_R = reference("estimates_answers").set_index("term")
 RESPONSE = response_from_arrays(qa.Surv(DATA.time, DATA.status), len(DATA))
 SPELLS = "Surv(start, time, status) ~ . + cluster(id)"
 
@@ -28,14 +29,15 @@ def test_accuracy_with_tied_times_is_risk_regressions():
     row = accuracy_table(RESPONSE, np.array([0.8]), forecast, baseline=forecast).iloc[0]
     for name in "auc", "brier":
         assert row[name] == pytest.approx(IN_R.value[name], rel=1e-9)
-        assert (row[f"{name}_upper"] - row[name]) / 1.959964 == pytest.approx(
-            IN_R.error[name], 0.02
-        )
+        error = (row[f"{name}_upper"] - row[name]) / 1.959964
+        assert error == pytest.approx(IN_R.error[name], rel=0.02)
 
 
 def test_the_integrated_figures_are_scikit_survivals(model):
-    new, times = cohort(1), [2, 3, 5, 9]
-    y, row = Surv.from_dataframe("status", "time", new), model.accuracy(new, times).iloc[-1]
+    new = cohort(1)
+    times = [2, 3, 5, 9]
+    y = Surv.from_dataframe("status", "time", new)
+    row = model.accuracy(new, times).iloc[-1]
     assert row.integrated_auc == pytest.approx(
         metrics.cumulative_dynamic_auc(y, y, model.risk(new), times)[1]
     )
@@ -47,12 +49,13 @@ def test_the_integrated_figures_are_scikit_survivals(model):
 
 def test_those_followed_to_the_cap_are_controls(model):
     new = cohort(1)
-    capped = new.assign(status=new.status * (new.time <= 5), time=new.time.clip(upper=5))
+    capped = new.assign(status=new.status.where(new.time <= 5, 0), time=new.time.clip(upper=5))
     pd.testing.assert_frame_equal(model.accuracy(capped, 5), model.accuracy(new, 5))
 
 
 def test_the_error_of_a_curve_is_survfits():
-    age, at = DATA.age.to_numpy()[RESPONSE.rows], (np.ones(1), np.array([0.8]), -np.inf)
+    age = DATA.age.to_numpy()[RESPONSE.rows]
+    at = (np.ones(1), np.array([0.8]), -np.inf)
     calibration = Calibration.fitted(RESPONSE, age)
     alive = 1 - calibration.chances(*at).item()
     error = -alive * np.log(alive) * calibration.log_errors(RESPONSE, age, *at).item()
@@ -61,14 +64,14 @@ def test_the_error_of_a_curve_is_survfits():
 
 def test_survival_from_a_later_time(model):
     new = cohort(1)[:4]
-    whole, starts = model.survival(new, [1, 2, 5]), [1, 2, 2, 1]
+    whole = model.survival(new, [1, 2, 5])
+    starts = [1, 2, 2, 1]
     np.testing.assert_allclose(model.survival(new, 5, alive_at=2)[5], whole[5] / whole[2])
     each = model.survival(new, [1, 5], alive_at=starts, interval=True)
     reached = [whole.loc[row, start] for row, start in enumerate(starts)]
     np.testing.assert_allclose(each["estimate"], np.c_[np.ones(4), whole[5] / reached])
-    assert (
-        (each["lower", 5] < each["estimate", 5]) & (each["estimate", 5] < each["upper", 5])
-    ).all()
+    assert (each["lower", 5] < each["estimate", 5]).all()
+    assert (each["estimate", 5] < each["upper", 5]).all()
 
 
 def test_a_marker_that_rises_with_time(rng):
@@ -80,7 +83,8 @@ def test_a_marker_that_rises_with_time(rng):
             if life < 1:
                 break
     data = pd.DataFrame(rows, columns=["id", "start", "time", "status", "x"])
-    model, first = qa.screen(SPELLS, data, "all").signature(folds=3), data.query("start == 0")
+    model = qa.screen(SPELLS, data, "all").signature(folds=3)
+    first = data.query("start == 0")
     with pytest.warns(qa.ScreenWarning), pytest.raises(qa.ScreenError, match="one row for each"):
         model.accuracy(data, 2)
     for like in first, data:
@@ -91,16 +95,16 @@ def test_a_marker_that_rises_with_time(rng):
 
 def test_repeated_events_predict_the_first(rng):
     rows = []
-    for person, (x, frailty) in enumerate(
-        zip(rng.normal(size=400), rng.gamma(0.5, 2, 400), strict=True)
-    ):
-        ends = np.r_[np.sort(rng.uniform(0, 2, rng.poisson(2 * frailty * np.exp(0.3 * x)))), 2]
-        rows += [
-            (person, *spell, int(spell[1] < 2), x)
-            for spell in zip(np.r_[0, ends[:-1]], ends, strict=True)
-        ]
+    markers = rng.normal(size=400)
+    frailties = rng.gamma(0.5, 2, 400)
+    for person, x in enumerate(markers):
+        n_events = rng.poisson(2 * frailties[person] * np.exp(0.3 * x))
+        event_times = np.sort(rng.uniform(0, 2, n_events))
+        for start, end in zip([0, *event_times], [*event_times, 2], strict=True):
+            rows.append((person, start, end, int(end < 2), x))
     data = pd.DataFrame(rows, columns=["id", "start", "time", "status", "x"])
-    model, first = qa.screen(SPELLS, data, "all").signature(folds=3), data.query("start == 0")
+    model = qa.screen(SPELLS, data, "all").signature(folds=3)
+    first = data.query("start == 0")
     assert model.survival(first, 1.5).mean().item() == pytest.approx(
         (first.time > 1.5).mean(), abs=0.02
     )
@@ -118,7 +122,8 @@ def test_other_units_get_a_notice():
 
 @pytest.mark.slow
 def test_there_is_no_slope_on_next_to_nothing():
-    new, seen = cohort(9, 300, 200, 0), set()
+    new = cohort(9, 300, 200, 0)
+    seen = set()
     for seed in range(4):
         model = qa.screen(SURV, cohort(seed, 120, 200, 0), "all").signature(folds=5)
         slope = model.validate(new, n_bootstrap=10).slope

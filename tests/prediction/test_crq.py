@@ -1,3 +1,5 @@
+"""Portnoy's censored quantile regression."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -22,16 +22,18 @@ def model():
 
 
 def by_hand(table, data):
+    """Compute the risk as the docstring of `Signature.coefficients` says to."""
     risk = 0.0
     for row in table.itertuples():
         x = data[row.feature]
         if row.term == "level":
-            known, value = x.isin(table.level[table.feature == row.feature]), 1.0 * (x == row.level)
+            known = x.isin(table.level[table.feature == row.feature])
+            value = (x == row.level).astype(float)
         else:
-            known, x = x.notna(), x.clip(row.low, row.high)
-            value = {"linear": x, "square": (x - row.knot) ** 2, "hinge": (x - row.knot).clip(0)}[
-                row.term
-            ]
+            known = x.notna()
+            x = x.clip(row.low, row.high)
+            values = {"linear": x, "square": (x - row.knot) ** 2, "hinge": (x - row.knot).clip(0)}
+            value = values[row.term]
         risk += np.where(known, row.coefficient * (value - row.centre), row.if_missing)
     return risk
 
@@ -43,11 +45,12 @@ def test_the_risk_follows_from_the_table_alone(rng, size):
         data = pd.DataFrame(50 + 9 * rng.normal(size=(500, 6))).add_prefix("x")
         data["grade"] = rng.choice(list("abc"), 500)
         index = ((data.x0 - 50) / 9) ** 2 / 2 + (data.x1 - 50) / 12 + (data.grade == "c")
-        return data.mask(rng.random(data.shape) < 0.05).join(
-            followed(rng.exponential(np.exp(-index)), 3)
-        )
+        with_missing = data.mask(rng.random(data.shape) < 0.05)
+        outcome = followed(rng.exponential(np.exp(-index)), 3)
+        return with_missing.join(outcome)
 
-    model, new = qa.screen(SURV, draw(), "all").signature(size, folds=4), draw()
+    model = qa.screen(SURV, draw(), "all").signature(size, folds=4)
+    new = draw()
     new.loc[:5, ["x0", "grade"]] = [500.0, "unseen"]
     assert set(model.coefficients.term) == {"linear", "square", "hinge", "level"}
     for each in (model, model.rescaled(new[6:])):
@@ -60,7 +63,8 @@ def test_a_small_signature_follows_the_dense_one(rng):
     x = 0.6 * factor[:, None] * (np.arange(300) < 60) + rng.normal(size=(600, 300))
     y = qa.Surv(rng.exponential(np.exp(-factor)))
     fit = qa.screen_matrix(x[:200], y[:200], "all")
-    dense, small = fit.signature(folds=5), fit.signature(size=10, folds=5)
+    dense = fit.signature(folds=5)
+    small = fit.signature(size=10, folds=5)
     assert len(small.features) == 10 < len(dense.features)
     assert np.corrcoef(dense.risk(x[200:]), small.risk(x[200:]))[0, 1] > 0.8
     held_out = small.validate(x[200:], y[200:], n_bootstrap=10)["concordance"]
@@ -70,7 +74,8 @@ def test_a_small_signature_follows_the_dense_one(rng):
 def test_survival_is_survfits_even_when_times_tie():
     data = reference("study_pbc").assign(time=lambda d: np.ceil(d.time / 365))
     fit = qa.screen("Surv(time, status) ~ g1", data, method="cox")
-    response, slope = fit._screening.response, np.log(fit.to_frame().hazard_ratio.item())
+    response = fit._screening.response
+    slope = np.log(fit.to_frame().hazard_ratio.item())
     calibration = Calibration.with_slope(response, data.g1.to_numpy()[response.rows], slope)
     ours = 1 - calibration.chances(np.array([60.0]), np.array([5.0])).item()
     assert ours == pytest.approx(answers("pbc", "tied survival").value.item(), rel=1e-6)
@@ -93,10 +98,10 @@ def test_under_competing_risks_it_gives_the_cumulative_incidence(rng):
             status=data.status * first, rival=data.status * ~first, w=rng.uniform(1, 2, n)
         )
 
-    model = qa.screen(
-        "Surv(time, status, competing=rival) ~ .", draw(), "all", weights="w"
-    ).signature(folds=3)
-    new, truth = draw(), 0.4 * (1 - np.exp(-1))
+    fit = qa.screen("Surv(time, status, competing=rival) ~ .", draw(), "all", weights="w")
+    model = fit.signature(folds=3)
+    new = draw()
+    truth = 0.4 * (1 - np.exp(-1))
     assert model.survival(new, 10).mean().item() == pytest.approx(truth, abs=0.03)
     row = model.accuracy(new, 10).iloc[0]
     assert row.brier == pytest.approx(truth * (1 - truth), abs=0.012)
@@ -104,8 +109,10 @@ def test_under_competing_risks_it_gives_the_cumulative_incidence(rng):
 
 
 def test_accuracy_is_scikit_survivals_under_any_weights_of_one(model):
-    new, times = cohort(1, width=60), [2, 10]
-    y, table = Surv.from_dataframe("status", "time", new), model.accuracy(new, times)
+    new = cohort(1, width=60)
+    times = [2, 10]
+    y = Surv.from_dataframe("status", "time", new)
+    table = model.accuracy(new, times)
     np.testing.assert_allclose(table.auc, cumulative_dynamic_auc(y, y, model.risk(new), times)[0])
     np.testing.assert_allclose(table.brier, brier_score(y, y, model.survival(new, times), times)[1])
     assert (table.auc > table.baseline_auc).all()
@@ -162,9 +169,10 @@ def test_another_platform_is_noticed_and_mended(model):
     np.testing.assert_allclose(mended.risk(other), model.rescaled(new).risk(new), atol=1e-9)
     assert np.corrcoef(mended.risk(other), model.risk(new))[0, 1] > 0.99
     assert len(model.risk(other[:1])) == 1
-    assert all(
-        len(model.risk(new[start : start + size])) for size in (2, 3, 5, 12) for start in range(40)
-    )
+    # A few rows on the training scale must not get the notice by chance.
+    for size in 2, 3, 5, 12:
+        for start in range(40):
+            assert len(model.risk(new[start : start + size])) == size
     with pytest.raises(qa.ScreenError, match="at least 10 rows"):
         model.rescaled(other[:1])
 
@@ -184,7 +192,8 @@ def test_cross_validation_agrees_with_new_rows_when_times_are_whole_years(rng):
     x = rng.normal(size=(4000, 10))
     y = qa.Surv(np.ceil(rng.exponential(np.exp(-0.8 * x[:, 0]))))
     model = qa.screen_matrix(x[:1500], y[:1500], "all").signature(folds=5)
-    own, new = model.cross_validated, model.validate(x[1500:], y[1500:], n_bootstrap=10)
+    own = model.cross_validated
+    new = model.validate(x[1500:], y[1500:], n_bootstrap=10)
     assert own.loss / own.constant_loss == pytest.approx(new.loss / new.constant_loss, abs=0.05)
 
 
@@ -204,7 +213,8 @@ def test_plots_on_new_rows(model):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_a_signature_of_format_2_does_what_it_can_and_says_to_refit():
     stored = pickle.loads(gzip.decompress((program.HERE / "format-2.pickle.gz").read_bytes()))
-    old, new = stored["signature of all, given"][0], program_2.cohort(1)
+    old = stored["signature of all, given"][0]
+    new = program_2.cohort(1)
     np.testing.assert_allclose(by_hand(old.coefficients, new), old.risk(new), atol=1e-9)
     assert old.validate(new, n_bootstrap=10)["baseline_concordance"] > 0.6
     assert old.accuracy(new, 0.5).auc.item() > 0.6

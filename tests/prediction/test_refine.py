@@ -22,7 +22,8 @@ def truth(data):
 def draw(seed, n=300):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.normal(size=(n, 60))).add_prefix("x")
-    life, end = truth(data) + 0.5 * rng.standard_t(3, n), rng.uniform(-2, 16, n)
+    life = truth(data) + 0.5 * rng.standard_t(3, n)
+    end = rng.uniform(-2, 16, n)
     return data.assign(time=np.minimum(life, end), status=life <= end), life
 
 
@@ -54,7 +55,8 @@ def test_size_keeps_the_features_that_add_most(rng, options):
 
 def test_with_no_penalty_it_is_the_plain_fit(censored):
     fit = qa.screen(SURV, censored, 0.25, size=3)
-    y, w = np.minimum(censored.time, fit.horizon).to_numpy(), fit.weights.to_numpy()
+    y = np.minimum(censored.time, fit.horizon).to_numpy()
+    w = fit.weights.to_numpy()
     design = np.hstack([oracle.basis(censored[name].to_numpy()) for name in fit.predict_set()])
     expected = oracle.highs_fit(design, y, w, 0.25 - 1e-7).clip(0, fit.horizon)
     for penalty in (0, 1e-9):
@@ -70,11 +72,13 @@ def test_the_scad_derivative():
 
 def test_the_cox_model(rng):
     data = pd.DataFrame(rng.normal(size=(300, 50))).add_prefix("x")
-    life, end = rng.exponential(np.exp(data.x1 - data.x0)), rng.exponential(3, 300)
+    life = rng.exponential(np.exp(data.x1 - data.x0))
+    end = rng.exponential(3, 300)
     data = data.assign(time=np.minimum(life, end).round(1), status=life <= end)
     model = qa.screen(SURV, data, method="cox").refine()
     assert sorted(model.features) == ["x0", "x1"]
-    x, y = data[model.features], Surv.from_arrays(data.status, data.time)
+    x = data[model.features]
+    y = Surv.from_arrays(data.status, data.time)
     direct = CoxPHSurvivalAnalysis(ties="efron").fit(x, y)
     np.testing.assert_allclose(model.summary().table["log hazard ratio"], direct.coef_, rtol=1e-5)
     with pytest.warns(qa.ScreenWarning, match="300 of these 300 rows were in the screen"):
@@ -85,7 +89,8 @@ def test_the_cox_model(rng):
 
 
 def test_validate():
-    fit, new = qa.screen(SURV, draw(0)[0], size=10), draw(1)[0]
+    fit = qa.screen(SURV, draw(0)[0], size=10)
+    new = draw(1)[0]
     model = pickle.loads(pickle.dumps(fit.refine(size=3)))
     figures = model.validate(new)
     values, _ = model._read(new)
@@ -102,7 +107,8 @@ def test_validate():
 
 
 def test_noise_leaves_an_empty_model(rng):
-    x, y = rng.normal(size=(150, 200)), rng.normal(size=150)
+    x = rng.normal(size=(150, 200))
+    y = rng.normal(size=150)
     model = qa.screen_matrix(x, y, size=10).refine()
     assert model.features == []
     assert "nothing" in str(model.summary())
@@ -111,7 +117,7 @@ def test_noise_leaves_an_empty_model(rng):
         assert np.isnan(model.validate(x, y + 1)["slope"])
 
 
-def test_levels_gaps_and_given_features(small):
+def test_levels_missing_values_and_covariates(small):
     data = small.assign(b=small.b.mask(small.index < 9), arm=["u", "v", "w"] * 40)
     data["y"] += 5 * (data.arm == "v")
     model = qa.screen("y ~ .", data, given="c").refine(size=3)

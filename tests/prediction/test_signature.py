@@ -33,7 +33,7 @@ def test_effects_after_any_method(censored, options):
     assert table.groupby("feature").events.sum().tolist() == [censored.status.sum()] * 2
 
 
-def test_groups_of_levels_ties_and_gaps(small):
+def test_groups_of_levels_ties_and_missing_values(small):
     data = small.assign(
         arm=np.where(small.a > 0, "new", "old"),
         count=np.maximum(small.b - 0.8, 0).mask(small.index < 9),
@@ -79,7 +79,8 @@ def test_the_ridge_cox_model_is_scikit_survivals(censored):
 def test_a_signature_predicts_and_knows_how_well():
     train, new = draws("hazards", n=1000, p=100)
     model = pickle.loads(pickle.dumps(qa.screen(SURV, train, "all").signature()))
-    figures, risk = model.validate(new, n_bootstrap=20), model.risk(new)
+    figures = model.validate(new, n_bootstrap=20)
+    risk = model.risk(new)
     assert figures["concordance"] == pytest.approx(
         concordance_index_censored(new.status == 1, new.time, risk)[0]
     )
@@ -103,20 +104,16 @@ def test_it_uses_curves_and_takes_a_complete_response():
     fit = qa.screen("y ~ .", train, "all")
     model = fit.signature()
     assert model.summary().table.set_index("feature")["shape"]["x2"] == "curved"
-    assert (
-        model.validate(new)["loss"]
-        < 1.15 * qa.screen("y ~ .", train).refine().validate(new)["loss"]
-    )
+    refined = qa.screen("y ~ .", train).refine()
+    assert model.validate(new)["loss"] < 1.15 * refined.validate(new)["loss"]
 
 
 @pytest.mark.slow
 def test_on_noise_it_is_honest(rng):
     estimates = []
     for _ in range(12):
-        x, y = (
-            rng.normal(size=(240, 300)),
-            qa.Surv(rng.exponential(size=240), rng.random(240) < 0.7),
-        )
+        x = rng.normal(size=(240, 300))
+        y = qa.Surv(rng.exponential(size=240), rng.random(240) < 0.7)
         model = qa.screen_matrix(x[:120], y[:120], "all").signature(folds=5)
         figures = model.validate(x[120:], y[120:], tau=0.3, n_bootstrap=30)
         estimates.append(
@@ -126,7 +123,7 @@ def test_on_noise_it_is_honest(rng):
 
 
 @pytest.mark.slow
-def test_given_features_levels_and_gaps(censored):
+def test_covariates_levels_and_missing_values(censored):
     data = censored.assign(
         arm=pd.qcut(censored.x2, 3, list("abc")), x3=censored.x3.mask(censored.index < 20)
     )
@@ -142,7 +139,8 @@ def test_given_features_levels_and_gaps(censored):
 
 
 def test_support():
-    data, whole = qa.datasets.load_support(), qa.datasets.load_support(all_columns=True)
+    data = qa.datasets.load_support()
+    whole = qa.datasets.load_support(all_columns=True)
     assert (len(data), data.status.sum()) == (9105, 6201)
     assert set(whole) - set(data) == {"dnr", "sfdm2", "sps", "surv2m", "surv6m"}
     assert data[["alb", "income", "race"]].isna().sum().tolist() == [3372, 2982, 42]
@@ -169,7 +167,8 @@ def test_a_signature_fits_on_one_blas_thread_and_gives_the_rest_back(censored, m
 
 
 def test_of_overlapping_calls_the_last_lifts_the_blas_limit():
-    first, second = one_blas_thread(), one_blas_thread()
+    first = one_blas_thread()
+    second = one_blas_thread()
     with threadpool_limits(2, "blas"):
         first.__enter__()
         with second:

@@ -184,7 +184,7 @@ def _refine_cox(
     design = basis.design(values)[1:]
     _refuse_too_wide(len(design), int(response.event.sum()))
     fit = fit_cox(design, risk_sets(response))
-    if np.ptp(fit.drift @ design) > DIVERGING:
+    if np.ptp(fit.last_step @ design) > DIVERGING:
         warn(
             "The Cox likelihood of the selected features has no maximum, so the sizes of their "
             "coefficients mean nothing. Ask for fewer features."

@@ -42,7 +42,7 @@ class ClinicalModel(NamedTuple):
 
 
 def against_baseline(response: Response, risk: Floats, baseline_risk: Floats) -> dict[str, float]:
-    """Give the interval of a risk's concordance, that of a baseline, and their paired difference."""
+    """Give the interval of a risk's concordance, a baseline's concordance, and the difference."""
     pairs = Pairs.of(response, risk)
     baseline_pairs = Pairs.of(response, baseline_risk)
     margin = MARGIN * standard_error(pairs.influences, response)

@@ -550,7 +550,7 @@ class Signature(Stored):
         return facts
 
     def _shape_in_words(self, feature: int) -> str:
-        """Name a term's shape. A straight one is named for how life changes as the feature rises."""
+        """Name a term's shape. A straight one is named for how life changes with the feature."""
         shape = self._index.terms[feature].shape
         if shape != "straight":
             return shape
