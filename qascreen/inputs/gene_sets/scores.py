@@ -95,10 +95,15 @@ class Genes:
             block = self.read(genes)
             present[genes] = block.present
             # Unlike nanmin and nanmax, these give no warning for a gene that is all missing.
-            constant[genes] = np.fmin.reduce(block.x, axis=1) == np.fmax.reduce(block.x, axis=1)
-            sizes = np.fmax(np.abs(block.x), 0.0)  # which is 0 for a missing value
-            mean_size[genes] = sizes.sum(axis=1) / np.maximum(block.present, 1)
-            largest_size[genes] = sizes.max(axis=1, initial=0.0)
+            lowest = np.fmin.reduce(block.x, axis=1)
+            highest = np.fmax.reduce(block.x, axis=1)
+            constant[genes] = lowest == highest
+            largest_size[genes] = np.nan_to_num(np.maximum(highest, -lowest))
+
+            totals = np.abs(block.x).sum(axis=1)
+            incomplete = block.present < self.n_rows
+            totals[incomplete] = np.nansum(np.abs(block.x[incomplete]), axis=1)
+            mean_size[genes] = totals / np.maximum(block.present, 1)
         return GeneCounts(present, constant, mean_size, largest_size)
 
     def normal_scores(self, genes: Ints, reference: "Genes") -> Floats:

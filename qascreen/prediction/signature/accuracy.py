@@ -164,7 +164,7 @@ def _allowing_for_weights(figure: Floats, response: Response, time: float) -> Fl
         return figure
 
     # An event comes before a censoring that is tied with it.
-    order = response.dense_ranks + np.where(response.ended, 0.0, 0.5)
+    order = response.dense_ranks.astype(float) + np.where(response.ended, 0.0, 0.5)
     sets = ordinary_sets(replace(response, time=order), is_lost)
     influences = figure[1:]
     h = sets.at_risk(influences) / sets.at_risk(sets.weights)

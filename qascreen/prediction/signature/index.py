@@ -225,6 +225,7 @@ def _all_curve_p_values(screening: Screening, block: Block) -> Floats:
 
     # As in the score screen's null model, the covariates are all curved if the events allow.
     has_events_enough = response.event.sum() >= EVENTS_PER_CURVE * n_covariates
+    of_covariates: Floats
     if screening.by_score_test and has_events_enough:
         of_covariates = np.zeros(n_covariates)
     else:
