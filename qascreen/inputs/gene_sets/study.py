@@ -15,7 +15,13 @@ from qascreen.errors import ScreenError, counted, listing, warn
 from qascreen.inputs.aligning.study import ReportLine, Study
 from qascreen.inputs.dataset import UserData, check_layer
 from qascreen.inputs.gene_sets.reading import GeneSets, read_sets
-from qascreen.inputs.gene_sets.scores import GeneCounts, Genes, find_columns, set_scores
+from qascreen.inputs.gene_sets.scores import (
+    GeneCounts,
+    Genes,
+    find_columns,
+    set_scores,
+    single_precision,
+)
 from qascreen.inputs.gene_sets.scoring import (
     SetFingerprints,
     SetScoring,
@@ -238,7 +244,7 @@ def _leading_digest(reference: Genes, members: Ints) -> str:
     The values are sorted, so the order of the rows does not matter.
     """
     values = reference.read(members[:DIGESTED_GENES]).x
-    in_order = np.sort(values, axis=1).astype(np.float32)
+    in_order = single_precision(np.sort(values, axis=1))
     return hashlib.sha256(in_order.tobytes()).hexdigest()[:DIGEST_LENGTH]
 
 
