@@ -1,91 +1,113 @@
-"""The cost of importing, of the first call ever, and of each later call that compiles."""
+"""The first call beside the warm one, since in a classroom every run is a first run."""
 
 import os
 import statistics
-import subprocess
 import tempfile
-from pathlib import Path
-
-import numpy as np
+from typing import NamedTuple
 
 from .harness import in_new_process, print_table
 
-RELEASE, RUNS = "0fb413f", 3
-TIMED = """
-import time
+RUNS = 3
+YARDSTICK = "import numba, pandas, scipy.stats, sklearn.linear_model"
+SCRIPT = """
+import time, warnings
+warnings.simplefilter("ignore")
 {setup}
-for call in {calls}:
+for _ in range({repeats}):
     start = time.perf_counter()
-    exec(call)
+    exec({call!r})
     print(time.perf_counter() - start)
 """
-LOAD = """
-import functools, warnings, numpy as np, qascreen as qa
-warnings.simplefilter("ignore")
-small, large = (qa.simulate.example("hazards", n, 50, seed=0).data for n in (400, 12_000))
-pairs, surv = np.arange(400) // 2, "Surv(time, status) ~ ."
-screen = functools.partial(qa.screen, progress=False)
+
+LYMPHOMA = """
+import qascreen as qa
+data = qa.datasets.load_dlbcl("train")
+print(qa.screen("Surv(time, status) ~ .", data, {tau}).summary(), file=open(os.devnull, "w"))
 """
-SESSIONS = {
-    '`tau="all"`': {
-        "the first screen": "fit = screen(surv, small, 'all')",
-        "its `summary()`": "fit.summary()",
-        "covariates": "screen(surv, small, 'all', given=['x1', 'x2'])",
-        "strata": "screen(surv + '+ strata(s)', small.assign(s=pairs % 3), 'all')",
-        "clusters": "screen(surv + '+ cluster(s)', small.assign(s=pairs), 'all')",
-        "`interaction`": "screen(surv, small.assign(s=pairs % 2), 'all', interaction='s')",
-        "12,000 rows": "screen(surv, large, 'all', given=['x1', 'x2'])",
-    },
-    '`tau="all"`, with ties': {"the first screen": "screen(surv, small.round(2), 'all')"},
-    "the paper's screen": {
-        "the first screen": "fit = screen(surv, small, 0.3)",
-        "its `summary()`": "fit.summary()",
-        "covariates": "screen(surv, small, 0.3, given=['x1', 'x2'])",
-        "12,000 rows": "screen(surv, large, 0.3)",
-    },
-}
+EVERYDAY = """
+import numpy as np, qascreen as qa
+from benchmarks.harness import N, features, frame
+screen, surv = qa.screen, "Surv(time, status) ~ ."
+censored, complete = frame(features(), censored=True), frame(features())
+trial = censored.assign(arm=np.arange(N) % 2)
+"""
+BIOBANK = """
+import qascreen as qa
+from benchmarks import biobank, outcomes
+data, given = biobank.cohort(biobank.ROWS, biobank.PROTEINS)
+qa.screen
+"""
+DISEASES = """
+import qascreen as qa
+from benchmarks import outcomes
+data, given, formulas = outcomes.prevalent_study()
+qa.screen_outcomes
+"""
 
 
-def timed(calls: list[str], setup: str = "", **env: str) -> list[float]:
-    """Give the seconds of each call, made in turn in a new process."""
-    printed = in_new_process(TIMED.format(setup=setup, calls=calls), os.environ | env)
-    return [*map(float, printed.split())]
+class Call(NamedTuple):
+    """One of the calls whose warm speed is published."""
+
+    name: str
+    setup: str
+    code: str
 
 
-def unpack_release(folder: str) -> None:
-    archive = subprocess.run(["git", "archive", RELEASE], check=True, stdout=subprocess.PIPE)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+HEADLINES = [
+    Call('n = 400, p = 5,000, `tau="all"`', EVERYDAY, "screen(surv, censored, 'all').to_frame()"),
+    Call("the same under `interaction`", EVERYDAY, "screen(surv, trial, 'all', interaction='arm')"),
+    Call("the same, by the paper's screen", EVERYDAY, "screen('y ~ .', complete)"),
+    Call('the biobank, `tau="all"`', BIOBANK, "biobank.screen(data, given, tau='all')"),
+    Call("30 outcomes of 30,000 people", DISEASES, "outcomes.screen_all(formulas, data, given)"),
+]
 
 
-def first_calls(release: str) -> None:
-    """The two versions take turns, each time with an empty cache."""
+def timed(call: str, cache: str, setup: str = "", repeats: int = 1) -> list[float]:
+    """Give the seconds of a call, made so many times in a new process with this cache."""
+    script = SCRIPT.format(setup=setup, call=call, repeats=repeats)
+    printed = in_new_process(script, os.environ | {"NUMBA_CACHE_DIR": cache})
+    return [float(line) for line in printed.split()]
+
+
+def with_empty_cache(call: str, setup: str = "") -> float:
+    """Give the seconds of a call that is the first on its machine."""
+    with tempfile.TemporaryDirectory() as cache:
+        return timed(call, cache, setup)[0]
+
+
+def first_answer() -> None:
+    """Time all that a student waits for: the import, the data, the screen and its summary."""
+    calls = {
+        f"`{YARDSTICK}`": YARDSTICK,
+        "the lymphoma study, by default": LYMPHOMA.format(tau=0.5),
+        'the lymphoma study, with `tau="all"`': LYMPHOMA.format(tau='"all"'),
+    }
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(2 * RUNS + 1):  # the calls take turns, so drift falls on all alike
+        for name, call in calls.items():
+            times[name].append(with_empty_cache(call, "import os"))
+
+    medians = {name: statistics.median(each) for name, each in times.items()}
+    yardstick = medians[f"`{YARDSTICK}`"]
+    rows = [(name, f"{each:.2f}", f"{each / yardstick:.2f}x") for name, each in medians.items()]
+    print_table(["in a new process, with an empty cache", "seconds", "over the import"], rows)
+
+
+def first_and_warm() -> None:
+    """Time each headline call with an empty cache, with a full one, and once it is warm."""
     rows = []
-    for name, calls in SESSIONS.items():
-        runs = []
-        for home in (release, Path(__file__).parents[1]) * RUNS:
-            with tempfile.TemporaryDirectory() as cache:
-                setup = f"import sys; sys.path.insert(0, {str(home)!r}){LOAD}"
-                runs.append(timed([*calls.values()], setup, NUMBA_CACHE_DIR=cache))
-        before, now = np.median(runs[::2], axis=0), np.median(runs[1::2], axis=0)
-        rows += [
-            (f"{name}: {step}", f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}x" * bool(a > 0.1))
-            for step, a, b in zip(calls, before, now, strict=True)
-        ]
-    print_table(["seconds, with an empty cache", RELEASE, "now", f"now over {RELEASE}"], rows)
+    with tempfile.TemporaryDirectory() as cache:
+        (compiling,) = timed("qa.precompile()", cache, "import qascreen as qa")
+        for name, setup, code in HEADLINES:
+            first_ever = with_empty_cache(code, setup)
+            first_in_process, *later = timed(code, cache, setup, repeats=1 + RUNS)
+            times = (first_ever, first_in_process, statistics.median(later))
+            rows.append((name, *(f"{each:.2g}" if each < 1 else f"{each:.1f}" for each in times)))
+    print_table(["seconds", "first call, empty cache", "first call, full cache", "warm"], rows)
+    print(f"`precompile()` took {compiling:.0f} seconds.\n")
 
 
 def measure() -> None:
-    """Print the seconds that each step takes in a new process."""
-    with tempfile.TemporaryDirectory() as release:
-        unpack_release(release)
-        first_calls(release)
-    steps = {f"`{line}`": (line, "") for line in ("import pandas", "from qascreen import screen")}
-    steps["the first screen of a later process"] = "screen(surv, small, 'all')", LOAD
-    times = {
-        name: statistics.median(timed([call], setup)[0] for _ in range(5))
-        for name, (call, setup) in steps.items()
-    }
-    print_table(
-        ["step", "seconds", "over `import pandas`"],
-        [(k, f"{v:.2f}", f"{v / times['`import pandas`']:.2f}x") for k, v in times.items()],
-    )
+    """Print both tables."""
+    first_answer()
+    first_and_warm()

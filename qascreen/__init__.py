@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from qascreen.results.atlas import Atlas
     from qascreen.results.outcomes import screen_outcomes
     from qascreen.results.pooled import Pooled
-    from qascreen.results.pooling import pool
+    from qascreen.results.pooled import pool
     from qascreen.results.replication import Replication
     from qascreen.results.screen import ScreenResult
     from qascreen.results.signals import Signals
@@ -85,7 +85,7 @@ _HOMES = {
     "CohortSummary": ".inference.pooling.cohort_summary",
     "Pooled": ".results.pooled",
     "gene_sets": ".inputs.gene_sets.study",
-    "pool": ".results.pooling",
+    "pool": ".results.pooled",
     "precompile": ".numerics.compiled.choice",
     "screen_outcomes": ".results.outcomes",
 }

@@ -50,7 +50,7 @@ def test(store: ColumnStore) -> Iterator[str]:
 
 
 def design(store: ColumnStore) -> Iterator[str]:
-    """Describe the covariates, the design, and what was left out."""
+    """Describe the covariates and the design."""
     analysis = store.screening.analysis
     if analysis.covariates:
         terms = store.description.covariate_terms
@@ -59,7 +59,6 @@ def design(store: ColumnStore) -> Iterator[str]:
         names = in_words(analysis.covariates)
         yield f"We adjusted for {names}; numeric covariates entered as {terms}."
     yield from _design(analysis.design, analysis.outcome)
-    yield from _left_out(analysis)
 
 
 def _design(design: DesignFacts, outcome: OutcomeFacts) -> Iterator[str]:
@@ -92,16 +91,22 @@ def _named_after(preposition: str, terms: Sequence[str] | None) -> str:
     return f" {preposition} {in_words([term.strip('`') for term in terms])}"
 
 
-def _left_out(analysis: Analysis) -> Iterator[str]:
+def left_out(analysis: Analysis) -> Iterator[str]:
+    """Count the rows and the columns that were not used, and say what became of missing values."""
     if analysis.design.rows_dropped:
         yield (
             f"We left out {counted(analysis.design.rows_dropped, 'row')} that lacked the outcome, "
             "a covariate or a part of the design."
         )
-    if analysis.has_missing_values:
-        yield "A feature with missing values was analysed on the subjects who had it."
+    yield from missing_values(analysis)
     if analysis.features_skipped:
         yield f"A further {counted(analysis.features_skipped, 'column')} could not be screened."
+
+
+def missing_values(analysis: Analysis) -> Iterator[str]:
+    """Say how features with missing values were treated, if there were any."""
+    if analysis.has_missing_values:
+        yield "A feature with missing values was analysed on the subjects who had it."
 
 
 def false_discoveries(learnt: bool, fdr: float, over: str = "") -> str:

@@ -48,6 +48,7 @@ def screen_report(store: ColumnStore, path: Path | None, signals: Section | None
     sections.append(Section("Plots", pictures=list(_pictures(store))))
 
     sentences = [methods.opening(analysis), *methods.test(store), *methods.design(store)]
+    sentences += methods.left_out(analysis)
     if _has_q_values(screening):
         learnt = screening.discoveries().details is not None
         sentences.append(methods.false_discoveries(learnt, screening.false_discovery_rate))

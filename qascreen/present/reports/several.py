@@ -233,6 +233,5 @@ def _atlas_methods(stores: Mapping[Hashable, ColumnStore], n_features: int) -> I
 def _outcome_sentences(store: ColumnStore) -> Iterator[str]:
     """Describe one outcome's test and design, without its counts of unused rows and columns."""
     yield from methods.test(store)
-    for sentence in methods.design(store):
-        if not sentence.startswith(("We left out", "A further")):
-            yield sentence
+    yield from methods.design(store)
+    yield from methods.missing_values(store.screening.analysis)

@@ -1,3 +1,0 @@
-"""`pool` lies in `pooled.py`."""
-
-from qascreen.results.pooled import pool as pool  # ALIAS: remove
