@@ -21,7 +21,7 @@ FEWEST_EVENTS = 9  # with which the score test can hold even one covariate fixed
 class ClinicalModel(NamedTuple):
     """The model of the covariates. It is fitted when needed, from the record of the screen."""
 
-    index: Index | None  # None if there are no covariates
+    risk_index: Index | None  # None if there are no covariates
     baselines: Baselines
 
     @classmethod
@@ -36,9 +36,9 @@ class ClinicalModel(NamedTuple):
 
     def __call__(self, x: Floats) -> Floats:
         """Evaluate its index at a signature's (features, rows) values, which start with its own."""
-        if self.index is None:
+        if self.risk_index is None:
             return np.zeros(x.shape[1])
-        return self.index(x)
+        return self.risk_index(x)
 
 
 def against_baseline(response: Response, risk: Floats, baseline_risk: Floats) -> dict[str, float]:

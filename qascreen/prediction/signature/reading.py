@@ -162,4 +162,5 @@ class NewRowReader:
 def _repeats(new: Floats, old: Floats) -> bool:
     """Tell whether most of the shorter of two lists of values are found in the longer."""
     shorter, longer = sorted([single_precision(new), single_precision(old)], key=len)
-    return 2 * np.count_nonzero(np.isin(shorter, longer)) > len(shorter)
+    n_found = int(np.count_nonzero(np.isin(shorter, longer)))
+    return n_found > len(shorter) / 2
