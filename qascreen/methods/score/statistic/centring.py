@@ -13,9 +13,12 @@ import numpy as np
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.methods.score.statistic.contrasts import Contrasts
 from qascreen.methods.score.statistic.shapes import Shapes
+from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import divide_or_zero, sum_by_group
 from qascreen.numerics.risk_sets import RiskSets
 from qascreen.numerics.sweep import Sweep
+
+TWINS = Twins("score_centring", compile_seconds=4.0)
 
 
 class RiskSetTerms(NamedTuple):
@@ -112,6 +115,7 @@ def cells_of_shapes(shapes: Shapes, *_: object) -> float:
     return shapes.basis[:, :, 0].size
 
 
+@TWINS.has_twin(saves=60, cells=cells_of_shapes)
 def risk_set_sums(
     shapes: Shapes, contrasts: Contrasts, terms: RiskSetTerms, own_residuals: Floats
 ) -> Floats:

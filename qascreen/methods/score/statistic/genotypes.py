@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qascreen.core.arrays import Flags, Floats, Ints, aligned_empty
-from qascreen.methods.score.statistic.basis_columns import N_COLUMNS, add_curves
+from qascreen.methods.score.statistic.basis_columns import N_COLUMNS, TWINS, add_curves
 from qascreen.methods.score.statistic.contrasts import BEND, TREND
 from qascreen.numerics.bases.projection import Projection, summing
 
@@ -39,6 +39,7 @@ def few_values(x: Floats) -> FewValues | None:
     return FewValues(np.column_stack([least, middle, most]), counts)
 
 
+@TWINS.has_twin(saves=2)
 def tally(x: Floats, least: Floats, most: Floats) -> tuple[Floats, Floats, Flags]:
     """Count the rows of (b, n) features at their least value, between the ends, and at the most.
 
@@ -96,6 +97,7 @@ def columns_from_indicators(
     return columns, distinct
 
 
+@TWINS.has_twin(saves=0.5)
 def combine_indicators(columns: Floats, rises: Floats, indicators: Floats) -> None:
     """Fill (b, 4, n) columns with (b, 4, i) multiples of (b, i, n) indicators. i is 1 or 2."""
     np.matmul(rises, indicators, out=columns)

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
+from qascreen.methods.score.statistic.basis_columns import TWINS
 from qascreen.methods.score.statistic.contrasts import TREND
 from qascreen.methods.score.statistic.statistics import chunks
 from qascreen.numerics.grouped import divide_or_zero
@@ -101,6 +102,7 @@ def sketched(columns: Floats, plan: SketchPlan) -> Ints:
     return sketches.astype(np.int8)
 
 
+@TWINS.has_twin(saves=0.5)
 def folded_trends(columns: Floats, entries: Ints, factors: Floats, width: int) -> Floats:
     """Add each row's trend, times its factor, to its entry among `width`."""
     n_rows = len(entries)

@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Floats
-from qascreen.methods.score.statistic.centring import risk_set_sums, times_matrix
+from qascreen.methods.score.statistic.centring import cells_of_shapes, risk_set_sums, times_matrix
 from qascreen.methods.score.statistic.clusters import Clusters
 from qascreen.methods.score.statistic.contrasts import Contrasts
 from qascreen.methods.score.statistic.distribution import NullDistribution, OwnTotals
 from qascreen.methods.score.statistic.residuals import Residuals
 from qascreen.methods.score.statistic.shapes import Shapes
+from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import sum_by_group
+
+TWINS = Twins("score_sums", compile_seconds=6.0)
 
 
 class Sandwich(NamedTuple):
@@ -73,6 +76,7 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
     )
 
 
+@TWINS.has_twin(saves=25, cells=cells_of_shapes)
 def row_sums(
     shapes: Shapes, contrasts: Contrasts, residuals: Residuals, with_sandwich: bool
 ) -> Floats:
@@ -99,6 +103,7 @@ def row_sums(
     return sums
 
 
+@TWINS.has_twin(saves=15, cells=cells_of_shapes)
 def jump_sums(shapes: Shapes, contrasts: Contrasts, jumps: Floats) -> Floats:
     """Sum the squares and the cubes of b_i times the (models, k, n) jumps, for sparse shapes."""
     sums = _zeros(2, shapes, contrasts)
@@ -112,6 +117,7 @@ def jump_sums(shapes: Shapes, contrasts: Contrasts, jumps: Floats) -> Floats:
     return sums
 
 
+@TWINS.has_twin(saves=150, cells=cells_of_shapes)
 def cluster_sums(
     shapes: Shapes, contrasts: Contrasts, residuals: Residuals, clusters: Clusters
 ) -> Floats:

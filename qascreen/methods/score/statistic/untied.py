@@ -15,6 +15,7 @@ from qascreen.core.arrays import Floats, Ints, aligned_empty
 from qascreen.methods.score.statistic.basis_columns import (
     COLUMN_OF_SHAPE,
     N_COLUMNS,
+    TWINS,
     ShapeBasis,
     multiples_of_bend,
     unit_scaling,
@@ -70,6 +71,7 @@ def _rank_table(n_rows: int) -> _RankTable:
     return _RankTable(columns, bend_multiples, power_sums)
 
 
+@TWINS.has_twin(saves=2)
 def look_up_columns(
     columns: Floats, x: Floats, order: Ints, table: Floats, scalings: Floats
 ) -> Floats:
