@@ -1,7 +1,8 @@
 """The twin of the score test's sums over risk sets, in `methods/score/statistic/centring.py`.
 
 It finishes one feature at a time, so that the means in its risk sets never leave the cache. There
-are s risk sets, e events and k time weights.
+are s risk sets, e events and k time weights. The kernels take arrays out of their records
+before the loop over features, since each such step costs a count of references.
 """
 
 from typing import NamedTuple
@@ -99,12 +100,20 @@ def _sum_complete(
     basis: Floats, plan: ContrastPlan, sets: _SetsAndEvents, work: _CentringWork, sums: Floats
 ) -> None:
     """Make the sums of features that have every row. Centring takes nothing from their scores."""
+    sweep = sets.sweep
+    inverse_risk = sets.inverse_risk
+    variances = sets.variances
+    event_rows = sets.event_rows
+    event_slots = sets.event_slots
+    event_jumps = sets.event_jumps
+    means = work.means
+    at_events = work.at_events
     for f in range(len(basis)):
         for g in range(basis.shape[1]):
             columns = basis[f, g]
-            _find_means(columns, sets.sweep, sets.inverse_risk, work.means)
-            _centre_events(columns, sets.event_rows, sets.event_slots, work.means, work.at_events)
-            _sum_contrasts(plan, (f, g), sets.variances, sets.event_jumps, work, sums)
+            _find_means(columns, sweep, inverse_risk, means)
+            _centre_events(columns, event_rows, event_slots, means, at_events)
+            _sum_contrasts(plan, (f, g), variances, event_jumps, work, sums)
 
 
 @kernel
@@ -118,22 +127,28 @@ def _sum_incomplete(
 ) -> None:
     """Make the sums of features with missing values, given their rows and their residuals' sums."""
     present, own_residuals = own_rows
+    sweep = sets.sweep
+    event_rows = sets.event_rows
+    event_slots = sets.event_slots
+    event_jumps = sets.event_jumps
+    means, at_events, risk, _, increments, variances = work
     for f in range(len(basis)):
-        _find_own_risk(present[f], sets.sweep, work.risk)
-        _find_own_increments(present[f], own_residuals[f], sets, work)
-        for s in range(len(work.risk)):
-            work.risk[s] = 1 / work.risk[s] if work.risk[s] > 0 else 0.0
+        has_row = present[f]
+        _find_own_risk(has_row, sweep, risk)
+        _find_own_increments(has_row, own_residuals[f], sets, work)
+        for s in range(len(risk)):
+            risk[s] = 1 / risk[s] if risk[s] > 0 else 0.0
 
         for g in range(basis.shape[1]):
             columns = basis[f, g]
-            _find_means(columns, sets.sweep, work.risk, work.means)
-            _centre_events(columns, sets.event_rows, sets.event_slots, work.means, work.at_events)
-            for e, row in enumerate(sets.event_rows):
-                if not present[f, row]:
+            _find_means(columns, sweep, risk, means)
+            _centre_events(columns, event_rows, event_slots, means, at_events)
+            for e in range(len(event_rows)):
+                if not has_row[event_rows[e]]:
                     for column in range(N_COLUMNS):
-                        work.at_events[column, e] = 0.0
-            _sum_contrasts(plan, (f, g), work.variances, sets.event_jumps, work, sums)
-            _sum_scores(plan, (f, g), work.means, work.increments, sums)
+                        at_events[column, e] = 0.0
+            _sum_contrasts(plan, (f, g), variances, event_jumps, work, sums)
+            _sum_scores(plan, (f, g), means, increments, sums)
 
 
 @vector_routine
