@@ -158,7 +158,8 @@ def test_every_twin_agrees_on_long_features_and_compiles_nothing_more(n, toleran
     called = set()
     for has in (
         set(),
-        {"genotypes", "given", "missing"},
+        {"genotypes", "missing"},
+        {"given", "missing"},
         {"strata", "cluster", "entry", "factor"},
         {"arms"},
     ):

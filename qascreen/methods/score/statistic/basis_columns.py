@@ -20,7 +20,7 @@ from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import divide_or_zero, group_means, sum_by_group
 from qascreen.numerics.ranks import own_scale, rank
 
-TWINS = Twins("score_columns", compile_seconds=8.0)
+TWINS = Twins("score_columns", compile_seconds=10.0)
 
 N_COLUMNS = 4
 COLUMN_OF_SHAPE = np.array([TREND, BEND, RAW, WAVE, TREND, TREND])

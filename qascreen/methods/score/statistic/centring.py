@@ -18,7 +18,7 @@ from qascreen.numerics.grouped import divide_or_zero, sum_by_group
 from qascreen.numerics.risk_sets import RiskSets
 from qascreen.numerics.sweep import Sweep
 
-TWINS = Twins("score_centring", compile_seconds=4.0)
+TWINS = Twins("score_centring", compile_seconds=7.0)
 
 
 class RiskSetTerms(NamedTuple):

@@ -18,7 +18,7 @@ from qascreen.methods.score.statistic.shapes import Shapes
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import sum_by_group
 
-TWINS = Twins("score_sums", compile_seconds=6.0)
+TWINS = Twins("score_sums", compile_seconds=4.5)
 
 
 class Sandwich(NamedTuple):
