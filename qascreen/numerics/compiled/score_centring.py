@@ -84,7 +84,8 @@ def risk_set_sums(
         event_weights=plain(terms.event_weights, np.float64),
         event_jumps=plain(terms.event_jumps, np.float64),
     )
-    work = _CentringWork.of(*sets.variances.shape, len(sets.event_rows))
+    n_time_weights, n_sets = sets.variances.shape
+    work = _CentringWork.of(n_time_weights, n_sets, len(sets.event_rows))
     basis = plain(shapes.basis, shapes.basis.dtype.type)
     sums = np.zeros((4, *plan.is_tested.shape))
     if shapes.present is None:

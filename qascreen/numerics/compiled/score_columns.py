@@ -167,7 +167,7 @@ def _centre(columns: Floats, weights: Floats, start: int, stop: int) -> float:
         columns[BEND, i] = kept * (columns[BEND, i] - bend)
         columns[RAW, i] = kept * (columns[RAW, i] - raw)
         columns[WAVE, i] = kept * (columns[WAVE, i] - wave)
-    return size
+    return np.float64(size)
 
 
 @vector_routine
@@ -238,7 +238,7 @@ def _power_sums(
 @vector_routine
 def _powers(
     columns: Floats, column: int, multiple: float, weights: Floats
-) -> tuple[float, float, float]:
+) -> tuple[np.floating, np.floating, np.floating]:
     """Give the weighted sums of one shape's squares, cubes and fourth powers."""
     squares = cubes = fourths = columns.dtype.type(0)
     for i in range(len(weights)):
@@ -362,26 +362,6 @@ def _count_present(values: Floats) -> int:
     return count
 
 
-def combine_indicators(columns: Floats, rises: Floats, indicators: Floats) -> None:
-    precision = columns.dtype.type
-    _combine_indicators(columns, plain(rises, precision), plain(indicators, precision))
-
-
-@kernel
-def _combine_indicators(columns: Floats, rises: Floats, indicators: Floats) -> None:
-    n_features, n_columns, n_rows = columns.shape
-    for f in range(n_features):
-        for j in range(n_columns):
-            first = rises[f, j, 0]
-            if indicators.shape[1] == 1:
-                for i in range(n_rows):
-                    columns[f, j, i] = first * indicators[f, 0, i]
-            else:
-                second = rises[f, j, 1]
-                for i in range(n_rows):
-                    columns[f, j, i] = first * indicators[f, 0, i] + second * indicators[f, 1, i]
-
-
 def folded_trends(columns: Floats, entries: Ints, factors: Floats, width: int) -> Floats:
     sketches = np.zeros((len(columns), width))
     columns = plain(columns, columns.dtype.type)
@@ -409,5 +389,4 @@ def warm_up() -> None:
         orthogonalise(columns, weights, bounds, 0.0, 0.0)
         power_sums(columns[:, None], np.zeros(1, int), np.zeros((1, 1, 1)), weights)
         look_up_columns(columns, x, np.array([[0, 1]]), np.zeros((4, 2)), np.ones((1, 2)))
-        combine_indicators(columns, np.ones((1, 4, 1)), np.ones((1, 1, 2)))
         folded_trends(columns, np.zeros(2, int), np.ones(2), 1)

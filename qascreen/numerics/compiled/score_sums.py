@@ -64,7 +64,7 @@ def _add_tile(
     plan: ContrastPlan,
     moments: Moments,
     features: tuple[int, int],
-    rows: tuple[int, int],
+    rows: tuple[np.uint64, np.uint64],
     sums: Floats,
 ) -> None:
     """Add some rows to the sums of some features. Six `sums` ask for the sandwich."""

@@ -28,7 +28,6 @@ ROUTINES = [
     (basis_columns, "power_sums"),
     (untied, "look_up_columns"),
     (genotypes, "tally"),
-    (genotypes, "combine_indicators"),
     (redundancy, "folded_trends"),
     (sums, "row_sums"),
     (sums, "jump_sums"),

@@ -157,7 +157,7 @@ def write_curves(columns: Floats, x: Floats, scalings: Floats) -> None:
     columns[:, RAW] = np.where(is_missing, 0.0, (x / 2 - origin) * scale)
 
 
-@TWINS.has_twin(saves=4)
+@TWINS.has_twin(saves=2)
 def rescale_in_strata(
     columns: Floats, row_weights: Floats, bounds: Ints, own_share: Floats, constant: float
 ) -> None:
@@ -187,7 +187,7 @@ def rescale_in_strata(
     columns[:, RAW] = np.where(row_weights > 0, rescaled, 0.0)
 
 
-@TWINS.has_twin(saves=5)
+@TWINS.has_twin(saves=14)
 def orthogonalise(
     columns: Floats, row_weights: Floats, bounds: Ints, vanished: float, rounding: float
 ) -> Floats:
@@ -240,7 +240,7 @@ def orthogonalise(
     return np.sqrt(ratio(trend_squares, size, has_trend))[:, 0]
 
 
-@TWINS.has_twin(saves=4)
+@TWINS.has_twin(saves=6)
 def power_sums(
     columns: Floats, column_of_shape: Ints, bend_multiples: Floats, row_weights: Floats
 ) -> Floats:

@@ -148,7 +148,7 @@ def _effect_of_centring(response: Response, fractions: Floats) -> tuple[float, f
 
     def size_of_own(groups: Ints) -> Floats:
         """Count the subjects in each row's group."""
-        return np.bincount(groups, fractions)[groups]
+        return np.bincount(groups, fractions).astype(float)[groups]
 
     partners = (size_of_own(cells) - 1).clip(0)
     n_pairs = fractions @ (size_of_own(clusters) - 1)

@@ -161,7 +161,7 @@ def null_distribution(
     # 1. Weigh the residuals.
     residuals = _weighted(unweighted, case_weights)
     is_weighted = np.ptp(response.case_weights) > SAME_VALUE
-    dependence = np.zeros((len(residuals.values), 1))
+    dependence: Floats = np.zeros((len(residuals.values), 1))
     if is_weighted:
         first = spells.subject_totals(unweighted.values[..., :1, :])
         dependence = _outcome_dependence(first, subject_counts, response.case_weights)

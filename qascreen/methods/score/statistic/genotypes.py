@@ -39,7 +39,7 @@ def few_values(x: Floats) -> FewValues | None:
     return FewValues(np.column_stack([least, middle, most]), counts)
 
 
-@TWINS.has_twin(saves=2)
+@TWINS.has_twin(saves=3.5)
 def tally(x: Floats, least: Floats, most: Floats) -> tuple[Floats, Floats, Flags]:
     """Count the rows of (b, n) features at their least value, between the ends, and at the most.
 
@@ -93,11 +93,5 @@ def columns_from_indicators(
 
     # 4. Combine the indicators.
     columns = aligned_empty(n_features, N_COLUMNS, n_rows, dtype=dtype)
-    combine_indicators(columns, rises, indicators)
-    return columns, distinct
-
-
-@TWINS.has_twin(saves=0.5)
-def combine_indicators(columns: Floats, rises: Floats, indicators: Floats) -> None:
-    """Fill (b, 4, n) columns with (b, 4, i) multiples of (b, i, n) indicators. i is 1 or 2."""
     np.matmul(rises, indicators, out=columns)
+    return columns, distinct

@@ -154,11 +154,11 @@ class Interactions:
         # 1. Multiply the centred columns by the centred exposure.
         columns = columns.reshape(n_features, -1, n_rows)
         centred = self._centred(columns, information)
-        multiplied = left.exposure[:, :, None] * centred[:, None]
+        multiplied: Floats = left.exposure[:, :, None] * centred[:, None]
         if self._smallness.any():  # a pair of arms shows the effect only at the pair's mean
             cell_means = (columns - centred) * self._smallness
             multiplied += self._exposure[:, None] * cell_means[:, None]
-        timing = centred[:, None, :, None] * left.timing[:, :, None]
+        timing: Floats = centred[:, None, :, None] * left.timing[:, :, None]
 
         # 2. Orthogonalise the products.
         multiplied = multiplied.reshape(n_features, -1, n_rows)
@@ -231,8 +231,10 @@ class Interactions:
     ) -> _NullResiduals:
         """Give a logistic model's own residuals, or scores of the ranks of least squares'."""
         n_time_weights = len(self._taus) + 1
+        variances: Floats
+        third_cumulants: Floats
         _, means, variances = likelihood.fitted(predictors, weights)
-        values = np.repeat(likelihood.y - means, n_time_weights, axis=1)
+        values: Floats = np.repeat(likelihood.y - means, n_time_weights, axis=1)
         if isinstance(likelihood, Logistic):
             third_cumulants = variances * (1 - 2 * means)
         else:

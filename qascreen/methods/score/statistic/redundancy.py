@@ -102,7 +102,7 @@ def sketched(columns: Floats, plan: SketchPlan) -> Ints:
     return sketches.astype(np.int8)
 
 
-@TWINS.has_twin(saves=0.5)
+@TWINS.has_twin(saves=0.3)
 def folded_trends(columns: Floats, entries: Ints, factors: Floats, width: int) -> Floats:
     """Add each row's trend, times its factor, to its entry among `width`."""
     n_rows = len(entries)

@@ -154,7 +154,7 @@ class Shaper:
             n_batches = max(round(len(numbers) / batch_size), 1)
             for positions in np.array_split(numbers, n_batches):
                 yield positions, block.take(positions)
-        for factor in np.flatnonzero(is_factor):
+        for factor in np.flatnonzero(is_factor).tolist():
             yield np.array([factor]), block.feature(factor)
 
     def shapes(self, batch: Block) -> Shapes:

@@ -76,7 +76,7 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
     )
 
 
-@TWINS.has_twin(saves=25, cells=cells_of_shapes)
+@TWINS.has_twin(saves=18, cells=cells_of_shapes)
 def row_sums(
     shapes: Shapes, contrasts: Contrasts, residuals: Residuals, with_sandwich: bool
 ) -> Floats:
@@ -103,7 +103,7 @@ def row_sums(
     return sums
 
 
-@TWINS.has_twin(saves=15, cells=cells_of_shapes)
+@TWINS.has_twin(saves=34, cells=cells_of_shapes)
 def jump_sums(shapes: Shapes, contrasts: Contrasts, jumps: Floats) -> Floats:
     """Sum the squares and the cubes of b_i times the (models, k, n) jumps, for sparse shapes."""
     sums = _zeros(2, shapes, contrasts)
@@ -117,7 +117,7 @@ def jump_sums(shapes: Shapes, contrasts: Contrasts, jumps: Floats) -> Floats:
     return sums
 
 
-@TWINS.has_twin(saves=150, cells=cells_of_shapes)
+@TWINS.has_twin(saves=120, cells=cells_of_shapes)
 def cluster_sums(
     shapes: Shapes, contrasts: Contrasts, residuals: Residuals, clusters: Clusters
 ) -> Floats:
