@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
-from qascreen.jit.compiled import kernel  # ALIAS: remove
-from qascreen.jit.instructions import choose, larger, smaller  # ALIAS: remove
-from qascreen.jit.loops import fill  # ALIAS: remove
+from qascreen.numerics.compiled.choice import Twins
+
+TWINS = Twins("knots", compile_seconds=2)
 
 SMALLEST_LEVEL = 5  # a level with fewer rows of positive weight is fitted at the centre
 
@@ -49,6 +49,7 @@ def empty_layout(x: Floats, categorical: Flags, degree: int, knots: int) -> Layo
     )
 
 
+@TWINS.has_twin(saves=8)
 def lay_out(x: Floats, present: Ints, categorical: Flags, degree: int, knots: int) -> Layout:
     """Choose the basis of each feature of `x`, which has `present` values that are not NaN.
 
@@ -164,40 +165,3 @@ def rows_at_level(x: Floats, layout: Layout, level: int) -> Flags:
     """Mark the (b, n) rows at which each discrete feature takes its level of that number."""
     values = np.where(level < layout.counts, layout.points[:, level], np.nan)
     return x == values[:, None]
-
-
-@kernel
-def spline_design(  # ALIAS: remove
-    x: Floats, origin: float, points: Floats, count: int, degree: int, design: Floats
-) -> int:
-    """Write the B-splines at `x` into the first rows of `design`, and return how many they are.
-
-    `design` needs one spare row. Values past a boundary knot count as that knot; so does NaN.
-    """
-    at, n, last = design[len(design) - 1], len(x), count - 1
-    lowest, highest = points[0], points[last]
-    for i in range(n):
-        shifted = x[i] - origin
-        at[i] = smaller(choose(shifted > lowest, shifted, lowest), highest)
-
-    # Degree 1: a tent on each knot. The two outer tents have one slope each.
-    for j in range(count):
-        left, right = points[max(j - 1, 0)], points[min(j + 1, last)]
-        rise, lift = (1.0 / (points[j] - left), 0.0) if j > 0 else (0.0, 1.0)
-        drop, hold = (1.0 / (right - points[j]), 0.0) if j < last else (0.0, 1.0)
-        tent = design[j]
-        for i in range(n):
-            height = smaller((at[i] - left) * rise + lift, (right - at[i]) * drop + hold)
-            tent[i] = larger(height, 0.0)
-
-    # Cox-de Boor: each spline hands a share of itself to the next, and the rest stays.
-    for power in range(2, degree + 1):
-        width = count + power - 2
-        fill(design[width], 0.0)
-        for j in range(width - 1, -1, -1):
-            left, right = points[max(j - power + 1, 0)], points[min(j + 1, last)]
-            spline, following, scale = design[j], design[j + 1], 1.0 / (right - left)
-            for i in range(n):
-                following[i] += spline[i] * (at[i] - left) * scale
-                spline[i] *= (right - at[i]) * scale
-    return count + degree - 1

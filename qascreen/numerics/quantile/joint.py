@@ -9,6 +9,7 @@ import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
 from qascreen.numerics.bases.splines import SMALLEST_LEVEL, rows_at_level, spline_designs
+from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.quantile.measures import (
     Comparison,
     Features,
@@ -16,10 +17,13 @@ from qascreen.numerics.quantile.measures import (
     Weights,
     batches,
     blank_measures,
+    cells_to_fit,
     compare_fits,
 )
 from qascreen.numerics.quantile.problems import Designs, problems_of_design
 from qascreen.numerics.quantile.simplex import solve
+
+TWINS = Twins("quantile_joint", compile_seconds=16)
 
 
 class Covariates(NamedTuple):
@@ -29,6 +33,7 @@ class Covariates(NamedTuple):
     anchors: Ints  # (t, q) those of that fit, from which every joint fit starts
 
 
+@TWINS.has_twin(saves=100, cells=cells_to_fit)
 def fit_jointly(
     features: Features, chosen: Ints, targets: Targets, weights: Weights, covariates: Covariates
 ) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.numerics.bases.splines import SMALLEST_LEVEL, Layout, rows_at_level, spline_designs
+from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.quantile.measures import (
     Comparison,
     Features,
@@ -15,10 +16,14 @@ from qascreen.numerics.quantile.measures import (
     Weights,
     batches,
     blank_measures,
+    cells_to_fit,
     compare_fits,
 )
 from qascreen.numerics.quantile.problems import Designs, Problems
 from qascreen.numerics.quantile.simplex import solve
+
+SPLINE_TWINS = Twins("quantile_splines", compile_seconds=18)
+LEVEL_TWINS = Twins("quantile_levels", compile_seconds=2)
 
 QUANTILE_SLACK = 1e-12  # lets a sum of weights reach tau in spite of rounding
 
@@ -38,6 +43,7 @@ def fit_block(features: Features, usable: Flags, targets: Targets, weights: Weig
     return measures
 
 
+@SPLINE_TWINS.has_twin(saves=35, cells=cells_to_fit)
 def fit_splines(features: Features, chosen: Ints, targets: Targets, weights: Weights) -> Floats:
     """Minimise ``sum_i w_i rho(y_i - f(x_i))`` over the splines f of each chosen feature.
 
@@ -61,6 +67,7 @@ def fit_splines(features: Features, chosen: Ints, targets: Targets, weights: Wei
     return measures
 
 
+@LEVEL_TWINS.has_twin(saves=20, cells=cells_to_fit)
 def fit_levels(features: Features, chosen: Ints, targets: Targets, weights: Weights) -> Floats:
     """Fit each level of each chosen discrete feature by its lower weighted quantile.
 
@@ -106,6 +113,7 @@ def count_unfitted(x: Floats, layout: Layout, sets: Ints, weights: Floats) -> Fl
     return lost
 
 
+@LEVEL_TWINS.has_twin(saves=4)
 def count_rare_levels(x: Floats, layout: Layout, chosen: Ints, sets: Ints, weights: Floats) -> Ints:
     """Count each chosen feature's levels that have too few rows of positive weight at some tau."""
     has_weight = weights > 0

@@ -95,6 +95,11 @@ def compare_fits(fits: Comparison, targets: Targets, level: int) -> Floats:
     return measures
 
 
+def cells_to_fit(features: Features, chosen: Ints, targets: Targets, *_: object) -> int:
+    """Measure the work of fitting some features: their basis columns' cells, at every level."""
+    return len(chosen) * features.most_columns(chosen) * targets.y.size
+
+
 def blank_measures(features: int, targets: Targets) -> Floats:
     """Make the measures of so many features that have no fits yet."""
     return np.full((features, len(targets.taus), MEASURES), np.nan)

@@ -10,8 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
-from qascreen.numerics.quantile.problems import local_spread, problems_of_design
+from qascreen.numerics.compiled.choice import Twins
+from qascreen.numerics.quantile.problems import OVERHEAD_IN_ROWS, local_spread, problems_of_design
 from qascreen.numerics.quantile.simplex import solve
+
+TWINS = Twins("portnoy", compile_seconds=14)
 
 GRID_STEP = 0.002
 # "Infinity" is this many times the farthest time from the median, which no sound fit reaches.
@@ -59,6 +62,12 @@ def portnoy(design: Floats, time: Floats, event: Flags, counts: Floats, taus: Fl
     return path[np.searchsorted(grid, taus)]
 
 
+def _cells(rows: SplitRows, grid: Floats) -> int:
+    """Measure the work of fitting a grid."""
+    return len(grid) * (len(rows.y) + OVERHEAD_IN_ROWS)
+
+
+@TWINS.has_twin(saves=130, cells=_cells)
 def fit_grid(rows: SplitRows, grid: Floats) -> Floats:
     """Fit each of some rising levels, and return a row of coefficients for each."""
     n = len(rows.counts)

@@ -12,11 +12,14 @@ the least ``sum_i w_i f_i``, as the lower quantile is. If that leaves several to
 slightly uneven weighting of the rows decides. So the answer never depends on the way to it.
 """
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
+
+Level = TypeVar("Level", float, Floats)
 
 # Lowering tau by e adds ``e sum_i w_i f_i`` to the loss, but for a constant. This e, in units of
 # tau (1 - tau), is too small to matter unless losses tie, and well above rounding.
@@ -25,6 +28,8 @@ TILT = 1e-10
 UNEVENNESS = 1e-6
 # A residual under this fraction of what was subtracted from the response is rounding.
 ROUNDING = 1e-12
+# In a single fit, the calls to numpy take as long as their work on this many rows would.
+OVERHEAD_IN_ROWS = 3000
 
 
 class Designs(NamedTuple):
@@ -98,13 +103,14 @@ def check_loss(residuals: Floats, w: Floats, tau: float) -> float:
     return float(np.sum(w * residuals * (tau - (residuals < 0))))
 
 
-def tilted(tau: float) -> float:
+def tilted(tau: Level) -> Level:
     """Give the level just under `tau` at which the lowest of the best fits is the only best."""
     return tau - TILT * tau * (1.0 - tau)
 
 
+@functools.lru_cache(maxsize=4)
 def row_noise(n: int) -> Floats:
-    """Give n fixed numbers in [-1, 1] that follow no smooth function of the row."""
+    """Give n shared, fixed numbers in [-1, 1] that follow no smooth function of the row."""
     return np.sin(np.arange(1.0, n + 1) ** 2)
 
 

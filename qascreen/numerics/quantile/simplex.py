@@ -163,7 +163,7 @@ def _first_vertices(problems: Problems, noise: Floats, start: Ints) -> _Vertices
         edges=scales[:, :, None] * np.eye(designs.width),
         residuals=np.empty(weights.shape),
         squares=squares,
-        heights=designs.products(weights * (1 + UNEVENNESS * noise)),
+        heights=designs.products(weights * (1 - UNEVENNESS * noise)),
     )
 
     each = np.arange(len(weights))

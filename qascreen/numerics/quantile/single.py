@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
+from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.quantile.highs import solve_lp
 from qascreen.numerics.quantile.problems import (
+    OVERHEAD_IN_ROWS,
     check_loss,  # noqa: F401  # ALIAS: remove
     local_spread,
     problems_of_design,
 )
 from qascreen.numerics.quantile.quantreg import fit_quantreg, working_unit
 from qascreen.numerics.quantile.simplex import LOOSE, solve
+
+TWINS = Twins("quantile_single", compile_seconds=11)
 
 
 class Solution(NamedTuple):
@@ -50,6 +54,13 @@ def fit_design(
     return solution
 
 
+def _cells(design: Floats, *_: object) -> int:
+    """Measure the work of a fit. Its pivots grow in number with its coefficients."""
+    k, n = design.shape
+    return k * (n + OVERHEAD_IN_ROWS)
+
+
+@TWINS.has_twin(saves=100, cells=_cells)
 def fit_by_simplex(
     design: Floats, y: Floats, w: Floats, tau: float, start: Ints
 ) -> Solution | None:

@@ -1,0 +1,43 @@
+"""How the parts of the simplex are compiled.
+
+A fit takes a few microseconds, and is made of dozens of calls that pass records of arrays. numba
+counts a reference to each array at each call, which would nearly double that time. It drops the
+counts where the compiler has copied the called function into its caller. These decorators change
+only the speed, and the time that compiling takes.
+"""
+
+from typing import cast
+
+import numba
+from numba.extending import register_jitable
+
+from qascreen.numerics.compiled.decorators import REORDER_SUMS, Function
+
+
+def _compile(function: Function, fastmath: bool | set[str], copied: bool) -> Function:
+    # Unlike `njit`, this makes no entry point for Python, which is slow to compile for records.
+    decorator = register_jitable(error_model="numpy", fastmath=fastmath, forceinline=copied)
+    return cast(Function, decorator(function))
+
+
+def inlined(function: Function) -> Function:
+    """Copy a small function into its callers. Its arithmetic is done as written."""
+    return _compile(function, fastmath=False, copied=True)
+
+
+def inlined_sums(function: Function) -> Function:
+    """Copy a function whose sums may be taken in any order, so that they vectorise."""
+    return _compile(function, fastmath=REORDER_SUMS, copied=True)
+
+
+def called(function: Function) -> Function:
+    """Keep one copy of a large function, which is called about once in a fit."""
+    return _compile(function, fastmath=False, copied=False)
+
+
+def expanded(function: Function) -> Function:
+    """Put the source of a function that calls large ones in place of each call to it.
+
+    Compiled on its own, it would make numba optimise all those large functions once more.
+    """
+    return cast(Function, numba.njit(inline="always")(function))
