@@ -11,6 +11,7 @@ from qascreen.core.call import Call, DataArgument
 from qascreen.core.features import Catalogue, Source
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, listing, warn
+from qascreen.inputs.row_labels import RowLabels
 
 # What a user passed, before it is checked: a frame, a matrix or a vector of any library, or a name.
 UserData: TypeAlias = Any
@@ -21,6 +22,10 @@ class Reader(Protocol):
 
     A feature's position is its place in the training data's catalogue.
     """
+
+    @property
+    def row_labels(self) -> RowLabels | None:
+        """How the training rows were labelled; None if the result was stored without that."""
 
     def features(self, newdata: UserData, positions: Ints) -> tuple[Floats, pd.Index]:
         """Return the (features, rows) values of some features, and the index of the new rows."""

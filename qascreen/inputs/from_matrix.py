@@ -27,6 +27,7 @@ from qascreen.inputs.design import OutcomeTerms
 from qascreen.inputs.from_table import dataset_from_table
 from qascreen.inputs.outcome.reading import Part, response_from_arrays, stratum_names
 from qascreen.inputs.readers import FrameReader
+from qascreen.inputs.row_labels import RowLabels
 from qascreen.inputs.tables.joined import as_covariates, beside, is_annotated, open_table
 from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
 from qascreen.inputs.tables.table import Table, as_series, is_table, suggestion, unique_positions
@@ -40,6 +41,7 @@ class MatrixReader:
 
     catalogue: Catalogue
     training_response: Response  # says how the status was coded
+    row_labels: RowLabels | None = None  # None in a result of formats 1 to 5
 
     def features(self, newdata: UserData, positions: Ints) -> tuple[Floats, pd.Index]:
         if _has_names(newdata):
@@ -136,11 +138,13 @@ def dataset_from_matrix(
     n_rows = X.shape[0]
     response = response_from_arrays(y, n_rows, **options.design)
     catalogue = Catalogue(matrix_names, {}, {})
+    # A matrix has no labels for its rows, but the vectors beside it may have.
+    row_labels = RowLabels.among([y, *options.design.values()])
     return Dataset(
         response=response,
         catalogue=catalogue,
         source=MatrixSource(X),
-        reader=MatrixReader(catalogue, response),
+        reader=MatrixReader(catalogue, response, row_labels),
         given=_given_positions(given, matrix_names, n_rows),
         call=Call(),
     )

@@ -33,6 +33,7 @@ from qascreen.inputs.formula.expressions import Expression
 from qascreen.inputs.formula.parser import Factor, Parser, Sides, Term
 from qascreen.inputs.outcome.reading import read_response, response_from_arrays
 from qascreen.inputs.readers import FrameReader
+from qascreen.inputs.row_labels import RowLabels
 from qascreen.inputs.tables.joined import is_annotated, open_table
 from qascreen.inputs.tables.table import Table
 
@@ -134,6 +135,7 @@ def dataset_from_formula(
         computed_terms=features.computed_terms,
         outcome_terms=reading.outcome_terms,
         training_response=reading.response,
+        row_labels=RowLabels.among([reading.table.frame, *options.design.values()]),
         layer=options.layer,
         reference_digest=data._reference_digest if isinstance(data, Study) else "",
     )
@@ -204,6 +206,7 @@ def dataset_from_table(
         computed_terms={},
         outcome_terms=outcome_terms,
         training_response=response,
+        row_labels=RowLabels.among([table.frame, y, *options.design.values()]),
         layer=options.layer,
         matrix_names=matrix_names,
         covariates=covariates,

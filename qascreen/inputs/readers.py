@@ -16,6 +16,7 @@ from qascreen.inputs.design import OutcomeTerms, SimpleTerm
 from qascreen.inputs.formula.expressions import ColumnName
 from qascreen.inputs.formula.interactions import Interaction
 from qascreen.inputs.outcome.reading import read_response, response_from_arrays, stratum_names
+from qascreen.inputs.row_labels import RowLabels
 from qascreen.inputs.tables.columns import UNSEEN, distinct_values, reread_column
 from qascreen.inputs.tables.joined import JoinedTable, is_annotated, open_table
 from qascreen.inputs.tables.table import Table, is_table
@@ -35,6 +36,8 @@ class FrameReader:
         The columns of the outcome and its design. Without a formula it has only the design's.
     training_response
         It says whether the outcome is censored, and how the status was coded.
+    row_labels
+        How the training rows were labelled. A result of formats 1 to 5 does not know, and has None.
     layer
         The layer of an AnnData that was screened.
     matrix_names
@@ -49,6 +52,7 @@ class FrameReader:
     computed_terms: Mapping[int, ComputedTerm]
     outcome_terms: OutcomeTerms
     training_response: Response
+    row_labels: RowLabels | None = None
     layer: str | None = None
     matrix_names: pd.Index | None = None
     covariates: pd.DataFrame | None = None

@@ -4,12 +4,13 @@ Throughout, `argument` is the name of the user's argument that asked for them, f
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core.features import Catalogue, Source
-from qascreen.errors import ScreenError, quoted
+from qascreen.errors import ScreenError, quoted, warn
 from qascreen.inputs.arguments import Scope, by_label, factors_in, find_term
 from qascreen.inputs.cataloguing import TableSource, open_terms
 from qascreen.inputs.dataset import UserData
@@ -17,7 +18,27 @@ from qascreen.inputs.design import SimpleTerm
 from qascreen.inputs.formula.expressions import Expression
 from qascreen.inputs.formula.parser import Factor, Term
 from qascreen.inputs.formula.scope import callers_scope
+from qascreen.inputs.row_labels import RowLabels
 from qascreen.inputs.tables.table import Table, aligned_columns, suggestion
+
+
+class TrainingRows(NamedTuple):
+    """What a result knows of the rows of the data that was screened."""
+
+    n_rows: int
+    labels: RowLabels | None  # None if the result was stored without them
+    source: Source | None  # the data itself, if it is at hand
+
+    def best_labels(self) -> RowLabels | None:
+        """Prefer the labels of a table that is at hand, if it has any.
+
+        `with_data` may have linked the same rows under new labels, which the user then goes by.
+        """
+        if isinstance(self.source, TableSource):
+            at_hand = RowLabels.of(self.source.table.frame.index)
+            if self.labels is None or at_hand.kind != "numbered":
+                return at_hand
+        return self.labels
 
 
 def named_variables(
@@ -33,9 +54,10 @@ def named_variables(
 
 
 def passed_variables(
-    vectors: Mapping[str, UserData], source: Source | None, rows: int, argument: str
+    vectors: Mapping[str, UserData], training: TrainingRows, argument: str
 ) -> tuple[Catalogue, Source]:
-    """Open some vectors, which must have a value for each of the training data's `rows`."""
+    """Open some vectors, which must have a value for each of the training data's rows."""
+    rows = training.n_rows
     for name, values in vectors.items():
         if np.ndim(values) == 1 and len(values) != rows:
             raise ScreenError(
@@ -43,11 +65,35 @@ def passed_variables(
                 f"screened has {rows:,} rows. Give one value for each, or name a column."
             )
 
-    # Only the training table knows the rows' labels. Without it, just their number is checked.
-    training_rows = source.table.frame.index if isinstance(source, TableSource) else rows
-    columns = aligned_columns(vectors, training_rows)
+    columns = aligned_columns(vectors, rows)
+    _check_labels(vectors, training, argument)
     frame = pd.DataFrame({name: column.array for name, column in columns.items()})
     return _open_variables(Table(frame), list(vectors), None, argument)
+
+
+def _check_labels(vectors: Mapping[str, UserData], training: TrainingRows, argument: str) -> None:
+    """Refuse vectors whose index shows other rows, and warn if it cannot be checked."""
+    known = training.best_labels()
+    is_unchecked = False
+    for name, values in vectors.items():
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            continue
+        labels = RowLabels.of(values.index)
+        if known is not None and known.contradicts(labels):
+            raise ScreenError(
+                f"The index of {name} differs from that of the other data, so it is unclear which "
+                "rows belong together. Match them with .reindex(...), or use .to_numpy() to go by "
+                "position."
+            )
+        if training.labels is None and labels != known:
+            is_unchecked = True
+    if is_unchecked:
+        warn(
+            "This result was stored by an older release, which kept no record of the rows' "
+            f"labels, so the values of {argument} are paired with the screened rows by position. "
+            "To have their index checked, call fit = fit.with_data(data) with the frame that was "
+            "screened, or screen again."
+        )
 
 
 def _open_variables(

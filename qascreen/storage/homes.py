@@ -27,6 +27,7 @@ _RESIDENTS = {
     "inputs.design": "OutcomeTerms",
     "inputs.from_matrix": "MatrixReader",
     "inputs.readers": "FrameReader",
+    "inputs.row_labels": "RowLabels",
     "prediction.calibration": "Calibration",
     "prediction.crq": "CrqResult",
     "prediction.second_stage.model": "RefinedModel",
