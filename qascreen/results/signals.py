@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,25 +14,40 @@ from qascreen.inference.correlations import correlations
 from qascreen.inference.estimates.second_look import Look, second_look
 from qascreen.inference.estimates.table import patterns_of
 from qascreen.inference.replication import replicate
-from qascreen.inference.signals import FAMILY_WISE, Search, credible_set
+from qascreen.inference.signals import (
+    FAMILY_WISE,
+    LEAST_P,
+    Found,
+    Search,
+    credible_set,
+    evidence_needed,
+)
+from qascreen.inputs.dataset import UserData
 from qascreen.inputs.outcome.arms import counted_rows
 from qascreen.methods.score.statistic import words
+from qascreen.prediction.signature.model import Signature
+from qascreen.prediction.signature.tuning import build_signature
+from qascreen.present.facts import response_facts
 from qascreen.present.notices.follow_up import warn_of_biased_ratios
-from qascreen.present.printing import Summary, response_facts
-from qascreen.present.summary import pattern_notes
+from qascreen.present.printing import NOTICE, Summary
+from qascreen.present.reports import methods
+from qascreen.present.wording import at_rate, pattern_notes
 from qascreen.results.replication import Replication
+from qascreen.run.protocol import Fact
 from qascreen.run.store import ColumnStore
 from qascreen.storage import Stored
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from qascreen.present.reports.page import Section
 
-if TYPE_CHECKING:
-    from qascreen.prediction.signature.model import Signature
+ACCOUNTED_FOR = 0.5  # the fraction of a discovery's -log10 p that the leads must take away
+COPY_CORRELATION = 0.9  # from which a feature that has no test left is taken for a lead's copy
+RELATED_CORRELATION = 0.5  # from which two leads may well measure one process
+CORRELATION_DECIMALS = 6  # all that single precision holds
 
-ACCOUNTED_FOR = 0.5  # the share of a discovery's -log10 p that the leads must take away
-TWINS = 0.9  # the correlation from which a feature that has no test left is a lead's copy
-RELATED = 0.5  # the correlation from which two leads may well measure one process
+TITLE = "Independent signals"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,68 +68,62 @@ class Signals(Stored):
     ['x1', 'x2', 'x3', 'x4']
     """
 
+    # There are k signals among p features. Each list has an entry for each signal.
     _store: ColumnStore
-    _sets: list[Ints]  # each with its lead first
-    _weights: list[Floats]
-    _p_values: list[Floats]  # given the other leads
-    _patterns: list[str]
-    _alone: Floats  # (p,) each feature's -log10 p in the screen
-    _left: Floats  # (p,) and given all the leads
-    _correlations: Floats  # (p, k)
+    _sets: list[Ints]  # the positions of its members, with the lead first
+    _weights: list[Floats]  # of those members
+    _p_values: list[Floats]  # of those members, given the other leads
+    _patterns: list[str]  # of its lead
+    _evidence_alone: Floats  # (p,) each feature's -log10 p in the screen
+    _evidence_given_leads: Floats  # (p,) the same, given all the leads
+    _correlations: Floats  # (p, k) with each lead
     _coverage: float
     _limit: int
-    _stopped: str
+    _why_stopped: str  # a clause for the user, if the search ended early; or else empty
 
     @classmethod
     def _of(cls, store: ColumnStore, coverage: float = 0.95, limit: int = 10) -> "Signals":
+        """Check the user's arguments, and search a screen for its signals."""
         if not (checks.is_number(coverage) and 0 < coverage < 1):
             raise ScreenError(
                 f"coverage must lie strictly between 0 and 1, as 0.95 does, not {quoted(coverage)}."
             )
         limit = checks.whole_number("limit", limit, 1)
-        leads, scans, alone, left, stopped = Search(store).run(limit)
-        if stopped:
-            warn(f"There may be more than {counted(len(leads), 'signal')}: {stopped}.")
-        pairs, at = list(zip(scans, leads, strict=True)), np.array(leads, int)
-        sets = [credible_set(scan, lead, coverage) for scan, lead in pairs]
-        codes = np.array([scan.pattern[lead] for scan, lead in pairs])
-        survival, by_score = store.screening.response.survival, store.screening.by_score_test
+        found = Search(store).run(limit)
+        leads = np.array(found.leads, int)
+        if found.why_stopped:
+            warn(f"There may be more than {counted(len(leads), 'signal')}: {found.why_stopped}.")
+
+        sets = []
+        weights = []
+        p_values = []
+        for lead, scan in zip(found.leads, found.given_others, strict=True):
+            members, member_weights = credible_set(scan, lead, coverage)
+            sets.append(members)
+            weights.append(member_weights)
+            p_values.append(10.0 ** -scan.evidence[members])
+
         return cls(
-            store.with_copies(at),
-            [members for members, _ in sets],
-            [weights for _, weights in sets],
-            [10.0 ** -scan.evidence[own] for scan, (own, _) in zip(scans, sets, strict=True)],
-            list(words(codes, survival) if by_score else patterns_of(store, at)),
-            alone.evidence,
-            left.evidence,
-            correlations(store, at) if leads else np.empty((len(left.evidence), 0)),
-            float(coverage),
-            limit,
-            stopped,
-        )
-
-    def _report_section(self) -> "Section":
-        """Make the part of a screen's report that tells of its signals."""
-        from qascreen.present.reports import methods
-        from qascreen.present.reports.page import Section, picture
-
-        summary = self.summary()
-        facts = [fact for fact in summary.facts if fact[0] in ("Accounted for", "Notice")]
-        for number, members in self.to_frame().groupby("signal")["feature"]:
-            facts.append((f"Set {number}", methods.in_words(members.tolist(), most=20)))
-        caption = "Each feature's evidence, before and after the leads are allowed for."
-        return Section.of("Independent signals", summary)._replace(
-            text=summary.answer,
-            facts=facts,
-            pictures=[picture(self.plot, caption)],
-            sentences=[methods.signals(self._coverage)],
+            _store=store.with_copies(leads),
+            _sets=sets,
+            _weights=weights,
+            _p_values=p_values,
+            _patterns=_patterns_of_leads(store, found),
+            _evidence_alone=found.alone.evidence,
+            _evidence_given_leads=found.given_leads.evidence,
+            _correlations=correlations(store, leads),
+            _coverage=float(coverage),
+            _limit=limit,
+            _why_stopped=found.why_stopped,
         )
 
     def __len__(self) -> int:
         return len(self._sets)
 
     def __repr__(self) -> str:
-        return f"<Signals: {self._finding}{f', led by {listing(self.leads)}' * bool(len(self))}>"
+        if not len(self):
+            return f"<Signals: {self._finding}>"
+        return f"<Signals: {self._finding}, led by {listing(self.leads)}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -131,20 +140,10 @@ class Signals(Stored):
         A discovery is accounted for if it is in a signal's set, or if allowing for the leads takes
         away half of its -log10 p. It then goes to the lead whose effect it shares most.
         """
-        found, signals = self._discoveries, np.zeros(len(self._alone), int)
-        if len(self):
-            strengths = np.sqrt(-np.log10([max(own[0], 1e-300) for own in self._p_values]))
-            closest = np.argmax(np.abs(self._correlations) * strengths, axis=1) + 1
-            # Evidence that went with the rows which lack a lead was not explained.
-            events = counted_rows(self._store.screening.response)
-            allowed = (1 - ACCOUNTED_FOR) * self._alone * self._complete[events].mean()
-            twins = np.abs(self._correlations).max(axis=1) > TWINS
-            signals = np.where((self._left <= allowed) | (np.isnan(self._left) & twins), closest, 0)
-            for number, members in reversed(list(enumerate(self._sets, 1))):
-                signals[members] = np.where(signals[members], signals[members], number)
-            signals[self._leads] = np.arange(1, len(self) + 1)
-        names = self._store.screening.names(found)
-        return pd.Series(signals[found], names, "Int64", name="signal").replace(0, pd.NA)
+        discoveries = self._discoveries
+        names = self._store.screening.names(discoveries)
+        numbers = self._accounting_signals()[discoveries]
+        return pd.Series(numbers, names, "Int64", name="signal").replace(0, pd.NA)
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the sets.
@@ -168,19 +167,30 @@ class Signals(Stored):
         0       1  True     1.0
         1       2  True     1.0
         """
-        members = np.concatenate([self._leads[:0], *self._sets])
-        signal = np.repeat(np.arange(len(self)), [len(each) for each in self._sets])
-        return pd.DataFrame({
-            "signal": signal + 1,
-            "feature": self._store.screening.names(members),
-            "lead": members == self._leads[signal],
-            "weight": np.concatenate([np.empty(0), *self._weights]),
-            "correlation": self._correlations[members, signal].astype(float).round(6),
-            "p_value": np.concatenate([np.empty(0), *self._p_values]),
-        })  # fmt: skip
+        # The empty arrays give the columns their types when there is no signal.
+        members = np.concatenate([np.empty(0, int), *self._sets])
+        weights = np.concatenate([np.empty(0), *self._weights])
+        p_values = np.concatenate([np.empty(0), *self._p_values])
+        signal = np.repeat(np.arange(len(self)), self._set_sizes)
+        with_lead = self._correlations[members, signal].astype(float)
+        return pd.DataFrame(
+            {
+                "signal": signal + 1,
+                "feature": self._store.screening.names(members),
+                "lead": members == self._leads[signal],
+                "weight": weights,
+                "correlation": with_lead.round(CORRELATION_DECIMALS),
+                "p_value": p_values,
+            }
+        )
 
     def estimates(
-        self, *, by: Any = None, given: Any = None, start: float | None = None, scale: str = "rank"
+        self,
+        *,
+        by: UserData = None,
+        given: UserData = None,
+        start: float | None = None,
+        scale: str = "rank",
     ) -> pd.DataFrame:
         """Fit the leads together, in one model with the screen's design and covariates.
 
@@ -205,12 +215,13 @@ class Signals(Stored):
         [1.6, 1.6, 1.5, 1.5]
         """
         warn_of_biased_ratios(self._store, self._leads)
-        look = Look(by, given, start, scale)
+        look = Look(by=by, given=given, start=start, scale=scale)
         table = second_look(self._store, self._leads, look, self._patterns)
-        table.insert(0, "signal", np.arange(len(table)) * len(self) // max(len(table), 1) + 1)
+        n_subgroups = len(table) // max(len(self), 1)
+        table.insert(0, "signal", np.repeat(self._numbers, n_subgroups))
         return table
 
-    def replicate(self, newdata: Any, y: Any = None, **design: Any) -> Replication:
+    def replicate(self, newdata: UserData, y: UserData = None, **design: UserData) -> Replication:
         """Fit the leads together in a second cohort.
 
         Parameters
@@ -237,7 +248,7 @@ class Signals(Stored):
         leads = dict(zip(self._leads.tolist(), self._patterns, strict=True))
         return Replication(replicate(self._store, newdata, y, design, leads))
 
-    def signature(self, *, folds: int = 10, seed: Any = 0) -> "Signature":
+    def signature(self, *, folds: int = 10, seed: checks.Seed = 0) -> Signature:
         """Build a predictor from the leads. The screen and the search are repeated in each fold.
 
         Parameters
@@ -258,16 +269,9 @@ class Signals(Stored):
         >>> sorted(signals.signature(folds=3).features)
         ['x1', 'x2', 'x3', 'x4']
         """
-        from qascreen.prediction.signature.tuning import build_signature
-
-        def leads_of(store: ColumnStore) -> Ints:
-            if store.screening is self._store.screening:
-                return self._leads
-            return np.array(Search(store).run(self._limit).leads or store.screening.order()[:1])
-
         self._require_some("signature")
         folds = checks.whole_number("folds", folds, 3)
-        return build_signature(self._store, None, folds, checks.generator(seed), leads_of)
+        return build_signature(self._store, None, folds, checks.generator(seed), self._leads_in)
 
     def summary(self) -> Summary:
         """Say how many signals the discoveries come down to, and describe each.
@@ -286,47 +290,24 @@ class Signals(Stored):
         >>> signals.summary().table["set"].tolist()
         [1, 1, 1, 1]
         """
-        screening, explains = self._store.screening, self.explains
-        facts = [*response_facts(screening.response)]
+        screening = self._store.screening
+        facts = list(response_facts(screening.response))
         if len(screening.given):
             facts.append(("Covariates", listing(screening.names(screening.given), most=10)))
-        if len(self) and len(explains):
-            facts.append(("Accounted for", f"{explains.count():,} of the {len(explains):,}"))
-        facts += [("Notice", notice) for notice in self._notices()]
-        sizes = np.abs(self._correlations)
-        table = pd.DataFrame({
-            "signal": np.arange(1, len(self) + 1),
-            "lead": [*map(str, self.leads)],
-            "p_value": [own[0] for own in self._p_values],
-            "pattern": self._patterns,
-            "set": [len(each) for each in self._sets],
-            "lead's weight": [own[0] for own in self._weights],
-            "purity": [sizes[own, k].min() for k, own in enumerate(self._sets)],
-            "explains": [int((explains == k + 1).sum()) for k in range(len(self))],
-        })  # fmt: skip
-        notes = [
-            f"A signal needs p < {FAMILY_WISE / len(screening.scored):.1e} given the other leads, "
-            f"which is {FAMILY_WISE:g} over the number of features."
-        ]
+        facts += self._own_facts()
+
+        answer = self._finding
         if len(self):
-            response = screening.response
-            notes += pattern_notes(self._patterns, response.survival, response.arm is not None)[1:]
-            notes += [
-                "explains: how many of the discoveries the signal accounts for.",
-                f"set: how many features hold {100 * self._coverage:g}% of the weight. If one "
-                "feature is the cause, it is likely to be among them.",
-                "purity: the least correlation of a set's members with its lead. Near 0, the "
-                "signal is too weak to be located.",
-            ]
-        if len(self) > 1:
-            table["nearest lead"] = (sizes[self._leads] * (1 - np.eye(len(self)))).max(axis=1)
-            notes.append("nearest lead: the largest correlation with another lead.")
-        leads = f", led by {', '.join(map(str, self.leads))}" * bool(len(self))
+            answer += ", led by " + ", ".join(map(str, self.leads))
         return Summary(
-            "Independent signals", facts, table, "\n".join(notes), f"{self._finding}{leads}."
+            title=TITLE,
+            facts=facts,
+            table=self._summary_table(),
+            note="\n".join(self._summary_notes()),
+            answer=f"{answer}.",
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | np.ndarray | None" = None) -> "Axes | np.ndarray":
         """Draw each feature's evidence against its correlation with a lead, before and after.
 
         Parameters
@@ -348,14 +329,14 @@ class Signals(Stored):
         >>> len(signals.plot())
         4
         """
-        from qascreen.present.plots.signals import plot_signals
+        from qascreen.present.plots.signals import plot_signals  # loads matplotlib
 
         self._require_some("plot")
-        threshold = np.log10(len(self._store.screening.scored) / FAMILY_WISE)
-        evidence = self._alone, self._left
+        threshold = evidence_needed(self._store.screening)
+        evidence = (self._evidence_alone, self._evidence_given_leads)
         return plot_signals(ax, self.leads, self._sets, self._correlations, evidence, threshold)
 
-    def with_data(self, data: Any) -> "Signals":
+    def with_data(self, data: UserData) -> "Signals":
         """Link stored signals to their training data again, as `signature` needs.
 
         Parameters
@@ -378,44 +359,191 @@ class Signals(Stored):
         """
         return replace(self, _store=self._store.linked(data))
 
+    # The leads, and what they account for
+
     @property
     def _leads(self) -> Ints:
+        """The positions of the leads."""
         return np.array([members[0] for members in self._sets], int)
 
     @property
-    def _complete(self) -> Flags:
-        return np.isnan(self._store.block(self._leads).x).sum(axis=0) == 0
+    def _numbers(self) -> Ints:
+        """The signals' numbers, which count from 1."""
+        return np.arange(1, len(self) + 1)
+
+    @property
+    def _set_sizes(self) -> list[int]:
+        return [len(members) for members in self._sets]
+
+    @property
+    def _lead_p_values(self) -> list[float]:
+        return [p_values[0] for p_values in self._p_values]
+
+    @property
+    def _has_every_lead(self) -> Flags:
+        """Flag the rows in which no lead is missing."""
+        return ~np.isnan(self._store.block(self._leads).x).any(axis=0)
 
     @property
     def _discoveries(self) -> Ints:
         screening = self._store.screening
         return screening.kept(fdr=screening.false_discovery_rate)
 
+    def _accounting_signals(self) -> Ints:
+        """Give every feature the number of the signal that accounts for it, or else 0."""
+        if not len(self):
+            return np.zeros(len(self._evidence_alone), int)
+
+        # 1. Find the nearest signal. The z that a lead lends to a feature is about their
+        #    correlation times the lead's own z, which grows as the root of its -log10 p.
+        closeness = np.abs(self._correlations)
+        strengths = np.sqrt(-np.log10(np.maximum(self._lead_p_values, LEAST_P)))
+        nearest = np.argmax(closeness * strengths, axis=1) + 1
+
+        # 2. Find the features whose evidence the leads took away. What was lost with the rows that
+        #    lack a lead was not explained, and so does not count.
+        events = counted_rows(self._store.screening.response)
+        complete_fraction = self._has_every_lead[events].mean()
+        most_left = (1 - ACCOUNTED_FOR) * self._evidence_alone * complete_fraction
+        is_explained = self._evidence_given_leads <= most_left
+        is_untested = np.isnan(self._evidence_given_leads)
+        is_copy = is_untested & (closeness.max(axis=1) > COPY_CORRELATION)
+        numbers = np.where(is_explained | is_copy, nearest, 0)
+
+        # 3. Any other member of a set goes to the last set that holds it, and a lead to its own.
+        for number in self._numbers[::-1]:
+            members = self._sets[number - 1]
+            numbers[members[numbers[members] == 0]] = number
+        numbers[self._leads] = self._numbers
+        return numbers
+
+    def _leads_in(self, store: ColumnStore) -> Ints:
+        """Search the screen of a fold. If no feature passes there, its best one serves."""
+        if store.screening is self._store.screening:
+            return self._leads
+        leads = Search(store).run(self._limit).leads
+        if not leads:
+            return store.screening.order()[:1]
+        return np.array(leads)
+
+    def _require_some(self, method: str) -> None:
+        if not len(self):
+            raise ScreenError(f"There is no signal. For the top features, use fit.{method}().")
+
+    # Words
+
     @property
     def _finding(self) -> str:
-        count, rate = len(self._discoveries), self._store.screening.false_discovery_rate
-        found = f"{count:,} {'discovery' if count == 1 else 'discoveries'}"
-        found += f" at a {100 * rate:g}% false discovery rate"
+        """Say how many signals the discoveries come down to."""
+        count = len(self._discoveries)
+        noun = "discovery" if count == 1 else "discoveries"
+        discoveries = f"{count:,} {noun} {at_rate(self._store.screening.false_discovery_rate)}"
         if not len(self):
-            return f"{found}, and no feature strong enough to lead a signal"
-        least = "at least " * bool(self._stopped)
-        return f"{found} come{'s' * (count == 1)} down to {least}{counted(len(self), 'signal')}"
+            return f"{discoveries}, and no feature strong enough to lead a signal"
+
+        verb = "comes" if count == 1 else "come"
+        signals = counted(len(self), "signal")
+        if self._why_stopped:
+            signals = f"at least {signals}"
+        return f"{discoveries} {verb} down to {signals}"
+
+    def _own_facts(self) -> list[Fact]:
+        """Give the summary's lines on the signals, which the screen's own summary lacks."""
+        facts = []
+        explains = self.explains
+        if len(self) and len(explains):
+            facts.append(("Accounted for", f"{explains.count():,} of the {len(explains):,}"))
+        return facts + [(NOTICE, notice) for notice in self._notices()]
 
     def _notices(self) -> list[str]:
-        found = [f"There may be more signals: {self._stopped}."] * bool(self._stopped)
-        between = np.triu(self._correlations[self._leads], 1)
-        for a, b in zip(*np.nonzero(np.abs(between) >= RELATED), strict=True):
-            found.append(
-                f"The leads {quoted(self.leads[a])} and {quoted(self.leads[b])} correlate "
-                f"{between[a, b]:.2f}. They may be two noisy measures of one process."
+        notices = []
+        if self._why_stopped:
+            notices.append(f"There may be more signals: {self._why_stopped}.")
+
+        names = self.leads
+        between_leads = np.triu(self._correlations[self._leads], 1)
+        for i, j in np.argwhere(np.abs(between_leads) >= RELATED_CORRELATION):
+            notices.append(
+                f"The leads {quoted(names[i])} and {quoted(names[j])} correlate "
+                f"{between_leads[i, j]:.2f}. They may be two noisy measures of one process."
             )
-        if not (complete := self._complete).all():
-            found.append(
-                f"{counted(int((~complete).sum()), 'row')} with no value of some lead had no part "
+
+        n_incomplete = int(np.count_nonzero(~self._has_every_lead))
+        if n_incomplete:
+            notices.append(
+                f"{counted(n_incomplete, 'row')} with no value of some lead had no part "
                 "in the tests that allow for that lead."
             )
-        return found
+        return notices
 
-    def _require_some(self, what: str) -> None:
+    def _summary_table(self) -> pd.DataFrame:
+        """Give a row for each signal."""
+        closeness = np.abs(self._correlations)
+        explains = self.explains
+        table = pd.DataFrame(
+            {
+                "signal": self._numbers,
+                "lead": [str(name) for name in self.leads],
+                "p_value": self._lead_p_values,
+                "pattern": self._patterns,
+                "set": self._set_sizes,
+                "lead's weight": [weights[0] for weights in self._weights],
+                "purity": [closeness[members, k].min() for k, members in enumerate(self._sets)],
+                "explains": [int((explains == number).sum()) for number in self._numbers],
+            }
+        )
+        if len(self) > 1:
+            between_leads = closeness[self._leads].astype(float)
+            np.fill_diagonal(between_leads, 0.0)
+            table["nearest lead"] = between_leads.max(axis=1)
+        return table
+
+    def _summary_notes(self) -> list[str]:
+        """Explain the table's columns."""
+        screening = self._store.screening
+        notes = [
+            f"A signal needs p < {FAMILY_WISE / len(screening.scored):.1e} given the other leads, "
+            f"which is {FAMILY_WISE:g} over the number of features."
+        ]
         if not len(self):
-            raise ScreenError(f"There is no signal. For the top features, use fit.{what}().")
+            return notes
+
+        response = screening.response
+        on_patterns = pattern_notes(self._patterns, response.survival, response.arm is not None)
+        notes += on_patterns[1:]  # the first explains z, which this table lacks
+        notes += [
+            "explains: how many of the discoveries the signal accounts for.",
+            f"set: how many features hold {100 * self._coverage:g}% of the weight. If one "
+            "feature is the cause, it is likely to be among them.",
+            "purity: the least correlation of a set's members with its lead. Near 0, the "
+            "signal is too weak to be located.",
+        ]
+        if len(self) > 1:
+            notes.append("nearest lead: the largest correlation with another lead.")
+        return notes
+
+    def _report_section(self) -> "Section":
+        """Make the part of a screen's report that tells of its signals."""
+        from qascreen.present.reports.page import Section, picture  # loads matplotlib and jinja2
+
+        facts = self._own_facts()
+        for number, members in enumerate(self._sets, start=1):
+            names = self._store.screening.names(members).tolist()
+            facts.append((f"Set {number}", methods.in_words(names, most=20)))
+        summary = self.summary()
+        caption = "Each feature's evidence, before and after the leads are allowed for."
+        return Section.of(TITLE, summary)._replace(
+            text=summary.answer,
+            facts=facts,
+            pictures=[picture(self.plot, caption)],
+            sentences=[methods.signals(self._coverage)],
+        )
+
+
+def _patterns_of_leads(store: ColumnStore, found: Found) -> list[str]:
+    """Name each lead's pattern: given the other leads if the scans tell it, and otherwise alone."""
+    screening = store.screening
+    if not screening.by_score_test:
+        return list(patterns_of(store, np.array(found.leads, int)))
+    codes = [scan.pattern[lead] for lead, scan in zip(found.leads, found.given_others, strict=True)]
+    return list(words(np.array(codes), screening.response.survival))
