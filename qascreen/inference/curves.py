@@ -1,8 +1,11 @@
-"""The fitted quantiles that describe a screen's features, and predictions from them."""
+"""The fitted quantiles that describe a screen's features, and predictions from them.
+
+As in `Screening`, a *level* is the number of one of a fitter's quantile levels, and `tau` is the
+probability itself.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,7 @@ from qascreen.core import checks
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
 from qascreen.errors import ScreenError, quoted
+from qascreen.inputs.dataset import UserData
 from qascreen.methods.quantile.fitter import Curve, QuantileFitter
 from qascreen.methods.quantile.method import quantile_fitter
 from qascreen.numerics.censoring.follow_up import FollowUp
@@ -19,24 +23,31 @@ from qascreen.run.lookup import level_number
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
+BULK = (0.1, 0.5, 0.9)  # the quantiles of a feature at which its curve's direction is judged
+
 
 def curve_fitter(screening: Screening, tau: float | None = None) -> QuantileFitter | None:
     """Return the fitter of a screen's curves; None if its method has none.
 
-    A score screen has curves only to describe its features, and if it named no levels, any `tau`.
+    A score screen has curves only to describe its features. If it named no levels, they can be
+    fitted at any `tau`.
     """
     if screening.method.fits_curves:
         assert isinstance(screening.fitter, QuantileFitter)
         return screening.fitter
     if not screening.by_score_test:
         return None
+
     response = screening.response
-    fix = "Hold the strata fixed with given=, or use effects()."
-    response.refuse("A fitted quantile", ["strata"], fix)
+    advice = "Hold the strata fixed with given=, or use effects()."
+    response.refuse("A fitted quantile", ["strata"], advice)
     response.refuse("A fitted quantile", ["arm"], "Use effects() or estimates().")
-    taus = screening.taus
-    if not taus:
-        taus = FollowUp(response).describing_levels() if tau is None else (tau,)
+    if screening.taus:
+        taus = screening.taus
+    elif tau is not None:
+        taus = (tau,)
+    else:
+        taus = FollowUp(response).describing_levels()
     options = replace(screening.options, tau=taus, utility="r1", scale="rank")
     return quantile_fitter(response, options, screening.given_block)
 
@@ -51,29 +62,34 @@ def curve_weighting(screening: Screening) -> Weighting | None:
 
 
 class Curves:
-    """Those at one level that the user names, or else at all of the screen's.
+    """A screen's quantile curves, at one level that the user names or else at all of its own.
 
     Attributes
     ----------
     fitter : QuantileFitter
-    levels : the numbers of the levels, in that fitter
-    ranked_at : the number of the level whose ranking applies, if not the overall one
+    levels : list of int
+        The levels in use, by their numbers in that fitter.
+    ranked_at : int or None
+        The level whose ranking applies. None stands for the overall ranking.
     """
 
-    def __init__(self, store: ColumnStore, tau: Any = None) -> None:
-        self.store, screening = store, store.screening
+    def __init__(self, store: ColumnStore, tau: object = None) -> None:
+        screening = store.screening
+        self.store = store
         self.tau = None if tau is None else checks.one_level(tau)
-        self.fitter: Any = curve_fitter(screening, self.tau)
-        if self.fitter is None:
+        fitter = curve_fitter(screening, self.tau)
+        if fitter is None:
             raise ScreenError(
                 f"method={screening.options.method!r} fits no quantile curves. Use "
                 "method='qasis', or fit.refine() for a model of the kept features."
             )
-        tied = tau is not None and screening.taus
-        self.ranked_at = level_number(screening, tau) if tied else None
-        self.levels = (
-            list(range(len(self.fitter.taus))) if self.ranked_at is None else [self.ranked_at]
-        )
+        self.fitter = fitter
+
+        self.ranked_at: int | None = None
+        self.levels = list(range(len(fitter.taus)))
+        if self.tau is not None and screening.taus:
+            self.ranked_at = level_number(screening, tau)
+            self.levels = [self.ranked_at]
 
     @property
     def level(self) -> int:
@@ -81,10 +97,11 @@ class Curves:
         screening = self.store.screening
         if screening.taus:
             return level_number(screening, self.tau)
-        return max(int(np.searchsorted(self.fitter.taus, 0.5, side="right")) - 1, 0)
+        n_up_to_median = int(np.searchsorted(self.fitter.taus, 0.5, side="right"))
+        return max(n_up_to_median - 1, 0)
 
-    def fitter_of(self, position: int) -> Any:
-        """Return one feature's fitter."""
+    def fitter_of(self, position: int) -> QuantileFitter:
+        """Return one feature's fitter. An iterative screen chose the knots of those it took in."""
         screening = self.store.screening
         if position not in screening.taken:
             return self.fitter
@@ -93,46 +110,59 @@ class Curves:
 
     def curve(self, position: int, feature: Block, level: int) -> Curve:
         """Fit one feature again, keeping its coefficients this time."""
+        screening = self.store.screening
         curve = self.fitter_of(position).curve(feature, level)
         if curve is None:
-            name = self.store.screening.catalogue.names[position]
+            name = screening.catalogue.names[position]
             raise ScreenError(
                 f"{quoted(name)} has too few rows to fit a curve. Choose other features."
             )
-        return replace(curve, floor=self.store.screening.response.floor)
+        return replace(curve, floor=screening.response.floor)
 
     def each(self, positions: Ints) -> Iterator[tuple[Floats, list[Curve]]]:
-        """Give each feature's values and curves, reading the data once."""
+        """Give each feature's values, and its curve at each level. The data is read once."""
         block = self.store.block(positions)
-        for f, position in enumerate(positions.tolist()):
-            yield block.x[f], [self.curve(position, block.feature(f), t) for t in self.levels]
+        for j, position in enumerate(positions.tolist()):
+            feature = block.feature(j)
+            yield block.x[j], [self.curve(position, feature, level) for level in self.levels]
 
-    def predict(self, newdata: Any, positions: Ints) -> pd.DataFrame:
-        """Tabulate the quantiles of some features at new rows."""
+    def predict(self, newdata: UserData, positions: Ints) -> pd.DataFrame:
+        """Tabulate the quantiles at new rows, with a column for each feature and level."""
         screening = self.store.screening
         values, index = screening.reader.features(newdata, np.r_[positions, screening.given])
-        own, given = values[: len(positions)], values[len(positions) :]
-        predictions = [
-            curve.predict(x, given)
-            for x, (_, curves) in zip(own, self.each(positions), strict=True)
-            for curve in curves
-        ]
+        features, covariates = np.split(values, [len(positions)])
+
+        predictions = []
+        for x, (_, curves) in zip(features, self.each(positions), strict=True):
+            predictions.extend(curve.predict(x, covariates) for curve in curves)
+
         columns = screening.names(positions)
         if len(self.levels) > 1:
-            columns = pd.MultiIndex.from_product(
-                [columns, self.fitter.taus], names=["feature", "tau"]
-            )
-        return pd.DataFrame(np.reshape(predictions, (len(columns), len(index))).T, index, columns)
+            pairs = [columns, self.fitter.taus]
+            columns = pd.MultiIndex.from_product(pairs, names=["feature", "tau"])
+        by_column = np.reshape(predictions, (len(columns), len(index)))
+        return pd.DataFrame(by_column.T, index, columns)
 
 
 def direction(x: Floats, curve: Curve, categorical: bool) -> str:
-    """Say in a word how a curve moves over the bulk of its feature."""
-    values = np.unique(x[x == x])
+    """Say in a word how a curve moves over the bulk of its feature's values `x`."""
+    values = np.unique(x[~np.isnan(x)])
     if categorical and len(values) > 2:
         return "levels"
-    places = values if len(values) <= 3 else np.nanquantile(x, [0.1, 0.5, 0.9])
-    fitted = curve.unbounded(places if np.ptp(places) else values[[0, -1]])
-    rise, bend = fitted[-1] - fitted[0], fitted[0] + fitted[-1] - 2 * fitted[1]
-    if len(fitted) == 3 and abs(bend) > 2 * abs(rise):
-        return "U" if bend > 0 else "hump"
-    return "rising" if rise > 0 else "falling" if rise < 0 else "flat"
+
+    places = values if len(values) <= len(BULK) else np.nanquantile(x, BULK)
+    if np.ptp(places) == 0:  # one value fills the bulk, so the extremes are compared
+        places = values[[0, -1]]
+    fitted = curve.unbounded(places)
+    rise = fitted[-1] - fitted[0]
+
+    if len(fitted) == len(BULK):
+        # The curve turns if its middle lies further from the chord than its ends do from each other.
+        sag = (fitted[0] + fitted[-1]) / 2 - fitted[1]
+        if abs(sag) > abs(rise):
+            return "U" if sag > 0 else "hump"
+    if rise > 0:
+        return "rising"
+    if rise < 0:
+        return "falling"
+    return "flat"

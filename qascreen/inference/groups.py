@@ -3,42 +3,55 @@
 The cuts are never chosen by the outcome: the best of many cuts looks good even for noise.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, listing, quoted, warn
+from qascreen.inference.labels import distinct_labels
 from qascreen.numerics.censoring.incidence import Incidence, incidence
 from qascreen.numerics.risk_sets import ordinary_sets
 
+# How a number is split: into so many equal parts, or at these rising cut points.
+Splitting = int | Floats
+
 MOST_VALUES = 4  # a number with no more values than this is split by them
-PARTS = {"halves": 2, "thirds": 3, "quarters": 4}
-_MIDDLES = {3: ["middle"], 4: ["lower middle", "upper middle"]}
-FEW_AT_RISK, ENOUGH_AT_RISK = 4, 10
+THIRDS = 3
+PARTS = {"halves": 2, "thirds": THIRDS, "quarters": 4}
+NO_GROUP = -1  # the number of a row that is in none
+
+# The labels between "low" and "high", by the number of equal parts.
+_MIDDLE_LABELS = {3: ["middle"], 4: ["lower middle", "upper middle"]}
+
+# Under delayed entry, a curve is unreliable if it falls while few are at risk, before enough are.
+FEW_AT_RISK = 4
+ENOUGH_AT_RISK = 10
 
 
 class Group(NamedTuple):
-    """Some rows of the response."""
+    """Some rows of the response, and their curve."""
 
     label: str
     rows: Ints
-    response: Response
+    response: Response  # of those rows
     curve: Incidence
 
 
-def checked_groups(groups: Any) -> int | Floats:
-    """Read how to split a number: into so many equal parts, or at some cut points."""
+def checked_groups(groups: object) -> Splitting:
+    """Read the user's ``groups=``."""
     if isinstance(groups, str) and groups in PARTS:
         return PARTS[groups]
-    cuts = list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else []
-    if not (cuts and all(map(checks.is_number, cuts))):
+    cuts = []
+    if isinstance(groups, Iterable) and not isinstance(groups, str):
+        cuts = list(groups)
+    if not cuts or not all(map(checks.is_number, cuts)):
         raise ScreenError(
             f"groups must be one of {listing(PARTS)}, or a list of cut points such as [0.5, 2], "
             f"not {quoted(groups)}. The best cut is not searched for: it would flatter noise."
@@ -47,93 +60,145 @@ def checked_groups(groups: Any) -> int | Floats:
 
 
 def split(
-    x: Floats, levels: pd.Index | None, response: Response, how: int | Floats = 3
+    x: Floats, levels: pd.Index | None, response: Response, how: Splitting = THIRDS
 ) -> list[Group]:
-    """Make the groups of one feature, lowest first. A row with a gap is in none."""
-    return grouped(*number_rows(x, levels, response, how), response)
+    """Make the groups of one feature, lowest first. A row with a missing value is in none."""
+    numbers, labels = number_rows(x, levels, response, how)
+    return grouped(numbers, labels, response)
 
 
 def grouped(numbers: Ints, labels: list[str], response: Response) -> list[Group]:
     """Make a group of the rows with each number from 0, where there are any."""
-    weighted = _standardised(response, numbers)
-    members = [np.flatnonzero(numbers == number) for number in range(len(labels))]
-    return [
-        Group(label, rows, response.subset(rows), incidence(weighted.subset(rows)))
-        for label, rows in zip(labels, members, strict=True)
-        if len(rows)
-    ]
+    standardised = _standardised_over_strata(response, numbers)
+    groups = []
+    for number, label in enumerate(labels):
+        rows = np.flatnonzero(numbers == number)
+        if len(rows):
+            curve = incidence(standardised.subset(rows))
+            groups.append(Group(label, rows, response.subset(rows), curve))
+    return groups
+
+
+def _standardised_over_strata(response: Response, numbers: Ints) -> Response:
+    """Weigh the rows so that each group has the same mix of strata, as far as it has them.
+
+    A row's case weight is multiplied by the total weight of its stratum, over the total weight of
+    its own group within that stratum.
+    """
+    if response.strata is None:
+        return response
+    strata = response.stratum_numbers
+    weights = np.where(numbers == NO_GROUP, 0.0, response.case_weights)
+    cells_per_stratum = numbers.max() + 2  # one for each group, and one for the rows in none
+    cells = strata * cells_per_stratum + (numbers - NO_GROUP)
+
+    stratum_totals = np.bincount(strata, weights)[strata]
+    cell_totals = np.bincount(cells, weights)[cells]
+    factors = np.ones(len(response))
+    np.divide(stratum_totals, cell_totals, out=factors, where=cell_totals > 0)
+    return replace(response, weights=response.case_weights * factors)
 
 
 def number_rows(
-    x: Floats, levels: pd.Index | None, response: Response, how: int | Floats
+    x: Floats, levels: pd.Index | None, response: Response, how: Splitting
 ) -> tuple[Ints, list[str]]:
-    """Number each row's group, -1 for a gap, and label the groups."""
-    known, pools = x == x, response.rank_pools
-    counted = known.copy()
-    if response.n_subjects < len(response):  # a subject counts once for each value that it has
-        counted &= ~pd.Index(response.subject_numbers + 1j * np.nan_to_num(x)).duplicated()
-    values, numbers = np.unique(x[known]), np.full(len(x), -1)
-    if levels is not None or (isinstance(how, int) and len(values) <= MOST_VALUES):
-        numbers[known] = np.searchsorted(values, x[known])
-        shown = [f"{v:g}" for v in values] if levels is None else levels[values.astype(int)]
-        return numbers, [*map(str, shown)]
-    if isinstance(how, int) and pools.any():  # a stratum may have a scale of its own
+    """Number the group of each of a feature's (n,) values, and label the groups.
+
+    A factor is split by its `levels`, whatever `how` says. A missing value gets `NO_GROUP`.
+    """
+    present = ~np.isnan(x)
+    values = np.unique(x[present])
+    numbers = np.full(len(x), NO_GROUP)
+
+    # 1. A factor, or a number that takes few values, has a group for each.
+    if levels is not None:
+        numbers[present] = np.searchsorted(values, x[present])
+        return numbers, [str(level) for level in levels[values.astype(int)]]
+    if isinstance(how, int) and len(values) <= MOST_VALUES:
+        numbers[present] = np.searchsorted(values, x[present])
+        return numbers, distinct_labels(values)
+
+    # 2. The user's cut points hold for every row.
+    if not isinstance(how, int):
+        numbers[present] = np.searchsorted(how, x[present])
+        cut_labels = distinct_labels(how, cut_points=True)
+        middles = [f"{low} to {high}" for low, high in pairwise(cut_labels)]
+        return numbers, _with_outer_labels(middles, cut_labels)
+
+    # 3. A large stratum may have a scale of its own, and so is cut at its own quantiles.
+    counted = present & _is_first_of_subject_and_value(x, response)
+    pools = response.rank_pools
+    if pools.any():
         for pool in np.unique(pools[counted]):
-            rows = known & (pools == pool)
-            cuts = np.quantile(x[rows & counted], np.arange(1, how) / how)
-            numbers[rows] = np.searchsorted(cuts, x[rows])
-        return numbers, ["low", *_MIDDLES.get(how, []), "high"]
-    cuts = _equal_parts(x[counted], values, how) if isinstance(how, int) else how
-    numbers[known], shown = np.searchsorted(cuts, x[known]), _distinct_text(cuts)
-    middles = [f"{low} to {high}" for low, high in pairwise(shown)]
-    if isinstance(how, int):
-        middles = _MIDDLES.get(len(cuts) + 1, [])
-    return numbers, [f"low (≤ {shown[0]})", *middles, f"high (> {shown[-1]})"]
+            rows = present & (pools == pool)
+            numbers[rows] = np.searchsorted(_quantile_cuts(x[rows & counted], how), x[rows])
+        return numbers, ["low", *_MIDDLE_LABELS.get(how, []), "high"]
+
+    # 4. Otherwise all the rows are cut at the same quantiles.
+    cuts = _without_empty_parts(_quantile_cuts(x[counted], how), values)
+    numbers[present] = np.searchsorted(cuts, x[present])
+    middles = _MIDDLE_LABELS.get(len(cuts) + 1, [])
+    return numbers, _with_outer_labels(middles, distinct_labels(cuts, cut_points=True))
 
 
-def _equal_parts(known: Floats, values: Floats, parts: int) -> Floats:
-    """Find the cuts. Ties can leave a part empty, and there are then fewer."""
-    cuts = np.quantile(known, np.arange(1, parts) / parts)
-    cuts = cuts[np.unique(np.searchsorted(values, cuts, side="right"), return_index=True)[1]]
+def _with_outer_labels(middles: list[str], cut_labels: list[str]) -> list[str]:
+    return [f"low (≤ {cut_labels[0]})", *middles, f"high (> {cut_labels[-1]})"]
+
+
+def _is_first_of_subject_and_value(x: Floats, response: Response) -> Flags:
+    """Flag one row for each value that a subject has, so that its spells do not count twice."""
+    if response.n_subjects == len(response):
+        return np.ones(len(x), bool)
+    pairs = pd.DataFrame({"subject": response.subject_numbers, "value": np.nan_to_num(x)})
+    return ~pairs.duplicated().to_numpy()
+
+
+def _quantile_cuts(x: Floats, parts: int) -> Floats:
+    return np.quantile(x, np.arange(1, parts) / parts)
+
+
+def _without_empty_parts(cuts: Floats, values: Floats) -> Floats:
+    """Drop the cuts that ties leave with nothing between them, or above, but keep at least one.
+
+    `values` are the feature's distinct values, in rising order.
+    """
+    values_up_to_cut = np.searchsorted(values, cuts, side="right")
+    _, first_places = np.unique(values_up_to_cut, return_index=True)
+    cuts = cuts[first_places]
     cuts = cuts[cuts < values[-1]]
-    return cuts if len(cuts) else values[-2:-1]
+    if len(cuts):
+        return cuts
+    return values[-2:-1]
 
 
-def warn_of_thin_starts(groups: Iterable[tuple[str, Group]]) -> None:
-    """Name the groups whose curves fall far while a handful are at risk, before the rest enter."""
-    named, start = [], -np.inf
+def warn_of_thin_starts(groups: Iterable[tuple[Hashable, Group]]) -> None:
+    """Name the groups whose curves fall far while a handful are at risk, before the rest enter.
+
+    Each group comes with the name of its feature.
+    """
+    named = []
+    safe_start = -np.inf
     for name, group in groups:
-        response = replace(group.response, strata=None)
-        if response.entry is None:
-            return
-        sets = ordinary_sets(response, response.ended)
-        at_risk = sets.at_risk(np.ones(len(response))).round()
-        ample = np.flatnonzero(at_risk >= ENOUGH_AT_RISK)
-        if len(ample) and (at_risk[: ample[0]] <= FEW_AT_RISK).any():
+        if group.response.entry is None:
+            return  # the study has no delayed entry
+        thin_times = _thin_event_times(group.response.unstratified)
+        if len(thin_times):
             named.append(f"{name}: {group.label}")
-            start = max(start, sets.times[np.flatnonzero(at_risk[: ample[0]] <= FEW_AT_RISK)[-1]])
+            safe_start = max(safe_start, thin_times[-1])
     if named:
         warn(
             f"The curve of {listing(named)} falls steeply while {FEW_AT_RISK} or fewer are at "
             "risk, before most have entered, so its quantiles mean little. Start later, with "
-            f"start={start:.6g} or more, for survival among those who reach that time."
+            f"start={safe_start:.6g} or more, for survival among those who reach that time."
         )
 
 
-def _distinct_text(cuts: Floats) -> list[str]:
-    for digits in range(3, 18):
-        shown = [np.format_float_positional(v, digits, fractional=False, trim="-") for v in cuts]
-        if len(set(shown)) == len(shown):
-            break
-    return shown
-
-
-def _standardised(response: Response, numbers: Ints) -> Response:
-    """Weigh the rows so that each group has the same mix of strata, as far as it has them."""
-    if response.strata is None:
-        return response
-    strata, w = response.stratum_numbers, response.case_weights * (numbers >= 0)
-    cells = strata * (numbers.max() + 2) + numbers + 1
-    share = np.bincount(cells, w)[cells]
-    ratio = np.divide(np.bincount(strata, w)[strata], share, out=np.ones(len(w)), where=share > 0)
-    return replace(response, weights=response.case_weights * ratio)
+def _thin_event_times(response: Response) -> Floats:
+    """List the event times with few at risk that come before the first with enough."""
+    sets = ordinary_sets(response, response.ended)
+    at_risk = sets.at_risk(np.ones(len(response))).round()
+    with_enough = np.flatnonzero(at_risk >= ENOUGH_AT_RISK)
+    if not len(with_enough):
+        return np.empty(0)
+    is_thin = at_risk[: with_enough[0]] <= FEW_AT_RISK
+    return sets.times[np.flatnonzero(is_thin)]

@@ -1,36 +1,43 @@
-"""Effects under another analysis: subgroups, other covariates, a landmark or R's scale."""
+"""Effects under another analysis: subgroups, other covariates, a landmark or R's scale.
 
-from typing import Any, NamedTuple
+The features' z under such an analysis are not known, so nothing here is corrected for selection.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
-from qascreen.core.arrays import Floats, Ints, concatenate_records
+from qascreen.core.arrays import Flags, Floats, Ints, concatenate_records
 from qascreen.core.features import Block
 from qascreen.errors import ScreenError, counted, listing, quoted, warn
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.joint import JointModel
-from qascreen.inference.estimates.slopes import Scale, SlopeModel, Slopes
-from qascreen.inference.estimates.table import evident, notes, patterns_of, trends_of
+from qascreen.inference.estimates.slopes import ODDS, Diagnostics, Scale, SlopeFits, SlopeModel
+from qascreen.inference.estimates.table import evident, notes, patterns_of, trends_of, with_remark
 from qascreen.inference.estimates.units import measured, units_of
 from qascreen.inference.estimates.variables import covariates, subgroup_variable
-from qascreen.inference.groups import number_rows
+from qascreen.inference.groups import NO_GROUP, THIRDS, number_rows
 from qascreen.inference.meta_analysis import heterogeneity_p_values
+from qascreen.inputs.dataset import UserData
 from qascreen.inputs.outcome.arms import counted_rows
+from qascreen.run.protocol import Columns
 from qascreen.run.store import ColumnStore
 
 FEWEST_EVENTS = 5  # on which a ratio may rest
+SPARE_EVENTS = 2  # that a model needs beyond one for each term
 MOST_SUBGROUPS = 50
 UNCORRECTED = "not corrected for selection"
 
 
 class Look(NamedTuple):
-    """The arguments that ask for another analysis."""
+    """The user's arguments that ask for another analysis."""
 
-    by: Any = None
-    given: Any = None
-    start: Any = None
+    by: UserData = None
+    given: UserData = None
+    start: float | None = None
     scale: str = "rank"
 
     @property
@@ -40,143 +47,245 @@ class Look(NamedTuple):
 
     @property
     def asked(self) -> list[str]:
-        """Those that were passed."""
+        """The names of those that were passed."""
         passed = [name for name in ("by", "given", "start") if getattr(self, name) is not None]
-        return [*passed, "scale"] if self.raw else passed
+        if self.raw:
+            passed.append("scale")
+        return passed
+
+
+class _Features(NamedTuple):
+    """The b features whose slopes are wanted, on some rows."""
+
+    block: Block  # as they were read
+    x: Floats  # (b, n) in their units
+    patterns: Sequence[str]  # those that are to be noted; empty for any other
+    together: bool  # they are fitted in one model
+
+    def take_rows(self, rows: Ints) -> "_Features":
+        """Keep some of the rows."""
+        return self._replace(block=self.block.take_rows(rows), x=self.x[:, rows])
+
+    @property
+    def present(self) -> Flags:
+        """Flag the (b, n) rows on which each is fitted."""
+        present = ~np.isnan(self.block.x)
+        if self.together:
+            return present & present.all(axis=0)
+        return present
 
 
 def second_look(
-    store: ColumnStore, positions: Ints, look: Look, patterns: Any = None
+    store: ColumnStore, positions: Ints, look: Look, lead_patterns: list[str] | None = None
 ) -> pd.DataFrame:
-    """Give a row for each feature and subgroup. With the `patterns` of leads, fit them together."""
-    screening, block = store.screening, store.block(positions)
-    trends_of(screening, "estimates()")
-    together, units = patterns is not None, units_of(screening, positions, block, look.raw)
-    patterns = patterns if together else patterns_of(store, positions)
-    q_values = screening.required_tests("estimates()", None)[1][positions]
-    shapes = patterns if together else evident(patterns, q_values)
+    """Give a row for each feature and subgroup.
+
+    If the features are the leads of signals, pass their patterns. They are then fitted together.
+    """
+    # 1. Put the features in their units on all the rows, so that the subgroups share those.
+    screening = store.screening
+    block = store.block(positions)
+    trends_of(screening, "estimates()")  # refuses a screen that has none
+    units = units_of(screening, positions, block, look.raw)
     x = measured(block, units, screening.response)
-    if together:
-        x[:, (block.x != block.x).any(axis=0)] = np.nan
+    if lead_patterns is None:
+        patterns = patterns_of(store, positions)
+        _, q_values = screening.required_tests("estimates()", None)
+        features = _Features(block, x, evident(patterns, q_values[positions]), together=False)
+    else:
+        patterns = lead_patterns
+        x[:, np.isnan(block.x).any(axis=0)] = np.nan
+        features = _Features(block, x, lead_patterns, together=True)
+
+    # 2. Set up the model. Subgroups that share clusters have correlated estimates.
     adjustment, rows = _adjusted(store, look)
     numbers, labels = _subgroups(store, look.by, rows)
-    clusters = adjustment.response.cluster_numbers
-    # Subgroups that share clusters have correlated estimates.
-    shared = look.by is not None and adjustment.response.cluster is not None
-    influences = np.zeros((len(labels), len(x), clusters.max() + 1 if shared else 0))
-    tables, slopes = [], []
+    response = adjustment.response
+    wanted = Diagnostics(
+        proportionality=response.survival,
+        influences=look.by is not None and response.cluster is not None,
+    )
+
+    # 3. Fit each subgroup.
+    tables = []
+    all_fits = []
     for number, label in enumerate(labels):
-        own = np.flatnonzero(numbers == number)
-        part = _Part(adjustment, own, block.take_rows(rows[own]), x[:, rows[own]], together)
-        columns, found = part.fitted(shapes, influences[number] if shared else None)
-        head = {"feature": screening.names(positions), "subgroup": label}
-        head |= {"rank": screening.ranks()[positions], "pattern": patterns}
-        tables.append(pd.DataFrame(head | columns | {"unit": [unit.label for unit in units]}))
-        slopes.append(found[:2])
+        members = np.flatnonzero(numbers == number)
+        subgroup = _Subgroup(adjustment, members, features.take_rows(rows[members]))
+        figures, fits = subgroup.fitted(wanted)
+        columns = {
+            "feature": screening.names(positions),
+            "subgroup": label,
+            "rank": screening.ranks()[positions],
+            "pattern": patterns,
+            **figures,
+            "unit": [unit.label for unit in units],
+        }
+        tables.append(pd.DataFrame(columns))
+        all_fits.append(fits)
+
+    # 4. Put each feature's subgroups together, and test whether they differ.
     table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
     if look.by is None:
         return table.drop(columns="subgroup")
-    values, errors = np.array(slopes).swapaxes(0, 1)
-    p_values = np.repeat(heterogeneity_p_values(values, errors, influences), len(labels))
-    table.insert(list(table).index("p_value") + 1, "heterogeneity_p_value", p_values)
+    return _with_heterogeneity(table, all_fits)
+
+
+def _with_heterogeneity(table: pd.DataFrame, by_subgroup: list[SlopeFits]) -> pd.DataFrame:
+    """Add the test that a feature has one slope in all the subgroups, beside its p-values."""
+    values = np.array([fits.slopes.value for fits in by_subgroup])
+    errors = np.array([fits.slopes.error for fits in by_subgroup])
+    influences = np.array([fits.influences for fits in by_subgroup])
+    p_values = heterogeneity_p_values(values, errors, influences)
+    place = list(table).index("p_value") + 1
+    table.insert(place, "heterogeneity_p_value", np.repeat(p_values, len(by_subgroup)))
     return table
 
 
 def _adjusted(store: ColumnStore, look: Look) -> tuple[Adjustment, Ints]:
     """Set up the model that was asked for, and list the screen's rows that it keeps."""
-    adjustment, response = Adjustment.of(store.screening), store.screening.response
-    rows: Ints = np.arange(len(response))
+    adjustment = Adjustment.of(store.screening)
+    rows: Ints = np.arange(len(adjustment.response))
     if look.raw:
         adjustment = adjustment._replace(curved=False, raw=True, null_fit=None)
     if look.given is not None:
-        variables = covariates(store, look.given)
-        given = concatenate_records([each.values for each in variables]) if variables else None
-        adjustment = adjustment.on(response, given)
-        if given is not None and (gapped := given.present < len(rows)).any():
-            rows = np.flatnonzero((given.x == given.x).all(axis=0))
-            names = listing(each.name for each, gap in zip(variables, gapped, strict=True) if gap)
-            if not response.event[rows].any():
-                raise ScreenError(f"No uncensored row has all of {names}. Give fewer.")
-            warn(f"Left out {counted(len(response) - len(rows), 'row')} with no value of {names}.")
-            adjustment = adjustment.among(rows)
+        adjustment, rows = _with_other_covariates(store, adjustment, look.given)
     if look.start is not None:
-        later, kept = adjustment.response.from_landmark(look.start)
-        adjustment, rows = adjustment.among(kept)._replace(response=later), rows[kept]
+        after_landmark, kept = adjustment.response.from_landmark(look.start)
+        adjustment = adjustment.among(kept)._replace(response=after_landmark)
+        rows = rows[kept]
     return adjustment, rows
 
 
-def _subgroups(store: ColumnStore, by: Any, rows: Ints) -> tuple[Ints, list[str]]:
-    """Number the subgroup of each of some rows, -1 for none, and label them."""
+def _with_other_covariates(
+    store: ColumnStore, adjustment: Adjustment, given: UserData
+) -> tuple[Adjustment, Ints]:
+    """Put the user's covariates in place of the screen's, and list the rows that have them all."""
+    response = adjustment.response
+    variables = covariates(store, given)
+    if not variables:
+        return adjustment.on(response, None), np.arange(len(response))
+
+    block = concatenate_records([variable.values for variable in variables])
+    rows = np.flatnonzero(~np.isnan(block.x).any(axis=0))
+    if len(rows) < len(response):
+        incomplete = np.flatnonzero(block.present < len(response))
+        names = listing(variables[j].name for j in incomplete)
+        if not response.event[rows].any():
+            raise ScreenError(f"No uncensored row has all of {names}. Give fewer.")
+        warn(f"Left out {counted(len(response) - len(rows), 'row')} with no value of {names}.")
+    return adjustment.on(response, block).among(rows), rows
+
+
+def _subgroups(store: ColumnStore, by: UserData, rows: Ints) -> tuple[Ints, list[str]]:
+    """Number the subgroup of each of some rows, and label the subgroups. None makes just one."""
     if by is None:
         return np.zeros(len(rows), int), [""]
     name, values, levels = subgroup_variable(store, by)
     if not values.present[0]:
         raise ScreenError(f"by: {quoted(name)} has no values in the rows that were screened.")
+
+    # A subgroup must mean the same in every stratum, so a number is cut on all the rows.
     unstratified = store.screening.response.unstratified
-    numbers, labels = number_rows(values.x[0], levels, unstratified, 3)
+    numbers, labels = number_rows(values.x[0], levels, unstratified, THIRDS)
     if not 1 < len(labels) <= MOST_SUBGROUPS:
         raise ScreenError(
             f"by takes a variable with 2 to {MOST_SUBGROUPS} groups, but {quoted(name)} has "
             f"{len(labels):,} in the rows that were screened. Choose another, or merge some."
         )
-    if lacking := int(np.count_nonzero(numbers[rows] < 0)):
-        warn(f"Left out {counted(lacking, 'row')} with no value of {quoted(name)}.")
+    n_missing = int(np.count_nonzero(numbers[rows] == NO_GROUP))
+    if n_missing:
+        warn(f"Left out {counted(n_missing, 'row')} with no value of {quoted(name)}.")
     return numbers[rows], labels
 
 
-class _Part(NamedTuple):
-    """Some features in one subgroup."""
+class _Subgroup:
+    """Some `features` on the `members` of one subgroup, which are rows of the `whole` analysis."""
 
-    whole: Adjustment
-    rows: Ints
-    block: Block
-    x: Floats  # in their units
-    together: bool
+    def __init__(self, whole: Adjustment, members: Ints, features: _Features) -> None:
+        self.whole_response = whole.response
+        self.members = members
+        self.features = features
+        self.adjustment = whole.among(members)
+        self.present = features.present
+        # The whole study decides which answer of a binary outcome counts as the event.
+        is_event = counted_rows(whole.response)[members]
+        self.events = np.count_nonzero(self.present & is_event, axis=1)
 
-    def fitted(self, patterns: Any, influences: Floats | None) -> tuple[dict[str, Any], Slopes]:
-        """Give the table's columns, and the slopes on the last scale."""
-        whole, b = self.whole.response, len(self.x)
-        known = self.block.x == self.block.x
-        known = known & known.all(axis=0) if self.together else known
-        adjustment = self.whole.among(self.rows)
-        response, counts = adjustment.response, known @ counted_rows(whole)[self.rows].astype(int)
-        columns: dict[str, Any] = {"n": response.count_subjects(known), "events": counts}
-        reasons = self._reasons(adjustment, known, counts)
-        drifts = np.full(b, np.nan) if whole.survival else None
-        own = None if influences is None else np.zeros((b, response.n_clusters))
-        x = np.where((reasons == "")[:, None], self.x, np.nan)
-        for scale in Scale.all_of(whole):
-            found = Slopes(*np.full((4, b), np.nan))
-            if (reasons == "").any():
-                model = SlopeModel(adjustment, scale)
-                model = JointModel(adjustment, scale, self.block) if self.together else model
-                found = model.slopes(x, drifts, own)
-            columns |= scale.columns(found.interval)
-        if influences is not None:
-            influences[:, np.unique(whole.cluster_numbers[self.rows])] = own
-        columns["p_value"] = np.where(found.value == found.value, found.p_value, np.nan)
-        said = zip(reasons, notes(patterns, found, scale, drifts), strict=True)
+    def fitted(self, wanted: Diagnostics) -> tuple[Columns, SlopeFits]:
+        """Give the table's figures, and the fits on the scale that a journal would print."""
+        columns: Columns = {
+            "n": self.adjustment.response.count_subjects(self.present),
+            "events": self.events,
+        }
+        reasons = self._reasons_for_no_estimate()
+        can_be_fitted = np.array([not reason for reason in reasons], bool)
+        for scale in Scale.all_of(self.whole_response):
+            fits = self._fits(scale, can_be_fitted, wanted)
+            columns.update(scale.columns(fits.slopes.interval))
+
+        slopes = fits.slopes
+        columns["p_value"] = np.where(np.isnan(slopes.value), np.nan, slopes.p_value)
+        usual_notes = notes(self.features.patterns, slopes, scale, fits.ph_p_values)
         columns["note"] = [
-            reason or "; ".join(filter(None, [note, UNCORRECTED])) for reason, note in said
+            reason or with_remark(note, UNCORRECTED)
+            for reason, note in zip(reasons, usual_notes, strict=True)
         ]
-        return columns | ({} if drifts is None else {"ph_p_value": drifts}), found
+        if wanted.proportionality:
+            columns["ph_p_value"] = fits.ph_p_values
+        if wanted.influences:
+            fits = fits._replace(influences=self._among_all_clusters(fits.influences))
+        return columns, fits
 
-    def _reasons(self, adjustment: Adjustment, known: Any, events: Ints) -> Any:
-        """Say why each feature can have no estimate here, if it cannot."""
-        response, reasons = adjustment.response, np.full(len(events), "", object)
-        what = "events" if response.survival else "rows"
-        if Scale.of(self.whole.response).name == "odds_ratio":
-            what, events = "of one answer", np.minimum(events, known.sum(axis=1) - events)
-        enough = events.max(initial=0) >= FEWEST_EVENTS
-        terms = enough and len(adjustment._replace(curved=False).terms)
-        needed = max(FEWEST_EVENTS, terms + self.together * len(events) + 2)
-        for f in range(len(events)):
-            if events[f] < needed:
-                reasons[f] = f"too few {what}: {events[f]}, where this model needs {needed}"
-            elif response.arm is not None and not np.ptp(response.arm[known[f]]):
-                reasons[f] = f"{response.arm_name} has only one value here"
-            elif not np.ptp(self.block.x[f, known[f]]):
-                reasons[f] = "the feature has only one value here"
-            elif adjustment.given and (adjustment.given.x == self.block.x[f]).all(axis=1).any():
-                reasons[f] = "the feature is among the covariates"
+    def _fits(self, scale: Scale, can_be_fitted: Flags, wanted: Diagnostics) -> SlopeFits:
+        features = self.features
+        if not can_be_fitted.any():
+            return SlopeFits.missing(len(features.x), self.adjustment.response, wanted)
+        x = np.where(can_be_fitted[:, None], features.x, np.nan)
+        if features.together:
+            return JointModel(self.adjustment, scale, features.block).fit_each(x, wanted)
+        return SlopeModel(self.adjustment, scale).fit_each(x, wanted)
+
+    def _among_all_clusters(self, influences: Floats) -> Floats:
+        """Give every cluster of the whole analysis a column, with 0 for those that are not here."""
+        own_clusters = np.unique(self.whole_response.cluster_numbers[self.members])
+        padded = np.zeros((len(influences), self.whole_response.n_clusters))
+        padded[:, own_clusters] = influences
+        return padded
+
+    def _reasons_for_no_estimate(self) -> list[str]:
+        """Say why each feature can have no estimate here. The reason is empty if it can."""
+        response = self.adjustment.response
+        given = self.adjustment.given
+        counts, noun = self._limiting_counts()
+        needed = self._count_needed(counts)
+
+        reasons = []
+        for x, present, count in zip(self.features.block.x, self.present, counts, strict=True):
+            if count < needed:
+                reasons.append(f"too few {noun}: {count}, where this model needs {needed}")
+            elif response.arm is not None and np.ptp(response.arm[present]) == 0:
+                reasons.append(f"{response.arm_name} has only one value here")
+            elif np.ptp(x[present]) == 0:
+                reasons.append("the feature has only one value here")
+            elif given is not None and (given.x == x).all(axis=1).any():
+                reasons.append("the feature is among the covariates")
+            else:
+                reasons.append("")
         return reasons
+
+    def _limiting_counts(self) -> tuple[Ints, str]:
+        """Count, for each feature, whatever limits the size of its model, and name that."""
+        if Scale.of(self.whole_response) == ODDS:
+            others = self.present.sum(axis=1) - self.events
+            return np.minimum(self.events, others), "of one answer"
+        return self.events, "events" if self.whole_response.survival else "rows"
+
+    def _count_needed(self, counts: Ints) -> int:
+        """Give the least count for a model in which the covariates are linear."""
+        n_terms = 0
+        if counts.max(initial=0) >= FEWEST_EVENTS:  # or else there may be no rows to find them on
+            n_terms = len(self.adjustment._replace(curved=False).terms)
+        if self.features.together:
+            n_terms += len(counts)
+        return max(FEWEST_EVENTS, n_terms + SPARE_EVENTS)

@@ -1,83 +1,130 @@
 """The unit in which a feature's effect is stated, in the first cohort and in any other."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.inference.groups import MOST_VALUES
+from qascreen.inference.labels import distinct_labels
 from qascreen.numerics.ranks import normal_scores
 from qascreen.run.record import Screening
 
 NORMAL_SCORE = "per SD of normal score"
 NEARLY_WHOLE = 0.05  # the mean distance from a whole number, within which dosages count alleles
-GLANCE = 100  # rows, which mostly show that a feature has over two values
+FIRST_ROWS = 100  # which mostly show that a feature has over two values, and so spare a long sort
 
-
+# "none" is the kind of a factor that has over two levels, or only one, and so has no slope.
 UnitKind = Literal["none", "two values", "count", "raw SD", "normal score"]
 
 
 class Unit(NamedTuple):
-    """A step of the feature's own or, with no `step`, a standard deviation of its normal score."""
+    """A feature enters its model as ``(x - origin) / step``.
 
-    label: str
+    If `step` is NaN, it enters as its standardised normal score instead.
+    """
+
+    label: str  # for the user to read
     origin: float = np.nan
     step: float = np.nan
     kind: UnitKind = "none"
 
     @classmethod
-    def of(cls, x: Floats, levels: Any, response: Response, raw: bool = False) -> "Unit":
-        """Choose it from a feature's values. A level or an allele means the same in any cohort."""
-        known = x[x == x]
-        values = np.unique(known[:GLANCE])
-        values = values if len(values) > 2 and levels is None else np.unique(known)
+    def of(
+        cls, x: Floats, levels: pd.Index | None, response: Response, raw: bool = False
+    ) -> "Unit":
+        """Choose it from a feature's values. A level or an allele means the same in any cohort.
+
+        With `raw`, a continuous feature keeps its own scale, and is not ranked.
+        """
+        known = x[~np.isnan(x)]
         if levels is not None:
-            names = levels[values.astype(int)]
-            if len(values) != 2:
+            codes = np.unique(known)
+            if len(codes) != 2:
                 return cls("")
-            return cls(f"{names[1]} vs {names[0]}", values[0], values[1] - values[0], "two values")
+            return cls._between(codes, [f"{level}" for level in levels[codes.astype(int)]])
+
+        values = np.unique(known[:FIRST_ROWS])
+        if len(values) <= 2:
+            values = np.unique(known)
         if len(values) == 2:
-            return cls(
-                f"{values[1]:g} vs {values[0]:g}", values[0], values[1] - values[0], "two values"
-            )
-        nearly_whole = len(known) and np.abs(known - known.round()).mean() < NEARLY_WHOLE
-        if nearly_whole and 1 < len(np.unique(known.round())) <= MOST_VALUES:
-            return cls("per 1", 0.0, 1.0, "count")
+            return cls._between(values, distinct_labels(values))
+        if _is_small_count(known):
+            return cls("per 1", origin=0.0, step=1.0, kind="count")
         if raw and len(values) > 2:
-            shares = (
-                None if response.subject_fractions is None else response.subject_fractions[x == x]
-            )
-            mean, count = np.average(known, weights=shares), response.count_subjects((x == x)[None])
-            variance = np.average((known - mean) ** 2, weights=shares) / (1 - 1 / max(count[0], 2))
-            return cls("per SD", mean, np.sqrt(variance), "raw SD")
-        return cls(
-            NORMAL_SCORE + " within strata" * (response.strata is not None), kind="normal score"
-        )
+            mean, deviation = _mean_and_deviation(x, response)
+            return cls("per SD", origin=mean, step=deviation, kind="raw SD")
+        if response.strata is not None:
+            return cls(f"{NORMAL_SCORE} within strata", kind="normal score")
+        return cls(NORMAL_SCORE, kind="normal score")
+
+    @classmethod
+    def _between(cls, values: Floats, labels: list[str]) -> "Unit":
+        """Make the step from the lower of two values to the higher."""
+        low, high = values
+        return cls(f"{labels[1]} vs {labels[0]}", origin=low, step=high - low, kind="two values")
+
+
+def _is_small_count(known: Floats) -> bool:
+    """Tell whether values lie at or near a few whole numbers, as genotypes and dosages do."""
+    if not len(known):
+        return False
+    rounded = known.round()
+    if np.abs(known - rounded).mean() >= NEARLY_WHOLE:
+        return False
+    return 1 < len(np.unique(rounded)) <= MOST_VALUES
+
+
+def _mean_and_deviation(x: Floats, response: Response) -> tuple[float, float]:
+    """Give the sample mean and standard deviation, in which each subject counts once."""
+    present = ~np.isnan(x)
+    fractions = response.subject_fractions
+    weights = None if fractions is None else fractions[present]
+    mean = np.average(x[present], weights=weights)
+    mean_square = np.average((x[present] - mean) ** 2, weights=weights)
+    n_subjects = max(response.count_subjects(present[None])[0], 2)
+    return mean, np.sqrt(mean_square / (1 - 1 / n_subjects))
 
 
 def units_of(screening: Screening, positions: Ints, block: Block, raw: bool = False) -> list[Unit]:
-    """Choose the units of some of a screen's features."""
-    levels, pairs = screening.catalogue.levels, zip(positions.tolist(), block.x, strict=True)
-    return [Unit.of(x, levels.get(at), screening.response, raw) for at, x in pairs]
+    """Choose the units of some of a screen's features, whose values are in `block`."""
+    levels = screening.catalogue.levels
+    return [
+        Unit.of(x, levels.get(position), screening.response, raw)
+        for position, x in zip(positions.tolist(), block.x, strict=True)
+    ]
 
 
 def measured(block: Block, units: list[Unit], response: Response) -> Floats:
-    """Put each feature in its unit. One that has none, or does not vary, is all gaps."""
-    shares = response.subject_fractions
-    out = np.where(
-        block.x == block.x, normal_scores(block, response.stratum_numbers, shares), np.nan
-    )
-    for own, x, unit, categorical in zip(out, block.x, units, block.categorical, strict=True):
-        known = x == x
-        if not (unit.label and known.any() and np.ptp(x[known]) and np.ptp(own[known])):
-            own[:] = np.nan
-        elif np.isnan(unit.step):
-            mass = np.ones(known.sum()) if shares is None else shares[known]
-            own -= np.average(own[known], weights=mass)
-            own /= np.sqrt(mass @ own[known] ** 2 / max(mass.sum() - 1, 1))
-        else:
-            own[:] = (x - unit.origin) / unit.step
-            own[categorical & (own != 0) & (own != 1)] = np.nan
-    return out
+    """Put each of (b, n) features in its unit. One that has none, or does not vary, is all NaN."""
+    fractions = response.subject_fractions
+    weights = np.ones(len(response)) if fractions is None else fractions
+    scores = normal_scores(block, response.stratum_numbers, fractions)
+
+    in_units = np.full(block.x.shape, np.nan)
+    for j, (x, unit) in enumerate(zip(block.x, units, strict=True)):
+        present = ~np.isnan(x)
+        if not unit.label or not present.any():
+            continue
+        # The scores are constant if the feature varies only between strata.
+        if np.ptp(x[present]) == 0 or np.ptp(scores[j, present]) == 0:
+            continue
+
+        if np.isnan(unit.step):
+            in_units[j, present] = _standardised(scores[j, present], weights[present])
+            continue
+        steps = (x - unit.origin) / unit.step
+        if block.categorical[j]:  # another cohort may have levels besides the two compared
+            steps[(steps != 0) & (steps != 1)] = np.nan
+        in_units[j] = steps
+    return in_units
+
+
+def _standardised(scores: Floats, weights: Floats) -> Floats:
+    """Give scores a weighted mean of 0, and a sample variance of 1."""
+    centred = scores - np.average(scores, weights=weights)
+    variance = weights @ centred**2 / max(weights.sum() - 1, 1)
+    return centred / np.sqrt(variance)

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 
 import qascreen as qa
 from qascreen.inference.adjustment import Adjustment
-from qascreen.inference.estimates import slopes
+from qascreen.inference.estimates import proportionality
 from tests.oracle import SURV, cohort, followed, reference
 
 DATA, IN_R = reference("estimates_data"), reference("estimates_answers").set_index("what")
@@ -186,7 +186,7 @@ def test_fine_and_grays_ratios_get_a_notice_where_follow_up_depends_on_the_featu
 def test_the_drift_test_is_the_same_from_the_baselines_information(monkeypatch):
     fit = qa.screen(ONE, DATA, "all", given=["age", "sex"])
     exact = fit.estimates().ph_p_value.item()
-    monkeypatch.setattr(slopes, "MOST_REFITTED", 0)
+    monkeypatch.setattr(proportionality, "MOST_REFITTED", 0)
     assert np.log(fit.estimates().ph_p_value.item()) == pytest.approx(np.log(exact), rel=0.01)
 
 
