@@ -1,4 +1,4 @@
-"""The compiled solver against HiGHS and against sorting, on awkward problems."""
+"""The simplex against HiGHS and against sorting, on awkward problems."""
 
 import numpy as np
 import pytest
@@ -20,7 +20,8 @@ SHAPES = {
     "capped": lambda rng, n: np.minimum(rng.normal(size=n), 0.0),
     "skewed": lambda rng, n: np.exp(2 * rng.normal(size=n)),
 }
-seeds, shapes = st.integers(0, 2**32 - 1), st.sampled_from(sorted(SHAPES))
+seeds = st.integers(0, 2**32 - 1)
+shapes = st.sampled_from(sorted(SHAPES))
 levels = st.sampled_from([0.05, 0.25, 1 / 3, 0.5, 0.9])
 
 
@@ -28,7 +29,8 @@ levels = st.sampled_from([0.05, 0.25, 1 / 3, 0.5, 0.9])
 @given(seeds, st.integers(30, 150), shapes, shapes, levels, st.integers(1, 3), st.integers(0, 4))
 def test_loss_is_that_of_highs(seed, n, x_shape, y_shape, tau, degree, knots):
     rng = np.random.default_rng(seed)
-    x, y = SHAPES[x_shape](rng, n), SHAPES[y_shape](rng, n)
+    x = SHAPES[x_shape](rng, n)
+    y = SHAPES[y_shape](rng, n)
     w = rng.choice([0.0, 1.0, 1.0, 2.0, 37.5], n)
     design = oracle.basis(x, degree, knots)
     centred = y - np.median(y)
@@ -47,9 +49,11 @@ def test_loss_is_that_of_highs(seed, n, x_shape, y_shape, tau, degree, knots):
 @pytest.mark.slow
 def test_screen_reaches_the_loss_of_highs(seed, n, x_shape, y_shape, tau, censored, exponent):
     rng = np.random.default_rng(seed)
-    x, unit = SHAPES[x_shape](rng, n), 10.0**exponent
+    x = SHAPES[x_shape](rng, n)
+    unit = 10.0**exponent
     y = SHAPES[y_shape](rng, n) + rng.choice([0, 1]) * np.round(np.tanh(x), 1)
-    status = (rng.random(n) > 0.3 * censored) | (y == y.max())
+    censored_fraction = 0.3 if censored else 0.0
+    status = (rng.random(n) > censored_fraction) | (y == y.max())
     fit = qa.screen_matrix(x[:, None] / unit, qa.Surv(y * unit, status), tau)
     horizon = y[np.argmax(y * unit == fit.horizon)]
     w = oracle.km_weights(y, status, horizon)
@@ -64,7 +68,8 @@ def test_screen_reaches_the_loss_of_highs(seed, n, x_shape, y_shape, tau, censor
 @pytest.mark.filterwarnings("ignore:.*wild fit:qascreen.ScreenWarning")
 def test_utility_survives_reordering_and_rescaling(seed, x_shape, y_shape, tau, factor):
     rng = np.random.default_rng(seed)
-    x, y = SHAPES[x_shape](rng, 500).reshape(100, 5), SHAPES[y_shape](rng, 100)
+    x = SHAPES[x_shape](rng, 500).reshape(100, 5)
+    y = SHAPES[y_shape](rng, 100)
     order = rng.permutation(100)
     plain = scores(qa.screen_matrix(x, y, tau)).sort_index()
     moved = scores(qa.screen_matrix(factor * x[order], y[order], tau)).sort_index()
@@ -81,15 +86,20 @@ def test_utility_survives_reordering_and_rescaling(seed, x_shape, y_shape, tau, 
 def test_knots_are_the_sample_quantiles(x, knots):
     seen = x[~np.isnan(x)]
     layout = lay_out(x[None].copy(), np.array([len(seen)]), np.array([False]), 1, knots)
-    points, levels = layout.points[0, : layout.counts[0]], np.unique(seen)
+    points = layout.points[0, : layout.counts[0]]
+    levels = np.unique(seen)
     assert layout.discrete[0] == (len(levels) <= knots + 2)
     if layout.discrete[0]:
         np.testing.assert_array_equal(points, levels)
         return
     expected = np.quantile(seen - layout.origins[0], np.linspace(0, 1, knots + 2))
-    gaps = np.abs(points[:, None] - expected)
-    assert max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) <= 1e-13 * np.ptp(seen)
+    distances = np.abs(points[:, None] - expected)
+    assert max(distances.min(axis=0).max(), distances.min(axis=1).max()) <= 1e-13 * np.ptp(seen)
     assert (np.diff(points) > 0).all()
+
+
+def drop_in_loss(table):
+    return table["r1"] * table["loss"] / (1 - table["r1"])
 
 
 def test_a_response_over_17_orders_of_magnitude(rng):
@@ -99,12 +109,12 @@ def test_a_response_over_17_orders_of_magnitude(rng):
     fit = qa.screen_matrix(x, y, utility="r1")
     # Pulling in a response that stays on its side of every fit changes no fit.
     tame = qa.screen_matrix(x, np.clip(y, -1e12, 1e12))
-    ours, theirs = (scores(each).sort_index() for each in (fit, tame))
+    ours = scores(fit).sort_index()
+    theirs = scores(tame).sort_index()
     steady = theirs["norm"] < 1e3
     assert steady.sum() >= 17
     np.testing.assert_allclose(ours["norm"][steady], theirs["norm"][steady], rtol=1e-9)
-    drops = [(t["r1"] * t["loss"] / (1 - t["r1"]))[steady] for t in (ours, theirs)]
-    np.testing.assert_allclose(*drops, rtol=1e-7)
+    np.testing.assert_allclose(drop_in_loss(ours)[steady], drop_in_loss(theirs)[steady], rtol=1e-7)
     assert (fit.utility > 0).all()
     assert fit.n_fallbacks == 0
 
@@ -113,6 +123,24 @@ def test_highs_follows_a_fit_out_to_a_response_of_any_size(rng):
     y = np.r_[rng.normal(size=40), [1e30] * 5]
     design = np.array([y < 1e30, y == 1e30], float)
     assert single.solve_lp(design, y, np.ones(45), 0.5)[1] == pytest.approx(1e30)
+
+
+def test_of_fits_that_tie_the_lowest_is_taken():
+    y = np.arange(10.0)  # any constant from 4 to 5 is a median
+    for start in range(10):
+        fit = single.fit_design(np.ones((1, 10)), y, np.ones(10), 0.5, start=np.array([start]))
+        assert fit.coefficients[0] == pytest.approx(4)
+
+
+def test_a_tie_in_height_too_is_broken_the_same_way_from_any_start(rng):
+    rows = np.arange(40)
+    design = np.array([np.ones(40), rows % 2, rows // 2 % 2])  # two balanced factors
+    w = np.ones(40)
+    for _ in range(20):
+        y = rng.normal(size=40)
+        expected = single.fit_design(design, y, w, 0.5).coefficients
+        found = single.fit_design(design, y, w, 0.5, start=rng.integers(40, size=3)).coefficients
+        np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def test_an_exact_fit(rng):
@@ -137,7 +165,8 @@ def test_unproven_fits_go_to_highs_and_are_counted(complete, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Follow-up depends:qascreen.ScreenWarning")
 def test_knots_are_dropped_until_the_events_identify_the_fit(rng):
-    x, time = np.arange(90.0), rng.uniform(1, 2, 90)
+    x = np.arange(90.0)
+    time = rng.uniform(1, 2, 90)
     status = x > 45  # no event lies under the first tent
     time[~status] = 0.5
     fit = qa.screen_matrix(x[:, None], qa.Surv(time, status), horizon=None)

@@ -12,7 +12,7 @@ import numpy as np
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.numerics.compiled.choice import Twins
 
-TWINS = Twins("knots", compile_seconds=2)
+TWINS = Twins("knots", compile_seconds=3)
 
 SMALLEST_LEVEL = 5  # a level with fewer rows of positive weight is fitted at the centre
 

@@ -78,7 +78,6 @@ def write_splines(x: Floats, origin: float, knots: Floats, degree: int, design: 
         shifted = x[i] - origin
         shifted = shifted if shifted > lowest else lowest  # so NaN counts as the lowest knot
         design[spare, i] = shifted if shifted < highest else highest
-    clipped = design[spare]
 
     # A tent on each knot. The two outer tents have one sloping side, and the other stays at 1.
     for j in range(last + 1):
@@ -87,8 +86,8 @@ def write_splines(x: Floats, origin: float, knots: Floats, degree: int, design: 
         rising_slope = 1.0 / (knots[j] - left)
         falling_slope = 1.0 / (right - knots[j])
         for i in range(n):
-            rising = (clipped[i] - left) * rising_slope if j > 0 else 1.0
-            falling = (right - clipped[i]) * falling_slope if j < last else 1.0
+            rising = (design[spare, i] - left) * rising_slope if j > 0 else 1.0
+            falling = (right - design[spare, i]) * falling_slope if j < last else 1.0
             height = rising if rising < falling else falling
             design[j, i] = height if height > 0.0 else 0.0
 
@@ -102,8 +101,8 @@ def write_splines(x: Floats, origin: float, knots: Floats, degree: int, design: 
             right = knots[min(j + 1, last)]
             slope = 1.0 / (right - left)
             for i in range(n):
-                design[j + 1, i] += design[j, i] * (clipped[i] - left) * slope
-                design[j, i] *= (right - clipped[i]) * slope
+                design[j + 1, i] += design[j, i] * (design[spare, i] - left) * slope
+                design[j, i] *= (right - design[spare, i]) * slope
     return last + degree
 
 

@@ -3,7 +3,8 @@
 A fit takes a few microseconds, and is made of dozens of calls that pass records of arrays. numba
 counts a reference to each array at each call, which would nearly double that time. It drops the
 counts where the compiler has copied the called function into its caller. These decorators change
-only the speed, and the time that compiling takes.
+only the speed, and the time that compiling takes. A `break` or an early `return` in a function that
+takes a record keeps the counts, so the hot ones have neither.
 """
 
 from typing import cast
@@ -14,25 +15,20 @@ from numba.extending import register_jitable
 from qascreen.numerics.compiled.decorators import REORDER_SUMS, Function
 
 
-def _compile(function: Function, fastmath: bool | set[str], copied: bool) -> Function:
+def _inline(function: Function, fastmath: bool | set[str]) -> Function:
     # Unlike `njit`, this makes no entry point for Python, which is slow to compile for records.
-    decorator = register_jitable(error_model="numpy", fastmath=fastmath, forceinline=copied)
+    decorator = register_jitable(error_model="numpy", fastmath=fastmath, forceinline=True)
     return cast(Function, decorator(function))
 
 
 def inlined(function: Function) -> Function:
     """Copy a small function into its callers. Its arithmetic is done as written."""
-    return _compile(function, fastmath=False, copied=True)
+    return _inline(function, fastmath=False)
 
 
 def inlined_sums(function: Function) -> Function:
     """Copy a function whose sums may be taken in any order, so that they vectorise."""
-    return _compile(function, fastmath=REORDER_SUMS, copied=True)
-
-
-def called(function: Function) -> Function:
-    """Keep one copy of a large function, which is called about once in a fit."""
-    return _compile(function, fastmath=False, copied=False)
+    return _inline(function, fastmath=REORDER_SUMS)
 
 
 def expanded(function: Function) -> Function:

@@ -12,7 +12,8 @@ from qascreen.numerics.compiled._inlining import (
     inlined_sums,
 )
 
-ALL_BUT_THE_SIGN = 2**63 - 1  # a mask of 64 bits
+WORD_BITS = 64
+ALL_BUT_THE_SIGN = 2**63 - 1  # a mask for the bits of a float
 TRUSTED_GUESSES = 5  # after these, every other guess halves the range, so the search must end
 
 
@@ -43,10 +44,9 @@ def split_at(keys: Floats, weights: Floats, n: int, limit: float) -> tuple[float
     last = below_all
     beyond = above_all
     for i in range(n):
-        weight = weights[i]
         within = keys[i] <= limit
         key = ordered_integer(keys[i])
-        total += weight if within else 0.0
+        total += weights[i] * np.float64(within)  # an `if` here would stop the loop vectorising
         last = max(last, key if within else below_all)
         beyond = min(beyond, above_all if within else key)
     return total, from_ordered_integer(last), from_ordered_integer(beyond)
@@ -112,10 +112,26 @@ def _within(guess: float, low: float, high: float) -> float:
 
 @inlined
 def list_at_most(keys: Floats, n: int, limit: float, out: Ints) -> int:
-    """List the places of the keys up to `limit`, in order, and count them."""
+    """List the places of the keys up to `limit`, in order, and count them.
+
+    A vectorised loop marks such keys in the bits of a word, and only the marked bits are visited.
+    """
     count = 0
-    for i in range(n):
-        # Every place is written and only some are kept, since a branch here would be mispredicted.
-        out[np.uint64(count)] = i
-        count += 1 if keys[i] <= limit else 0
+    for word in range((n + WORD_BITS - 1) // WORD_BITS):
+        start = word * WORD_BITS
+        marks = 0
+        for bit in range(min(n - start, WORD_BITS)):
+            marks |= np.int64(keys[np.uint64(start + bit)] <= limit) << bit
+        while marks != 0:
+            lowest_mark = marks & -marks
+            out[count] = start + _exponent(lowest_mark)
+            count += 1
+            marks ^= lowest_mark
     return count
+
+
+@inlined
+def _exponent(power_of_two: int) -> int:
+    """Read m from plus or minus 2**m, in the 11 bits where a float keeps m + 1023."""
+    bits = np.float64(power_of_two).view(np.int64)
+    return ((bits >> 52) & 0x7FF) - 1023

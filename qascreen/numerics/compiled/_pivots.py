@@ -11,11 +11,11 @@ import numpy as np
 
 from qascreen.core.arrays import Floats, Ints, aligned_zeros
 from qascreen.numerics.compiled._inlining import (
-    called,
     inlined,
     inlined_sums,
 )
 from qascreen.numerics.compiled._order_statistics import list_at_most, weighted_select
+from qascreen.numerics.compiled.decorators import routine
 from qascreen.numerics.quantile.problems import UNEVENNESS, row_noise
 from qascreen.numerics.quantile.simplex import (
     LOOSE,
@@ -51,6 +51,7 @@ class Vertex(NamedTuple):
     squares: Floats  # (k,) the weighted sum of squares of each basis column
     gradient: Floats  # (k,) how fast the loss of all rows but the anchors falls in each coefficient
     coefficients: Floats  # (k,)
+    one_row: Floats  # (k,) a copy of the basis columns at one row, or of one edge
     scratch: Floats  # (k,)
 
 
@@ -75,6 +76,7 @@ def new_vertex(k: int) -> Vertex:
         squares=np.zeros(k),
         gradient=np.zeros(k),
         coefficients=np.zeros(k),
+        one_row=np.zeros(k),
         scratch=np.zeros(k),
     )
 
@@ -167,27 +169,29 @@ def score_of(side: float, tau: float) -> float:
 
 
 @inlined_sums
-def motions_at(design: Floats, row: int, k: int, edges: Floats, out: Floats) -> None:
-    """Find how fast each edge moves the fit at one row."""
-    for m in range(k):
-        out[m] = 0.0
+def motions_at(design: Floats, row: int, k: int, vertex: Vertex) -> None:
+    """Put in `vertex.scratch` how fast each edge moves the fit at one row."""
     for j in range(k):
-        value = design[j, row]
-        for m in range(k):
-            out[m] += edges[m, j] * value
+        vertex.one_row[j] = design[j, row]
+    for m in range(k):
+        vertex.scratch[m] = row_dot(vertex.edges, m, vertex.one_row, k)
 
 
 @inlined_sums
-def exchange_edges(edges: Floats, k: int, leaving: int, motions: Floats) -> None:
-    """Take one Gauss-Jordan step, given the `motions_at` the new anchor."""
+def exchange_edges(vertex: Vertex, k: int, leaving: int) -> None:
+    """Take one Gauss-Jordan step, after `motions_at` the new anchor."""
+    edges = vertex.edges
+    motions = vertex.scratch
+    new_edge = vertex.one_row  # a copy, so the compiler knows that the loop does not overwrite it
     inverse = 1.0 / motions[leaving]
     for j in range(k):
-        edges[leaving, j] *= inverse
+        new_edge[j] = edges[leaving, j] * inverse
     for m in range(k):
-        if m != leaving:
-            multiple = motions[m]
-            for j in range(k):
-                edges[m, j] -= multiple * edges[leaving, j]
+        multiple = motions[m]
+        for j in range(k):
+            edges[m, j] -= multiple * new_edge[j]
+    for j in range(k):
+        edges[leaving, j] = new_edge[j]
 
 
 @inlined
@@ -204,18 +208,19 @@ def slope_along(problem: Problem, vertex: Vertex, m: int) -> tuple[float, float]
 @inlined
 def steepest_edge(problem: Problem, vertex: Vertex, tolerance: float) -> int:
     """Choose the first loose edge, or else the steepest that leads downhill, or else NO_EDGE."""
+    edges = vertex.edges
+    squares = vertex.squares
     best = NO_EDGE
-    steepest = tolerance**2 * problem.n  # slopes are compared by their squares
+    steepest = tolerance * tolerance * problem.n  # slopes are compared by their squares
     for m in range(problem.k):
-        if vertex.anchors[m] == LOOSE:
-            best = m
-            break
+        anchor = vertex.anchors[m]
         _, fall = slope_along(problem, vertex, m)
-        if fall > 0.0 and vertex.anchors[m] != REDUNDANT:
-            steepness = fall**2 / weighted_square(vertex.edges, m, vertex.squares, problem.k)
-            if steepness > steepest:
-                best = m
-                steepest = steepness
+        steepness = np.inf if anchor == LOOSE else 0.0
+        if fall > 0.0 and anchor >= 0:
+            steepness = fall * fall / weighted_square(edges, m, squares, problem.k)
+        if steepness > steepest:
+            best = m
+            steepest = steepness
     return best
 
 
@@ -230,18 +235,17 @@ def flat_fall(problem: Problem, vertex: Vertex, m: int) -> float:
 def next_flat_edge(problem: Problem, vertex: Vertex, first: int) -> int:
     """Find an edge from number `first` on along which the loss does not rise, or else NO_EDGE."""
     found = NO_EDGE
-    for m in range(first, problem.k):
+    for m in range(problem.k - 1, first - 1, -1):
         _, fall = slope_along(problem, vertex, m)
-        if vertex.anchors[m] >= 0 and fall >= -flat_fall(problem, vertex, m):
+        is_flat = fall >= -flat_fall(problem, vertex, m)
+        if is_flat & (vertex.anchors[m] >= 0):
             found = m
-            break
     return found
 
 
-@called
-def _tie_breaking_edge(problem: Problem, vertex: Vertex, noise: Floats) -> int:
-    """Find a flat edge that lowers the fit under the uneven weights, or else NO_EDGE."""
-    m = next_flat_edge(problem, vertex, np.int64(0))
+@routine
+def _tie_breaking_edge(problem: Problem, vertex: Vertex, noise: Floats, m: int) -> int:
+    """Find a flat edge, from the flat edge m on, that lowers the fit under the uneven weights."""
     while m != NO_EDGE:
         height = 0.0
         for j in range(problem.k):
@@ -286,15 +290,17 @@ def _pass_rows(problem: Problem, step: float, rows: Rows, gradient: Floats) -> i
     greatest_rise = -1.0
     for place in range(list_at_most(rows.distances, problem.n, step, rows.listed)):
         row = rows.listed[place]
-        if rows.distances[row] < step:
-            _move_to_side(problem, row, -rows.sides[row], rows.sides, gradient)
-        elif rows.rises[row] > greatest_rise:  # of rows that tie, this makes the steadiest anchor
+        side = rows.sides[row]
+        rise = rows.rises[row]
+        passed = rows.distances[row] < step
+        _move_to_side(problem, row, -side if passed else side, rows.sides, gradient)
+        if not passed and rise > greatest_rise:  # of rows that tie, this is the steadiest anchor
             entering = row
-            greatest_rise = rows.rises[row]
+            greatest_rise = rise
     return entering
 
 
-@called
+@routine
 def descend(problem: Problem, vertex: Vertex, rows: Rows) -> None:
     """Pivot until no edge leads downhill, or it is time to start afresh.
 
@@ -306,7 +312,9 @@ def descend(problem: Problem, vertex: Vertex, rows: Rows) -> None:
         # 1. Choose an edge.
         leaving = steepest_edge(problem, vertex, SLOPE_TOLERANCE)
         if leaving == NO_EDGE:
-            leaving = _tie_breaking_edge(problem, vertex, rows.noise)
+            leaving = next_flat_edge(problem, vertex, np.int64(0))
+            if leaving != NO_EDGE:
+                leaving = _tie_breaking_edge(problem, vertex, rows.noise, leaving)
         if leaving == NO_EDGE:
             break
         released = vertex.anchors[leaving]
@@ -338,6 +346,6 @@ def descend(problem: Problem, vertex: Vertex, rows: Rows) -> None:
         _move_to_side(problem, entering, 0.0, rows.sides, vertex.gradient)
         if released >= 0:
             _move_to_side(problem, released, -direction, rows.sides, vertex.gradient)
-        motions_at(problem.design, entering, k, vertex.edges, vertex.scratch)
-        exchange_edges(vertex.edges, k, leaving, vertex.scratch)
+        motions_at(problem.design, entering, k, vertex)
+        exchange_edges(vertex, k, leaving)
         vertex.anchors[leaving] = entering

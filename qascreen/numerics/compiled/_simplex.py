@@ -4,7 +4,6 @@ import numpy as np
 
 from qascreen.core.arrays import Floats
 from qascreen.numerics.compiled._inlining import (
-    called,
     expanded,
     inlined,
     inlined_sums,
@@ -24,6 +23,7 @@ from qascreen.numerics.compiled._pivots import (
     steepest_edge,
     weighted_square,
 )
+from qascreen.numerics.compiled.decorators import routine
 from qascreen.numerics.quantile.simplex import (
     BALANCE_TOLERANCE,
     CHECKED_SLOPE_TOLERANCE,
@@ -34,7 +34,7 @@ from qascreen.numerics.quantile.simplex import (
 )
 
 
-@called
+@routine
 def solve(problem: Problem, vertex: Vertex, rows: Rows) -> bool:
     """Fit, starting from `vertex.anchors`, and tell whether the answer is proven optimal.
 
@@ -69,7 +69,7 @@ def attempt(problem: Problem, vertex: Vertex, rows: Rows, jitter: float) -> bool
     return is_optimal(problem, vertex, rows)
 
 
-@called
+@routine
 def _take_up_anchors(problem: Problem, vertex: Vertex) -> None:
     """Build the edges afresh, from those of the vertex's anchors that are independent."""
     k = problem.k
@@ -85,7 +85,7 @@ def _take_up_anchors(problem: Problem, vertex: Vertex) -> None:
         row = suggestions[place]
         if row < 0 or problem.w[row] == 0.0:
             continue
-        motions_at(problem.design, row, k, vertex.edges, motions)
+        motions_at(problem.design, row, k, vertex)
         leaving = NO_EDGE
         largest = SMALLEST_SUGGESTED_MOTION / np.sqrt(problem.w[row])
         for m in range(k):
@@ -93,7 +93,7 @@ def _take_up_anchors(problem: Problem, vertex: Vertex) -> None:
                 leaving = m
                 largest = abs(motions[m])
         if leaving != NO_EDGE:
-            exchange_edges(vertex.edges, k, leaving, motions)
+            exchange_edges(vertex, k, leaving)
             vertex.anchors[leaving] = row
 
 
@@ -137,16 +137,16 @@ def sum_gradient(problem: Problem, sides: Floats, scores: Floats, gradient: Floa
     project(problem.design, scores, problem.k, problem.n, gradient)
 
 
-@called
+@routine
 def is_optimal(problem: Problem, vertex: Vertex, rows: Rows) -> bool:
     """Check the vertex against the true response, by the four conditions of the definition."""
     _interpolate(problem, vertex, problem.y, rows.fitted)
-    if _count_misplaced(problem, rows.fitted, rows.sides) > 0:
-        return False
     sum_gradient(problem, rows.sides, rows.motions, vertex.gradient)
-    if steepest_edge(problem, vertex, CHECKED_SLOPE_TOLERANCE) != NO_EDGE:
-        return False
-    return _is_anchored(problem, vertex, rows.fitted) and _is_balanced(problem, vertex)
+    sides_hold = _count_misplaced(problem, rows.fitted, rows.sides) == 0
+    is_lowest = steepest_edge(problem, vertex, CHECKED_SLOPE_TOLERANCE) == NO_EDGE
+    is_anchored = _is_anchored(problem, vertex, rows.fitted)
+    is_balanced = _is_balanced(problem, vertex)
+    return sides_hold & is_lowest & is_anchored & is_balanced
 
 
 @inlined_sums

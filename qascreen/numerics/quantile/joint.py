@@ -23,7 +23,7 @@ from qascreen.numerics.quantile.measures import (
 from qascreen.numerics.quantile.problems import Designs, problems_of_design
 from qascreen.numerics.quantile.simplex import solve
 
-TWINS = Twins("quantile_joint", compile_seconds=16)
+TWINS = Twins("quantile_joint", compile_seconds=20)
 
 
 class Covariates(NamedTuple):

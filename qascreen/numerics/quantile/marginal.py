@@ -22,7 +22,7 @@ from qascreen.numerics.quantile.measures import (
 from qascreen.numerics.quantile.problems import Designs, Problems
 from qascreen.numerics.quantile.simplex import solve
 
-SPLINE_TWINS = Twins("quantile_splines", compile_seconds=18)
+SPLINE_TWINS = Twins("quantile_splines", compile_seconds=22)
 LEVEL_TWINS = Twins("quantile_levels", compile_seconds=2)
 
 QUANTILE_SLACK = 1e-12  # lets a sum of weights reach tau in spite of rounding

@@ -14,7 +14,7 @@ from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.quantile.problems import OVERHEAD_IN_ROWS, local_spread, problems_of_design
 from qascreen.numerics.quantile.simplex import solve
 
-TWINS = Twins("portnoy", compile_seconds=14)
+TWINS = Twins("portnoy", compile_seconds=17)
 
 GRID_STEP = 0.002
 # "Infinity" is this many times the farthest time from the median, which no sound fit reaches.

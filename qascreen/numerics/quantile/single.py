@@ -16,7 +16,7 @@ from qascreen.numerics.quantile.problems import (
 from qascreen.numerics.quantile.quantreg import fit_quantreg, working_unit
 from qascreen.numerics.quantile.simplex import LOOSE, solve
 
-TWINS = Twins("quantile_single", compile_seconds=11)
+TWINS = Twins("quantile_single", compile_seconds=14)
 
 
 class Solution(NamedTuple):

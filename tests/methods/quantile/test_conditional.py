@@ -11,7 +11,7 @@ from tests import oracle
 from tests.oracle import SURV, assert_same_utility, scores
 
 
-def functions(column):
+def basis_columns(column):
     if column.nunique() <= 4:
         return pd.get_dummies(column, dtype=float).to_numpy()
     return oracle.basis(column.to_numpy())
@@ -24,11 +24,12 @@ def test_the_joint_fit_is_that_of_highs(censored, uncapped, censor, tau):
     fit = qa.screen(SURV, data, tau, censor, given=["x1", "stage"])
     assert fit.given == ["x1", "stage"]
     assert not {"x1", "stage"} & set(fit.ranking)
-    y, w = np.minimum(data.time, fit.horizon).to_numpy(), fit.weights.to_numpy()
-    given = np.hstack([functions(data.x1), functions(data.stage)])
+    y = np.minimum(data.time, fit.horizon).to_numpy()
+    w = fit.weights.to_numpy()
+    given = np.hstack([basis_columns(data.x1), basis_columns(data.stage)])
     base = oracle.highs_loss(given, y, w, tau)
     for name, row in scores(fit).iterrows():
-        loss = oracle.highs_loss(np.hstack([given, functions(data[name])]), y, w, tau)
+        loss = oracle.highs_loss(np.hstack([given, basis_columns(data[name])]), y, w, tau)
         assert row["loss"] == pytest.approx(loss, rel=1e-7)
         assert row["utility"] == pytest.approx(1 - loss / base, abs=1e-7)
         fitted = uncapped(fit, data, name)
@@ -37,13 +38,14 @@ def test_the_joint_fit_is_that_of_highs(censored, uncapped, censor, tau):
     assert fit.n_fallbacks == 0
 
 
-def test_a_joint_fit_with_gaps_compares_like_with_like(complete):
+def test_a_joint_fit_with_missing_values_compares_like_with_like(complete):
     data = complete.assign(x3=complete.x3.mask(complete.index < 30))
-    rows, given = data.dropna(), functions(data.x1)[30:]
-    base, loss = (
-        oracle.highs_loss(design, rows.y.to_numpy(), np.ones(len(rows)), 0.5)
-        for design in (given, np.hstack([given, functions(rows.x3)]))
-    )
+    rows = data.dropna()
+    y = rows.y.to_numpy()
+    w = np.ones(len(rows))
+    given = basis_columns(data.x1)[30:]
+    base = oracle.highs_loss(given, y, w, 0.5)
+    loss = oracle.highs_loss(np.hstack([given, basis_columns(rows.x3)]), y, w, 0.5)
     assert qa.screen("y ~ .", data, given="x1").utility["x3"] == pytest.approx(1 - loss / base)
 
 
@@ -66,7 +68,7 @@ def test_a_copy_of_a_given_feature_adds_nothing(complete):
 
 def test_the_residual_screen(complete):
     y = complete.y.to_numpy()
-    residuals = (y - oracle.highs_fit(functions(complete.x1), y, np.ones(len(y)), 0.25)).round(11)
+    residuals = (y - oracle.highs_fit(basis_columns(complete.x1), y, np.ones(len(y)), 0.25)).round(11)
     expected = qa.screen("y ~ . - x1", complete.assign(y=residuals), 0.25)
     fit = qa.screen("y ~ .", complete, 0.25, given="x1", adjust="residual")
     assert_same_utility(fit, expected, rtol=1e-6)
@@ -98,7 +100,8 @@ def test_iterative_screening_takes_nothing_from_noise(rng):
     taken = 0
     for _ in range(20):
         data = pd.DataFrame(rng.normal(size=(150, 60))).assign(y=rng.standard_cauchy(150))
-        taken += len(qa.screen_iterative("y ~ .", data).path) > 0
+        if len(qa.screen_iterative("y ~ .", data).path) > 0:
+            taken += 1
     assert taken <= 4
 
 
@@ -124,6 +127,7 @@ def test_a_near_miss_is_kept_only_if_later_steps_repay_it():
     assert gains[2] < 0 < gains[2] + gains[3]
     assert {"x1", "x2", "x3", "x4"} <= set(path["feature"])
 
-    cut_short, two_steps = (qa.screen_iterative("y ~ .", data, steps=steps) for steps in (3, 2))
+    cut_short = qa.screen_iterative("y ~ .", data, steps=3)
+    two_steps = qa.screen_iterative("y ~ .", data, steps=2)
     assert len(cut_short.path) == 2
     pd.testing.assert_frame_equal(cut_short.to_frame(), two_steps.to_frame())
