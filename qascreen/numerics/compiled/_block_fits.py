@@ -55,10 +55,11 @@ def plain_arguments(
 
 def tiny_block(discrete: bool) -> tuple[Features, Targets, Weights]:
     """Make one feature and its targets, to compile a kernel with."""
-    rows = np.arange(8)
+    rows = np.arange(8)[None]
+    values = rows.astype(float)
     layout = Layout(np.array([discrete]), np.zeros(1), np.array([[0.0, 1.0]]), np.array([2]))
-    features = Features(rows[None] % 2, layout, degree=1)
-    targets = Targets(np.array([0.5]), rows[None] - 3, rows[None], np.ones(1), np.ones(8))
+    features = Features(values % 2, layout, degree=1)
+    targets = Targets(np.array([0.5]), values - 3, rows, np.ones(1), np.ones(8))
     weights = Weights(np.array([0]), np.ones((1, 1, 8)), np.zeros((1, 1)))
     return features, targets, weights
 

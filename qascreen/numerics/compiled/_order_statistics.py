@@ -24,7 +24,7 @@ def ordered_integer(value: float) -> int:
     The compiler vectorises a running maximum of integers, but not one of floats. The bits of a
     positive float already rise with it, and those of a negative one do once they are flipped.
     """
-    bits = np.float64(value).view(np.int64)
+    bits = int(np.float64(value).view(np.int64))
     return bits ^ ((bits >> 63) & ALL_BUT_THE_SIGN)
 
 
@@ -121,7 +121,7 @@ def list_at_most(keys: Floats, n: int, limit: float, out: Ints) -> int:
         start = word * WORD_BITS
         marks = 0
         for bit in range(min(n - start, WORD_BITS)):
-            marks |= np.int64(keys[np.uint64(start + bit)] <= limit) << bit
+            marks |= int(keys[np.uint64(start + bit)] <= limit) << bit
         while marks != 0:
             lowest_mark = marks & -marks
             out[count] = start + _exponent(lowest_mark)
@@ -133,5 +133,5 @@ def list_at_most(keys: Floats, n: int, limit: float, out: Ints) -> int:
 @inlined
 def _exponent(power_of_two: int) -> int:
     """Read m from plus or minus 2**m, in the 11 bits where a float keeps m + 1023."""
-    bits = np.float64(power_of_two).view(np.int64)
+    bits = int(np.float64(power_of_two).view(np.int64))
     return ((bits >> 52) & 0x7FF) - 1023

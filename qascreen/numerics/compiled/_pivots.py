@@ -312,7 +312,7 @@ def descend(problem: Problem, vertex: Vertex, rows: Rows) -> None:
         # 1. Choose an edge.
         leaving = steepest_edge(problem, vertex, SLOPE_TOLERANCE)
         if leaving == NO_EDGE:
-            leaving = next_flat_edge(problem, vertex, np.int64(0))
+            leaving = next_flat_edge(problem, vertex, 0)
             if leaving != NO_EDGE:
                 leaving = _tie_breaking_edge(problem, vertex, rows.noise, leaving)
         if leaving == NO_EDGE:

@@ -91,7 +91,7 @@ def solve_on_shortlist(
         anchored &= place >= 0
         vertex.anchors[m] = rows.listed[place] if place >= 0 else LOOSE
     proven = anchored and is_optimal(problem, vertex, rows)
-    return proven and next_flat_edge(problem, vertex, np.int64(0)) == NO_EDGE
+    return proven and next_flat_edge(problem, vertex, 0) == NO_EDGE
 
 
 @inlined_sums

@@ -200,7 +200,7 @@ def _solve_on_band(
     )
     proven = solve(smaller, vertex, rows)
     # A tie between fits can be broken only by all the rows.
-    proven &= next_flat_edge(smaller, vertex, np.int64(0)) == NO_EDGE
+    proven &= next_flat_edge(smaller, vertex, 0) == NO_EDGE
     for m in range(k):
         place = vertex.anchors[m]
         if place >= count:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints, take_from_record
 from qascreen.numerics.quantile.problems import UNEVENNESS, Problems, row_noise, tilted
 
 # Two anchors that are not observations.
@@ -68,7 +68,7 @@ class _Vertices(NamedTuple):
 
     def take(self, chosen: Ints | Flags) -> "_Vertices":
         """Copy the vertices of some problems."""
-        return self._make(array[chosen] for array in self)
+        return take_from_record(self, chosen)
 
     def put(self, chosen: Ints, vertices: "_Vertices") -> None:
         """Overwrite the vertices of some problems."""
@@ -237,7 +237,7 @@ def _descend(problems: Problems, vertices: _Vertices) -> None:
             members = members[going]
             problems = problems.take(going)
             batch = batch.take(going)
-            moves = moves._make(array[going] for array in moves)
+            moves = take_from_record(moves, going)
         _pivot(problems, batch, moves)
     vertices.put(members, batch)
 

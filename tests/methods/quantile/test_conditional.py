@@ -68,7 +68,9 @@ def test_a_copy_of_a_given_feature_adds_nothing(complete):
 
 def test_the_residual_screen(complete):
     y = complete.y.to_numpy()
-    residuals = (y - oracle.highs_fit(basis_columns(complete.x1), y, np.ones(len(y)), 0.25)).round(11)
+    residuals = (y - oracle.highs_fit(basis_columns(complete.x1), y, np.ones(len(y)), 0.25)).round(
+        11
+    )
     expected = qa.screen("y ~ . - x1", complete.assign(y=residuals), 0.25)
     fit = qa.screen("y ~ .", complete, 0.25, given="x1", adjust="residual")
     assert_same_utility(fit, expected, rtol=1e-6)

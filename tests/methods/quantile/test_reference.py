@@ -8,8 +8,8 @@ import pytest
 
 import qascreen as qa
 from qascreen.inputs.outcome.reading import response_from_arrays
-from qascreen.numerics.censoring.beran import beran_weights
-from qascreen.numerics.censoring.kaplan_meier import censoring_survival
+from qascreen.numerics.censoring.beran import Neighbourhoods, fill_beran_weights
+from qascreen.numerics.censoring.kaplan_meier import Periods, censoring_survival
 from tests.oracle import SURV, reference, scores
 
 SETTINGS = ["tau", "censor", "horizon", "degree", "knots"]
@@ -54,12 +54,15 @@ def test_dlbcl(dlbcl_fit):
 
 def test_censoring_curves(sample):
     response = response_from_arrays(qa.Surv(sample.time, sample.status), len(sample))
-    expected, n = reference("censoring_survival").iloc[response.rows], len(sample)
+    expected = reference("censoring_survival").iloc[response.rows]
+    n = len(sample)
     np.testing.assert_allclose(censoring_survival(response), expected["km"], rtol=1e-10)
 
     u = (sample.x4.rank().to_numpy()[response.rows] - 0.5) / n
-    weights, event = np.zeros((1, 1, n)), response.event
-    beran_weights(u[None], np.array([n**-0.2]), response.time, event, np.array([np.inf]), weights)
+    event = response.event
+    neighbourhoods = Neighbourhoods(u[None], bandwidths=np.array([n**-0.2]))
+    weights = np.zeros((1, 1, n))
+    fill_beran_weights(neighbourhoods, Periods.of(response), np.array([np.inf]), weights)
     np.testing.assert_allclose(1 / weights[0, 0, event], expected["beran_x4"][event], rtol=1e-10)
     assert not weights[0, 0, ~event].any()
 
@@ -72,7 +75,8 @@ def test_comparison_methods(complete, censored, method):
 
 
 def test_portnoy():
-    test, expected = qa.datasets.load_dlbcl("test"), reference("dlbcl_portnoy")
+    test = qa.datasets.load_dlbcl("test")
+    expected = reference("dlbcl_portnoy")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*bootstrap samples could not")
         ours = qa.crq("Surv(time, status) ~ gene_1825", test, [0.2, 0.4]).to_frame()
