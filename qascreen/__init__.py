@@ -28,8 +28,7 @@ if TYPE_CHECKING:
     from qascreen.prediction.signature.model import Signature
     from qascreen.results.atlas import Atlas
     from qascreen.results.outcomes import screen_outcomes
-    from qascreen.results.pooled import Pooled
-    from qascreen.results.pooled import pool
+    from qascreen.results.pooled import Pooled, pool
     from qascreen.results.replication import Replication
     from qascreen.results.screen import ScreenResult
     from qascreen.results.signals import Signals

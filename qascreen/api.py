@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from qascreen.core import checks
 from qascreen.errors import ScreenError, held_warnings, warn
-from qascreen.inputs.dataset import Dataset, Extras, UserData
+from qascreen.inputs.dataset import DataOptions, Dataset, UserData
 from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_matrix import dataset_from_matrix
 from qascreen.inputs.from_table import dataset_from_formula
@@ -17,7 +17,7 @@ from qascreen.inputs.tables.joined import as_covariates, is_covariates
 from qascreen.methods.registry import checked_options, prepared, run_screen
 from qascreen.present.notices import notices
 from qascreen.results.screen import ScreenResult
-from qascreen.run.execution.blas import one_blas_thread
+from qascreen.run.execution.threads import one_blas_thread
 from qascreen.run.options import MAX_KNOTS, Options, Stepwise
 from qascreen.run.store import ColumnStore
 
@@ -134,9 +134,11 @@ def screen(
     (31, 'gene_1825')
     """
     settings = {name: value for name, value in locals().items() if name not in ("formula", "data")}
-    extras = Extras.taken_from(settings)
+    data_options = DataOptions.taken_from(settings)
     options = checked_options(**settings)
-    read = partial(dataset_from_formula, formula, data, callers_scope(), options.given, extras)
+    read = partial(
+        dataset_from_formula, formula, data, callers_scope(), options.given, data_options
+    )
     return _screen(read, options)
 
 
@@ -182,14 +184,14 @@ def screen_matrix(
     >>> qa.screen_matrix(X, X[:, 41] ** 2).ranking[0]
     'x42'
     """
-    extras = Extras.taken_from(options, strata=strata, cluster=cluster)
+    data_options = DataOptions.taken_from(options, strata=strata, cluster=cluster)
     covariates = options.get("given")
     if is_covariates(covariates) and not _lists_names(covariates, y):
         options["given"] = as_covariates(covariates).columns
     else:
         covariates = None
     checked = checked_options(tau, censor=censor, **options)
-    read = partial(dataset_from_matrix, X, y, names, checked.given, covariates, extras)
+    read = partial(dataset_from_matrix, X, y, names, checked.given, covariates, data_options)
     return _screen(read, checked)
 
 
@@ -233,7 +235,7 @@ def screen_iterative(
     >>> sorted(qa.screen_iterative(hidden.formula, hidden.data).path["feature"])
     ['x1', 'x2', 'x3', 'x4']
     """
-    extras = Extras.taken_from(options)
+    data_options = DataOptions.taken_from(options)
     checked = checked_options(tau, censor=censor, **options)
     if not checked.tau:
         raise ScreenError('screen_iterative fits curves, so it needs a numeric tau, not "all".')
@@ -246,7 +248,9 @@ def screen_iterative(
     if steps is not None:
         checks.whole_number("steps", steps, 1)
     checked = replace(checked, stepwise=Stepwise(_ladder(knots), steps))
-    read = partial(dataset_from_formula, formula, data, callers_scope(), checked.given, extras)
+    read = partial(
+        dataset_from_formula, formula, data, callers_scope(), checked.given, data_options
+    )
     return _screen(read, checked)
 
 

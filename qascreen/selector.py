@@ -15,9 +15,10 @@ from qascreen.api import screen_matrix
 from qascreen.core.arrays import Flags
 from qascreen.core.features import dense
 from qascreen.errors import ScreenError
+from qascreen.inputs.tables.conversion import is_table, library_of
 from qascreen.inputs.tables.joined import as_covariates, is_annotated, is_covariates, open_table
 from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
-from qascreen.inputs.tables.table import Table, is_table, library_of
+from qascreen.inputs.tables.table import Table
 from qascreen.storage import Stored
 
 # Users may pass an array, a sparse matrix, an AnnData, or a frame or vector of any library. These

@@ -179,7 +179,3 @@ def dense(values: UserArray) -> UserArray:
     if hasattr(values, "toarray"):
         return values.toarray()
     return values
-
-
-Census = Inventory  # ALIAS: remove
-SomeOf = SourceSubset  # ALIAS: remove

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from qascreen.core.arrays import SINGLE_FROM, Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import Response, standardised

@@ -19,7 +19,6 @@ from qascreen.run.preparation import Spells
 from qascreen.run.record import Screening
 
 COMPARED_FEATURES = 12  # by which, with its outcome, a row is known again
-COMPARED = COMPARED_FEATURES  # ALIAS: remove
 
 # Repeated rows are told of if they exceed what chance gives by this many Poisson deviations, and
 # by one of the next two margins.

@@ -117,9 +117,6 @@ class DataOptions(NamedTuple):
         return {name: value for name, value in self._asdict().items() if value is not None}
 
 
-Extras = DataOptions  # ALIAS: remove
-
-
 def is_name(value: object) -> bool:
     """Tell a column's name from a vector."""
     return value is not None and pd.api.types.is_scalar(value)

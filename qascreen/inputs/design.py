@@ -15,7 +15,8 @@ from qascreen.inputs.formula.expressions import ColumnName, Expression
 from qascreen.inputs.outcome.durations import calendar_form, subtraction_of_dates
 from qascreen.inputs.outcome.reading import Outcome, Part
 from qascreen.inputs.tables.columns import numbers_in
-from qascreen.inputs.tables.table import Table, aligned_columns
+from qascreen.inputs.tables.conversion import aligned_columns
+from qascreen.inputs.tables.table import Table
 
 # A term that is no interaction. It finds its columns by label, so any table can evaluate it.
 SimpleTerm = ColumnName | Expression
@@ -28,7 +29,6 @@ ARGUMENT_OF_FIELD = {
     "arm": "interaction",
 }
 FIELD_OF_ARGUMENT = {argument: field for field, argument in ARGUMENT_OF_FIELD.items()}
-ARGUMENTS = ARGUMENT_OF_FIELD  # ALIAS: remove
 
 # One thing minus another, inside one pair of brackets at most: "end - start", "(end - start) / 7".
 _SUBTRACTION = re.compile(r"[^(),]*\(?[^(),]+-[^(),]+\)?[^(),]*")

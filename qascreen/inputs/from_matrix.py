@@ -28,9 +28,10 @@ from qascreen.inputs.from_table import dataset_from_table
 from qascreen.inputs.outcome.reading import Part, response_from_arrays, stratum_names
 from qascreen.inputs.readers import FrameReader
 from qascreen.inputs.row_labels import RowLabels
-from qascreen.inputs.tables.joined import as_covariates, beside, is_annotated, open_table
+from qascreen.inputs.tables.conversion import as_series, is_table
+from qascreen.inputs.tables.joined import as_covariates, is_annotated, join_covariates, open_table
 from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
-from qascreen.inputs.tables.table import Table, as_series, is_table, suggestion, unique_positions
+from qascreen.inputs.tables.table import Table, suggestion, unique_positions
 
 _REAL_KINDS = "biuf"  # numpy's kinds of dtype: boolean, signed, unsigned and floating
 
@@ -129,7 +130,7 @@ def dataset_from_matrix(
     if covariates is not None:
         # The reader keeps these, and the user's later edits must not reach it.
         covariates = as_covariates(covariates).copy()
-        table = beside(X, covariates, matrix_names, options.layer)
+        table = join_covariates(X, covariates, matrix_names, options.layer)
         return dataset_from_table(table, y, given, options, matrix_names, covariates)
     if matrix_names is None or options.names_columns:
         table = open_table(X, options.layer, matrix_names)

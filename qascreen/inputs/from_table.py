@@ -16,7 +16,7 @@ import pandas as pd
 from qascreen.core.call import Call
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, listing, quoted, warn
-from qascreen.inputs.aligning.study import Study
+from qascreen.inputs.aligning.study import set_scoring_of
 from qascreen.inputs.arguments import (
     DesignArguments,
     Scope,
@@ -137,7 +137,7 @@ def dataset_from_formula(
         training_response=reading.response,
         row_labels=RowLabels.among([reading.table.frame, *options.design.values()]),
         layer=options.layer,
-        reference_digest=data._reference_digest if isinstance(data, Study) else "",
+        set_scoring=set_scoring_of(data),
     )
     return Dataset(
         response=reading.response,

@@ -15,11 +15,13 @@ from qascreen.inputs.dataset import Dataset, UserData, infinities_as_missing
 from qascreen.inputs.design import OutcomeTerms, SimpleTerm
 from qascreen.inputs.formula.expressions import ColumnName
 from qascreen.inputs.formula.interactions import Interaction
+from qascreen.inputs.gene_sets.scoring import SetScoring
 from qascreen.inputs.outcome.reading import read_response, response_from_arrays, stratum_names
 from qascreen.inputs.row_labels import RowLabels
 from qascreen.inputs.tables.columns import UNSEEN, distinct_values, reread_column
+from qascreen.inputs.tables.conversion import is_table
 from qascreen.inputs.tables.joined import JoinedTable, is_annotated, open_table
-from qascreen.inputs.tables.table import Table, is_table
+from qascreen.inputs.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class FrameReader:
         If the features came as a matrix, its columns' names, which a new matrix then takes.
     covariates
         The training rows' covariates, if they were passed apart from the features.
-    reference_digest
+    set_scoring
         If the features are the scores of gene sets, the digest that their `Study` had.
     """
 
@@ -56,9 +58,7 @@ class FrameReader:
     layer: str | None = None
     matrix_names: pd.Index | None = None
     covariates: pd.DataFrame | None = None
-    reference_digest: str = ""
-
-    set_scale = property(lambda self: self.reference_digest)  # ALIAS: remove
+    set_scoring: SetScoring | None = None
 
     def features(self, newdata: UserData, positions: Ints) -> tuple[Floats, pd.Index]:
         table = self._table(newdata)

@@ -19,7 +19,8 @@ from qascreen.inputs.formula.expressions import Expression
 from qascreen.inputs.formula.parser import Factor, Term
 from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.row_labels import RowLabels
-from qascreen.inputs.tables.table import Table, aligned_columns, suggestion
+from qascreen.inputs.tables.conversion import aligned_columns
+from qascreen.inputs.tables.table import Table, suggestion
 
 
 class TrainingRows(NamedTuple):

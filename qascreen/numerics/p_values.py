@@ -7,7 +7,6 @@ from qascreen.core.arrays import Floats
 
 LARGEST_P = 0.9  # a p-value near 1 has a Cauchy quantile that could cancel any evidence
 SMALLEST_P = 1e-200  # below this, only the logarithm of a p-value is used
-TINY = SMALLEST_P  # ALIAS: remove
 
 
 def cauchy_mean(p_values: Floats, weights: Floats, logarithms: Floats | None = None) -> Floats:

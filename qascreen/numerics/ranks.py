@@ -19,7 +19,6 @@ from qascreen.numerics.grouped import as_matrix, divide_or_zero
 
 TWINS = Twins("ranks", compile_seconds=5.0)
 
-SHORT_KEYS = 1024  # ALIAS: remove
 SIZE_DECIMALS = 6  # fractions of a subject may add up to a whole number only to round-off
 
 # What `sorted_rows` returns: each feature's (b, n) rows in order, and its (b,) distinct values.

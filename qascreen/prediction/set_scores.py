@@ -35,7 +35,7 @@ class SetsInUse(NamedTuple):
         reader = screening.reader
         if not isinstance(reader, FrameReader):
             return cls(None, [])
-        scoring = _scoring_of(reader)
+        scoring = reader.set_scoring
         if scoring is None:
             return cls(None, [])
 
@@ -71,13 +71,6 @@ class SetsInUse(NamedTuple):
             return
         if self.scoring.has_other_reference(new, self.columns):
             warn(OTHER_REFERENCE)
-
-
-def _scoring_of(reader: FrameReader) -> SetScoring | None:  # ALIAS: remove
-    scoring: object = reader.reference_digest
-    if isinstance(scoring, str) and scoring:
-        return SetScoring({}, None, False, scoring)
-    return scoring if isinstance(scoring, SetScoring) else None
 
 
 def columns_of_terms(terms: Iterable[SimpleTerm | Interaction]) -> list[Hashable]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qascreen.present.facts import response_facts  # noqa: F401  # ALIAS: remove
 from qascreen.storage import Stored
 
 NOTICE = "Notice"  # the label of the facts that are notices

@@ -8,12 +8,11 @@ from qascreen.errors import counted, listing, numbers
 from qascreen.present.facts import response_facts
 from qascreen.present.printing import NOTICE, Summary
 from qascreen.present.top_features import TopFeatures
-from qascreen.present.wording import Q_VALUE, at_rate, finding, pattern_notes, relation_to  # noqa: F401  # ALIAS: remove
+from qascreen.present.wording import at_rate, finding, relation_to
 from qascreen.run.protocol import Fact
-from qascreen.run.record import USUAL_FDR, Screening
+from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
-FALSE_DISCOVERY = USUAL_FDR  # ALIAS: remove
 ADVICE = (
     "tau=0.5 ranks by the median alone, and gives no p-values. Unless your question is about the "
     'median, tau="all" serves better: it tests every quantile, and gives q-values.'

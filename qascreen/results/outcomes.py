@@ -25,7 +25,7 @@ from qascreen.methods.outcomes import screen_each
 from qascreen.methods.registry import checked_options, method_for, prepared
 from qascreen.present.notices import notices
 from qascreen.results.atlas import Atlas
-from qascreen.run.execution.blas import one_blas_thread
+from qascreen.run.execution.threads import one_blas_thread
 from qascreen.run.options import Options
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore

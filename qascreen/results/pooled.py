@@ -30,11 +30,12 @@ from qascreen.inference.pooling.rescreening import screened_alike
 from qascreen.inference.replication import warn_of_absent
 from qascreen.inputs.dataset import UserData
 from qascreen.present.printing import Summary
-from qascreen.present.summary import FALSE_DISCOVERY, Q_VALUE, finding, pattern_notes, relation_to
+from qascreen.present.wording import Q_VALUE, finding, pattern_notes, relation_to
 from qascreen.results.replication import Replication
 from qascreen.results.screen import ScreenResult
 from qascreen.results.tabled import P_VALUE_PLOTS, Tabled
 from qascreen.run.protocol import Fact
+from qascreen.run.record import USUAL_FDR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,7 +133,7 @@ class Pooled(Tabled):
     def __getstate__(self) -> dict[str, object]:
         """Fit the ratios that a reader is likely to want, and leave the patients' data behind."""
         tests = self._tests
-        is_wanted = (tests["q_value"] <= FALSE_DISCOVERY) | tests["selected"]
+        is_wanted = (tests["q_value"] <= USUAL_FDR) | tests["selected"]
         wanted = tests.index[is_wanted].to_numpy()
         members = {}
         for name, member in self._members.items():
@@ -287,7 +288,7 @@ class Pooled(Tabled):
         """
         top = checks.whole_number("top", top, 0)
         table = self.to_frame()
-        discoveries = len(self.predict_set(fdr=FALSE_DISCOVERY))
+        discoveries = len(self.predict_set(fdr=USUAL_FDR))
         survival = self._analysis.outcome.survival
         interaction = self._analysis.interaction
 
@@ -309,7 +310,7 @@ class Pooled(Tabled):
             facts=self._facts(table, discoveries),
             table=rows,
             note="\n".join(notes),
-            answer=finding(discoveries, len(table), "feature", relation, FALSE_DISCOVERY, best),
+            answer=finding(discoveries, len(table), "feature", relation, USUAL_FDR, best),
             headings={"heterogeneity_p_value": "heterogeneity p_value"},
         )
 
@@ -438,7 +439,7 @@ class Pooled(Tabled):
         kept = table["selected"].sum()
         facts += [
             ("Features", f"{len(table):,}; {in_every_cohort:,} in every cohort"),
-            ("Discoveries", f"{discoveries:,} at a {FALSE_DISCOVERY:.0%} false discovery rate"),
+            ("Discoveries", f"{discoveries:,} at a {USUAL_FDR:.0%} false discovery rate"),
             ("Kept set", f"{kept:,} kept (top n / log n), whatever their p-values"),
         ]
         if discoveries and self._learnt_weights is not None:

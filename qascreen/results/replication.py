@@ -11,9 +11,10 @@ from qascreen.core import checks
 from qascreen.errors import counted, listing
 from qascreen.inference.estimates.slopes import Scale
 from qascreen.inference.replication import Replicated
-from qascreen.present.printing import Summary, p_text, response_facts
-from qascreen.present.summary import FALSE_DISCOVERY
+from qascreen.present.facts import response_facts
+from qascreen.present.printing import Summary, p_text
 from qascreen.run.protocol import Fact
+from qascreen.run.record import USUAL_FDR
 from qascreen.storage import Stored
 
 if TYPE_CHECKING:
@@ -162,7 +163,7 @@ def _summary_of_one_cohort(found: Replicated, top: int) -> Summary:
     table = found.table
     scale = found.scale
     p_value = f"p {p_text(found.p_value, '= ')}"
-    replicating = (table["q_value"] <= FALSE_DISCOVERY).sum()
+    replicating = (table["q_value"] <= USUAL_FDR).sum()
 
     # Every effect is signed so that it is positive in the direction first found.
     slopes = _slopes(found)
@@ -174,7 +175,7 @@ def _summary_of_one_cohort(found: Replicated, top: int) -> Summary:
     features = f"{direction.count():,} tested; {len(found.absent):,} absent"
     if found.absent:
         features += f" {listing(found.absent)}"
-    rate = f"a {FALSE_DISCOVERY:.0%} false discovery rate"
+    rate = f"a {USUAL_FDR:.0%} false discovery rate"
     facts = [
         *_new_cohort_facts(found),
         ("Features", features),
@@ -224,7 +225,7 @@ def _summary_of_turns(found: Replicated) -> Summary:
     flags = {
         "tested": table["p_value"].notna(),
         "same direction": slopes["first"] * slopes["new"] > 0,
-        "replicated": table["q_value"] <= FALSE_DISCOVERY,
+        "replicated": table["q_value"] <= USUAL_FDR,
     }
     counts = pd.DataFrame(flags).groupby(table["left_out"], sort=False).sum()
     # A cohort that has none of the others' kept features has no row in the table.
@@ -233,7 +234,7 @@ def _summary_of_turns(found: Replicated) -> Summary:
 
     holding = (p_values < SIGNIFICANCE).sum()
     note = (
-        f"replicated: features with q_value <= {FALSE_DISCOVERY:g} in the cohort left out.\n"
+        f"replicated: features with q_value <= {USUAL_FDR:g} in the cohort left out.\n"
         "p_value: of the list as a whole, one-sided."
     )
     return Summary(

@@ -28,7 +28,7 @@ def signals_section(store: ColumnStore, asked: Signals | bool | Literal["auto"])
 
 
 def _is_same_screen(first: Screening, second: Screening) -> bool:
-    return np.array_equal(first.census.fingerprints, second.census.fingerprints)
+    return np.array_equal(first.inventory.fingerprints, second.inventory.fingerprints)
 
 
 def _if_quick(store: ColumnStore) -> Section | None:

@@ -10,9 +10,9 @@ from pandas.api.types import is_hashable, is_list_like
 
 from qascreen.errors import ScreenError, quoted
 from qascreen.inputs.tables.table import suggestion
-from qascreen.present.summary import FALSE_DISCOVERY
 from qascreen.results.ranked import Ranked
 from qascreen.run.cut_off import CutOff
+from qascreen.run.record import USUAL_FDR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +69,7 @@ class Tabled(Ranked):
         ax: "Axes | None",
         features: Hashable | Sequence[Hashable] | None,
         z_label: str,
-        fdr: float = FALSE_DISCOVERY,
+        fdr: float = USUAL_FDR,
     ) -> "Axes":
         """Draw one of the `P_VALUE_PLOTS`, and name some `features` in it, or else the top few."""
         from qascreen.present.plots.p_values import PValues, draw_qq, draw_volcano

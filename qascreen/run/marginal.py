@@ -4,10 +4,9 @@ from contextlib import ExitStack
 from functools import partial
 
 from qascreen.core.features import Block
-from qascreen.run.execution.blas import one_blas_thread
-from qascreen.run.execution.blocks import run_blocks
+from qascreen.run.execution.blocks import Task, run_blocks
 from qascreen.run.execution.progress import Progress
-from qascreen.run.execution.task import Task
+from qascreen.run.execution.threads import one_blas_thread
 from qascreen.run.protocol import Fitter
 from qascreen.run.record import Plan, Screening
 from qascreen.run.scores import Scores
@@ -35,11 +34,11 @@ def screen_marginally(plan: Plan) -> Screening:
             least_block=fitter.least_block,
             first_reading=True,
         )
-        census, (scores,) = run_blocks(
+        inventory, (scores,) = run_blocks(
             task, dataset.source, dataset.catalogue, plan.options.n_jobs, bar
         )
 
-    return plan.record(census, scores)
+    return plan.record(inventory, scores)
 
 
 def _score(fitter: Fitter, block: Block) -> tuple[Scores]:

@@ -13,8 +13,7 @@ from qascreen.inputs.dataset import Dataset
 from qascreen.inputs.outcome.arms import check_arms
 from qascreen.inputs.readers import with_levels_in_use
 from qascreen.numerics.loading import load_block
-from qascreen.run.execution.blocks import run_blocks
-from qascreen.run.execution.task import Task
+from qascreen.run.execution.blocks import Task, run_blocks
 from qascreen.run.scores import EMPTY, SKIP_REASONS
 
 FEWEST_ROWS = 3

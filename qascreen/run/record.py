@@ -10,7 +10,7 @@ import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.call import Call
-from qascreen.core.features import Block, Catalogue, Census, Source
+from qascreen.core.features import Block, Catalogue, Inventory, Source
 from qascreen.core.response import Response, usual_size
 from qascreen.errors import ScreenError, counted, listing
 from qascreen.inputs.dataset import Dataset, Reader
@@ -39,7 +39,7 @@ class Screening:
     reader: Reader
     given: Ints  # the positions of the covariates, which are not ranked
     given_block: Block | None  # their values
-    census: Census
+    inventory: Inventory
     scores: Scores
     notices: tuple[str, ...] = ()
     # The rows on which the fingerprints were taken, if those were shared with other outcomes.
@@ -155,7 +155,7 @@ class Screening:
     def subjects(self) -> Ints:
         """How many subjects have each feature."""
         tests = self.scores.tests
-        return self.census.present if tests is None else tests.subjects
+        return self.inventory.present if tests is None else tests.subjects
 
     # The ranking
 
@@ -270,7 +270,9 @@ class Plan:
     given: Block | None
     fitter: Fitter
 
-    def record(self, census: Census, scores: Scores, shared_rows: Ints | None = None) -> Screening:
+    def record(
+        self, inventory: Inventory, scores: Scores, shared_rows: Ints | None = None
+    ) -> Screening:
         """Make the record of the finished screen, in which some feature must have a score."""
         dataset = self.dataset
         screening = Screening(
@@ -282,7 +284,7 @@ class Plan:
             reader=dataset.reader,
             given=dataset.given,
             given_block=self.given,
-            census=census,
+            inventory=inventory,
             scores=self.fitter.finish(scores, dataset.given),
             fingerprinted=shared_rows,
         )

@@ -8,12 +8,11 @@ from functools import partial
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
-from qascreen.core.features import Block, Census, SomeOf, Source
+from qascreen.core.features import Block, Inventory, Source, SourceSubset
 from qascreen.core.response import usual_size
 from qascreen.errors import ScreenError, listing
 from qascreen.numerics.loading import load_block
-from qascreen.run.execution.blocks import run_blocks
-from qascreen.run.execution.task import Arrays, Task
+from qascreen.run.execution.blocks import Arrays, Task, run_blocks
 from qascreen.run.protocol import Description
 from qascreen.run.record import Screening
 
@@ -107,17 +106,17 @@ class ColumnStore:
         return Block(
             x=x.reshape(-1, len(screening.response)),
             categorical=screening.catalogue.categorical(positions),
-            present=screening.census.present[positions],
+            present=screening.inventory.present[positions],
         )
 
     def _read(self, positions: Ints) -> Block:
         screening = self.screening
         values = self.source.read(positions)
         categorical = screening.catalogue.categorical(positions)
-        block, census = load_block(values, screening.response.rows, categorical)
+        block, inventory = load_block(values, screening.response.rows, categorical)
         if screening.fingerprinted is not None:
-            _, census = load_block(values, screening.fingerprinted, categorical)
-        self._refuse_edits(positions, census, block.present)
+            _, inventory = load_block(values, screening.fingerprinted, categorical)
+        self._refuse_edits(positions, inventory, block.present)
         return block
 
     def rows_to_read(self, places: Ints) -> tuple[Ints, Ints | None]:
@@ -139,22 +138,22 @@ class ColumnStore:
         screening = self.screening
         if positions is None:
             positions = np.arange(len(screening.catalogue.names))
-        census, arrays = self._run_unchecked(task, positions)
+        inventory, arrays = self._run_unchecked(task, positions)
         if screening.fingerprinted is None:
-            self._refuse_edits(positions, census, census.present)
+            self._refuse_edits(positions, inventory, inventory.present)
         elif task.rows is screening.fingerprinted and self._knows_which_are_missing:
-            self._refuse_edits(positions, census, None)
+            self._refuse_edits(positions, inventory, None)
         else:
             self.verify()
         return arrays
 
-    def _run_unchecked(self, task: Task, positions: Ints) -> tuple[Census, Arrays]:
+    def _run_unchecked(self, task: Task, positions: Ints) -> tuple[Inventory, Arrays]:
         catalogue = self.screening.catalogue
         options = self.screening.options
         source = self.source
         if len(positions) < len(catalogue.names):
             catalogue = catalogue.take(positions)
-            source = SomeOf(source, positions)
+            source = SourceSubset(source, positions)
         return run_blocks(task, source, catalogue, options.n_jobs, options.progress)
 
     # Checking
@@ -171,31 +170,31 @@ class ColumnStore:
         rows, own_places = self.rows_to_read(np.arange(len(screening.response)))
         task = Task(partial(_count_present, own_places), rows, cost=1.0, label="checking")
         positions = np.arange(len(screening.catalogue.names))
-        census, (present,) = self._run_unchecked(task, positions)
-        self._refuse_edits(positions, census, present)
+        inventory, (present,) = self._run_unchecked(task, positions)
+        self._refuse_edits(positions, inventory, present)
 
     @property
     def _knows_which_are_missing(self) -> bool:
-        return self.screening.census.missing_fingerprints is not None
+        return self.screening.inventory.missing_fingerprints is not None
 
-    def _refuse_edits(self, positions: Ints, census: Census, present: Ints | None) -> None:
-        edited = positions[self._are_edited(positions, census, present)]
+    def _refuse_edits(self, positions: Ints, inventory: Inventory, present: Ints | None) -> None:
+        edited = positions[self._are_edited(positions, inventory, present)]
         if len(edited):
             raise ScreenError(
                 f"The values of {listing(self.screening.catalogue.names[edited])} have changed "
                 "since the screen. Screen again, or pass the original to fit.with_data(data)."
             )
 
-    def _are_edited(self, positions: Ints, census: Census, present: Ints | None) -> Flags:
+    def _are_edited(self, positions: Ints, inventory: Inventory, present: Ints | None) -> Flags:
         """Compare a new reading with the screen's. `present` counts on the response's own rows.
 
         The fingerprint of the values cannot tell a missing value from 0. A second one says which
         rows are missing. Results of formats 1 to 5 lack that, and there the counts must serve.
         """
-        original = self.screening.census
-        edited = census.fingerprints != original.fingerprints[positions]
+        original = self.screening.inventory
+        edited = inventory.fingerprints != original.fingerprints[positions]
         if original.missing_fingerprints is not None:
-            edited |= census.missing_fingerprints != original.missing_fingerprints[positions]
+            edited |= inventory.missing_fingerprints != original.missing_fingerprints[positions]
         elif present is not None:
             edited |= present != original.present[positions]
         return edited

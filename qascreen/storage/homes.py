@@ -87,7 +87,6 @@ FORMER = {
     "formula.names": "inputs.formula.names",
     "formula.reuse": "inputs.formula.reuse",
     "formula.expressions": "inputs.formula.expressions",
-    "formula.gaps": "inputs.formula.gaps",
     "formula.interactions": "inputs.formula.interactions",
     "tables": "inputs.tables",
     "tables.misreading": "inputs.tables.misreading",

@@ -182,7 +182,7 @@ def test_a_large_fit_is_the_same_whether_its_information_is_updated_or_computed(
     x = x[:, order].copy()
     updated = newton.fit_one(likelihood, x, ridge)
     index = newton.fitted_index(likelihood, x, 1e-3)
-    monkeypatch.setattr(newton, "BROAD", 100)
+    monkeypatch.setattr(newton, "BFGS_FROM_COLUMNS", 100)
     computed = newton.fit_one(likelihood, x, ridge)
     np.testing.assert_allclose(updated.coefficients, computed.coefficients, atol=1e-6)
     np.testing.assert_allclose(updated.covariance, computed.covariance, atol=1e-8)

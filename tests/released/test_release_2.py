@@ -6,7 +6,6 @@ import re
 from importlib import import_module
 
 import pytest
-
 from qascreen.stored import homes
 
 from . import comparing, program_1, program_2

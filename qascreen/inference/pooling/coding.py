@@ -34,10 +34,10 @@ class Coding(NamedTuple):
     @classmethod
     def of(cls, screening: Screening, positions: Ints) -> "Coding | None":
         """Describe some of a screen's features, unless an older release stored the screen."""
-        if screening.census.extents is None:
+        if screening.inventory.extents is None:
             return None
-        extents = take_from_record(screening.census.extents, positions)
-        rows = screening.census.present[positions]
+        extents = take_from_record(screening.inventory.extents, positions)
+        rows = screening.inventory.present[positions]
         numeric = ~screening.catalogue.categorical(positions)
 
         two_valued = numeric & (extents.next_least == extents.most)

@@ -148,7 +148,7 @@ def _least_subjects_by_level(store: ColumnStore, position: int) -> Ints | Floats
 
     # The screen counted the rows of the first level and of the last, and of no other.
     rows = np.zeros(n_levels)
-    extents = screening.census.extents
+    extents = screening.inventory.extents
     if extents is not None:
         rows[0] = extents.at_least[position]
         rows[-1] = extents.at_most[position]

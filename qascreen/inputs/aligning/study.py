@@ -37,8 +37,6 @@ class Study(Stored):
     _sets: pd.DataFrame | None = None
     _set_scoring: SetScoring | None = None
 
-    _reference_digest = property(lambda self: self._set_scoring or "")  # ALIAS: remove
-
     def __repr__(self) -> str:
         samples = counted(len(self), "sample")
         features = counted(len(self._feature_names), "feature")

@@ -19,8 +19,8 @@ import pandas as pd
 from qascreen.core import checks
 from qascreen.errors import ScreenError, counted, listing, quoted
 from qascreen.inputs.dataset import UserData
+from qascreen.inputs.tables.conversion import is_table
 from qascreen.inputs.tables.joined import as_covariates
-from qascreen.inputs.tables.table import is_table
 
 # The headings of MSigDB's, decoupler's and clusterProfiler's long tables, in lower case and in
 # order of preference.

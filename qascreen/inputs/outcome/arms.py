@@ -6,7 +6,6 @@ An exposure is either a set of arms, which have names, or a dose, which is a num
 import numpy as np
 import pandas as pd
 
-from qascreen.core import response as _response  # ALIAS: remove
 from qascreen.core.arrays import Flags, Floats
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, listing, quoted
@@ -15,8 +14,6 @@ from qascreen.inputs.tables.labels import warn_of_look_alikes
 
 # A factor with more levels than this is unlikely to be the arms of a study.
 MOST_ARMS = 12
-
-standardised = _response.standardised  # ALIAS: remove
 
 
 def read_arm(values: pd.Series, name: str) -> tuple[Floats, tuple[str, ...]]:

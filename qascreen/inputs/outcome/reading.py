@@ -27,8 +27,8 @@ from qascreen.inputs.outcome.status import (
 )
 from qascreen.inputs.outcome.surv import Surv
 from qascreen.inputs.tables.columns import require_numbers
+from qascreen.inputs.tables.conversion import aligned_columns
 from qascreen.inputs.tables.labels import warn_of_look_alikes
-from qascreen.inputs.tables.table import aligned_columns
 
 Array = TypeVar("Array", bound=np.ndarray)
 

@@ -12,7 +12,7 @@ from qascreen.core.arrays import Floats, Ints
 from qascreen.errors import ScreenError
 from qascreen.inputs.outcome.status import read_status
 from qascreen.inputs.tables.columns import require_numbers
-from qascreen.inputs.tables.table import as_series
+from qascreen.inputs.tables.conversion import as_series
 
 ONLY_RIGHT_CENSORED = "Only right-censored times, Surv(time, status), can be screened"
 

@@ -127,9 +127,6 @@ def join_covariates(
     return table
 
 
-beside = join_covariates  # ALIAS: remove
-
-
 def _join_to_table(features: Table, covariates: pd.DataFrame) -> Table:
     """Put covariates after a table's features. They take the place of an AnnData's own `obs`."""
     _refuse_other_length(len(covariates), len(features))

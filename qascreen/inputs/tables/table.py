@@ -12,16 +12,9 @@ import pandas as pd
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.features import as_index
 from qascreen.errors import ScreenError, listing, quoted
-from qascreen.inputs.tables import conversion  # ALIAS: remove
 from qascreen.inputs.tables.columns import is_numeric
 from qascreen.inputs.tables.conversion import UserData, as_frame
 from qascreen.inputs.tables.misreading import how_misread
-
-aligned_columns = conversion.aligned_columns  # ALIAS: remove
-as_series = conversion.as_series  # ALIAS: remove
-check_alignment = conversion.check_alignment  # ALIAS: remove
-is_table = conversion.is_table  # ALIAS: remove
-library_of = conversion.library_of  # ALIAS: remove
 
 # A dozen columns are enough to tell one set of rows from another, and are quick to hash.
 MAX_FINGERPRINT_COLUMNS = 12

@@ -45,7 +45,7 @@ class CoxFitter(SingleUtilityFitter):
         if given is not None:
             rescaled = self.spec.rescale(given.x, given.categorical, response.subject_fractions)
             given = given._replace(x=rescaled)
-        self.given_columns = Covariates.of(given, response).lines(response)
+        self.given_columns = Covariates.of(given, response).linear_terms(response)
 
         events = int(response.event.sum())
         if events > 1 and len(self.given_columns) + 1 >= events:

@@ -18,15 +18,14 @@ import pandas as pd
 from scipy.special import chdtri
 
 from qascreen.core.arrays import Floats, Ints, concatenate_records, take_from_record
-from qascreen.core.features import Block, Census
+from qascreen.core.features import Block, Inventory
 from qascreen.errors import ScreenError
 from qascreen.methods.quantile.conditional import JointFitter
 from qascreen.methods.quantile.method import make_weighting
 from qascreen.numerics.censoring.weighting import Weighting
-from qascreen.numerics.quantile.single import check_loss
-from qascreen.run.execution.blas import one_blas_thread
-from qascreen.run.execution.blocks import run_blocks
-from qascreen.run.execution.task import Task
+from qascreen.numerics.quantile.problems import check_loss
+from qascreen.run.execution.blocks import Task, run_blocks
+from qascreen.run.execution.threads import one_blas_thread
 from qascreen.run.options import Options, Stepwise
 from qascreen.run.preparation import read_features
 from qascreen.run.record import Plan, Screening
@@ -193,7 +192,7 @@ def screen_stepwise(plan: Plan, stepwise: Stepwise) -> Screening:
     while True:
         affordable = [rung for rung in ladder if model.can_afford(rung)]
         rungs = [model.fitter(rung) for rung in affordable or [min(ladder)]]
-        census, candidates = _score_step(plan, StepScoring(rungs, penalties), len(entries) + 1)
+        inventory, candidates = _score_step(plan, StepScoring(rungs, penalties), len(entries) + 1)
         if debt == 0:  # every step so far is paid for, so the search could end here
             final_scores = candidates.scores
             final_knots = model.knots[covariates:]
@@ -213,7 +212,7 @@ def screen_stepwise(plan: Plan, stepwise: Stepwise) -> Screening:
     for entry in entries:
         final_scores.overwrite(entry.position, entry.found.scores)
     taken = {entry.position: knots for entry, knots in zip(entries, final_knots, strict=True)}
-    return replace(plan.record(census, final_scores), taken=taken, path=_path(plan, entries))
+    return replace(plan.record(inventory, final_scores), taken=taken, path=_path(plan, entries))
 
 
 def _starting_model(plan: Plan) -> SteppedModel:
@@ -240,14 +239,14 @@ def _penalties(plan: Plan, ladder: Sequence[int]) -> Floats:
     return chdtri(np.arange(most_df + 1), FALSE_STEP_RATE / comparisons)
 
 
-def _score_step(plan: Plan, scoring: StepScoring, step: int) -> tuple[Census, Candidates]:
+def _score_step(plan: Plan, scoring: StepScoring, step: int) -> tuple[Inventory, Candidates]:
     dataset = plan.dataset
     cost = sum(fitter.cost for fitter in scoring.rungs)
     task = Task(scoring, dataset.response.rows, cost, f"step {step}", first_reading=True)
-    census, arrays = run_blocks(
+    inventory, arrays = run_blocks(
         task, dataset.source, dataset.catalogue, plan.options.n_jobs, plan.options.progress
     )
-    return census, Candidates(*arrays)
+    return inventory, Candidates(*arrays)
 
 
 def _best_candidate(scores: Scores, in_model: list[int]) -> tuple[int, int, float]:

@@ -19,11 +19,9 @@ from qascreen.inputs.outcome.arms import counted_rows
 from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.methods.score.statistic import SharedRows, score_together
 from qascreen.numerics.loading import load_block
-from qascreen.run.execution.blas import one_blas_thread
-from qascreen.run.execution.blocks import run_blocks
+from qascreen.run.execution.blocks import Task, run_blocks
 from qascreen.run.execution.progress import Progress
-from qascreen.run.execution.task import Task
-from qascreen.run.execution.threads import map_threads, thread_count
+from qascreen.run.execution.threads import map_threads, one_blas_thread, thread_count
 from qascreen.run.record import Plan, Screening
 from qascreen.run.scores import Scores
 
@@ -109,12 +107,12 @@ def screen_together(
             least_block=first.fitter.least_block,
             first_reading=True,
         )
-        census, found = run_blocks(
+        inventory, found = run_blocks(
             task, dataset.source, dataset.catalogue, first.options.n_jobs, bar
         )
 
     for (name, plan), scores in zip(plans.items(), found, strict=True):
-        own_census = census._replace(present=scores.tests.subjects)
+        own_census = inventory._replace(present=scores.tests.subjects)
         try:
             yield name, plan.record(own_census, scores, rows)
         except ScreenError as error:

@@ -69,10 +69,6 @@ class Covariates:
         """Take the covariates of a response's rows."""
         return cls(given, len(response), response.subject_fractions)
 
-    @property
-    def shares(self) -> Floats | None:  # ALIAS: remove
-        return self.subject_fractions
-
     @cached_property
     def scores(self) -> Floats:
         """Each covariate's normal scores."""
@@ -89,8 +85,6 @@ class Covariates:
         if response.arm is None:
             return self.basis()
         return self.basis(beside=response.exposure_columns)
-
-    lines = linear_terms  # ALIAS: remove
 
     def splines(self, response: Response) -> Floats:
         """Span the covariates' splines. It is an error if there are too few events for them."""

@@ -80,17 +80,11 @@ class Projection:
         if weights is not None:
             self.weighted = self.basis * self.weights[:, None]
 
-    @property
-    def mass(self) -> Floats:  # ALIAS: remove
-        return self.weights
-
     def weights_of(self, present: Flags | None) -> Floats:
         """Give (b, n) case weights, with 0 where a row is absent; or (1, n) if none is."""
         if present is None:
             return self.weights[None]
         return self.weights * present
-
-    mass_of = weights_of  # ALIAS: remove
 
     def take_out(self, vectors: Floats, present: Flags | None = None) -> None:
         """Replace (b, s, n) vectors by their residuals, with 0 where a row is not `present`."""

@@ -105,10 +105,3 @@ def has_stranded_rows(neighbourhoods: Neighbourhoods, lost: Flags, first_survivo
     has_neighbour = distance < bandwidths[:, None]
     is_stranded = lost[order] & ~np.isnan(rising) & ~has_neighbour
     return np.count_nonzero(is_stranded, axis=1) > 0
-
-
-def beran_weights(u, bandwidths, time, event, horizons, out):  # type: ignore  # ALIAS: remove
-    """Call `fill_beran_weights` with equal case weights."""
-    n = len(time)
-    periods = Periods(time, event, np.ones(n), np.full(n, -np.inf), np.arange(n))
-    fill_beran_weights(Neighbourhoods(u, bandwidths), periods, horizons, out)

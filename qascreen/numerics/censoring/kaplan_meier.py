@@ -47,14 +47,6 @@ class Periods(NamedTuple):
         """Flag the rows whose ``min(time, horizon)`` is known, and not censored."""
         return self.ended | (self.time >= horizon)
 
-    @property
-    def shares(self) -> Floats:  # ALIAS: remove
-        """The case weights."""
-        return self.case_weights
-
-
-Stays = Periods  # ALIAS: remove
-
 
 def censoring_survival(response: Response) -> Floats:
     """Estimate ``G(time-)`` for each row, over all strata.

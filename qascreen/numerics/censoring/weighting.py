@@ -81,11 +81,6 @@ class Weighting:
         vars(self).update(state)
 
     @property
-    def stays(self) -> Periods:  # ALIAS: remove
-        """When each row was under observation."""
-        return self.periods
-
-    @property
     def time(self) -> Floats:
         """The times, before they are capped."""
         return self.periods.time

@@ -9,7 +9,6 @@ from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.quantile.highs import solve_lp
 from qascreen.numerics.quantile.problems import (
     OVERHEAD_IN_ROWS,
-    check_loss,  # noqa: F401  # ALIAS: remove
     local_spread,
     problems_of_design,
 )

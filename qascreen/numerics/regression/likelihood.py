@@ -64,14 +64,6 @@ class Fits(NamedTuple):
         """Flag the (b, c) coefficients that run off to infinity."""
         return np.abs(self.last_step) > DIVERGING
 
-    @property
-    def drift(self) -> Floats:  # ALIAS: remove
-        return self.last_step
-
-    @property
-    def hidden(self) -> Floats:  # ALIAS: remove
-        return self.unidentified
-
 
 def no_columns(index: Floats) -> Floats:
     """Make the (b, 0, n) columns with which to ask a likelihood for no curvature."""

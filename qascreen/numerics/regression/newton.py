@@ -16,9 +16,7 @@ import numpy as np
 
 from qascreen.core.arrays import SINGLE_FROM, Floats, Ints, product_type
 from qascreen.numerics.regression.iteration import Objective, Schedule, iterate, solve_information
-from qascreen.numerics.regression.likelihood import DIVERGING as DIVERGING  # ALIAS: remove
 from qascreen.numerics.regression.likelihood import Fits, Likelihood, weights_of
-from qascreen.numerics.regression.likelihood import Point as Point  # ALIAS: remove
 
 # A fit ends when one more step promises a smaller gain in log likelihood than its tolerance.
 TOLERANCE = 1e-10
@@ -31,9 +29,6 @@ FEW_SHARED = 3  # shared columns, up to which their information costs less than 
 BFGS_FROM_COLUMNS = 16  # columns of a large fit, from which its information is updated
 BFGS_UPDATES = 20  # updates in a row, before the information is computed again
 MOST_COPIED_CELLS = 2_000_000  # of shared columns, when fits are made with their whole information
-
-NARROW = FEW_SHARED  # ALIAS: remove
-BROAD = BFGS_FROM_COLUMNS  # ALIAS: remove
 
 
 class Shared(NamedTuple):

@@ -15,7 +15,7 @@ from qascreen.inference.new_rows import Cohort, new_cohort, new_response, warn_o
 from qascreen.inputs.aligning.study import set_scoring_of
 from qascreen.inputs.dataset import UserData
 from qascreen.inputs.gene_sets.scores import single_precision
-from qascreen.inputs.tables.table import aligned_columns
+from qascreen.inputs.tables.conversion import aligned_columns
 from qascreen.prediction.set_scores import OTHER_REFERENCE, SetsInUse
 from qascreen.prediction.signature.index import Index
 from qascreen.prediction.signature.scales import (

@@ -10,7 +10,7 @@ from qascreen.core.arrays import Flags, Floats
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, counted, listing, warn
 from qascreen.inference.groups import MOST_VALUES
-from qascreen.inference.new_rows import COMPARED
+from qascreen.inference.new_rows import COMPARED_FEATURES
 from qascreen.prediction.bootstrap import NORMAL_IQR
 from qascreen.prediction.signature.index import QUARTILES, Index, Term, nearest_ranks
 
@@ -49,7 +49,7 @@ class Training(NamedTuple):
             if term.shape != "levels" and len(np.unique(known)) > MOST_VALUES:
                 means[feature] = known.mean()
                 deviations[feature] = known.std()
-        return cls(means, deviations, sample=x[:COMPARED].copy(), cuts=thirds(index(x)))
+        return cls(means, deviations, sample=x[:COMPARED_FEATURES].copy(), cuts=thirds(index(x)))
 
 
 def thirds(index: Floats) -> Floats:

@@ -293,6 +293,3 @@ def _performance(
         comparable[held_out] = pairs.comparable
     concordance = Pairs(concordant, comparable).concordance
     return _Performance(concordance, mean_loss(response, quantiles, tau, horizon))
-
-
-_deal = deal_into_folds  # ALIAS: remove

@@ -33,12 +33,12 @@ NEARLY_WHOLE = 2e-3  # what rounding the logarithms to a few decimals leaves
 @notice("a code for missing")
 def missing_codes(store: ColumnStore) -> Iterator[str]:
     """Name the columns whose least or greatest value looks like a code."""
-    if store.screening.census.extents is None:
+    if store.screening.inventory.extents is None:
         return
     columns_by_code: dict[float, list[Hashable]] = defaultdict(list)
     for code in _codes_in_outcome(store.screening.response):
         columns_by_code[code].append(store.screening.response.label)
-    for code, name in _codes_in_features(store, store.screening.census.extents):
+    for code, name in _codes_in_features(store, store.screening.inventory.extents):
         columns_by_code[code].append(name)
     if not columns_by_code:
         return

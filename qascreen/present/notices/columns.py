@@ -25,7 +25,7 @@ def skipped(store: ColumnStore) -> Iterator[str]:
 @notice("infinite values")
 def infinite_values(store: ColumnStore) -> Iterator[str]:
     """Name the columns whose infinite values were read as missing."""
-    has_infinite = store.screening.census.infinite > 0
+    has_infinite = store.screening.inventory.infinite > 0
     if has_infinite.any():
         yield infinities_notice(store.screening.catalogue.names[has_infinite])
 

@@ -87,7 +87,7 @@ def _under_competing_risks(store: ColumnStore) -> Iterable[str]:
     kept = screening.kept()
     if screening.by_score_test and screening.given_block is None:
         # Its residuals are freed of follow-up, but on all rows and not on a feature's own.
-        kept = kept[screening.census.present[kept] < len(screening.response)]
+        kept = kept[screening.inventory.present[kept] < len(screening.response)]
     notable = kept[screening.own_tests.p_value[kept] < NOTABLE_P]
     tied = _tied_to_follow_up(store, notable, np.inf, screening.given_block)
     return _fine_and_gray_notice(store, tied)

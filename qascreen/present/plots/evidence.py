@@ -15,7 +15,7 @@ from qascreen.methods.score.description import contrast_table
 from qascreen.present.plots.drawing import BLUE, GREY, PLAIN, VERMILION, one_panel, short
 from qascreen.present.plots.survival import caption, draw_groups
 from qascreen.present.printing import p_text
-from qascreen.present.summary import FALSE_DISCOVERY
+from qascreen.run.record import USUAL_FDR
 from qascreen.run.store import ColumnStore
 
 MOST_FEATURES = 6
@@ -62,7 +62,7 @@ def plot_evidence(
     axes = _axes(ax, len(rows), 1 + max(len(row[-1]) for row in rows))
     p_values, q_values = screening.required_tests("kind='evidence'", None)
     for (bars, *curves), (at, table, best, comparisons) in zip(axes, rows, strict=True):
-        found, name = q_values[at] <= FALSE_DISCOVERY, short(table["feature"][0])
+        found, name = q_values[at] <= USUAL_FDR, short(table["feature"][0])
         _draw_contrasts(bars, table, best if found else None, screening.response)
         bars.set_title(name, fontsize="medium", **PLAIN)
         said = f"p {p_text(p_values[at], '= ')}, q {p_text(q_values[at], '= ')}"

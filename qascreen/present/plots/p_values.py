@@ -18,8 +18,8 @@ from qascreen.present.plots.drawing import (
     one_panel,
     thinned,
 )
-from qascreen.present.summary import FALSE_DISCOVERY
 from qascreen.run.lookup import ranking_level
+from qascreen.run.record import USUAL_FDR
 from qascreen.run.store import ColumnStore
 
 
@@ -119,9 +119,7 @@ def _of_screen(store: ColumnStore, features: Ints | None, tau: Any, who: str) ->
     weighted, fdr = screening.discoveries(level).p_weighted[at], screening.options.fdr
     named = None if features is None else np.isin(at, features)
     names = screening.names(at)
-    return PValues.of(
-        names, utility, weighted, q_values[at], z, label, named, fdr or FALSE_DISCOVERY
-    )
+    return PValues.of(names, utility, weighted, q_values[at], z, label, named, fdr or USUAL_FDR)
 
 
 def _draw_points(ax: Axes, x: Floats, points: PValues) -> None:

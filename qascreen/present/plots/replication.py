@@ -19,7 +19,7 @@ from qascreen.present.plots.drawing import (
     short,
 )
 from qascreen.present.printing import p_text
-from qascreen.present.summary import FALSE_DISCOVERY
+from qascreen.run.record import USUAL_FDR
 
 
 def plot_turns(found: Replicated, ax: Any) -> Any:
@@ -38,10 +38,10 @@ def plot_replication(found: Replicated, ax: Any) -> Axes:
     """Draw the new effects with their intervals, and where they were expected to lie."""
     table, scale, ax = found.table, found.scale, one_panel(ax, (5.6, 5.2))
     first, new = table[scale.name], table[f"new_{scale.short}"]
-    none, passing = 1.0 if scale.is_ratio else 0.0, table["q_value"] <= FALSE_DISCOVERY
+    none, passing = 1.0 if scale.is_ratio else 0.0, table["q_value"] <= USUAL_FDR
     ax.vlines(first, table["new_lower"], table["new_upper"], color="0.85", linewidth=0.8, zorder=1)
     for chosen, colour, label in (
-        (passing, BLUE, f"q ≤ {FALSE_DISCOVERY:g} in the new cohort"),
+        (passing, BLUE, f"q ≤ {USUAL_FDR:g} in the new cohort"),
         (~passing, GREY, "the rest"),
     ):
         label += f" ({chosen.sum()})"

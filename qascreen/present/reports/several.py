@@ -18,7 +18,7 @@ from qascreen.present.printing import Summary
 from qascreen.present.reports import methods
 from qascreen.present.reports.one_screen import P_VALUE_PLOTS, TOP, discovery_section
 from qascreen.present.reports.page import Report, Section, checked_path, picture, rendered
-from qascreen.present.summary import FALSE_DISCOVERY
+from qascreen.run.record import USUAL_FDR
 from qascreen.run.store import ColumnStore
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def pooled_report(pooled: _Pool, facts: PoolFacts, path: str | PathLike[str] | N
     summary = pooled.summary(TOP)
     table = pooled.to_frame()
     estimates = pooled.estimates(pooled.ranking[:TOP])
-    discoveries = table[table["q_value"] <= FALSE_DISCOVERY]
+    discoveries = table[table["q_value"] <= USUAL_FDR]
 
     pictures = [picture(pooled.plot, "The strongest features in each cohort, and pooled.")]
     for kind, caption in P_VALUE_PLOTS.items():
@@ -80,7 +80,7 @@ def pooled_report(pooled: _Pool, facts: PoolFacts, path: str | PathLike[str] | N
     sections = [
         Section.of("The strongest features", summary),
         _effects_section(estimates, facts.first.scale),
-        discovery_section(discoveries[POOL_COLUMNS], FALSE_DISCOVERY),
+        discovery_section(discoveries[POOL_COLUMNS], USUAL_FDR),
         Section("Plots", pictures=pictures),
     ]
     return rendered(destination, summary, sections, _pooled_methods(facts, len(table)))
@@ -132,7 +132,7 @@ def _pooled_methods(facts: PoolFacts, n_features: int) -> Iterator[str]:
     else:
         yield "Before the tests were joined, each one's z was combined over the cohorts."
 
-    yield methods.false_discoveries(facts.weights_learnt, FALSE_DISCOVERY)
+    yield methods.false_discoveries(facts.weights_learnt, USUAL_FDR)
     yield methods.effects(first.scale, n_features, first.competing_risks)
     yield (
         "They were pooled with fixed effects: by inverse-variance weights or, where a cohort had "
@@ -192,7 +192,7 @@ def atlas_report(atlas: _Atlas, path: str | PathLike[str] | None) -> Report:
     destination = checked_path(path)
     summary = atlas.summary()
     table = atlas.to_frame()
-    discoveries = table[table["q_overall"] <= FALSE_DISCOVERY]
+    discoveries = table[table["q_overall"] <= USUAL_FDR]
     discoveries = discoveries.sort_values("p_value", kind="stable")
 
     pictures = [
@@ -201,7 +201,7 @@ def atlas_report(atlas: _Atlas, path: str | PathLike[str] | None) -> Report:
     ]
     sections = [
         Section.of("The outcomes", summary),
-        discovery_section(discoveries[ATLAS_COLUMNS], FALSE_DISCOVERY, "pair"),
+        discovery_section(discoveries[ATLAS_COLUMNS], USUAL_FDR, "pair"),
         Section("Plots", pictures=pictures),
     ]
     sentences = _atlas_methods(atlas._stores, table["feature"].nunique())
@@ -227,7 +227,7 @@ def _atlas_methods(stores: Mapping[Hashable, ColumnStore], n_features: int) -> I
         else:
             yield f"For {methods.in_words(names)}, {sentence[0].lower()}{sentence[1:]}"
 
-    yield methods.false_discoveries(False, FALSE_DISCOVERY, " over all pairs")
+    yield methods.false_discoveries(False, USUAL_FDR, " over all pairs")
 
 
 def _outcome_sentences(store: ColumnStore) -> Iterator[str]:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qascreen.core.arrays import Flags, Ints, concatenate_records
-from qascreen.core.features import Block, Catalogue, Census, Source, dense
+from qascreen.core.features import Block, Catalogue, Inventory, Source, dense
 from qascreen.numerics.compiled.choice import repeated
 from qascreen.numerics.loading import extents_of, load_block
 from qascreen.run.execution.progress import Progress
@@ -46,7 +46,7 @@ np.empty(RETAINED_BYTES, np.int8)
 Arrays = tuple
 
 # What reading found in some features, and what the task made of them.
-BlockAnswer = tuple[Census, Arrays]
+BlockAnswer = tuple[Inventory, Arrays]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +62,10 @@ class Task:
 
     def __call__(self, values: np.ndarray, categorical: Flags) -> BlockAnswer:
         """Work on b features. `values` has shape (b, rows of the data), and `categorical` (b,)."""
-        block, census = load_block(values, self.rows, categorical)
+        block, inventory = load_block(values, self.rows, categorical)
         if self.first_reading:
-            census = census._replace(extents=extents_of(block))
-        return census, self.function(block)
+            inventory = inventory._replace(extents=extents_of(block))
+        return inventory, self.function(block)
 
 
 def run_blocks(
@@ -185,9 +185,9 @@ def _compute_on_cluster(
     try:
         answers = {}
         for future in as_completed(futures):
-            census, arrays = future.result()
-            answers[future.key] = (census, arrays)
-            bar.advance(len(census.present))
+            inventory, arrays = future.result()
+            answers[future.key] = (inventory, arrays)
+            bar.advance(len(inventory.present))
         return [answers[future.key] for future in futures]
     finally:
         # After an error or an interrupt, the cluster must not work on.

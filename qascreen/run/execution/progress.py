@@ -105,6 +105,3 @@ def with_progress(steps: Sequence[Step], mode: bool | str, label: str, unit: str
         for step in steps:
             yield step
             bar.advance(1)
-
-
-counted = with_progress  # ALIAS: remove

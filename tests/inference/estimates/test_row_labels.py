@@ -9,7 +9,7 @@ import pytest
 
 import qascreen as qa
 from qascreen.inputs.row_labels import RowLabels
-from qascreen.inputs.tables.table import check_alignment
+from qascreen.inputs.tables.conversion import check_alignment
 from tests.oracle import followed
 
 N = 120

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import qascreen as qa
 from qascreen.numerics.censoring.incidence import incidence
 from qascreen.prediction.concordance import Pairs, standard_error
-from qascreen.prediction.signature.tuning import _deal
+from qascreen.prediction.signature.tuning import deal_into_folds
 from tests.oracle import SURV, answers, cohort, followed, reference, scores
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (risk set|curve of):qascreen.ScreenWarning")
@@ -92,7 +92,9 @@ def test_repeated_samples_are_noticed_and_allowed_for(twice):
 def test_folds_and_subsamples_keep_clusters_whole(twice, rng, monkeypatch):
     fit = qa.screen("Surv(time, status) ~ g0 + g1 + cluster(id)", twice, "all")
     response, halves = fit._screening.response, []
-    assert (pd.Series(_deal(response, 5, rng)).groupby(response.cluster).nunique() == 1).all()
+    assert (
+        pd.Series(deal_into_folds(response, 5, rng)).groupby(response.cluster).nunique() == 1
+    ).all()
     dataset = type(fit._screening).dataset
     monkeypatch.setattr(
         type(fit._screening),

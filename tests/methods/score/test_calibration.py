@@ -181,7 +181,7 @@ def test_a_wide_cox_screen_is_the_exact_fit(rng, design, monkeypatch):
     formula += " + strata(s)" if design == "strata" else ""
     held = [f"g{j}" for j in range(4, 14)]
     fit = qa.screen(formula, data, method="cox", given=held, **options)
-    monkeypatch.setattr(newton, "NARROW", np.inf)
+    monkeypatch.setattr(newton, "FEW_SHARED", np.inf)
     ours, exact = scores(fit), scores(qa.screen(formula, data, method="cox", given=held, **options))
     np.testing.assert_allclose(np.log(ours.hazard_ratio), np.log(exact.hazard_ratio), atol=1e-6)
     np.testing.assert_allclose(ours.z, exact.z, rtol=1e-4)

@@ -98,7 +98,7 @@ def complete_columns(
     if rows.has_strata:
         bounds = rows.strata.searchsorted(np.arange(rows.strata[-1] + 2))
         own_share = own_scale(rows.strata, rows.subject_fractions)[bounds[:-1]]
-        row_weights = rows.projection.mass_of(present)
+        row_weights = rows.projection.weights_of(present)
         rescale_in_strata(columns, row_weights, bounds, own_share, CONSTANT_IN_STRATUM)
     rows.projection.subtract_fit(columns, present)
 

@@ -173,7 +173,7 @@ class Interactions:
             multiplied, timing, df = _decorrelated_with_timing(multiplied, timing, information)
 
         # 3. Describe their shapes. The residuals are 0 at a missing value, so none is flagged.
-        row_weights = self._main_effects.rows.projection.mass_of(present)
+        row_weights = self._main_effects.rows.projection.weights_of(present)
         basis = ShapeBasis.of(multiplied, bend_multiples, row_weights, own.distinct)
         shapes = Shapes.of(basis, row_weights, present=None)._replace(raw_share=own.raw_share)
         if df is not None:

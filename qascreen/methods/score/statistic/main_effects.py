@@ -12,8 +12,8 @@ import numpy as np
 
 from qascreen.core.arrays import Floats, aligned_empty
 from qascreen.core.features import Block, as_index
-from qascreen.core.response import Response
-from qascreen.inputs.outcome.arms import is_yes_no, standardised
+from qascreen.core.response import Response, standardised
+from qascreen.inputs.outcome.arms import is_yes_no
 from qascreen.methods.score.statistic.basis_columns import Stratification
 from qascreen.methods.score.statistic.contrasts import RAW, TREND
 from qascreen.methods.score.statistic.shapes import Shapes, has_many_levels
@@ -111,7 +111,7 @@ class MainEffects:
     def _standardised_values(self, batch: Block) -> Floats:
         """Centre the features in each stratum, and scale them to a variance of 1."""
         strata = self.rows.strata
-        row_weights = self.rows.projection.mass_of(~np.isnan(batch.x))
+        row_weights = self.rows.projection.weights_of(~np.isnan(batch.x))
         least = np.fmin.reduce(batch.x, axis=1)
         values = np.nan_to_num(batch.x - least[:, None])
         values -= group_means(values, row_weights, strata)

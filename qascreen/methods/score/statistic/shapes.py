@@ -172,7 +172,7 @@ def shapes_of(batch: Block, rows: Stratification, ranks_out: Floats | None = Non
     present = None
     if (batch.present < n_rows).any():
         present = ~np.isnan(batch.x)
-    row_weights = projection.mass_of(present)
+    row_weights = projection.weights_of(present)
     if has_many_levels(batch).any():
         return _shapes_of_levels(batch.x[0], projection, row_weights, present)
 

@@ -55,7 +55,7 @@ class SharedRows:
     def __init__(
         self, strata: Ints, covariates: Covariates, knots: int, arms: Floats | None = None
     ) -> None:
-        self.shaper = Shaper(strata, covariates.basis(knots), covariates.shares, arms)
+        self.shaper = Shaper(strata, covariates.basis(knots), covariates.subject_fractions, arms)
 
     @classmethod
     def of(cls, strata: Ints, given: Block | None, response: Response) -> "SharedRows":

@@ -1,1 +1,0 @@
-"""numba's plumbing: the decorators, the cache of kernels, and the smallest compiled loops."""
