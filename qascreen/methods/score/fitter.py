@@ -17,7 +17,6 @@ from qascreen.methods.score.statistic import (
     SharedRows,
     Tested,
     redundancies,
-    score_together,
 )
 from qascreen.numerics.censoring.follow_up import FollowUp
 from qascreen.run.options import EVERY_LEVEL
@@ -85,7 +84,7 @@ class ScoreFitter(Fitter):
         self.null_fit = self.test.null_fit
 
     def score(self, block: Block) -> Scores:
-        (tested,) = score_together([self.test], block)
+        tested = self.test.test_block(block)
         subjects, events = subjects_and_events(block, self.response)
         return self.scores_of(tested, subjects, events)
 

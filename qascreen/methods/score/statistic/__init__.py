@@ -16,6 +16,7 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 | 6 | `statistics` | the record of the contrasts, and a feature's p-value |
 | 7 | `redundancy`, `discoveries` | how many features say the same, and the learnt weights |
 | designs | `interaction`, `main_effects` | products with an exposure, and their null models |
+| many outcomes | `together` | which outcomes can share the shapes of a feature |
 | pooling | `adding` | the sum of several cohorts' scores |
 | patterns | `wording` | the word for the contrast that carried the evidence |
 
@@ -29,7 +30,8 @@ from qascreen.methods.score.statistic.null_model import NullFit, NullModel
 from qascreen.methods.score.statistic.redundancy import redundancies
 from qascreen.methods.score.statistic.shapes import FEWEST_IN_BATCH, has_many_levels
 from qascreen.methods.score.statistic.statistics import ScoreStatistics, evidence, two_sided
-from qascreen.methods.score.statistic.test import ScoreTest, SharedRows, Tested, score_together
+from qascreen.methods.score.statistic.test import ScoreTest, SharedRows, Tested
+from qascreen.methods.score.statistic.together import score_together
 from qascreen.methods.score.statistic.wording import (
     BY_LEVEL,
     describe_weights,

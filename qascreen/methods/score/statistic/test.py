@@ -1,6 +1,7 @@
-"""Run the score test on blocks of features, for one outcome or for several that share shapes.
+"""Run the score test on blocks of features.
 
-Read `ScoreTest.test_batch` first: it goes from a batch's shapes to its statistics.
+Read `ScoreTest.test_batch` first: it goes from a batch's shapes to its statistics. Several
+outcomes can share a batch's shapes, which `together.py` arranges.
 """
 
 from collections import defaultdict
@@ -33,11 +34,6 @@ INTERACTION_CELLS = BATCH_CELLS // 3  # an interaction holds about three times t
 # and by so many errors, its missing values follow the outcome. It then gets its own null model.
 SELECTED_RATIO = 1.5
 SELECTED_Z = 3.0
-
-# How far the rows that an outcome lacks may move a feature's standardised mean, and its variance,
-# for the ranks of all the rows to serve.
-SHARED_SHIFT = 0.02
-SHARED_SPREAD = 0.05
 
 
 class Tested(NamedTuple):
@@ -140,8 +136,16 @@ class ScoreTest:
 
     def __call__(self, block: Block) -> ScoreStatistics:
         """Test a block of features."""
-        (tested,) = score_together([self], block)
-        return tested.statistics
+        return self.test_block(block).statistics
+
+    def test_block(self, block: Block) -> Tested:
+        """Test a block of features, and say which of them could be tested."""
+        positions = []
+        by_batch = []
+        for batch_positions, batch in self.batches(block):
+            positions.append(batch_positions)
+            by_batch.append(self.test_batch(batch, self.shared_shapes(batch)))
+        return in_block_order(by_batch, positions)
 
     def batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
         """Cut a block into batches, and yield each after its features' positions in the block."""
@@ -186,18 +190,6 @@ class ScoreTest:
             adds=shapes.df[:, :, TREND].max(axis=1) > 0,
             sketch=sketched(_columns_to_sketch(feature_shapes, batch), self._sketch_plan),
         )
-
-    def retest_on_own_rows(self, batch: Block, tested: Tested, chosen: Flags) -> Tested:
-        """Test the `chosen` features again, with the rows that the outcome lacks as missing."""
-        some = batch.take(np.flatnonzero(chosen))
-        x = np.where(self.lacking, np.nan, some.x)
-        some = Block(x, some.categorical, np.count_nonzero(~np.isnan(x), axis=1))
-        again = self.test_batch(some, self._shaper.shapes(some))
-
-        # The new findings are put after the old, and each feature picks its own.
-        picks = np.arange(len(chosen))
-        picks[chosen] = len(chosen) + np.arange(len(x))
-        return take_from_record(concatenate_records([tested, again]), picks)
 
     def shape(self, feature: Block, contrast: int) -> Floats:
         """Give the values of one contrast's shape on the response's rows, for a block of one."""
@@ -294,59 +286,13 @@ class ScoreTest:
                     whole[features] = part
 
 
-def score_together(tests: Sequence[ScoreTest], block: Block) -> list[Tested]:
-    """Test a block for outcomes that have the same `SharedRows`, building its shapes once."""
-    first = tests[0]
-    incomplete = [number for number, test in enumerate(tests) if test.lacking.any()]
-    lacking = np.array([tests[number].lacking for number in incomplete], np.float32)
-
-    positions = []
-    by_batch = []  # for each batch, the findings for each outcome
-    for batch_positions, batch in first.batches(block):
-        shapes = first.shared_shapes(batch)
-        findings = [test.test_batch(batch, shapes) for test in tests]
-        for number, moved in zip(incomplete, _moved_by(lacking, batch), strict=True):
-            if moved.any():
-                findings[number] = tests[number].retest_on_own_rows(batch, findings[number], moved)
-        positions.append(batch_positions)
-        by_batch.append(findings)
-
-    by_outcome = [concatenate_records(parts) for parts in zip(*by_batch, strict=True)]
+def in_block_order(by_batch: Sequence[Tested], positions: Sequence[Ints]) -> Tested:
+    """Join the findings on a block's batches, given their features' positions in the block."""
+    tested = concatenate_records(by_batch)
     order = np.concatenate(positions)
     if (np.diff(order) > 0).all():
-        return by_outcome
-    block_order = np.argsort(order)  # factors were tested last
-    return [take_from_record(tested, block_order) for tested in by_outcome]
-
-
-def _moved_by(lacking: Floats, batch: Block) -> Flags:
-    """Flag the features whose ranks would differ much without the rows that an outcome lacks.
-
-    `lacking` is (m, n), with 1 at the rows that each of m outcomes lacks. The answer is (m, b).
-    With z_i a feature's standardised value, and sums over those rows:
-
-        shift = sum z_i / n,    spread = sum (z_i^2 - 1) / n
-    """
-    if not len(lacking):
-        return np.zeros((0, len(batch.x)), bool)
-    present = ~np.isnan(batch.x)
-    sizes = batch.present.clip(1)[:, None]
-
-    # Values between 0 and 1 are safe in single precision, which is quicker.
-    least = np.fmin.reduce(batch.x, axis=1)
-    above_least = np.nan_to_num(batch.x - least[:, None])
-    scaled = divide_or_zero(above_least, above_least.max(axis=1, keepdims=True)).astype(np.float32)
-    means = scaled.sum(axis=1, keepdims=True) / sizes.astype(np.float32)
-    centred = (scaled - means) * present
-    variances = np.einsum("fi,fi->f", centred, centred)[:, None] / sizes
-
-    sums = divide_or_zero(centred @ lacking.T, np.sqrt(variances))
-    sums_of_squares = divide_or_zero((centred * centred) @ lacking.T, variances)
-    counts = present.astype(np.float32) @ lacking.T
-    shifts = sums / sizes
-    spreads = (sums_of_squares - counts) / sizes
-    is_moved = (np.abs(shifts) > SHARED_SHIFT) | (np.abs(spreads) > SHARED_SPREAD)
-    return is_moved.T
+        return tested
+    return take_from_record(tested, np.argsort(order))  # factors were tested last
 
 
 def _columns_to_sketch(shapes: Shapes, batch: Block) -> Floats:
