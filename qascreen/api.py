@@ -107,7 +107,7 @@ def screen(
         What ``.`` stands for: names, a regular expression such as ``"^ENSG"``, or the arguments of
         `pandas.DataFrame.filter`, such as ``{"like": "NPX"}``.
     solver : {"simplex", "statsmodels"}, default "simplex"
-        The exact compiled solver, or statsmodels' iterative ``QuantReg``.
+        The exact simplex solver, or statsmodels' iterative ``QuantReg``.
     n_jobs : int or None, default -1
         Threads to use; -1 is every core, or a joblib worker's share. The answer is the same.
     progress : "auto" or bool, default "auto"

@@ -15,10 +15,10 @@ from typing import ParamSpec, Self
 
 _Arguments = ParamSpec("_Arguments")
 
-# The kinds of notice that have been declared. Each has a row in the manual's table.
 # What is shared outside a study names no label or value that fewer subjects than this have.
 FEWEST_NAMED_SUBJECTS = 5
 
+# The kinds of notice that have been declared. Each has a row in the manual's table.
 KINDS: set[str] = set()
 
 # A longer value is cut short in a message, where it would bury the advice.

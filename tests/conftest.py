@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,6 +11,8 @@ import qascreen as qa
 from qascreen.methods.quantile.fitter import Curve
 from tests.oracle import reference
 
+# The tests run the numpy definitions unless told otherwise, whatever happens to be compiled.
+os.environ.setdefault("QASCREEN_COMPILE", "never")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)

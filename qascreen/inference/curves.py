@@ -88,7 +88,7 @@ class Curves:
         self.ranked_at: int | None = None
         self.levels = list(range(len(fitter.taus)))
         if self.tau is not None and screening.taus:
-            self.ranked_at = level_number(screening, tau)
+            self.ranked_at = level_number(screening, self.tau)
             self.levels = [self.ranked_at]
 
     @property
@@ -132,7 +132,7 @@ class Curves:
         values, index = screening.reader.features(newdata, np.r_[positions, screening.given])
         features, covariates = np.split(values, [len(positions)])
 
-        predictions = []
+        predictions: list[Floats] = []
         for x, (_, curves) in zip(features, self.each(positions), strict=True):
             predictions.extend(curve.predict(x, covariates) for curve in curves)
 
@@ -157,7 +157,7 @@ def direction(x: Floats, curve: Curve, categorical: bool) -> str:
     rise = fitted[-1] - fitted[0]
 
     if len(fitted) == len(BULK):
-        # The curve turns if its middle lies further from the chord than its ends do from each other.
+        # It turns if its middle lies further from the chord than its ends do from each other.
         sag = (fitted[0] + fitted[-1]) / 2 - fitted[1]
         if abs(sag) > abs(rise):
             return "U" if sag > 0 else "hump"

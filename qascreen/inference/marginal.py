@@ -7,6 +7,7 @@ import numpy as np
 from qascreen.core.features import Catalogue
 from qascreen.errors import ScreenError, quoted, warn
 from qascreen.inference.curves import Curves
+from qascreen.methods.quantile.conditional import JointFitter
 from qascreen.numerics.bases.basis import LevelBasis
 from qascreen.numerics.quantile.quantreg import fit_in_own_units
 
@@ -34,7 +35,7 @@ def quantreg_results(curves: Curves, position: int) -> "RegressionResultsWrapper
 
     # 2. Covariates are either fitted beside the feature, or have been taken out of the response.
     y = np.minimum(fitter.weighting.y[level], curve.horizon)
-    if len(screening.given) and curve.joint:
+    if isinstance(fitter, JointFitter):
         given_design = fitter.given_design
         design = np.vstack([given_design, design])
         given_names = [f"given[{j}]" for j in range(len(given_design) - 1)]

@@ -3,7 +3,7 @@
 The table is built here for a pool's replication too.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -292,7 +292,7 @@ def _risks_of_factors(first: _Sample, new: _Sample) -> dict[int, _Risk]:
     return risks
 
 
-def _risks_of_curves(first: _Sample, new: _Sample, patterns: Sequence[str]) -> dict[int, _Risk]:
+def _risks_of_curves(first: _Sample, new: _Sample, patterns: Iterable[str]) -> dict[int, _Risk]:
     """Score each numeric feature that is no plain trend by the contrast that found it."""
     risks: dict[int, _Risk] = {}
     if not first.adjustment.curved:  # the screen looked for straight lines alone

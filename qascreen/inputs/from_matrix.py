@@ -16,6 +16,7 @@ from qascreen.core.checks import GIVEN_TAKES
 from qascreen.core.features import Catalogue, Source
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, quoted
+from qascreen.inputs.aligning.study import set_scoring_of
 from qascreen.inputs.dataset import (
     DataOptions,
     Dataset,
@@ -24,7 +25,7 @@ from qascreen.inputs.dataset import (
     infinities_as_missing,
 )
 from qascreen.inputs.design import OutcomeTerms
-from qascreen.inputs.from_table import dataset_from_table
+from qascreen.inputs.from_table import TableOrigin, dataset_from_table
 from qascreen.inputs.outcome.reading import Part, response_from_arrays, stratum_names
 from qascreen.inputs.readers import FrameReader
 from qascreen.inputs.row_labels import RowLabels
@@ -125,16 +126,19 @@ def dataset_from_matrix(
     `given` names the covariates. They are columns of `covariates` or, if that is None, of `X`.
     """
     check_layer(options.layer, is_annotated(X))
+    set_scoring = set_scoring_of(X)
     X, matrix_names = _with_names(X, names)
 
     if covariates is not None:
         # The reader keeps these, and the user's later edits must not reach it.
         covariates = as_covariates(covariates).copy()
         table = join_covariates(X, covariates, matrix_names, options.layer)
-        return dataset_from_table(table, y, given, options, matrix_names, covariates)
+        origin = TableOrigin(matrix_names, covariates, set_scoring)
+        return dataset_from_table(table, y, given, options, origin)
     if matrix_names is None or options.names_columns:
         table = open_table(X, options.layer, matrix_names)
-        return dataset_from_table(table, y, given, options, matrix_names)
+        origin = TableOrigin(matrix_names, None, set_scoring)
+        return dataset_from_table(table, y, given, options, origin)
 
     n_rows = X.shape[0]
     response = response_from_arrays(y, n_rows, **options.design)

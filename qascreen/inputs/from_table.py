@@ -7,7 +7,7 @@ A formula is read in three steps:
 3. `dataset_from_formula` opens the features. `crq` builds a model matrix instead.
 """
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ import pandas as pd
 
 from qascreen.core.call import Call
 from qascreen.core.response import Response
-from qascreen.errors import ScreenError, listing, quoted, warn
+from qascreen.errors import ScreenError, listing, notice, quoted, warn_of
 from qascreen.inputs.aligning.study import set_scoring_of
 from qascreen.inputs.arguments import (
     DesignArguments,
@@ -31,6 +31,7 @@ from qascreen.inputs.dataset import DataOptions, Dataset, UserData, check_layer
 from qascreen.inputs.design import FIELD_OF_ARGUMENT, OutcomeTerms, SimpleTerm
 from qascreen.inputs.formula.expressions import Expression
 from qascreen.inputs.formula.parser import Factor, Parser, Sides, Term
+from qascreen.inputs.gene_sets.scoring import SetScoring
 from qascreen.inputs.outcome.reading import read_response, response_from_arrays
 from qascreen.inputs.readers import FrameReader
 from qascreen.inputs.row_labels import RowLabels
@@ -88,11 +89,7 @@ class FormulaReading(NamedTuple):
 
         Call this once every term has been evaluated.
         """
-        if self.undefined:
-            warn(
-                f"{listing(dict.fromkeys(self.undefined))} could not be computed for some rows "
-                "(the logarithm of a negative number, say). Those rows count as missing."
-            )
+        warn_of(_undefined_terms(self.undefined))
         factors: list[Factor | SimpleTerm] = []
         for terms in self.outcome_terms.terms.values():
             factors.extend(terms)
@@ -101,6 +98,15 @@ class FormulaReading(NamedTuple):
         for factor in factors:
             if isinstance(factor, Expression):
                 factor.detach()
+
+
+@notice("a term is undefined")
+def _undefined_terms(terms: list[str]) -> Iterator[str]:
+    if terms:
+        yield (
+            f"{listing(dict.fromkeys(terms))} could not be computed for some rows "
+            "(the logarithm of a negative number, say). Those rows count as missing."
+        )
 
 
 def dataset_from_formula(
@@ -172,19 +178,22 @@ def columns_named(
     return set(columns_used(factors))
 
 
+class TableOrigin(NamedTuple):
+    """How a table was made. The reader needs this to put new data together in the same way."""
+
+    matrix_names: pd.Index | None  # if it was made from a matrix
+    covariates: pd.DataFrame | None  # if they were passed apart, and joined to it
+    set_scoring: SetScoring | None  # if its features are the scores of gene sets
+
+
 def dataset_from_table(
     table: Table,
     y: UserData,
     given: Sequence[Hashable],
     options: DataOptions,
-    matrix_names: pd.Index | None,
-    covariates: pd.DataFrame | None = None,
+    origin: TableOrigin,
 ) -> Dataset:
-    """Take every column of a table as a feature, but for those that the design names.
-
-    If the table was made from a matrix, or joined to separate covariates, `matrix_names` and
-    `covariates` say so. The reader needs them to put new data together in the same way.
-    """
+    """Take every column of a table as a feature, but for those that the design names."""
     with table.refusing_ambiguity():
         design = find_design(options, table, scope=None)
         table.choose(options.features)
@@ -208,8 +217,9 @@ def dataset_from_table(
         training_response=response,
         row_labels=RowLabels.among([table.frame, y, *options.design.values()]),
         layer=options.layer,
-        matrix_names=matrix_names,
-        covariates=covariates,
+        matrix_names=origin.matrix_names,
+        covariates=origin.covariates,
+        set_scoring=origin.set_scoring,
     )
     return Dataset(
         response=response,

@@ -47,7 +47,7 @@ class FrameReader:
     covariates
         The training rows' covariates, if they were passed apart from the features.
     set_scoring
-        If the features are the scores of gene sets, the digest that their `Study` had.
+        If the features are the scores of gene sets, how they were made.
     """
 
     catalogue: Catalogue

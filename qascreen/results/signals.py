@@ -382,7 +382,8 @@ class Signals(Stored):
     @property
     def _has_every_lead(self) -> Flags:
         """Flag the rows in which no lead is missing."""
-        return ~np.isnan(self._store.block(self._leads).x).any(axis=0)
+        lacks_lead = np.isnan(self._store.block(self._leads).x)
+        return np.count_nonzero(lacks_lead, axis=0) == 0
 
     @property
     def _discoveries(self) -> Ints:

@@ -13,7 +13,7 @@ from sksurv.util import Surv
 import qascreen as qa
 from qascreen.prediction.calibration import Calibration
 from tests.oracle import SURV, answers, cohort, followed, reference
-from tests.released import program, program_2
+from tests.released import program_1, program_2
 
 
 @pytest.fixture(scope="module")
@@ -212,7 +212,7 @@ def test_plots_on_new_rows(model):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_a_signature_of_format_2_does_what_it_can_and_says_to_refit():
-    stored = pickle.loads(gzip.decompress((program.HERE / "format-2.pickle.gz").read_bytes()))
+    stored = pickle.loads(gzip.decompress((program_1.HERE / "format-2.pickle.gz").read_bytes()))
     old = stored["signature of all, given"][0]
     new = program_2.cohort(1)
     np.testing.assert_allclose(by_hand(old.coefficients, new), old.risk(new), atol=1e-9)

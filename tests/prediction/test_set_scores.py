@@ -87,6 +87,14 @@ def test_other_genes_or_weights_are_refused(model, other):
         model.predict(scores)
 
 
+def test_a_screen_of_a_matrix_of_scores_refuses_them_too():
+    outcome = qa.Surv(TRAIN.time, TRAIN.status)
+    model = qa.screen_matrix(STUDY, outcome, method="cox").refine(penalty=0)
+    scores = qa.gene_sets(NEW, SETS | {"a": GENES[15:]}, reference=TRAIN)
+    with pytest.raises(qa.ScreenError, match="other genes or weights"):
+        model.predict(scores)
+
+
 def test_every_use_of_a_signature_refuses_them(signature):
     scores = qa.gene_sets(NEW, SETS | {"a": GENES[15:]}, reference=TRAIN)
     for use in signature.risk, signature.validate, signature.rescaled:

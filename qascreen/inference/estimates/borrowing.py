@@ -37,8 +37,8 @@ PASSES = 4  # that it makes over the features
 LEAST_RESIDUAL_VARIANCE = 0.01  # of a z: a feature that the components all but span keeps this
 GRID_POINTS = 2000  # at which the residuals' posterior mean is computed, and then interpolated
 
-# The true c_k is normal, with a variance of scale * sqrt(lambda_k / mean lambda) * factor. A mixture
-# over the factors gives heavy tails, and the scale is averaged over its grid by the likelihood.
+# The true c_k is normal, with a variance of scale * sqrt(lambda_k / mean lambda) * factor.
+# A mixture over the factors gives heavy tails. The scale is averaged over its grid, by likelihood.
 TAIL_FACTORS = np.array([0.25, 1.0, 4.0, 16.0])
 TAIL_PROPORTIONS = np.array([0.4, 0.35, 0.2, 0.05])
 SCALES = np.geomspace(1e-3, 30, 40)
@@ -162,7 +162,7 @@ def _leading_components(features: _UnitVectors, z: Floats) -> _Components:
     def products(basis: Floats, places: Ints, vectors: Floats) -> Floats:
         return np.column_stack([vectors @ basis, z[places]]).T @ vectors
 
-    images = np.random.default_rng(0).standard_normal((MOST_COMPONENTS, features.n_rows))
+    images: Floats = np.random.default_rng(0).standard_normal((MOST_COMPONENTS, features.n_rows))
     for _ in range(PASSES):
         basis, _ = np.linalg.qr(images.T)
         sums = features.total(partial(products, basis))

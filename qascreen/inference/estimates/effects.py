@@ -200,7 +200,7 @@ def effects(
     if not taus:
         taus = (_level_that_all_reach(comparisons),)
 
-    rows = []
+    rows: list[dict[str, object]] = []
     not_identified = []
     progress = Adjustment.of(screening).progress
     for comparison in with_progress(comparisons, progress, "comparing", "comparisons"):

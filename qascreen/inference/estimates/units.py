@@ -86,7 +86,8 @@ def _mean_and_deviation(x: Floats, response: Response) -> tuple[float, float]:
     mean = np.average(x[present], weights=weights)
     mean_square = np.average((x[present] - mean) ** 2, weights=weights)
     n_subjects = max(response.count_subjects(present[None])[0], 2)
-    return mean, np.sqrt(mean_square / (1 - 1 / n_subjects))
+    variance = mean_square / (1 - 1 / n_subjects)
+    return float(mean), float(np.sqrt(variance))
 
 
 def units_of(screening: Screening, positions: Ints, block: Block, raw: bool = False) -> list[Unit]:

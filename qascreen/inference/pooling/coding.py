@@ -7,11 +7,11 @@ import numpy as np
 from qascreen.core.arrays import Flags, Floats, Ints, take_from_record
 from qascreen.core.features import Extents
 from qascreen.core.response import Response
+from qascreen.errors import FEWEST_NAMED_SUBJECTS
 from qascreen.inference.estimates.units import NEARLY_WHOLE
 from qascreen.inference.groups import MOST_VALUES
 from qascreen.run.record import Screening
 
-FEWEST_SUBJECTS = 5  # that must share a label or a value for it to leave the hospital
 OVERSHOOT = 0.1  # by which an imputed dosage may lie outside 0 to 2
 MOST_AT_ENDS = 0.25  # the share of a continuous feature's rows that may tie at its two ends
 
@@ -47,7 +47,7 @@ class Coding(NamedTuple):
         may_be_alleles = numeric & like_alleles(extents.least, extents.most)
 
         # The extents count rows, and one subject may have several.
-        fewest_rows = FEWEST_SUBJECTS * most_rows_of_a_subject(screening.response)
+        fewest_rows = FEWEST_NAMED_SUBJECTS * most_rows_of_a_subject(screening.response)
         may_tell_low = discrete & (extents.at_least >= fewest_rows)
         may_tell_high = discrete & (extents.at_most >= fewest_rows)
         return cls(

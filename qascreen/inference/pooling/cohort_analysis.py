@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import NamedTuple
 
-from qascreen.errors import ScreenError
+from qascreen.errors import FEWEST_NAMED_SUBJECTS, ScreenError
 from qascreen.inference.estimates.slopes import HAZARD, ODDS, SHIFT, Scale
-from qascreen.inference.pooling.coding import FEWEST_SUBJECTS
 from qascreen.inputs.cataloguing import ComputedTerm
 from qascreen.inputs.formula.expressions import ColumnName
 from qascreen.inputs.formula.interactions import Interaction
@@ -198,4 +197,6 @@ class CohortAnalysis:
 def _shareable_arms(exposure: Exposure | None) -> tuple[str | None, ...] | None:
     if exposure is None:
         return None
-    return tuple(arm.label if arm.subjects >= FEWEST_SUBJECTS else None for arm in exposure.arms)
+    return tuple(
+        arm.label if arm.subjects >= FEWEST_NAMED_SUBJECTS else None for arm in exposure.arms
+    )

@@ -7,9 +7,10 @@ import numpy as np
 from qascreen.core.arrays import Flags, Floats, Ints, take_from_record
 from qascreen.core.features import Block
 from qascreen.core.response import Response
+from qascreen.errors import FEWEST_NAMED_SUBJECTS
 from qascreen.inference.estimates.slopes import SlopeModel
 from qascreen.inference.estimates.units import NEARLY_WHOLE, Unit, measured, units_of
-from qascreen.inference.pooling.coding import FEWEST_SUBJECTS, like_alleles
+from qascreen.inference.pooling.coding import like_alleles
 from qascreen.inference.pooling.profiles import profiles_of, tested_columns
 from qascreen.inputs.outcome.arms import counted_rows
 from qascreen.numerics.grouped import divide_or_zero
@@ -99,7 +100,7 @@ def _units_to_fit_and_tell(unit: Unit, x: Floats, response: Response) -> tuple[U
     low = float(np.nanmin(x))
     high = float(np.nanmax(x))
     subjects = response.count_subjects(np.array([x == low, x == high]))
-    if subjects.min() >= FEWEST_SUBJECTS:
+    if subjects.min() >= FEWEST_NAMED_SUBJECTS:
         return unit, unit
     is_nearly_whole = np.nanmean(np.abs(x - x.round())) < NEARLY_WHOLE
     if like_alleles(low, high) and is_nearly_whole:

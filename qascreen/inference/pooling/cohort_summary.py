@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints, take_from_record
-from qascreen.errors import ScreenError, counted
+from qascreen.errors import FEWEST_NAMED_SUBJECTS, ScreenError, counted
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.slopes import ODDS, Scale, SlopeModel
-from qascreen.inference.pooling.coding import FEWEST_SUBJECTS, Coding, most_rows_of_a_subject
+from qascreen.inference.pooling.coding import Coding, most_rows_of_a_subject
 from qascreen.inference.pooling.cohort_analysis import CohortAnalysis
 from qascreen.inference.pooling.cohort_ratios import Ratio, cohort_ratios
 from qascreen.methods.score.findings import score_details
@@ -134,7 +134,7 @@ def _shareable_labels(store: ColumnStore, position: int) -> pd.Index:
     labels = store.screening.catalogue.levels[position]
     shown = []
     for label, subjects in zip(labels, _least_subjects_by_level(store, position), strict=True):
-        shown.append(label if subjects >= FEWEST_SUBJECTS else None)
+        shown.append(label if subjects >= FEWEST_NAMED_SUBJECTS else None)
     return pd.Index(shown, dtype=object, tupleize_cols=False)
 
 

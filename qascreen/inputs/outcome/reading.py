@@ -4,7 +4,7 @@ A formula gives an `Outcome` directly, and `response_from_arrays` makes one from
 `read_response` turns it into the `Response` that every method takes.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar, cast
 
@@ -13,7 +13,7 @@ import pandas as pd
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
-from qascreen.errors import ScreenError, counted, listing, quoted, warn, warn_of
+from qascreen.errors import ScreenError, counted, listing, notice, quoted, warn_of
 from qascreen.inputs.outcome import traps
 from qascreen.inputs.outcome.arms import check_arms, read_arm
 from qascreen.inputs.outcome.durations import dates_as_times, negative_times
@@ -327,13 +327,18 @@ def _usable_rows(design: _DesignColumns, has_response: Flags) -> Flags:
             usable &= ~missing
     if incomplete_columns:
         n_dropped = int(np.count_nonzero(has_response & ~usable))
-        warn(
-            f"Dropped {counted(n_dropped, 'row')} with a missing value in "
-            f"{listing(incomplete_columns)}. Fill it in to keep them."
-        )
+        warn_of(_lacking_design(n_dropped, incomplete_columns))
     if design.weights is not None:
         usable &= design.weights != 0
     return usable
+
+
+@notice("the design is incomplete")
+def _lacking_design(n_dropped: int, columns: list[str]) -> Iterator[str]:
+    yield (
+        f"Dropped {counted(n_dropped, 'row')} with a missing value in "
+        f"{listing(columns)}. Fill it in to keep them."
+    )
 
 
 def stratum_names(parts: Sequence[Part]) -> list[str]:

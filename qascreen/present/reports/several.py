@@ -38,7 +38,7 @@ class _Findings(Protocol):
 
     def to_frame(self) -> pd.DataFrame: ...
 
-    def plot(self, kind: str = ...) -> "Axes": ...
+    def plot(self, *, kind: str = ...) -> "Axes": ...
 
 
 # A pool
@@ -75,7 +75,7 @@ def pooled_report(pooled: _Pool, facts: PoolFacts, path: str | PathLike[str] | N
 
     pictures = [picture(pooled.plot, "The strongest features in each cohort, and pooled.")]
     for kind, caption in P_VALUE_PLOTS.items():
-        pictures.append(picture(partial(pooled.plot, kind), caption))
+        pictures.append(picture(partial(pooled.plot, kind=kind), caption))
 
     sections = [
         Section.of("The strongest features", summary),
@@ -197,7 +197,7 @@ def atlas_report(atlas: _Atlas, path: str | PathLike[str] | None) -> Report:
 
     pictures = [
         picture(atlas.plot, "The trends of the strongest features. A dot is a discovery."),
-        picture(partial(atlas.plot, "qq"), P_VALUE_PLOTS["qq"]),
+        picture(partial(atlas.plot, kind="qq"), P_VALUE_PLOTS["qq"]),
     ]
     sections = [
         Section.of("The outcomes", summary),
