@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from qascreen.errors import ScreenError, ScreenWarning
-from qascreen.storage.homes import answer_to_former_names
+from qascreen.storage.legacy.modules import answer_to_former_names
 
 if TYPE_CHECKING:
     from qascreen import datasets, simulate

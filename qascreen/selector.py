@@ -14,12 +14,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from qascreen.api import screen_matrix
 from qascreen.core.arrays import Flags
 from qascreen.core.features import dense
+from qascreen.core.stored import Stored
 from qascreen.errors import ScreenError
 from qascreen.inputs.tables.conversion import is_table, library_of
 from qascreen.inputs.tables.joined import as_covariates, is_annotated, is_covariates, open_table
 from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
 from qascreen.inputs.tables.table import Table
-from qascreen.storage import Stored
 
 # Users may pass an array, a sparse matrix, an AnnData, or a frame or vector of any library. These
 # have no type in common.

@@ -11,6 +11,7 @@ from qascreen.core import checks
 from qascreen.core.arrays import Floats
 from qascreen.core.call import Call
 from qascreen.core.response import DESIGN, Response
+from qascreen.core.stored import Stored
 from qascreen.errors import ScreenError, listing, quoted
 from qascreen.inputs.aligning.study import set_scoring_of
 from qascreen.inputs.contrasts import ModelMatrix, model_matrix
@@ -22,7 +23,6 @@ from qascreen.prediction.bootstrap import FEWEST_SAMPLES, Bootstrap, fit_with_er
 from qascreen.prediction.set_scores import SetsInUse, columns_of_terms
 from qascreen.present.facts import response_facts
 from qascreen.present.printing import Summary
-from qascreen.storage import Stored
 
 SIGNIFICANCE = 0.05  # at which the summary names a term
 

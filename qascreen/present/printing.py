@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qascreen.storage import Stored
+from qascreen.core.stored import Stored
 
 NOTICE = "Notice"  # the label of the facts that are notices
 SMALLEST_P = 1e-300  # below this a p-value has lost its digits

@@ -50,18 +50,10 @@ class Atlas(Tabled):
 
     def __getstate__(self) -> dict[str, Any]:
         """The outcomes share the room that one result has for its top features."""
-        parts = {
-            name: (s.screening, s.with_top_features(len(self)).copies)
-            for name, s in self._stores.items()
-        }
-        return vars(self) | {"_stores": parts}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        stores = {
-            name: ColumnStore(screening, copies, None)
-            for name, (screening, copies) in state["_stores"].items()
-        }
-        vars(self).update(state | {"_stores": stores})
+        stores = {}
+        for name, store in self._stores.items():
+            stores[name] = replace(store.with_top_features(len(self)), reference=None)
+        return vars(self) | {"_stores": stores}
 
     def __repr__(self) -> str:
         return f"<Atlas: {counted(len(self), 'outcome')}: {listing(self, most=3)}>"

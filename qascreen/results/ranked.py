@@ -6,9 +6,9 @@ from collections.abc import Hashable
 import pandas as pd
 
 from qascreen.core import checks
+from qascreen.core.stored import Stored
 from qascreen.present.printing import Summary
 from qascreen.run.cut_off import CutOff
-from qascreen.storage import Stored
 
 
 class Ranked(Stored, ABC):

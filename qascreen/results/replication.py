@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
+from qascreen.core.stored import Stored
 from qascreen.errors import counted, listing
 from qascreen.inference.estimates.slopes import Scale
 from qascreen.inference.replication import Replicated
@@ -15,7 +16,6 @@ from qascreen.present.facts import response_facts
 from qascreen.present.printing import Summary, p_text
 from qascreen.run.protocol import Fact
 from qascreen.run.record import USUAL_FDR
-from qascreen.storage import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qascreen.core import checks
 from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.stored import Stored
 from qascreen.errors import ScreenError, counted, listing, quoted, warn
 from qascreen.inference.correlations import correlations
 from qascreen.inference.estimates.second_look import Look, second_look
@@ -35,7 +36,6 @@ from qascreen.present.wording import at_rate, pattern_notes
 from qascreen.results.replication import Replication
 from qascreen.run.protocol import Fact
 from qascreen.run.store import ColumnStore
-from qascreen.storage import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -61,9 +61,9 @@ def test_a_pickle_from_a_newer_release_is_refused(made_today, name, monkeypatch)
     with monkeypatch.context() as patch:
         patch.setattr(stored, "FORMAT", stored.FORMAT + 1)
         newer = pickle.dumps(made_today[name][0])
-    # A newer release may use classes that this one lacks.
-    assert b"Catalogue" in newer or name == "crq"
-    newer = newer.replace(b"Catalogue", b"Inventory")
+    # A newer release may call functions that this one lacks.
+    assert b"attributes" in newer
+    newer = newer.replace(b"attributes", b"properties")
     with pytest.raises(qa.ScreenError, match=r"newer release.*Upgrade"):
         pickle.loads(newer)
 

@@ -3,10 +3,8 @@
 import copy
 import pickle
 import re
-from importlib import import_module
 
 import pytest
-from qascreen.stored import homes
 
 from . import comparing, program_1, program_2
 from .comparing import Moved, in_entries, in_places, on_log, on_own_scale, on_z
@@ -105,13 +103,6 @@ def test_each_bound_is_just_above_what_moved(moved_today):
 def test_what_is_stored_today_names_no_module_but_the_formats_own(made_today):
     for thing, _ in [*made_today.values(), *program_1.build().values()]:
         assert set(re.findall(rb"qascreen\.[a-z_]+", pickle.dumps(thing))) == {b"qascreen.stored"}
-
-
-def test_the_tables_of_names_lead_somewhere():
-    assert all(homes.find(name) for name in homes.HOMES)
-    for former, heir in homes.FORMER.items():
-        assert import_module(f"qascreen.{heir}").__file__
-        assert not hasattr(import_module(f"qascreen.{former}"), "__file__")
 
 
 def test_copies_are_whole(made_today):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints, take_from_record
+from qascreen.core.stored import Stored
 from qascreen.errors import FEWEST_NAMED_SUBJECTS, ScreenError, counted
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.slopes import ODDS, Scale, SlopeModel
@@ -19,7 +20,6 @@ from qascreen.run.execution.progress import Progress
 from qascreen.run.options import EVERY_LEVEL
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
-from qascreen.storage import Stored
 
 BATCH_CELLS = 1_000_000  # features times rows that are fitted at once, which bounds the memory
 

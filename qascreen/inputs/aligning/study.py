@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints
+from qascreen.core.stored import Stored
 from qascreen.errors import counted
 from qascreen.inputs.dataset import UserData
 from qascreen.inputs.gene_sets.scoring import SetScoring
-from qascreen.storage import Stored
 
 ReportLine = tuple[str, str]  # a label, such as "Matched", and its text
 

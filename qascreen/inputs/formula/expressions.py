@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qascreen.core.stored import Unopened
 from qascreen.errors import ScreenError, listing, quoted, warn, written
 from qascreen.inputs.formula.evaluation import Evaluation, Memory
-from qascreen.inputs.formula.former_states import upgraded_state
 from qascreen.inputs.formula.missing import Rows, UserValue
 from qascreen.inputs.formula.reuse import Sample
 from qascreen.inputs.formula.scope import detached
@@ -117,9 +117,6 @@ class Expression:
     def __getstate__(self) -> dict[str, UserValue]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
-    def __setstate__(self, state: dict[str, UserValue]) -> None:
-        vars(self).update(upgraded_state(state))
-
     def __hash__(self) -> int:
         return hash(self._structure)
 
@@ -161,6 +158,7 @@ class Expression:
 
     def evaluate(self, table: Table, wide: bool = False) -> Evaluated:
         """Compute the term. With `wide`, it may be a frame of several columns."""
+        self._refuse_unopened_variables()
         index = table.frame.index
         training = self.memory is None
         raw = {name: table.column(label) for name, label in self.columns.items()}
@@ -206,6 +204,11 @@ class Expression:
 
     def _error(self, message: str) -> ScreenError:
         return ScreenError(message + self.pointer)
+
+    def _refuse_unopened_variables(self) -> None:
+        for value in self.variables.values():
+            if isinstance(value, Unopened):
+                raise self._error(value.reason)
 
     # Preparing the columns
 

@@ -7,8 +7,8 @@ from typing import SupportsIndex, cast
 import numpy as np
 import pandas as pd
 
-from qascreen import storage
 from qascreen.core.arrays import Floats, Ints
+from qascreen.core.stored import stored_whole
 from qascreen.errors import ScreenError
 from qascreen.inputs.outcome.status import read_status
 from qascreen.inputs.tables.columns import require_numbers
@@ -113,19 +113,11 @@ class Surv(np.ndarray):
         return parts
 
     def __reduce__(self) -> tuple[object, ...]:
-        parts = [getattr(self, name) for name in PARTS]
-        return storage.call, ("Surv", *parts)
+        return stored_whole(self)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
         """Override numpy's own, which would not call `__reduce__` under every protocol."""
         return self.__reduce__()
-
-    def __setstate__(self, state: dict[str, object]) -> None:  # type: ignore[override]
-        """Open a pickle of format 1, which stored a plain object with the parts as attributes."""
-        parts = dict.fromkeys(PARTS) | state
-        array_state = _structured_array(parts).__reduce__()[2]
-        super().__setstate__(cast(tuple, array_state))
-        vars(self).update(parts)
 
     def __repr__(self) -> str:
         return f"Surv({len(self)} times)"

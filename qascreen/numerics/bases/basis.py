@@ -171,7 +171,7 @@ class AdditiveBasis:
     """
 
     bases: Sequence[FeatureBasis | LinearBasis]
-    has_gaps: Sequence[bool]  # whether each feature had missing values in training
+    has_missing_values: Sequence[bool]  # whether each feature had missing values in training
 
     @classmethod
     def trained(
@@ -191,14 +191,14 @@ class AdditiveBasis:
     def subset(self, features: Ints) -> "AdditiveBasis":
         """Keep some of the features."""
         bases = [self.bases[feature] for feature in features]
-        has_missing = [self.has_gaps[feature] for feature in features]
+        has_missing = [self.has_missing_values[feature] for feature in features]
         return AdditiveBasis(bases, has_missing)
 
     def term(self, feature: int, x: Floats) -> Floats:
         """Evaluate one feature's columns. A missing value gives NaN if training had none."""
         columns = self.bases[feature].contrasts(x)
         missing = np.isnan(x)
-        if self.has_gaps[feature]:
+        if self.has_missing_values[feature]:
             return np.vstack([columns, missing])
         columns[:, missing] = np.nan
         return columns

@@ -64,22 +64,6 @@ class Weighting:
             horizons.append(choose_horizon(horizon, self.time, self.followed, row, tau))
         self._cap_at(np.array(horizons))
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Take the attributes of a copy, or of a pickle in any format."""
-        if "stays" in state:  # formats 2 to 5
-            state["periods"] = state.pop("stays")
-        elif "periods" not in state:  # format 1, whose `name` the stored screen puts right
-            time = np.asarray(state.pop("time"))
-            state["competing"] = None
-            state["periods"] = Periods(
-                time=time,
-                ended=np.asarray(state.pop("event")),
-                case_weights=np.ones(len(time)),
-                entry=np.full(len(time), -np.inf),
-                arrivals=np.arange(len(time)),
-            )
-        vars(self).update(state)
-
     @property
     def time(self) -> Floats:
         """The times, before they are capped."""

@@ -11,6 +11,7 @@ import pandas as pd
 from qascreen.core import checks
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.response import DESIGN
+from qascreen.core.stored import Stored
 from qascreen.errors import ScreenError, counted, listing
 from qascreen.inference.new_rows import warn_of_old_rows
 from qascreen.inputs.dataset import UserData
@@ -23,7 +24,6 @@ from qascreen.prediction.validation import Predictions, validate
 from qascreen.present.facts import response_facts
 from qascreen.present.printing import Summary
 from qascreen.run.record import Screening
-from qascreen.storage import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -313,7 +313,9 @@ class RefinedModel(Stored):
             facts.append(("Covariates", listing(screening.analysis.covariates, MOST_LISTED)))
         if self.tau is not None:
             facts.append(("Weights", "none" if screening.censor == "none" else "Kaplan-Meier"))
-        incomplete = [self._names[feature] for feature in np.flatnonzero(self._basis.has_gaps)]
+        incomplete = [
+            self._names[feature] for feature in np.flatnonzero(self._basis.has_missing_values)
+        ]
         if incomplete:
             how = f"fitted as a level of their own in {listing(incomplete)}"
             facts.append(("Missing values", how))

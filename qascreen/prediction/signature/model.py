@@ -9,6 +9,7 @@ import pandas as pd
 
 from qascreen.core import checks
 from qascreen.core.arrays import MARGIN, Floats, Ints
+from qascreen.core.stored import Stored
 from qascreen.errors import ScreenError, counted, listing, numbers, warn
 from qascreen.inputs.dataset import UserData
 from qascreen.prediction.calibration import Calibration
@@ -23,7 +24,6 @@ from qascreen.prediction.validation import Predictions, training_weighting, vali
 from qascreen.present.facts import response_facts
 from qascreen.present.printing import Summary
 from qascreen.run.record import Screening
-from qascreen.storage import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
