@@ -35,10 +35,23 @@ FEW_AT_RISK = 4
 ENOUGH_AT_RISK = 10
 
 
+class GroupLabel(NamedTuple):
+    """What a group is called."""
+
+    name: str  # such as "low", or a factor's level
+    bound: str = ""  # such as "≤ 1.5", if the name does not say where the group was cut
+
+    @property
+    def text(self) -> str:
+        """The name, with any bound in brackets."""
+        return f"{self.name} ({self.bound})" if self.bound else self.name
+
+
 class Group(NamedTuple):
     """Some rows of the response, and their curve."""
 
-    label: str
+    label: str  # in full, such as "low (≤ 1.5)"
+    name: str  # for where room is short, such as "low"
     rows: Ints
     response: Response  # of those rows
     curve: Incidence
@@ -59,6 +72,11 @@ def checked_groups(groups: object) -> Splitting:
     return np.unique(np.array(cuts, float))
 
 
+def plain_labels(names: Iterable[object]) -> list[GroupLabel]:
+    """Label some groups by their names alone."""
+    return [GroupLabel(str(name)) for name in names]
+
+
 def split(
     x: Floats, levels: pd.Index | None, response: Response, how: Splitting = THIRDS
 ) -> list[Group]:
@@ -67,7 +85,7 @@ def split(
     return grouped(numbers, labels, response)
 
 
-def grouped(numbers: Ints, labels: list[str], response: Response) -> list[Group]:
+def grouped(numbers: Ints, labels: list[GroupLabel], response: Response) -> list[Group]:
     """Make a group of the rows with each number from 0, where there are any."""
     standardised = _standardised_over_strata(response, numbers)
     groups = []
@@ -75,7 +93,7 @@ def grouped(numbers: Ints, labels: list[str], response: Response) -> list[Group]
         rows = np.flatnonzero(numbers == number)
         if len(rows):
             curve = incidence(standardised.subset(rows))
-            groups.append(Group(label, rows, response.subset(rows), curve))
+            groups.append(Group(label.text, label.name, rows, response.subset(rows), curve))
     return groups
 
 
@@ -101,7 +119,7 @@ def _standardised_over_strata(response: Response, numbers: Ints) -> Response:
 
 def number_rows(
     x: Floats, levels: pd.Index | None, response: Response, how: Splitting
-) -> tuple[Ints, list[str]]:
+) -> tuple[Ints, list[GroupLabel]]:
     """Number the group of each of a feature's (n,) values, and label the groups.
 
     A factor is split by its `levels`, whatever `how` says. A missing value gets `NO_GROUP`.
@@ -113,10 +131,10 @@ def number_rows(
     # 1. A factor, or a number that takes few values, has a group for each.
     if levels is not None:
         numbers[present] = np.searchsorted(values, x[present])
-        return numbers, [str(level) for level in levels[values.astype(int)]]
+        return numbers, plain_labels(levels[values.astype(int)])
     if isinstance(how, int) and len(values) <= MOST_VALUES:
         numbers[present] = np.searchsorted(values, x[present])
-        return numbers, distinct_labels(values)
+        return numbers, plain_labels(distinct_labels(values))
 
     # 2. The user's cut points hold for every row.
     if not isinstance(how, int):
@@ -132,7 +150,7 @@ def number_rows(
         for pool in np.unique(pools[counted]):
             rows = present & (pools == pool)
             numbers[rows] = np.searchsorted(_quantile_cuts(x[rows & counted], how), x[rows])
-        return numbers, ["low", *_MIDDLE_LABELS.get(how, []), "high"]
+        return numbers, plain_labels(["low", *_MIDDLE_LABELS.get(how, []), "high"])
 
     # 4. Otherwise all the rows are cut at the same quantiles.
     cuts = _without_empty_parts(_quantile_cuts(x[counted], how), values)
@@ -141,8 +159,10 @@ def number_rows(
     return numbers, _with_outer_labels(middles, distinct_labels(cuts, cut_points=True))
 
 
-def _with_outer_labels(middles: list[str], cut_labels: list[str]) -> list[str]:
-    return [f"low (≤ {cut_labels[0]})", *middles, f"high (> {cut_labels[-1]})"]
+def _with_outer_labels(middles: list[str], cut_labels: list[str]) -> list[GroupLabel]:
+    low = GroupLabel("low", f"≤ {cut_labels[0]}")
+    high = GroupLabel("high", f"> {cut_labels[-1]}")
+    return [low, *plain_labels(middles), high]
 
 
 def _is_first_of_subject_and_value(x: Floats, response: Response) -> Flags:

@@ -119,3 +119,16 @@ def test_a_factors_dashes_keep_their_size_in_the_legend_of_many_rows():
         drawn["tau = 0.25"].get_markersize()
     )
     assert shown["censored"].get_markersize() > drawn["censored"].get_markersize()
+
+
+def texts(ax):
+    return [text.get_text() for text in ax.texts]
+
+
+def test_a_level_keeps_its_brackets_and_a_third_loses_its_bound(censored):
+    data = censored.assign(drug=np.where(censored.x1 > 0, "A (20 mg)", "A (10 mg)"))
+    by_level, by_third = qa.screen(SURV, data, "all").plot("survival", features=["drug", "x1"])
+    assert {"A (10 mg)", "A (20 mg)"} <= set(texts(by_level))
+    assert texts(by_level)[-1].startswith("HR A (20 mg) vs A (10 mg): ")
+    assert {"low", "middle", "high"} <= set(texts(by_third))
+    assert texts(by_third)[-1].startswith("HR high vs low: ")

@@ -19,6 +19,7 @@ from qascreen.inference.groups import (
     checked_groups,
     grouped,
     number_rows,
+    plain_labels,
     warn_of_thin_starts,
 )
 from qascreen.inference.labels import distinct_labels
@@ -141,8 +142,8 @@ class Splitter:
         arms, arm_labels = self._arms()
         for number in np.unique(numbers[numbers != NO_GROUP]):
             arms_in_group = np.where(numbers == number, arms, NO_GROUP)
-            groups = grouped(arms_in_group, arm_labels, self.response)
-            yield Comparison(name, position, labels[number], groups)
+            groups = grouped(arms_in_group, plain_labels(arm_labels), self.response)
+            yield Comparison(name, position, labels[number].text, groups)
 
     def _arms(self) -> tuple[Ints, list[str]]:
         """Number each row's arm, or its half of the doses, and label those."""

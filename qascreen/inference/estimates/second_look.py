@@ -196,7 +196,7 @@ def _subgroups(store: ColumnStore, by: UserData, rows: Ints) -> tuple[Ints, list
     n_missing = int(np.count_nonzero(numbers[rows] == NO_GROUP))
     if n_missing:
         warn(f"Left out {counted(n_missing, 'row')} with no value of {quoted(name)}.")
-    return numbers[rows], labels
+    return numbers[rows], [label.text for label in labels]
 
 
 class _Subgroup:

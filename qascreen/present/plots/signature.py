@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from qascreen.core.arrays import Floats, with_limits
 from qascreen.core.response import Response
-from qascreen.inference.groups import grouped, split
+from qascreen.inference.groups import grouped, plain_labels, split
 from qascreen.numerics.regression.adjusted import Baseline
 from qascreen.present.plots.drawing import BLUE, GREY, PLAIN, one_panel, short
 from qascreen.present.plots.survival import caption, describe_ratio, draw_groups, survival_panels
@@ -27,7 +27,7 @@ def plot_risk_groups(
         caption(ax, includes)
         return ax
     numbers = np.searchsorted(cuts, risk)
-    groups = grouped(numbers, ["low", "middle", "high"], response)
+    groups = grouped(numbers, plain_labels(["low", "middle", "high"]), response)
     draw_groups(ax, groups, response, "risk, cut at the training thirds")
     if response.survival and len(groups) > 1:
         columns = 1.0 * (numbers == np.unique(numbers)[1:, None])
@@ -49,7 +49,7 @@ def plot_calibration(ax: Any, chance: Floats, response: Response, time: float) -
     )
     numbers = np.searchsorted(np.quantile(chance, np.arange(1, count) / count), chance)
     points = []
-    for _, rows, _, curve in grouped(numbers, [""] * count, response):
+    for _, _, rows, _, curve in grouped(numbers, plain_labels(range(count)), response):
         at = np.searchsorted(curve.times, time, side="right")
         seen = [np.r_[0.0, each][at] for each in (curve.estimate, curve.lower, curve.upper)]
         if curve.last >= time or seen[0] > 1 - 1e-9:

@@ -76,7 +76,7 @@ def _describe(splitter: Splitter, comparison: Comparison, cut_short: bool) -> st
     fit, groups = splitter.fit(comparison), comparison.groups
     if fit is None or not fit.df[0]:
         return ""
-    last, first = (short(groups[at].label.partition(" (")[0], 14) for at in (-1, 0))
+    last, first = (short(groups[at].name, 14) for at in (-1, 0))
     between = "per unit" if splitter.by_dose else f"{last} vs {first}"
     text = describe_ratio(between, splitter.ratios(fit, len(groups))[-1], fit.p_value[0], fit.df[0])
     if text and len(np.setdiff1d(splitter.store.screening.given, comparison.position)):
@@ -175,7 +175,7 @@ def _tabulate(ax: Axes, groups: list[Group], colours: Any, ticks: list[float]) -
     write("Number at risk", 0, "axes fraction", 0, ha="left", fontweight="bold")
     for row, (group, colour) in enumerate(zip(groups, colours, strict=False), 1):
         write(
-            short(group.label.partition(" (")[0], 18),
+            short(group.name, 18),
             0,
             "axes fraction",
             row,
