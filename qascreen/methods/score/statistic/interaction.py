@@ -27,7 +27,7 @@ from qascreen.methods.score.statistic.distribution import (
     NullDistribution,
     null_distribution,
 )
-from qascreen.methods.score.statistic.main_effects import MainEffects, penalised_gram
+from qascreen.methods.score.statistic.main_effects import MainEffects
 from qascreen.methods.score.statistic.residuals import (
     Residuals,
     degree_of_ties,
@@ -39,7 +39,7 @@ from qascreen.methods.score.statistic.residuals import (
 from qascreen.methods.score.statistic.shapes import Shapes, decorrelated, shapes_of
 from qascreen.methods.score.statistic.sums import Sums
 from qascreen.numerics.bases.basis import indicators
-from qascreen.numerics.bases.cells import centre_in_cells, products
+from qascreen.numerics.bases.cells import centre_in_cells, subtract_ridge_fits
 from qascreen.numerics.grouped import divide_or_zero, group_means
 from qascreen.numerics.ranks import midranks, own_scale
 from qascreen.numerics.regression.complete import LeastSquares, Logistic
@@ -162,7 +162,7 @@ class Interactions:
 
         # 2. Orthogonalise the products.
         multiplied = multiplied.reshape(n_features, -1, n_rows)
-        self._take_out(design, multiplied, information)
+        subtract_ridge_fits(self._main_effects.models(design), information, multiplied)
         if own.present is not None:
             multiplied *= present[:, None]
         multiplied[np.einsum("fji,fji->fj", multiplied, multiplied) <= VANISHED] = 0.0
@@ -179,15 +179,6 @@ class Interactions:
         if df is not None:
             shapes = shapes._replace(df=df)
         return shapes, timing.reshape(*layout, -1, n_rows)
-
-    def _take_out(self, design: Floats, columns: Floats, weights: Floats) -> None:
-        """Take the cells and each feature's `design` out of its (b, s, n) columns, in place."""
-        bounds = self._main_effects.bounds
-        centre_in_cells(design, weights, bounds)
-        centre_in_cells(columns, weights, bounds)
-        gram = penalised_gram(design, weights)
-        slopes = np.linalg.solve(gram, products(design, columns, weights))
-        columns -= slopes.swapaxes(1, 2) @ design
 
     def _centred(self, values: Floats, weights: Floats) -> Floats:
         """Give a copy of (b, s, n) values less their means in the cells, under (b, n) weights."""

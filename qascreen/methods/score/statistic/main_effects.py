@@ -10,15 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, aligned_empty
+from qascreen.core.arrays import Floats, Ints, aligned_empty
 from qascreen.core.features import Block, as_index
 from qascreen.core.response import Response, standardised
 from qascreen.inputs.outcome.arms import is_yes_no
 from qascreen.methods.score.statistic.basis_columns import Stratification
 from qascreen.methods.score.statistic.contrasts import RAW, TREND
+from qascreen.methods.score.statistic.residuals import relative_risks
 from qascreen.methods.score.statistic.shapes import Shapes, has_many_levels
 from qascreen.numerics.bases.basis import indicators
-from qascreen.numerics.bases.cells import centre_in_cells, products
+from qascreen.numerics.bases.cells import CellModels, ridge_steps
 from qascreen.numerics.bases.covariates import Covariates
 from qascreen.numerics.bases.projection import Projection
 from qascreen.numerics.grouped import divide_or_zero, group_means
@@ -121,61 +122,55 @@ class MainEffects:
         variances = group_means(values * values, row_weights, np.zeros_like(strata))
         return divide_or_zero(values, np.sqrt(variances))
 
+    def models(self, design: Floats) -> CellModels:
+        """Give each feature's functions a constant in every cell, and the ridge."""
+        return CellModels(design, self.bounds, RIDGE)
+
     def predictors(self, design: Floats, weights: Floats, is_complete: bool) -> Floats:
         """Fit each feature's functions under its (b, n) weights, and give the linear predictors.
 
         Most features have next to no effect. For them a Newton step or two that take the events
         for Poisson counts come close enough, since the products that are tested are then
-        orthogonalised against these functions. `design` may be left centred in the cells.
+        orthogonalised against these functions.
         """
         n_features, n_functions, _ = design.shape
         predictors = np.tile(self.offset, (n_features, 1))
-        slopes = np.zeros((n_features, n_functions, 1))
-        is_unsettled = np.ones(n_features, bool)
+        slopes = np.zeros((n_features, n_functions))
+        unsettled: Ints = np.arange(n_features)
         for count in range(QUICK_STEPS):
-            active = as_index(np.flatnonzero(is_unsettled))
+            active = as_index(unsettled)
             if is_complete and count == 0:  # all the features start from the same model
                 residuals, variances = self._at_offset
-                variances = np.tile(variances, (n_features, 1))
             else:
                 residuals, variances = self._working_residuals(predictors[active], weights[active])
 
-            functions = design[active]
-            centre_in_cells(functions, variances, self.bounds)
-            gradient = functions @ residuals[:, :, None] - RIDGE * slopes[active]
-            step = np.linalg.solve(penalised_gram(functions, variances), gradient)
-            move = (step.swapaxes(1, 2) @ functions)[:, 0]
-            step_size = LONGEST_MOVE / np.maximum(np.ptp(move, axis=1), LONGEST_MOVE)
-            predictors[active] += step_size[:, None] * move
-            slopes[active] += step_size[:, None, None] * step
+            step = ridge_steps(self.models(design), unsettled, variances, residuals, slopes[active])
+            step_size = LONGEST_MOVE / np.maximum(np.ptp(step.moves, axis=1), LONGEST_MOVE)
+            predictors[active] += step_size[:, None] * step.moves
+            slopes[active] += step_size[:, None] * step.steps
 
-            chi_squared = np.einsum("fjk,fjk->f", step, gradient)
-            is_unsettled[active] = (chi_squared > CLOSE_ENOUGH) | (step_size < 1)
-            if not is_unsettled.any():
+            unsettled = unsettled[(step.chi_squared > CLOSE_ENOUGH) | (step_size < 1)]
+            if not len(unsettled):
                 return predictors
 
-        offsets = np.tile(self.offset, (is_unsettled.sum(), 1))
+        offsets = np.tile(self.offset, (len(unsettled), 1))
         fits = maximise(
-            self.likelihood, design[is_unsettled], weights[is_unsettled], offsets, None, RIDGE
+            self.likelihood, design[unsettled], weights[unsettled], offsets, None, RIDGE
         )
-        predictors[is_unsettled] = fits.fitted
+        predictors[unsettled] = fits.fitted
         return predictors
 
     def _working_residuals(self, predictors: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Give each row's weighted residual, and its variance in a generalised linear model."""
         likelihood = self.likelihood
         if isinstance(likelihood, PartialLikelihood):
-            no_functions = np.empty((len(predictors), 0, predictors.shape[1]))
-            residuals = likelihood(predictors, weights, no_functions).residuals
-            expected_events = weights * self.response.event - residuals
-            return residuals, expected_events
+            sets = likelihood.sets
+            weighted_risk = weights * relative_risks(predictors)
+            hazard = divide_or_zero(sets.at_events(weights), sets.at_risk(weighted_risk))
+            expected_events = weighted_risk * sets.exposure(hazard)
+            return weights * sets.event - expected_events, expected_events
         _, means, variances = likelihood.fitted(predictors, weights)
         return weights * (likelihood.y - means), weights * variances
-
-
-def penalised_gram(functions: Floats, weights: Floats) -> Floats:
-    """Give the (b, d, d) weighted products of (b, d, n) functions, with the ridge added."""
-    return products(functions, functions, weights) + RIDGE * np.eye(functions.shape[1])
 
 
 def _with_cells(response: Response) -> tuple[Response, Floats]:
