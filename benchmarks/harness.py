@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
@@ -83,6 +83,15 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     print(flush=True)
+
+
+def print_records(records: Sequence[Mapping[str, object]]) -> None:
+    """Print a Markdown table from rows that each map the headings to their entries."""
+    header = list(records[0])
+    rows = []
+    for record in records:
+        rows.append([record[heading] for heading in header])
+    print_table(header, rows)
 
 
 def hardware() -> str:

@@ -3,11 +3,18 @@
 from itertools import combinations, product
 
 import numpy as np
+from numpy.random import Generator
 
-from .studies import AXES, DESIGN, Cell, is_possible
+from .studies import AXES, DESIGN, Cell, Option, is_possible
 
-DEFAULT = {axis: values[0] for axis, values in AXES.items()}
-MOST_DESIGNS = 2  # in one cell that covers pairs
+Choice = tuple[str, Option]  # an axis, and one of its options
+Pair = tuple[Choice, Choice]
+
+DEFAULT = {axis: options[0] for axis, options in AXES.items()}
+MOST_DESIGNS = 2  # in one cell that covers pairs, since few real studies have more
+CANDIDATES = 400  # random cells, from which each cell that covers pairs is chosen
+CHANCE_OF_NO_DESIGN = 0.6  # on each axis, so that enough candidates are within `MOST_DESIGNS`
+YES_OR_NO = ("entry", "competing", "cluster")  # the axes whose name says it all
 
 # Each entry crosses all the values that it lists.
 COMMON = [
@@ -74,45 +81,74 @@ COMMON = [
 
 def named(cell: Cell) -> str:
     """List what differs from the default."""
-    alone = ("entry", "competing", "cluster")
-    changed = {axis: value for axis, value in cell.items() if value != DEFAULT[axis]}
-    parts = [axis if axis in alone else f"{axis} {value}" for axis, value in changed.items()]
+    parts = []
+    for axis, option in cell.items():
+        if option != DEFAULT[axis]:
+            parts.append(axis if axis in YES_OR_NO else f"{axis} {option}")
     return "; ".join(parts) or "plain"
 
 
-def pairs_of(cell: Cell) -> set[tuple[tuple[str, object], ...]]:
+def pairs_of(cell: Cell) -> set[Pair]:
     """List the pairs of options in a cell. Leaving an option out is no option."""
-    return set(combinations([(axis, cell[axis]) for axis in AXES if cell.get(axis)], 2))
+    choices = [(axis, cell[axis]) for axis in AXES if cell.get(axis)]
+    return set(combinations(choices, 2))
 
 
-def possible_pairs() -> set[tuple[tuple[str, object], ...]]:
+def possible_pairs() -> set[Pair]:
     """List the pairs that some study could have."""
-    options = [(axis, value) for axis, values in AXES.items() for value in values if value]
-    return {
-        (a, b) for a, b in combinations(options, 2) if a[0] != b[0] and is_possible(dict([a, b]))
-    }
+    choices = []
+    for axis, options in AXES.items():
+        choices += [(axis, option) for option in options if option is not None]
+
+    pairs = set()
+    for pair in combinations(choices, 2):
+        partial_cell = dict(pair)
+        is_on_two_axes = len(partial_cell) == 2
+        if is_on_two_axes and is_possible(partial_cell):
+            pairs.add(pair)
+    return pairs
 
 
 def cells() -> list[Cell]:
     """Take the common cells, then cover the pairs that are left, greedily."""
-    chosen = [
-        DEFAULT | dict(zip(entry, values, strict=True))
-        for entry in COMMON
-        for values in product(*entry.values())
-    ]
-    chosen = [cell for cell in chosen if is_possible(cell)]
-    left, rng = possible_pairs().difference(*map(pairs_of, chosen)), np.random.default_rng(0)
-    while left:
-        wanted = dict(min(left, key=str))
-        tries = ({axis: _any(axis, rng) for axis in AXES} | wanted for _ in range(400))
-        sound = [
-            c for c in tries if is_possible(c) and sum(bool(c[a]) for a in DESIGN) <= MOST_DESIGNS
-        ]
-        chosen.append(max(sound, key=lambda cell: len(pairs_of(cell) & left)))
-        left -= pairs_of(chosen[-1])
+    chosen = _common_cells()
+    uncovered = possible_pairs()
+    for cell in chosen:
+        uncovered -= pairs_of(cell)
+
+    rng = np.random.default_rng(0)
+    while uncovered:
+        cell = _covering_cell(uncovered, rng)
+        chosen.append(cell)
+        uncovered -= pairs_of(cell)
     return chosen
 
 
-def _any(axis: str, rng: np.random.Generator) -> object:
-    values = AXES[axis]
-    return None if axis in DESIGN and rng.random() < 0.6 else values[rng.integers(len(values))]
+def _common_cells() -> list[Cell]:
+    crossed = []
+    for entry in COMMON:
+        for options in product(*entry.values()):
+            crossed.append(DEFAULT | dict(zip(entry, options, strict=True)))
+    return [cell for cell in crossed if is_possible(cell)]
+
+
+def _covering_cell(uncovered: set[Pair], rng: Generator) -> Cell:
+    """Find a cell that has the first uncovered pair, and as many of the others as luck gives."""
+    first_pair = min(uncovered, key=str)
+    candidates = []
+    for _ in range(CANDIDATES):
+        cell = _random_cell(rng) | dict(first_pair)
+        designs = [axis for axis in DESIGN if cell[axis]]
+        if is_possible(cell) and len(designs) <= MOST_DESIGNS:
+            candidates.append(cell)
+    return max(candidates, key=lambda cell: len(pairs_of(cell) & uncovered))
+
+
+def _random_cell(rng: Generator) -> Cell:
+    cell: Cell = {}
+    for axis, options in AXES.items():
+        if axis in DESIGN and rng.random() < CHANCE_OF_NO_DESIGN:
+            cell[axis] = None
+        else:
+            cell[axis] = options[rng.integers(len(options))]
+    return cell

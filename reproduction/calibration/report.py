@@ -1,129 +1,140 @@
 """Run the grid, and give it as one picture and a few tables."""
 
-from pathlib import Path
+from collections.abc import Iterable
+from itertools import chain
 
 import numpy as np
-import pandas as pd
 from joblib import Parallel, delayed
 
-from benchmarks.harness import print_table
+from benchmarks.harness import print_records, print_table
 
 from .cells import cells, named
-from .measure import FOUND_AT, LEVELS, LIMITS, Measured, measure
+from .measure import LEVELS, MOST_QUICK_ROWS, Measured, measure
+from .picture import METHODS, Worst, save_picture
 from .studies import Cell
 
-PICTURE = Path(__file__).parents[2] / "docs/calibration.png"
-METHODS = {"all": 'tau="all"', "score": 'utility="score"', "cox": 'method="cox"'}
 WORST = 2  # cells to name, by each measure
+OUTCOMES_EFFORT = 0.4  # the share of the usual number of studies, for `run_outcomes`
 
 
-def measure_all() -> list[Measured]:
-    """Each cell's seed is its number."""
-    return Parallel(-1)(delayed(measure)(cell, seed) for seed, cell in enumerate(cells()))
+def measure_all(grid: list[Cell], **options: float | bool) -> list[Measured]:
+    """Measure the cells on every core. Each cell's seed is its number."""
+    jobs = [delayed(measure)(cell, seed, **options) for seed, cell in enumerate(grid)]
+    return Parallel(n_jobs=-1)(jobs)
 
 
-def worst(found: list[Measured]) -> list[list[int]]:
+def worst_cells(found: list[Measured]) -> Worst:
     """Number the cells surest to be liberal at each of two levels, and those losing most power."""
-    excess = np.nan_to_num([(each.rates - 2 * each.errors)[:2] for each in found], neginf=0)
-    lost = np.array([np.diff(each.power)[0] * each.usual_is_valid for each in found])
-    return [np.argsort(-by)[:WORST].tolist() for by in (*excess.T, lost)]
+
+    def largest(values: np.ndarray) -> list[int]:
+        return np.argsort(-values)[:WORST].tolist()
+
+    least_rates = np.nan_to_num([measured.least_rates for measured in found], neginf=0)
+    lost_power = np.array([_lost_power(measured) for measured in found])
+    return Worst(largest(least_rates[:, 0]), largest(least_rates[:, 1]), largest(lost_power))
 
 
-def draw(grid: list[Cell], found: list[Measured]) -> None:
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(1, 3, figsize=(12, 4.2), layout="constrained")
-    points = np.array(
-        [[(at, m.rates[0]), (at, m.rates[1]), m.power[::-1]] for at, m in enumerate(found)]
-    )
-    points[:, :2, 1] = np.maximum(points[:, :2, 1], 0.1)
-    for panel, (ax, xy) in enumerate(zip(axes, points.swapaxes(0, 1), strict=True)):
-        for method, label in METHODS.items():
-            ax.scatter(*xy[[cell["method"] == method for cell in grid]].T, s=12, label=label)
-        for place, at in enumerate(worst(found)[panel]):
-            ax.annotate(str(at), xy[at], (4 - 22 * (place % 2), 3), textcoords="offset points")
-        if panel < 2:
-            ax.axhline(1, color="grey", linewidth=0.8)
-            ax.axhline(LIMITS[panel], color="firebrick", linewidth=0.8, linestyle="--")
-            ax.set(yscale="log", xlabel="cell", title=f"False positives at {LEVELS[panel]:g}")
-            ticks = [0.1, 0.3, 1, LIMITS[panel], 10, 100][: 5 + panel]
-            ax.set_yticks(ticks, ["≤ 0.1", *(f"{tick:g}" for tick in ticks[1:])])
-    axes[0].set_ylabel("over nominal (the limit is dashed)")
-    axes[0].legend(frameon=False)
-    axes[2].axline((0, 0), slope=1, color="grey", linewidth=0.8)
-    axes[2].set(title=f"Power at {FOUND_AT}", xlabel="the usual test", ylabel="qascreen")
-    figure.savefig(PICTURE, dpi=90)
+def _lost_power(measured: Measured) -> float:
+    ours, usual = measured.power
+    return usual - ours if measured.usual_is_valid else 0.0
 
 
-def rates(measured: Measured) -> list[str]:
-    return [f"{r:.2f} ({e:.2f})" for r, e in zip(measured.rates, measured.errors, strict=True)]
+def _slashed(values: Iterable[float]) -> str:
+    return " / ".join(f"{value:.2f}" for value in values)
 
 
-def summarise(found: list[Measured]) -> list[object]:
-    return [
-        len(found),
-        sum(not each.holds for each in found),
-        sum(each.noticed > 0.9 for each in found),
-        " / ".join(
-            f"{r:.2f}" for r in np.nanmean([each.rates for each in found if each.holds], axis=0)
-        ),
-        " / ".join(f"{p:.2f}" for p in np.mean([m.power for m in found], axis=0)),
-        " / ".join(str(sum(each.is_weak(errors) for each in found)) for errors in (0, 2)),
-        f"{np.divide(*np.vstack([each.intervals for each in found]).sum(axis=0)):.3f}",
-        sum(not each.covers for each in found),
-        f"{np.mean([error for each in found for error in each.family_wise]):.3f}",
-        f"{np.mean([error for each in found for error in each.missed]):.3f}",
-    ]
+def summarise(found: list[Measured]) -> dict[str, object]:
+    """Sum up some cells, with an entry for each column of the table."""
+    holding = [measured for measured in found if measured.holds]
+    mean_rates = np.nanmean([measured.rates for measured in holding], axis=0)
+    mean_power = np.mean([measured.power for measured in found], axis=0)
+    weak = sum(measured.is_weak(errors=0) for measured in found)
+    surely_weak = sum(measured.is_weak() for measured in found)
+
+    intervals = []
+    family_wise = []
+    missed = []
+    for measured in found:
+        intervals += measured.intervals
+        family_wise += measured.family_wise
+        missed += measured.missed
+    wrong_intervals, all_intervals = np.sum(intervals, axis=0)
+
+    return {
+        "cells": len(found),
+        "over a limit": len(found) - len(holding),
+        "with a notice": sum(measured.is_excused for measured in found),
+        "mean rate at 0.05 / 0.001 / 0.0001": _slashed(mean_rates),
+        "power / the usual test's": _slashed(mean_power),
+        "cells under 0.85 of it / beyond error": f"{weak} / {surely_weak}",
+        "intervals that exclude 1": f"{wrong_intervals / all_intervals:.3f}",
+        "cells over their limit": sum(not measured.covers for measured in found),
+        "any `p_fwer` ≤ 0.1": f"{np.mean(family_wise):.3f}",
+        "`effects` excludes 1": f"{np.mean(missed):.3f}",
+    }
 
 
-def report(found: list[Measured]) -> None:
-    grid = cells()
-    draw(grid, found)
-    header = [
-        "cells",
-        "over a limit",
-        "with a notice",
-        "mean rate at 0.05 / 0.001 / 0.0001",
-        "power / the usual test's",
-        "cells under 0.85 of it / beyond error",
-        "intervals that exclude 1",
-        "cells over their limit",
-        "any `p_fwer` ≤ 0.1",
-        "`effects` excludes 1",
-    ]
-    failing = [at for at, each in enumerate(found) if not (each.holds and each.covers)]
-    pairs = list(zip(grid, found, strict=True))
-    rows = [
-        (f"`{label}`", *summarise([m for cell, m in pairs if cell["method"] == method]))
-        for method, label in METHODS.items()
-    ]
-    print_table(["method", *header], rows)
-    rows = [
-        (f"{at}: {named(grid[at])}", *rates(m), " / ".join(f"{p:.2f}" for p in m.power))
-        for at in dict.fromkeys([*np.ravel(worst(found)).tolist(), *failing])
-        for m in [found[at]]
-    ]
-    print_table(
-        ["the worst cells", "at 0.05", "at 0.001", "at 0.0001", "power / the usual test's"], rows
-    )
-    sound = pd.Series([m.noticed for c, m in pairs if c["tied to"] is None and not c["cluster"]])
-    print(f"With nothing tied to the features, {sound.mean():.2%} of studies gave a notice.\n")
-    print(f"{np.mean([each.refused for each in found]):.2%} of all studies were refused.\n")
+def print_methods(grid: list[Cell], found: list[Measured]) -> None:
+    """Print a row for each method."""
+    records = []
+    for method, label in METHODS.items():
+        own = [found[number] for number, cell in enumerate(grid) if cell["method"] == method]
+        records.append({"method": f"`{label}`"} | summarise(own))
+    print_records(records)
+
+
+def print_worst(grid: list[Cell], found: list[Measured], worst: Worst) -> None:
+    """Print the cells that the picture numbers, and any others that miss a limit."""
+    failing = [number for number, own in enumerate(found) if not (own.holds and own.covers)]
+    each_once = dict.fromkeys(chain(*worst, failing))
+    records = []
+    for number in each_once:
+        measured = found[number]
+        record = {"the worst cells": f"{number}: {named(grid[number])}"}
+        for level, rate, error in zip(LEVELS, measured.rates, measured.errors, strict=True):
+            record[f"at {level:g}"] = f"{rate:.2f} ({error:.2f})"
+        record["power / the usual test's"] = _slashed(measured.power)
+        records.append(record)
+    print_records(records)
+
+
+def print_needless_alarms(grid: list[Cell], found: list[Measured]) -> None:
+    """Print how often a sound study got a notice, and how often any study was refused."""
+    noticed = []
+    for cell, measured in zip(grid, found, strict=True):
+        if not cell["tied to"] and not cell["cluster"]:
+            noticed.append(measured.noticed)
+    print(f"With nothing tied to the features, {np.nanmean(noticed):.2%} of studies gave a notice.")
+    print()
+    refused = np.mean([measured.refused for measured in found])
+    print(f"{refused:.2%} of all studies were refused.\n")
+
+
+def report(grid: list[Cell], found: list[Measured]) -> None:
+    """Print the tables, and write the picture into the manual."""
+    worst = worst_cells(found)
+    save_picture(grid, found, worst)
+    print_methods(grid, found)
+    print_worst(grid, found, worst)
+    print_needless_alarms(grid, found)
 
 
 def run() -> None:
-    """Print the tables, and write the picture into the manual."""
-    report(measure_all())
+    """Measure and report the whole grid."""
+    grid = cells()
+    report(grid, measure_all(grid))
 
 
 def run_outcomes() -> None:
     """Screen each small cell of tau="all" as one of two outcomes, which lacks some rows."""
-    grid = [
-        c for c in cells() if c["method"] == "all" and c["rows"] <= 2000 and not c["interaction"]
-    ]
-    found = Parallel(-1)(
-        delayed(measure)(cell, seed, 0.4, False, True) for seed, cell in enumerate(grid)
-    )
-    means = np.nanmean([each.rates for each in found], axis=0)
-    row = len(grid), sum(not each.holds for each in found), *(f"{rate:.2f}" for rate in means)
-    print_table(["cells", "over a limit", *(f"mean rate at {level:g}" for level in LEVELS)], [row])
+    grid = []
+    for cell in cells():
+        if cell["method"] == "all" and cell["rows"] <= MOST_QUICK_ROWS and not cell["interaction"]:
+            grid.append(cell)
+    found = measure_all(grid, effort=OUTCOMES_EFFORT, follow_up=False, shared=True)
+
+    over_a_limit = sum(not measured.holds for measured in found)
+    mean_rates = np.nanmean([measured.rates for measured in found], axis=0)
+    header = ["cells", "over a limit", *(f"mean rate at {level:g}" for level in LEVELS)]
+    row = [len(grid), over_a_limit, *(f"{rate:.2f}" for rate in mean_rates)]
+    print_table(header, [row])
