@@ -373,7 +373,7 @@ class Pooled(Tabled):
         >>> pooled = qa.pool([qa.screen("Surv(time, status) ~ .", df, "all") for df in cohorts])
         >>> ax = pooled.plot("forest", features=["x1", "x2"], model="random")
         """
-        from qascreen.present.plots.forest import plot_cohorts
+        from qascreen.present.plots.cohorts import plot_cohorts
         from qascreen.present.plots.p_values import trend_label
 
         checks.choice("kind", kind, ["forest", *P_VALUE_PLOTS])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from qascreen.core import checks
 from qascreen.core.arrays import Floats
-from qascreen.errors import ScreenError, counted, listing
+from qascreen.errors import counted, listing
 from qascreen.inference.curves import Curves, curve_weighting
 from qascreen.inference.estimates.second_look import Look, second_look
 from qascreen.inference.estimates.table import by_expected_effect, estimates_table
@@ -612,16 +612,17 @@ class ScreenResult(Ranked):
         >>> ax = fit.plot("volcano")
         >>> axes = fit.plot("evidence", features="x1")
         """
-        from qascreen.present.plots import PLOTS
+        from qascreen.present.plots import PLOTS, Request, refuse_ignored
 
         draw = PLOTS[checks.choice("kind", kind, PLOTS)]
-        options = _plot_options(
-            kind, groups=groups, start=start, until=until, by=by, given=given, scale=scale
+        request = Request(
+            tau=tau, groups=groups, start=start, until=until, by=by, given=given, scale=scale
         )
-        named = None
+        refuse_ignored(kind, request)
         if features is not None:
             named = positions_of(self._screening, features, given_too=kind == "survival")
-        return draw(self._store, ax, named, tau, **options)
+            request = request._replace(features=named)
+        return draw(self._store, ax, request)
 
     def signature(
         self, size: int | None = None, *, folds: int = 10, seed: checks.Seed = 0
@@ -838,15 +839,3 @@ def _by_level(values: Floats, taus: Floats) -> float | pd.Series:
     if len(values) == 1:
         return float(values[0])
     return pd.Series(values, pd.Index(taus, name="tau"), copy=True)
-
-
-def _plot_options(kind: str, **options: object) -> dict[str, object]:
-    """Keep the keywords of `plot` that were passed, refusing any that this kind would ignore."""
-    from qascreen.present.plots import TAKEN_BY
-
-    passed = {name: value for name, value in options.items() if value is not None}
-    for name in passed:
-        if kind not in TAKEN_BY[name]:
-            kinds = " or ".join(f"kind={each!r}" for each in TAKEN_BY[name])
-            raise ScreenError(f"kind={kind!r} would ignore {name!r}. Use {kinds}.")
-    return passed

@@ -329,12 +329,18 @@ class Signals(Stored):
         >>> len(signals.plot())
         4
         """
-        from qascreen.present.plots.signals import plot_signals  # loads matplotlib
+        from qascreen.present.plots.signals import SignalEvidence, plot_signals  # loads matplotlib
 
         self._require_some("plot")
-        threshold = evidence_needed(self._store.screening)
-        evidence = (self._evidence_alone, self._evidence_given_leads)
-        return plot_signals(ax, self.leads, self._sets, self._correlations, evidence, threshold)
+        evidence = SignalEvidence(
+            leads=self.leads,
+            sets=self._sets,
+            correlations=self._correlations,
+            alone=self._evidence_alone,
+            given_leads=self._evidence_given_leads,
+            threshold=evidence_needed(self._store.screening),
+        )
+        return plot_signals(ax, evidence)
 
     def with_data(self, data: UserData) -> "Signals":
         """Link stored signals to their training data again, as `signature` needs.

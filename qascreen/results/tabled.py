@@ -77,15 +77,15 @@ class Tabled(Ranked):
         tests = self._tests.dropna(subset="utility")
         is_named = None
         if features is not None:
-            is_named = tests["feature"].isin(self._named(features))
-        points = PValues.of(
+            is_named = tests["feature"].isin(self._named(features)).to_numpy()
+        points = PValues(
             names=pd.Index(tests["label"]),
             utility=tests["utility"].to_numpy(float),
             p_weighted=tests["p_weighted"].to_numpy(float),
             q_values=tests["q_value"].to_numpy(float),
             z=tests["z"].to_numpy(float),
             z_label=z_label,
-            named=is_named,
+            is_named=is_named,
             fdr=fdr,
         )
         if kind == "volcano":

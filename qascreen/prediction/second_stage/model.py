@@ -238,7 +238,9 @@ class RefinedModel(Stored):
         >>> len(model.plot())
         2
         """
-        from qascreen.present.plots.drawing import BLUE, GREY, draw_curve, label_feature, panels
+        from qascreen.present.plots.drawing import draw_curve, label_feature
+        from qascreen.present.plots.panels import panels_sharing_y
+        from qascreen.present.plots.style import BLUE, GREY
 
         n_features = len(self._positions)
         if n_features == 0:
@@ -247,12 +249,12 @@ class RefinedModel(Stored):
             raise ScreenError(f"The model needs {n_features} Axes, one for each feature.")
 
         label = "log hazard ratio" if self.tau is None else f"effect on the {self.tau:g}-quantile"
-        axes = panels(ax, n_features, label)
+        axes = panels_sharing_y(ax, n_features, label)
         for feature, x in enumerate(self._training_values):
             panel = axes[feature]
             is_discrete = isinstance(self._basis.bases[feature], LevelBasis)
             panel.axhline(0, color=GREY, linestyle=":", linewidth=1)
-            draw_curve(panel, x, is_discrete, partial(self._centred_part, feature), color=BLUE)
+            draw_curve(panel, x, is_discrete, partial(self._centred_part, feature), BLUE)
 
             heights = np.full(len(x), RUG_HEIGHT)
             along_x_axis = panel.get_xaxis_transform()

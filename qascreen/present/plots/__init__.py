@@ -1,18 +1,25 @@
-"""The figures of a screen. Each takes the store, axes, the positions of features, and a level."""
+"""The figures. `PLOTS` lists those of a screen: each takes the store, any axes, and a `Request`.
+
+`style`, `panels` and `drawing` hold what all figures share. `group_curves` and `forest_rows` hold
+the parts of several, and every other module draws the figure that it is named for.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
+from qascreen.errors import ScreenError
 from qascreen.present.plots.censoring import plot_censoring
 from qascreen.present.plots.curves import plot_curves
 from qascreen.present.plots.evidence import plot_evidence
 from qascreen.present.plots.forest import plot_forest
 from qascreen.present.plots.p_values import plot_qq, plot_volcano
+from qascreen.present.plots.panels import Panels
 from qascreen.present.plots.quantiles import plot_quantiles
+from qascreen.present.plots.request import Request
 from qascreen.present.plots.survival import plot_survival
 from qascreen.present.plots.utility import plot_utility
+from qascreen.run.store import ColumnStore
 
-PLOTS: dict[str, Callable[..., Any]] = {
+PLOTS: dict[str, Callable[[ColumnStore, Panels | None, Request], Panels]] = {
     "utility": plot_utility,
     "curves": plot_curves,
     "quantiles": plot_quantiles,
@@ -23,6 +30,21 @@ PLOTS: dict[str, Callable[..., Any]] = {
     "volcano": plot_volcano,
     "qq": plot_qq,
 }
-TAKEN_BY = {"start": ["survival", "forest"]}  # the kinds that take each further keyword
-TAKEN_BY |= {name: ["survival", "evidence"] for name in ("groups", "until")}
-TAKEN_BY |= {name: ["forest"] for name in ("by", "given", "scale")}
+
+# The kinds that take each keyword of a request, other than `features` and `tau`.
+TAKEN_BY = {
+    "groups": ["survival", "evidence"],
+    "start": ["survival", "forest"],
+    "until": ["survival", "evidence"],
+    "by": ["forest"],
+    "given": ["forest"],
+    "scale": ["forest"],
+}
+
+
+def refuse_ignored(kind: str, request: Request) -> None:
+    """Refuse any keyword that this kind of plot would ignore."""
+    for keyword, kinds in TAKEN_BY.items():
+        if getattr(request, keyword) is not None and kind not in kinds:
+            advice = " or ".join(f"kind={each!r}" for each in kinds)
+            raise ScreenError(f"kind={kind!r} would ignore {keyword!r}. Use {advice}.")

@@ -1,117 +1,224 @@
 """The top features' fitted quantiles over their data."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Floats
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError
 from qascreen.inference.curves import Curves
+from qascreen.methods.quantile.conditional import ConditionalFitter
 from qascreen.methods.quantile.fitter import Curve
 from qascreen.numerics.bases.basis import LevelBasis
-from qascreen.present.plots.drawing import (
+from qascreen.present.plots.drawing import draw_curve, label_feature, mark_level
+from qascreen.present.plots.panels import Panels, count_panels, panels_sharing_y
+from qascreen.present.plots.request import Request
+from qascreen.present.plots.style import (
     BLUE,
     GREEN,
+    MOST_VECTOR_POINTS,
+    OUTLINE_WIDTH,
+    TEXT_GREY,
     VERMILION,
-    draw_curve,
-    label_feature,
-    mark_levels,
-    panels,
     short,
 )
 from qascreen.run.store import ColumnStore
 
+USUAL_FEATURES = 6
+LEGEND_COLUMNS_PER_PANEL = 3
+MOST_LEGEND_COLUMNS = 7
+PALEST_SHADE = 0.8  # of the colour map, whose far end is too pale to see on white
 
-def plot_curves(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -> Any:
+# Beyond this many rows the points shrink, by this power of their number, and they fade.
+UNCROWDED_ROWS = 300
+SHRINKING_POWER = 0.35
+OPACITY = 0.6
+HOLLOW_MARKER_SIZE = 3.5
+EVENT_AREA = 10  # square points, at a weight of 1
+SHOWN_WEIGHTS = (0.3, 30)  # beyond these a point would vanish, or cover its neighbours
+EQUAL_WEIGHTS = 1e-9  # weights that differ by less do so only by round-off
+JITTER = 0.2  # of the least gap between a discrete feature's values
+
+FARTHEST_SHOWN = 10  # interquartile ranges, beyond the quartiles and the centres
+MARGIN = 0.05  # of the y axis
+
+
+def plot_curves(store: ColumnStore, ax: Panels | None, request: Request) -> Panels:
     """Draw the top features' fitted quantiles over their data."""
-    screening, curves = store.screening, Curves(store, tau)
+    screening = store.screening
+    fits = Curves(store, request.tau)
+    features = request.features
     if features is None:
-        features = screening.order(curves.ranked_at)[: 6 if ax is None else np.size(ax)]
-    if not len(features) or (ax is not None and np.size(ax) < len(features)):
+        count = USUAL_FEATURES if ax is None else count_panels(ax)
+        features = screening.order(fits.ranked_at)[:count]
+    if not len(features) or (ax is not None and count_panels(ax) < len(features)):
         raise ScreenError("Curves need at least one feature, and an Axes for each.")
-    adjusted = ", adjusted" if len(screening.given) else ""
-    axes = panels(ax, len(features), short(screening.response.label) + adjusted)
-    for panel, position, fit in zip(axes, features.tolist(), curves.each(features), strict=False):
-        _draw_feature(panel, curves, position, *fit)
-    if ax is None:
-        handles = axes[0].get_legend_handles_labels()
-        style = {"ncols": min(3 * len(axes), 7), "fontsize": "small", "frameon": False}
-        growth = max(1.0, len(screening.response) / 300) ** 0.35  # crowded points are drawn small
-        legend = axes[0].figure.legend(
-            *handles, loc="outside upper center", markerscale=growth, **style
-        )
-        for handle, label in zip(legend.legend_handles, handles[1], strict=True):
-            if label.startswith("tau"):  # a factor's dashes are not, and would cover their labels
-                handle.set_markersize(handle.get_markersize() / growth)
-    else:
-        axes[0].legend(loc="best", fontsize="x-small")
-    return axes if ax is None else ax
 
-
-def _draw_feature(ax: Axes, fits: Curves, position: int, x: Floats, curves: list[Curve]) -> None:
-    screening, fitter, levels = fits.store.screening, fits.fitter_of(position), fits.levels
-    response, weighting = screening.response, fitter.weighting
-    discrete = isinstance(curves[0].basis, LevelBasis)
-
-    # With covariates, their part of the fit is held at its mean and taken off the points.
-    given_means, y = np.zeros(len(levels)), response.time
+    y_label = short(screening.response.label)
     if len(screening.given):
-        parts = np.array([curve.given_coefficients @ fitter.given_design for curve in curves])
-        given_means, middle = parts.mean(axis=1), parts[len(parts) // 2]
-        y = y - middle + middle.mean()
+        y_label += ", adjusted"
+    panels = panels_sharing_y(ax, len(features), y_label)
 
-    spread_x = x
-    if discrete:
-        gap = np.diff(np.unique(x[x == x])).min()
-        spread_x = x + 0.2 * gap * np.sin(np.arange(len(x)) ** 2.0)
-    _draw_rows(ax, spread_x, y, response, curves[len(curves) // 2].weights)
+    curve_lines = []
+    for number, (x, curves) in enumerate(fits.each(features)):
+        curve_lines += _draw_feature(panels[number], fits, int(features[number]), x, curves)
 
-    taus = weighting.taus[levels]
-    shades = colormaps["plasma"](0.8 * np.argsort(np.argsort(taus)) / max(len(taus) - 1, 1))
-    for curve, mean, tau, shade in zip(curves, given_means, taus, shades, strict=True):
-        colour = BLUE if len(levels) == 1 else shade
-        shifted = replace(curve, centre=curve.centre + mean)
-        draw_curve(ax, x, discrete, shifted.predict, color=colour, label=f"tau = {tau:g}")
-    mark_levels(ax.axhline, weighting, levels if len(levels) == 1 else [])
-    _frame_the_data(ax, y, weighting.centres[levels])
+    if ax is None:
+        _add_figure_legend(panels, curve_lines, len(screening.response))
+        return panels
+    panels[0].legend(loc="best", fontsize="x-small")
+    return ax
+
+
+def _draw_feature(
+    ax: Axes, fits: Curves, position: int, x: Floats, curves: list[Curve]
+) -> list[Line2D]:
+    """Draw one feature's rows and its curve at each level. Returns the lines of the curves."""
+    screening = fits.store.screening
+    fitter = fits.fitter_of(position)
+    y = screening.response.time
+    if isinstance(fitter, ConditionalFitter):
+        y, curves = _at_mean_covariates(y, curves, fitter.given_design)
+
+    discrete = isinstance(curves[0].basis, LevelBasis)
+    across = _jittered(x) if discrete else x
+    middle_curve = curves[len(curves) // 2]
+    _draw_rows(ax, across, y, screening.response, middle_curve.weights)
+
+    taus = fitter.weighting.taus[fits.levels]
+    lines = []
+    for curve, tau, colour in zip(curves, taus, _level_colours(taus), strict=True):
+        line = draw_curve(ax, x, discrete, curve.predict, colour)
+        line.set_label(f"tau = {tau:g}")
+        lines.append(line)
+    if len(fits.levels) == 1:
+        mark_level(ax.axhline, fitter.weighting, fits.levels[0])
+
+    _frame_the_data(ax, y, fitter.weighting.centres[fits.levels])
     label_feature(ax, screening.catalogue.names[position], screening.catalogue.levels.get(position))
+    return lines
+
+
+def _at_mean_covariates(
+    y: Floats, curves: list[Curve], given_design: Floats
+) -> tuple[Floats, list[Curve]]:
+    """Hold the covariates' part of the fit at its mean, in the response and in each curve.
+
+    `given_design` holds their (c, n) basis columns. The response follows the middle level's fit.
+    """
+    parts = [curve.given_coefficients @ given_design for curve in curves]
+    shifted = [
+        replace(curve, centre=curve.centre + part.mean())
+        for curve, part in zip(curves, parts, strict=True)
+    ]
+    middle_part = parts[len(parts) // 2]
+    return y - middle_part + middle_part.mean(), shifted
+
+
+def _jittered(x: Floats) -> Floats:
+    """Spread the rows about each value of a discrete feature, in the same way every time."""
+    values = np.unique(x[~np.isnan(x)])
+    scatter = np.sin(np.arange(len(x)) ** 2.0)  # looks random, and needs no seed
+    return x + JITTER * np.diff(values).min() * scatter
+
+
+def _level_colours(taus: Floats) -> Sequence[ColorType]:
+    """Colour the levels from dark to light, in rising order."""
+    if len(taus) == 1:
+        return [BLUE]
+    ranks = np.argsort(np.argsort(taus))
+    shades = PALEST_SHADE * ranks / (len(taus) - 1)
+    return [colormaps["plasma"](shade) for shade in shades.tolist()]
+
+
+def _shrinkage(rows: int) -> float:
+    """Give the factor on the size of the points, which is under 1 where they are crowded."""
+    return min(1.0, (UNCROWDED_ROWS / rows) ** SHRINKING_POWER)
 
 
 def _draw_rows(ax: Axes, x: Floats, y: Floats, response: Response, weights: Floats) -> None:
     """Draw the events over the other rows, each with an area in proportion to its weight."""
-    crowding = min(1.0, (300 / len(x)) ** 0.35)
-    style: dict[str, Any] = {"rasterized": len(x) > 5000, "alpha": 0.6 * crowding**0.5}
-    for rows, marker, colour, name in (
-        (~response.ended, "^", GREEN, "censored"),
-        (response.ended & ~response.event, "x", VERMILION, "competing"),
+    shrinkage = _shrinkage(len(x))
+    opacity = OPACITY * shrinkage**0.5
+    rasterized = len(x) > MOST_VECTOR_POINTS
+
+    censored = ~response.ended
+    competing = response.ended & ~response.event
+    for rows, marker, colour, label in (
+        (censored, "^", GREEN, "censored"),
+        (competing, "x", VERMILION, "competing"),
     ):
-        if rows.any():
-            ax.plot(
-                x[rows], y[rows], marker, color=colour, label=name, markersize=3.5 * crowding,
-                markerfacecolor="none", markeredgewidth=0.6, zorder=1, **style,
-            )  # fmt: skip
-    seen, name = response.event, "event" if response.survival else "observed"
-    if np.ptp(weights[seen & (x == x)]) > 1e-9:
-        name += " (area: weight)"
-    areas = 10 * crowding**2 * np.clip(weights[seen], 0.3, 30)
-    ax.scatter(x[seen], y[seen], areas, "0.25", linewidths=0, label=name, zorder=1.5, **style)
+        if not rows.any():
+            continue
+        ax.plot(
+            x[rows],
+            y[rows],
+            marker,
+            color=colour,
+            markersize=HOLLOW_MARKER_SIZE * shrinkage,
+            markerfacecolor="none",
+            markeredgewidth=OUTLINE_WIDTH,
+            alpha=opacity,
+            rasterized=rasterized,
+            zorder=1,
+            label=label,
+        )
+
+    events = response.event
+    label = "event" if response.survival else "observed"
+    if np.ptp(weights[events & ~np.isnan(x)]) > EQUAL_WEIGHTS:
+        label += " (area: weight)"
+    ax.scatter(
+        x[events],
+        y[events],
+        s=EVENT_AREA * shrinkage**2 * np.clip(weights[events], *SHOWN_WEIGHTS),
+        c=TEXT_GREY,
+        linewidths=0,
+        alpha=opacity,
+        rasterized=rasterized,
+        zorder=1.5,
+        label=label,
+    )
 
 
 def _frame_the_data(ax: Axes, y: Floats, centres: Floats) -> None:
     """Keep a heavy tail or a wild curve from flattening the rest. Count any points that hides."""
     lower, upper = np.quantile(np.r_[y, centres], [0.25, 0.75])
-    reach = 10 * (upper - lower)
-    inside = (y >= min(lower, centres.min()) - reach) & (y <= max(upper, centres.max()) + reach)
+    reach = FARTHEST_SHOWN * (upper - lower)
     if not reach > 0:
         return
+    lowest = min(lower, centres.min()) - reach
+    highest = max(upper, centres.max()) + reach
+    inside = (y >= lowest) & (y <= highest)
+
     shown = np.r_[y[inside], centres]
-    margin = np.ptp(shown) / 20
+    margin = MARGIN * np.ptp(shown)
     ax.set_ylim(shown.min() - margin, shown.max() + margin)
-    if not inside.all():
-        ax.set_title(
-            f"{np.count_nonzero(~inside)} beyond the axis", loc="right", fontsize="x-small"
-        )
+    hidden = np.count_nonzero(~inside)
+    if hidden:
+        ax.set_title(f"{hidden} beyond the axis", loc="right", fontsize="x-small")
+
+
+def _add_figure_legend(panels: np.ndarray, curve_lines: list[Line2D], rows: int) -> None:
+    """Put the first panel's legend over the figure, with any shrunken points at their full size."""
+    growth = 1 / _shrinkage(rows)
+    artists, labels = panels[0].get_legend_handles_labels()
+    legend = panels[0].figure.legend(
+        artists,
+        labels,
+        loc="outside upper center",
+        ncols=min(LEGEND_COLUMNS_PER_PANEL * len(panels), MOST_LEGEND_COLUMNS),
+        markerscale=growth,
+        fontsize="small",
+        frameon=False,
+    )
+    # A factor's dashes were not shrunk, and would grow to cover their labels.
+    for artist, symbol in zip(artists, legend.legend_handles, strict=True):
+        if artist in curve_lines:
+            symbol.set_markersize(artist.get_markersize())

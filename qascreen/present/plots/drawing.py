@@ -1,20 +1,207 @@
-"""What all figures share: colours, panels, and names that stay plain text."""
+"""The marks that several figures make: curves, names of points, captions and axes of effects."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Literal, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from qascreen.core.arrays import Floats, Ints
-from qascreen.errors import ScreenError
+from qascreen.numerics.censoring.weighting import Weighting
+from qascreen.present.plots.style import (
+    GREY,
+    LEADER_WIDTH,
+    LONGEST_CROWDED_NAME,
+    PLAIN,
+    TEXT_GREY,
+    VERMILION,
+    short,
+)
 
-# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8C8C8C"
-WHOLE_NUMBERS = "{x:,.0f}"
+# Crowds of points
+
+CELLS = 500  # along each axis; one point stands for all that share a cell
+
+
+def thinned(x: Floats, y: Floats, rows: Ints) -> Ints:
+    """Keep one of some points wherever several would be drawn over each other."""
+    if not len(rows):
+        return rows
+    cells = _cell_along(x[rows]) * (CELLS + 1) + _cell_along(y[rows])
+    _, first_in_cell = np.unique(cells, return_index=True)
+    return rows[first_in_cell]
+
+
+def _cell_along(values: Floats) -> Floats:
+    """Number each value's cell on one axis, from 0 to `CELLS`."""
+    span = np.ptp(values) or 1
+    return np.round((values - values.min()) / span * CELLS)
+
+
+def spaced_on_log_axis(last: int, most: int) -> Ints:
+    """Choose at most so many ranks from 1 to `last`, evenly spaced on a log axis."""
+    return np.unique(np.geomspace(1, last, most).round().astype(int))
+
+
+# A function of one feature
+
+CURVE_POINTS = 300
+CURVE_WIDTH = 2
+DASH_LENGTH = 18
+DASH_WIDTH = 2.5
+MOST_TICKED_VALUES = 7
+DASH_MARGIN = 0.15  # of the axis, which keeps the outer dashes inside it
+
+LONGEST_LEVEL = 12  # characters
+MOST_UNTURNED = 24  # characters of all the levels together, that fit side by side
+LEVEL_LINE_WIDTH = 1.1
+
+
+def draw_curve(
+    ax: Axes, x: Floats, discrete: bool, function: Callable[[Floats], Floats], colour: ColorType
+) -> Line2D:
+    """Draw a function across the range of `x`, or as a dash at each value if it is discrete."""
+    if not discrete:
+        grid = np.linspace(np.nanmin(x), np.nanmax(x), CURVE_POINTS)
+        (curve,) = ax.plot(grid, function(grid), color=colour, linewidth=CURVE_WIDTH)
+        return curve
+
+    values = np.unique(x[~np.isnan(x)])
+    heights = function(values)
+    (dashes,) = ax.plot(
+        values, heights, "_", color=colour, markersize=DASH_LENGTH, markeredgewidth=DASH_WIDTH
+    )
+    if len(values) <= MOST_TICKED_VALUES:
+        ax.set_xticks(values)
+        ax.margins(x=DASH_MARGIN)
+    return dashes
+
+
+def label_feature(ax: Axes, name: Hashable, levels: pd.Index | None) -> None:
+    """Label the x axis with a feature's name, and its ticks with any levels."""
+    ax.set_xlabel(short(name), **PLAIN)
+    if levels is None:
+        return
+    characters = sum(len(str(level)) for level in levels)
+    rotation = 90 if characters > MOST_UNTURNED else 0
+    labels = [short(level, LONGEST_LEVEL) for level in levels]
+    ax.set_xticks(range(len(levels)), labels, rotation=rotation, fontsize="small", **PLAIN)
+    ax.set_xlim(-0.5, len(levels) - 0.5)
+
+
+def mark_level(draw_line: Callable[..., Line2D], weighting: Weighting, level: int) -> None:
+    """Draw the centre and any horizon of a quantile level, with `ax.axhline` or `ax.axvline`."""
+    centre = weighting.centres[level]
+    if np.isfinite(centre):
+        draw_line(centre, color=GREY, linestyle=":", linewidth=LEVEL_LINE_WIDTH, label="centre")
+    horizon = weighting.horizons[level]
+    if np.isfinite(horizon):
+        draw_line(
+            horizon, color=VERMILION, linestyle="--", linewidth=LEVEL_LINE_WIDTH, label="horizon"
+        )
+
+
+# Legends and captions
+
+TITLE_PAD = 6  # points between a title and what lies under it
+LINE_HEIGHT = 11  # points, of small text
+CAPTION_AT = (0.5, 1.01)  # as shares of the axes
+
+
+def legend_above(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
+    """Put the legend over the axes, at the right: an axis offset is written at the left."""
+    ax.legend(
+        handles=handles,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0.2,
+        ncols=5,
+        columnspacing=1.0,
+        handletextpad=0.4,
+        handlelength=1.6,
+        frameon=False,
+        fontsize="small",
+    )
+
+
+def caption(ax: Axes, lines: list[str]) -> None:
+    """Raise the title and write under it, where no curve can run through the text."""
+    pad = TITLE_PAD + LINE_HEIGHT * len(lines)
+    ax.set_title(ax.get_title(), fontsize="medium", pad=pad, **PLAIN)
+    ax.text(
+        *CAPTION_AT,
+        "\n".join(lines),
+        transform=ax.transAxes,
+        ha="center",
+        va="bottom",
+        fontsize="small",
+        color=TEXT_GREY,
+        **PLAIN,
+    )
+
+
+# Names of points. Their places are shares of the axes.
+
+Side = Literal["left", "right"]
+
+NAMES_OUT = 0.31  # from the middle to a column of names
+NAMES_CEILING = 1.02
+NAME_SPACING = 0.058
+NAMES_HEIGHT = 0.9  # that a long column is squeezed into
+
+
+class NamedPoint(NamedTuple):
+    """A point, in the units of the data."""
+
+    name: Hashable
+    x: float
+    y: float
+
+
+def leader_line(names_at: Side) -> dict[str, object]:
+    """Give the `arrowprops` of a line to a point, from the near end of its name."""
+    near_end = (1, 0.5) if names_at == "left" else (0, 0.5)
+    return {"arrowstyle": "-", "color": GREY, "linewidth": LEADER_WIDTH, "relpos": near_end}
+
+
+def name_points(ax: Axes, points: list[NamedPoint], side: Side, out: float = NAMES_OUT) -> None:
+    """Name some points, which come highest first, in a column `out` to one side of the middle."""
+    ax.autoscale_view()
+    to_shares = ax.transScale + ax.transLimits
+    column = 0.5 - out if side == "left" else 0.5 + out
+    spacing = min(NAME_SPACING, NAMES_HEIGHT / max(len(points), 1))
+
+    height = NAMES_CEILING
+    for row, point in enumerate(points):
+        # A name is level with its point, if that clears the last name and leaves room for the rest.
+        _, own_height = to_shares.transform((point.x, point.y))
+        height = min(own_height, height - spacing)
+        height = max(height, spacing * (len(points) - row))
+        ax.annotate(
+            short(point.name, LONGEST_CROWDED_NAME),
+            xy=(point.x, point.y),
+            xytext=(column, height),
+            textcoords="axes fraction",
+            ha="right" if side == "left" else "left",
+            va="center",
+            fontsize="small",
+            arrowprops=leader_line(side),
+            bbox={"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 0.5},
+            **PLAIN,
+        )
+
+
+# An axis of effects
+
+LARGEST_RATIO = 1e6  # past this, a ratio says only that the data cannot bound it
+LEAST_REACH = 0.1  # of the axis, to each side of no effect
+EFFECT_MARGIN = 0.06  # of the axis, beyond the outer effects
+MOST_TICK_LABELS = 12  # that fit along the axis
+# The ticks above 1, from the finest set to the coarsest. Their reciprocals lie below it.
 RATIO_TICKS = [
     (1.1, 1.25, 1.5, 2, 3),
     (1.25, 1.5, 2, 3, 4),
@@ -22,138 +209,48 @@ RATIO_TICKS = [
     (2, 5, 10, 25, 100),
     (10, 100, 1e3, 1e4),
 ]
-CELLS = 500  # along each axis; one point stands for all that share a cell
-NAMED = 8  # the top features that a figure names
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def short(name: Any, most: int = 28) -> str:
-    """Cut the middle out of a long name: both ends tend to tell names apart."""
-    text = " ".join(str(name).split())
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+def no_effect(is_ratio: bool) -> float:
+    """Give the ratio or the shift that means no effect."""
+    return 1.0 if is_ratio else 0.0
 
 
-def one_panel(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
-    """Use the axes given, or make a figure."""
-    if ax is None:
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
-        ax.spines[["top", "right"]].set_visible(False)
-    if not isinstance(ax, Axes):
-        raise ScreenError("ax must be one matplotlib Axes, such as plt.subplots()[1].")
-    return ax
-
-
-def panel_grid(
-    count: int, size: Callable[[int, int], tuple[float, float]], sharey: bool = False
-) -> Any:
-    """Make a flat array of panels, in a figure whose `size` follows from its rows and columns."""
-    columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    figure = plt.figure(figsize=size(rows, columns), layout="constrained")
-    grid = figure.subplots(rows, columns, sharey=sharey, squeeze=False)
-    for each in grid.flat[:count]:
-        each.spines[["top", "right"]].set_visible(False)
-    for spare in grid.flat[count:]:
-        spare.remove()
-    return grid.flat[:count]
-
-
-def panels(ax: Any, count: int, y_label: str) -> Any:
-    """Use the axes given, or make `count` panels that share a y axis. Returns a flat array."""
-    if ax is not None:
-        axes = labelled = np.array([one_panel(each) for each in np.ravel(ax)])
-    else:
-        axes = panel_grid(
-            count, lambda rows, columns: (0.6 + 2.9 * max(columns, 1.5), 0.5 + 2.5 * rows), True
-        )
-        labelled = np.array([each for each in axes if each.get_subplotspec().is_first_col()])
-    for each in labelled:
-        each.set_ylabel(y_label, **PLAIN)
-    return axes
-
-
-def thinned(x: Floats, y: Floats, rows: Ints) -> Ints:
-    """Keep one of some points wherever several would be drawn over each other."""
-    if not len(rows):
-        return rows
-    across, up = ((v[rows] - v[rows].min()) / (np.ptp(v[rows]) or 1) * CELLS for v in (x, y))
-    return rows[np.unique(across.round() * (CELLS + 1) + up.round(), return_index=True)[1]]
-
-
-def draw_curve(ax: Axes, x: Any, discrete: bool, curve: Callable[[Any], Any], **style: Any) -> None:
-    """Draw a function across the range of `x`, or as a dash at each value if it is discrete."""
-    if discrete:
-        values = np.unique(x[x == x])
-        ax.plot(values, curve(values), "_", markersize=18, markeredgewidth=2.5, **style)
-        if len(values) < 8:
-            ax.set_xticks(values)
-            ax.margins(x=0.15)
-    else:
-        grid = np.linspace(np.nanmin(x), np.nanmax(x), 300)
-        ax.plot(grid, curve(grid), linewidth=2, **style)
-
-
-def label_feature(ax: Axes, name: Any, levels: pd.Index | None) -> None:
-    """Label the x axis with a feature's name, and its ticks with any levels."""
-    ax.set_xlabel(short(name), **PLAIN)
-    if levels is not None:
-        crowded = sum(len(str(level)) for level in levels) > 24
-        labels = [short(level, 12) for level in levels]
-        ax.set_xticks(
-            range(len(levels)), labels, rotation=90 if crowded else 0, fontsize="small", **PLAIN
-        )
-        ax.set_xlim(-0.5, len(levels) - 0.5)
-
-
-def legend_above(ax: Axes, **style: Any) -> None:
-    """Put the legend over the axes, at the right: an axis offset is written at the left."""
-    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
-    spacing: dict[str, Any] = {"columnspacing": 1.0, "handletextpad": 0.4, "handlelength": 1.6}
-    ax.legend(ncols=5, frameon=False, fontsize="small", **spacing, **place, **style)
-
-
-def name_points(ax: Axes, names: Any, x: Floats, y: Floats, side: int, out: float = 0.31) -> None:
-    """Name points, highest first, in a column `out` to the left (-1) or right (1) of the middle."""
-    ax.autoscale_view()
-    in_axes = ax.transScale + ax.transLimits
-    gap, above = min(0.058, 0.9 / max(len(names), 1)), 1.02
-    leader = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (int(side < 0), 0.5)}
-    for row, (name, across, up) in enumerate(zip(names, x, y, strict=True)):
-        above = max(min(in_axes.transform((across, up))[1], above - gap), gap * (len(names) - row))
-        ax.annotate(
-            short(name, 18), (across, up), (0.5 + out * side, above), textcoords="axes fraction",
-            fontsize="small", ha="right" if side < 0 else "left", va="center", arrowprops=leader,
-            bbox={"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 0.5}, **PLAIN,
-        )  # fmt: skip
-
-
-def mark_levels(line: Any, weighting: Any, levels: list[int]) -> None:
-    """Draw the centre and any horizon of each level, naming each kind once."""
-    for values, name, colour, style in (
-        (weighting.centres[levels], "centre", GREY, ":"),
-        (weighting.horizons[levels], "horizon", VERMILION, "--"),
-    ):
-        for number, value in enumerate(values[np.isfinite(values)]):
-            label = None if number else name
-            line(value, color=colour, linestyle=style, linewidth=1.1, label=label)
-
-
-def effect_axis(ax: Axes, axis: str, values: Floats, is_ratio: bool) -> None:
+def effect_axis(ax: Axes, direction: Literal["x", "y"], values: Floats, is_ratio: bool) -> None:
     """Frame some effects and no effect. Ratios get a log scale, with plain numbers at its ticks."""
-    values = values[np.isfinite(values) & ((values > 0) | (not is_ratio))]
-    # Past a million, a ratio says only that the data cannot bound it.
-    ends = np.r_[np.log(values.clip(1e-6, 1e6)) if is_ratio else values, -0.1, 0.1]
-    limits = np.array([ends.min(), ends.max()]) + np.ptp(ends) * np.array([-0.06, 0.06])
+    set_limits = ax.set_xlim if direction == "x" else ax.set_ylim
+    values = values[np.isfinite(values)]
     if not is_ratio:
-        ax.set(**{f"{axis}lim": limits})
+        set_limits(*_limits_around(values))
         return
-    ax.set(**{f"{axis}scale": "log", f"{axis}lim": np.exp(limits)})
-    for above in RATIO_TICKS:  # the finest that leave each label its room
-        ticks = np.sort(np.r_[1 / np.array(above), 1, above])
-        ticks = ticks[(np.log(ticks) >= limits[0]) & (np.log(ticks) <= limits[1])]
-        if np.diff(np.log(ticks)).min(initial=np.inf) > np.ptp(limits) / 12:
+
+    ratios = np.clip(values[values > 0], 1 / LARGEST_RATIO, LARGEST_RATIO)
+    log_limits = _limits_around(np.log(ratios))
+    set_scale = ax.set_xscale if direction == "x" else ax.set_yscale
+    set_scale("log")
+    set_limits(*np.exp(log_limits))
+
+    ticks = _ratio_ticks(*log_limits)
+    labels = [f"{tick:.3g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks]
+    axis = ax.xaxis if direction == "x" else ax.yaxis
+    axis.set_ticks(ticks, labels)
+    axis.set_ticks([], minor=True)
+
+
+def _limits_around(effects: Floats) -> tuple[float, float]:
+    """Give limits that hold some shifts or log ratios, and 0."""
+    lowest = effects.min(initial=-LEAST_REACH)
+    highest = effects.max(initial=LEAST_REACH)
+    margin = EFFECT_MARGIN * (highest - lowest)
+    return lowest - margin, highest + margin
+
+
+def _ratio_ticks(log_lowest: float, log_highest: float) -> Floats:
+    """Choose the finest ticks that leave each label its room, or else the coarsest."""
+    room = (log_highest - log_lowest) / MOST_TICK_LABELS
+    for above_one in RATIO_TICKS:
+        ticks = np.sort(np.r_[1 / np.array(above_one), 1, above_one])
+        ticks = ticks[(np.log(ticks) >= log_lowest) & (np.log(ticks) <= log_highest)]
+        if np.all(np.diff(np.log(ticks)) > room):
             break
-    getattr(ax, f"set_{axis}ticks")(
-        ticks, [f"{tick:.3g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks]
-    )
-    getattr(ax, f"set_{axis}ticks")([], minor=True)
+    return ticks

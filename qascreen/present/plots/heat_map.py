@@ -1,62 +1,120 @@
 """The strongest features by outcomes."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from qascreen.present.plots.drawing import PLAIN, one_panel, short
+from qascreen.core.arrays import Flags, Floats
+from qascreen.present.plots.panels import Panels, one_panel
+from qascreen.present.plots.style import PLAIN, Size, short
+
+# In inches.
+MARGIN = Size(3.4, 1.9)
+ROW_HEIGHT = 0.21
+WIDEST_COLUMN = 0.5
+WIDEST_MAP = 14
+NARROW_COLUMN = 0.3  # up to this width, the outcomes' names stand upright
+FEWEST_ROWS = 6  # that the figure has room for, so that its colour bar can be read
+
+# In proportion to a column's width in inches.
+DOT_AREA_PER_INCH = 30
+FONT_SIZE_PER_INCH = 55
+LARGEST_FONT = 9
+
+# The colours end at this quantile of the sizes of z, or a few huge z would leave the rest white.
+COLOURED_SHARE = 0.97
+LEAST_REACH = 4.0  # so that noise stays pale
+DARK_FROM = 0.6  # of that reach. A darker cell gets a white dot
+UNTESTED_GREY = "0.8"
+COLOUR_BAR_ASPECT = 30
+
+
+class _Cells(NamedTuple):
+    """The tests of b features against k outcomes."""
+
+    features: pd.Index  # (b,)
+    z: Floats  # (b, k) NaN where a pair has none
+    found: Flags  # (b, k)
 
 
 def plot_heat_map(
-    table: pd.DataFrame, outcomes: list[Hashable], ax: Any, top: int, fdr: float
+    pairs: pd.DataFrame, outcomes: list[Hashable], ax: Panels | None, top: int, fdr: float
 ) -> Axes:
     """Colour each pair by the z of its trend, with the sign that the table gives it."""
-    table = table.assign(
-        turn=table.groupby("outcome", sort=False).cumcount(), missed=~(table["q_value"] <= fdr)
-    )
-    features = table.sort_values(["missed", "turn", "p_value"])["feature"].drop_duplicates()[:top]
-    shown = table[table["feature"].isin(features)]
-    cells = (
-        pd.Index(features).get_indexer(shown["feature"]),
-        [outcomes.index(name) for name in shown["outcome"]],
-    )
-    z = np.full((len(features), len(outcomes)), np.nan)
-    found = np.zeros((len(features), len(outcomes)), bool)
-    z[cells], found[cells] = shown["z"], ~shown["missed"]
-    # Those found for most outcomes come first, and the rest form a staircase.
-    order = np.lexsort((np.nan_to_num(np.abs(z)).argmax(axis=1), -np.maximum(found.sum(axis=1), 1)))
-    z, found, names = z[order], found[order], [short(name) for name in features.iloc[order]]
+    pairs = pairs.assign(found=pairs["q_value"] <= fdr)
+    cells = _in_staircase(_cells_of(pairs, _strongest_features(pairs, top), outcomes))
 
-    width = min(0.5, 14 / len(outcomes))
-    ax = one_panel(ax, (3.4 + width * len(outcomes), 1.9 + 0.21 * max(len(z), 6)))
-    # A few huge z would leave all the rest white.
-    reach = max(np.quantile(np.abs(np.nan_to_num(z)), 0.97), 4.0)
-    image = ax.imshow(z, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
-    ax.set_facecolor("0.8")
-    rows, columns = np.nonzero(found)
-    ax.scatter(
-        columns,
-        rows,
-        30 * width,
-        np.where(np.abs(z[found]) > 0.6 * reach, "white", "black"),
-        linewidths=0,
+    column_width = min(WIDEST_COLUMN, WIDEST_MAP / len(outcomes))
+    width = MARGIN.width + column_width * len(outcomes)
+    height = MARGIN.height + ROW_HEIGHT * max(len(cells.features), FEWEST_ROWS)
+    ax = one_panel(ax, Size(width, height))
+
+    sizes = np.abs(np.nan_to_num(cells.z))
+    reach = max(np.quantile(sizes, COLOURED_SHARE), LEAST_REACH)
+    image = ax.imshow(cells.z, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
+    ax.set_facecolor(UNTESTED_GREY)
+
+    rows, columns = np.nonzero(cells.found)
+    dot_colours = np.where(sizes[cells.found] > DARK_FROM * reach, "white", "black")
+    ax.scatter(columns, rows, DOT_AREA_PER_INCH * column_width, dot_colours, linewidths=0)
+    ax.set_title(f"● q ≤ {fdr:g}", fontsize="small", loc="right")
+
+    _name_cells(ax, cells.features, outcomes, column_width)
+    ax.figure.colorbar(
+        image,
+        ax=ax,
+        label="trend, z\n(blue: a longer life, or a larger response)",
+        extend="both" if (sizes > reach).any() else "neither",
+        aspect=COLOUR_BAR_ASPECT,
     )
-    ax.set_yticks(range(len(z)), names, fontsize="small", **PLAIN)
-    style: dict[str, Any] = {
-        "rotation": 45 if width > 0.3 else 90,
-        "ha": "right",
-        "rotation_mode": "anchor",
-    }
+    return ax
+
+
+def _strongest_features(pairs: pd.DataFrame, top: int) -> pd.Index:
+    """Let the outcomes take turns to name their best features, with the discoveries first."""
+    turns = pairs.groupby("outcome", sort=False).cumcount()
+    in_turn = pairs.assign(turn=turns).sort_values(
+        ["found", "turn", "p_value"], ascending=[False, True, True]
+    )
+    return pd.Index(in_turn["feature"].drop_duplicates().head(top))
+
+
+def _cells_of(pairs: pd.DataFrame, features: pd.Index, outcomes: list[Hashable]) -> _Cells:
+    shown = pairs[pairs["feature"].isin(features)]
+    rows = features.get_indexer(shown["feature"])
+    columns = [outcomes.index(name) for name in shown["outcome"]]
+
+    z = np.full((len(features), len(outcomes)), np.nan)
+    z[rows, columns] = shown["z"]
+    found = np.zeros(z.shape, bool)
+    found[rows, columns] = shown["found"]
+    return _Cells(features, z, found)
+
+
+def _in_staircase(cells: _Cells) -> _Cells:
+    """Put first the features found for several outcomes, and order the rest by their best one."""
+    best_outcome = np.nan_to_num(np.abs(cells.z)).argmax(axis=1)
+    times_found = np.maximum(cells.found.sum(axis=1), 1)  # never and once share the staircase
+    order = np.lexsort((best_outcome, -times_found))
+    return _Cells(cells.features[order], cells.z[order], cells.found[order])
+
+
+def _name_cells(
+    ax: Axes, features: pd.Index, outcomes: list[Hashable], column_width: float
+) -> None:
+    row_names = [short(name) for name in features]
+    ax.set_yticks(range(len(features)), row_names, fontsize="small", **PLAIN)
     ax.set_xticks(
-        range(len(outcomes)), map(short, outcomes), fontsize=min(9, 55 * width), **style, **PLAIN
+        range(len(outcomes)),
+        [short(name) for name in outcomes],
+        fontsize=min(LARGEST_FONT, FONT_SIZE_PER_INCH * column_width),
+        rotation=45 if column_width > NARROW_COLUMN else 90,
+        rotation_mode="anchor",
+        ha="right",
+        **PLAIN,
     )
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    ax.set_title(f"● q ≤ {fdr:g}", fontsize="small", loc="right")
-    label = "trend, z\n(blue: a longer life, or a larger response)"
-    beyond = "both" if (np.abs(z) > reach).any() else "neither"
-    ax.figure.colorbar(image, ax=ax, label=label, extend=beyond, aspect=30)
-    return ax

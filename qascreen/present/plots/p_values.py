@@ -1,6 +1,6 @@
 """The volcano and quantile-quantile plots of the p-values of a screen, a pool or an atlas."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,133 +9,255 @@ from scipy.special import betaincinv
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.present.plots.drawing import (
-    BLUE,
-    GREY,
-    NAMED,
-    VERMILION,
+    NamedPoint,
     legend_above,
     name_points,
-    one_panel,
+    spaced_on_log_axis,
     thinned,
 )
+from qascreen.present.plots.panels import Panels, one_panel
+from qascreen.present.plots.request import Request
+from qascreen.present.plots.style import (
+    BAND_GREY,
+    BLUE,
+    GREY,
+    MARKER_GREY,
+    MOST_VECTOR_POINTS,
+    NAMED,
+    REFERENCE_GREY,
+    SMALL_DOT,
+    THIN,
+    VERMILION,
+    Size,
+    better_outcome,
+)
+from qascreen.present.printing import SMALLEST_P
 from qascreen.run.lookup import ranking_level
 from qascreen.run.record import USUAL_FDR
 from qascreen.run.store import ColumnStore
 
+VOLCANO_SIZE = Size(6.8, 4.4)
+QQ_SIZE = Size(6.0, 4.6)
+DISCOVERY_DOT = 4
+TRENDLESS_MARKER_SIZE = 6
+
+# The ends of the axes, over the farthest point. The names go in the room at the sides.
+VOLCANO_ROOM = 1.75
+QQ_ROOM = 1.4
+HEADROOM = 1.08
+LEAST_EXPECTED = 0.5  # that the x axis of a quantile-quantile plot holds
+
+BAND_POINTS = 200
+LARGEST_RATIO = 1e300  # keeps the logarithm of a hazard ratio finite
+ROUND_OFF = 1e-9  # by which a discovery may lie under the line of the false discovery rate
+
 
 class PValues(NamedTuple):
-    """Some tests, in order of the p-values from which their q-values follow."""
+    """Some tests, in any order. Each array has a value for each."""
 
     names: pd.Index
-    evidence: Floats  # -log10 of those
-    column: str  # that holds them in the table
-    passing: Flags
-    z: Floats
+    utility: Floats  # -log10 p, which goes on where a p-value is 0
+    p_weighted: Floats  # from which the q-values follow
+    q_values: Floats
+    z: Floats  # of the trend; NaN where there is none
     z_label: str
-    named: Ints
+    is_named: Flags | None  # None names the top few
     fdr: float
 
-    @classmethod
-    def of(
-        cls, names: pd.Index, utility: Floats, p_weighted: Floats, q_values: Floats, z: Floats,
-        z_label: str, named: Any, fdr: float,
-    ) -> "PValues":  # fmt: skip
-        """Put them in order. The `utility` is -log10 p, and goes on where a p-value is 0."""
-        weighted = np.where(p_weighted > 1e-300, -np.log10(np.fmax(p_weighted, 1e-300)), utility)
-        learnt = not np.allclose(weighted, utility)
-        evidence, column = (weighted, "p_weighted") if learnt else (utility, "p")
-        order = np.argsort(-evidence, kind="stable")
-        chosen = np.arange(len(order)) < NAMED if named is None else np.asarray(named)[order]
-        passing, places = q_values[order] <= fdr, np.flatnonzero(chosen)
-        return cls(names[order], evidence[order], column, passing, z[order], z_label, places, fdr)
+
+class _Points(NamedTuple):
+    """The same tests, with the strongest first."""
+
+    names: pd.Index
+    evidence: Floats  # -log10 of the p-values from which the q-values follow
+    evidence_label: str
+    z: Floats
+    passing: Flags
+    named: Ints
 
 
 def trend_label(survival: bool, interaction: bool) -> str:
     """Say what a positive z means."""
-    outcome = "longer life" if survival else "larger response"
+    outcome = better_outcome(survival)
     if interaction:
         return f"interaction, z (right: at higher values, the exposure does more for a {outcome})"
     return f"trend, z (right: higher values go with a {outcome})"
 
 
-def plot_volcano(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -> Axes:
-    """Draw a screen's volcano."""
-    return draw_volcano(_of_screen(store, features, tau, "kind='volcano'"), ax)
-
-
-def plot_qq(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -> Axes:
-    """Draw a screen's ordered p-values."""
-    return draw_qq(_of_screen(store, features, tau, "kind='qq'"), ax)
-
-
-def draw_volcano(points: PValues, ax: Any) -> Axes:
-    """Draw the evidence against the signed trend. What lies high in the middle is no trend."""
-    ax, trendless = one_panel(ax, (6.8, 4.4)), np.isnan(points.z)
-    z, evidence, named = np.nan_to_num(points.z), points.evidence, points.named
-    _draw_points(ax, z, points)
-    if trendless.any():
-        ring: Any = {"color": "0.2", "markerfacecolor": "none", "label": "no trend to sign"}
-        ax.plot(z[trendless], evidence[trendless], "D", markersize=6, **ring)
-    reach = np.abs(z).max() or 1.0
-    ax.set(xlabel=points.z_label, xlim=(-1.75 * reach, 1.75 * reach))
-    for side, places in ((-1, named[z[named] < 0]), (1, named[z[named] >= 0])):
-        name_points(ax, points.names[places], z[places], evidence[places], side)
-    legend_above(ax)
-    return ax
-
-
-def draw_qq(points: PValues, ax: Any) -> Axes:
-    """Draw the ordered p-values against those that independent noise would give."""
-    ax, p, named = one_panel(ax, (6.0, 4.6)), len(points.z), points.named
-    expected = -np.log10((np.arange(p) + 0.5) / p)
-    ranks = np.unique(np.geomspace(1, p, 200).round().astype(int))
-    band = -np.log10(noise_band(ranks, p))
-    ax.fill_between(expected[ranks - 1], band[0], band[2], color="0.9", label="noise, 95%")
-    ax.plot([0, expected[0]], [0, expected[0]], color="0.3", linewidth=0.8)
-    _draw_points(ax, expected, points)
-    ax.set(xlabel="expected -log10 p", xlim=(0, 1.4 * max(expected[0], 0.5)))
-    name_points(ax, points.names[named], expected[named], points.evidence[named], 1)
-    legend_above(ax)
-    return ax
-
-
 def noise_band(ranks: Ints, p: int) -> Floats:
-    """Give the 97.5%, 50% and 2.5% points of the p-values at some ranks, of p null features."""
-    return betaincinv(ranks, p + 1 - ranks, np.array([[0.975], [0.5], [0.025]]))
+    """Give the 97.5%, 50% and 2.5% points of the p-values at some ranks, of p null features.
+
+    The k-th smallest of p independent uniform values has the law Beta(k, p + 1 - k).
+    """
+    probabilities = np.array([0.975, 0.5, 0.025])
+    return betaincinv(ranks, p + 1 - ranks, probabilities[:, None])
 
 
-def _of_screen(store: ColumnStore, features: Ints | None, tau: Any, who: str) -> PValues:
-    screening, level = store.screening, ranking_level(store.screening, tau)
-    (p_values, q_values), response = screening.required_tests(who, level), screening.response
-    tested = ~np.isnan(p_values[screening.scored])
-    at = screening.scored[tested]
-    utility = -np.log10(np.maximum(p_values[at], 1e-300))
-    utility = screening.merit(level)[tested] if screening.by_score_test else utility
-    columns = store.description.columns(at, level)
-    z, label = columns["z"], trend_label(response.survival, response.arm is not None)
+# The plots of a screen
+
+
+def plot_volcano(store: ColumnStore, ax: Panels | None, request: Request) -> Axes:
+    """Draw a screen's volcano."""
+    return draw_volcano(_tests_of(store, request, "kind='volcano'"), ax)
+
+
+def plot_qq(store: ColumnStore, ax: Panels | None, request: Request) -> Axes:
+    """Draw a screen's ordered p-values."""
+    return draw_qq(_tests_of(store, request, "kind='qq'"), ax)
+
+
+def _tests_of(store: ColumnStore, request: Request, asked_by: str) -> PValues:
+    screening = store.screening
+    level = ranking_level(screening, request.tau)
+    p_values, q_values = screening.required_tests(asked_by, level)
+    is_tested = ~np.isnan(p_values[screening.scored])
+    tested = screening.scored[is_tested]
+    if screening.by_score_test:
+        utility = screening.merit(level)[is_tested]
+    else:
+        utility = -np.log10(np.maximum(p_values[tested], SMALLEST_P))
+
+    z, z_label = _signed_effects(store, tested, level)
+    return PValues(
+        names=screening.names(tested),
+        utility=utility,
+        p_weighted=screening.discoveries(level).p_weighted[tested],
+        q_values=q_values[tested],
+        z=z,
+        z_label=z_label,
+        is_named=None if request.features is None else np.isin(tested, request.features),
+        fdr=screening.options.fdr or USUAL_FDR,
+    )
+
+
+def _signed_effects(store: ColumnStore, features: Ints, level: int | None) -> tuple[Floats, str]:
+    """Give what a volcano has along its x axis, and the label of that."""
+    columns = store.description.columns(features, level)
     if "hazard_ratio" in columns:
-        z = np.log(np.clip(columns["hazard_ratio"], 1e-300, 1e300))
-        label = "log hazard ratio for one unit (right: a shorter life)"
-    weighted, fdr = screening.discoveries(level).p_weighted[at], screening.options.fdr
-    named = None if features is None else np.isin(at, features)
-    names = screening.names(at)
-    return PValues.of(names, utility, weighted, q_values[at], z, label, named, fdr or USUAL_FDR)
+        ratios = np.clip(columns["hazard_ratio"], 1 / LARGEST_RATIO, LARGEST_RATIO)
+        return np.log(ratios), "log hazard ratio for one unit (right: a shorter life)"
+    response = store.screening.response
+    label = trend_label(response.survival, interaction=response.arm is not None)
+    return np.asarray(columns["z"]), label
 
 
-def _draw_points(ax: Axes, x: Floats, points: PValues) -> None:
-    y, passing, fdr = points.evidence, points.passing, points.fdr
+# The plots of any tests
+
+
+def draw_volcano(tests: PValues, ax: Panels | None) -> Axes:
+    """Draw the evidence against the signed trend. What lies high in the middle is no trend."""
+    ax = one_panel(ax, VOLCANO_SIZE)
+    points = _strongest_first(tests)
+    z = np.nan_to_num(points.z)
+    _draw_points(ax, z, points, tests.fdr)
+
+    trendless = np.isnan(points.z)
+    if trendless.any():
+        ax.plot(
+            z[trendless],
+            points.evidence[trendless],
+            "D",
+            color=MARKER_GREY,
+            markerfacecolor="none",
+            markersize=TRENDLESS_MARKER_SIZE,
+            label="no trend to sign",
+        )
+
+    farthest = np.abs(z).max() or 1.0
+    ax.set_xlabel(tests.z_label)
+    ax.set_xlim(-VOLCANO_ROOM * farthest, VOLCANO_ROOM * farthest)
+    named = _named_points(z, points)
+    name_points(ax, [point for point in named if point.x < 0], "left")
+    name_points(ax, [point for point in named if point.x >= 0], "right")
+    legend_above(ax)
+    return ax
+
+
+def draw_qq(tests: PValues, ax: Panels | None) -> Axes:
+    """Draw the ordered p-values against those that independent noise would give."""
+    ax = one_panel(ax, QQ_SIZE)
+    points = _strongest_first(tests)
+    count = len(points.evidence)
+    expected = -np.log10((np.arange(count) + 0.5) / count)
+    highest = expected[0]
+
+    ranks = spaced_on_log_axis(count, BAND_POINTS)
+    lower, _, upper = -np.log10(noise_band(ranks, count))
+    ax.fill_between(expected[ranks - 1], lower, upper, color=BAND_GREY, label="noise, 95%")
+    ax.plot([0, highest], [0, highest], color=REFERENCE_GREY, linewidth=THIN)
+    _draw_points(ax, expected, points, tests.fdr)
+
+    ax.set_xlabel("expected -log10 p")
+    ax.set_xlim(0, QQ_ROOM * max(highest, LEAST_EXPECTED))
+    name_points(ax, _named_points(expected, points), "right")
+    legend_above(ax)
+    return ax
+
+
+def _strongest_first(tests: PValues) -> _Points:
+    """Order the tests as their q-values do, so that one line can part the discoveries."""
+    has_digits = tests.p_weighted > SMALLEST_P
+    weighted = tests.utility.astype(float)
+    weighted[has_digits] = -np.log10(tests.p_weighted[has_digits])
+    if np.allclose(weighted, tests.utility):
+        evidence = tests.utility
+        label = "-log10 p"
+    else:
+        evidence = weighted
+        label = "-log10 p_weighted"
+
+    order = np.argsort(-evidence, kind="stable")
+    if tests.is_named is None:
+        named = np.arange(min(NAMED, len(order)))
+    else:
+        named = np.flatnonzero(tests.is_named[order])
+    return _Points(
+        names=tests.names[order],
+        evidence=evidence[order],
+        evidence_label=label,
+        z=tests.z[order],
+        passing=tests.q_values[order] <= tests.fdr,
+        named=named,
+    )
+
+
+def _named_points(x: Floats, points: _Points) -> list[NamedPoint]:
+    return [NamedPoint(points.names[at], x[at], points.evidence[at]) for at in points.named]
+
+
+def _draw_points(ax: Axes, x: Floats, points: _Points, fdr: float) -> None:
+    """Draw the discoveries over the rest, and set up the y axis."""
+    y = points.evidence
     for chosen, colour, size, label in (
-        (~passing, GREY, 2.5, "the rest"),
-        (passing, BLUE, 4, f"q ≤ {fdr:g}"),
+        (~points.passing, GREY, SMALL_DOT, "the rest"),
+        (points.passing, BLUE, DISCOVERY_DOT, f"q ≤ {fdr:g}"),
     ):
         rows = np.flatnonzero(chosen)
         drawn = thinned(x, y, rows)
-        style: Any = {"markersize": size, "markeredgewidth": 0, "rasterized": len(drawn) > 5000}
-        ax.plot(x[drawn], y[drawn], "o", color=colour, label=f"{label} ({len(rows):,})", **style)
-    height = -np.log10(fdr * max(passing.mean(), 1e-300))
+        ax.plot(
+            x[drawn],
+            y[drawn],
+            "o",
+            color=colour,
+            markersize=size,
+            markeredgewidth=0,
+            rasterized=len(drawn) > MOST_VECTOR_POINTS,
+            label=f"{label} ({len(rows):,})",
+        )
+    _draw_threshold(ax, points, fdr)
+
+    _, top = ax.get_ylim()
+    ax.set_ylabel(points.evidence_label)
+    ax.set_ylim(0, max(top, HEADROOM * y.max()))
+
+
+def _draw_threshold(ax: Axes, points: _Points, fdr: float) -> None:
+    """Draw Benjamini and Hochberg's threshold, which is the rate times the share that pass."""
+    if points.passing.all() or not points.passing.any():
+        return
+    height = -np.log10(fdr * points.passing.mean())
+    above = points.evidence >= height - ROUND_OFF
     # A result of format 4 kept no weighted p-values, so no line may part its discoveries.
-    if passing.any() and not passing.all() and np.array_equal(y >= height - 1e-9, passing):
-        line: Any = {"color": VERMILION, "linestyle": "--", "linewidth": 0.8}
-        ax.axhline(height, label=f"{100 * fdr:g}% FDR", **line)
-    ax.set(ylabel=f"-log10 {points.column}")
-    ax.set_ylim(bottom=0, top=max(ax.get_ylim()[1], 1.08 * y.max()))
+    if np.array_equal(above, points.passing):
+        label = f"{100 * fdr:g}% FDR"
+        ax.axhline(height, color=VERMILION, linestyle="--", linewidth=THIN, label=label)

@@ -1,99 +1,198 @@
 """The utilities against their ranks."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.present.plots.drawing import (
-    BLUE,
-    GREY,
-    NAMED,
-    PLAIN,
-    VERMILION,
-    WHOLE_NUMBERS,
+    NAMES_HEIGHT,
+    leader_line,
     legend_above,
-    one_panel,
-    short,
+    spaced_on_log_axis,
 )
 from qascreen.present.plots.p_values import noise_band
+from qascreen.present.plots.panels import Panels, one_panel
+from qascreen.present.plots.request import Request
+from qascreen.present.plots.style import (
+    BAND_GREY,
+    BLUE,
+    GREY,
+    LONGEST_CROWDED_NAME,
+    MARKER_GREY,
+    NAMED,
+    PLAIN,
+    REFERENCE_GREY,
+    SMALL_DOT,
+    THIN,
+    VERMILION,
+    WHOLE_NUMBERS,
+    short,
+)
 from qascreen.run.lookup import ranking_level
+from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
-FEW = 32  # features, up to which each is named along the axis
-NAMES_AT = 0.66  # of the width of the axes
+MOST_DRAWN = 3000  # on a log axis the far ranks overlap, so these draw them all
+KEPT_DOT = 4.5
+CUT_OFF_WIDTH = 1
+LOG_SCALE_FROM = 1e4  # the top utility over the median, past which the rest would lie flat
+
+# Up to this many features are each named along the axis.
+FEW = 32
+LONGEST_TICK_NAME = 20  # characters
+TICK_ROTATION = 60
+STEM_GREY = "0.8"
+STEM_MARGIN = 0.7  # ranks, beyond the first and the last
+
+# Of more features, the top ones are named in a list. Its places are shares of the axes.
+NAMES_AT = 0.66
+NAMES_TOP = 0.96
+NAME_SPACING = 0.062
+RING_SIZE = 8
+LOG_AXIS_START = 0.85  # just under the first rank
+LOG_AXIS_ROOM = 1.2  # the end of that axis, over the last rank
 
 
-def plot_utility(store: ColumnStore, ax: Any, features: Ints | None, tau: Any) -> Axes:
+class _Ranking(NamedTuple):
+    """The scored features, best first."""
+
+    names: pd.Index
+    utilities: Floats
+    is_kept: Flags
+
+    @property
+    def ranks(self) -> Ints:
+        """Their ranks, from 1."""
+        return np.arange(1, len(self.names) + 1)
+
+
+def plot_utility(store: ColumnStore, ax: Panels | None, request: Request) -> Axes:
     """Draw utility against rank, with the cut-off and the top names."""
-    screening, level = store.screening, ranking_level(store.screening, tau)
-    ax = one_panel(ax)
-    order, kept = screening.order(level), screening.kept(level=level)
-    values = screening.merit(level)[np.searchsorted(screening.scored, order)]
-    ranks, is_kept = np.arange(1, len(order) + 1), np.isin(order, kept)
-    # On a log axis the far ranks overlap, so a few thousand points draw them all.
-    drawn = np.unique(np.geomspace(1, len(order), 3000).round().astype(int) - 1)
-    for chosen, colour, size, label in (
-        (drawn[is_kept[drawn]], BLUE, 4.5, f"kept ({len(kept):,})"),
-        (drawn[~is_kept[drawn]], GREY, 2.5, f"not kept ({len(order) - len(kept):,})"),
-    ):
-        if len(chosen):
-            ax.plot(ranks[chosen], values[chosen], "o", color=colour, markersize=size, label=label)
-    if 0 < len(kept) < len(order) and is_kept[: len(kept)].all():
-        ax.axvline(len(kept) + 0.5, color=VERMILION, linestyle="--", linewidth=1, label="cut-off")
-    noise = store.description.noise(noise_band(ranks[drawn], len(order)))
-    if noise is not None:
-        lower, middle, upper = noise
-        ax.fill_between(ranks[drawn], lower, upper, color="0.9", zorder=0)
-        ax.plot(ranks[drawn], middle, color="0.3", linewidth=0.8, zorder=1, label="noise")
-    if values.max() > 1e4 * np.median(values) > 0 and noise is None:
-        ax.set_yscale("log")
-    taus, name = screening.taus, screening.utility_name
-    if level is None and len(taus) > 1:
-        name = f"combined utility over {len(taus)} levels"
-    elif taus:
-        name = f"utility ({name}) at tau = {taus[level or 0]:g}"
-    ax.set(ylabel=name)
-    legend_above(ax)
-    if len(order) <= FEW:
-        names = [short(name, 20) for name in screening.names(order)]
-        ax.set_xticks(
-            ranks, names, rotation=60, ha="right", rotation_mode="anchor", fontsize="small", **PLAIN
-        )
-        ax.vlines(ranks, min(values.min(), 0), values, color="0.8", linewidth=0.8, zorder=1)
-        ax.set(xlabel="feature, by rank", xlim=(0.3, len(order) + 0.7))
-        for label, at in zip(ax.get_xticklabels(), order, strict=True):
-            label.set_fontweight("bold" if features is not None and at in features else "normal")
-        return ax
+    screening = store.screening
+    level = ranking_level(screening, request.tau)
+    order = screening.order(level)
+    ranking = _Ranking(
+        names=screening.names(order),
+        utilities=screening.merit(level)[np.searchsorted(screening.scored, order)],
+        is_kept=np.isin(order, screening.kept(level=level)),
+    )
 
-    ax.set(xlabel="rank", xscale="log", xlim=(0.85, 1.2 * len(order)))
-    ax.xaxis.set_major_formatter(StrMethodFormatter(WHOLE_NUMBERS))
-    ax.xaxis.set_minor_formatter(NullFormatter())
-    named = order[:NAMED] if features is None else features
-    places = np.flatnonzero(np.isin(order, named))
-    places = places[np.argsort(-values[places], kind="stable")]
-    _list_names(ax, screening.catalogue.names[order[places]], ranks[places], values[places])
+    ax = one_panel(ax)
+    drawn_ranks = spaced_on_log_axis(len(order), MOST_DRAWN)
+    _draw_utilities(ax, ranking, drawn_ranks)
+    noise = store.description.noise(noise_band(drawn_ranks, len(order)))
+    if noise is not None:
+        _draw_noise(ax, drawn_ranks, noise)
+    elif ranking.utilities.max() > LOG_SCALE_FROM * np.median(ranking.utilities) > 0:
+        ax.set_yscale("log")
+    ax.set_ylabel(_utility_label(screening, level))
+    legend_above(ax)
+
+    if len(order) <= FEW:
+        in_bold = np.empty(0, int) if request.features is None else request.features
+        _name_along_axis(ax, ranking, np.isin(order, in_bold))
+    else:
+        listed = order[:NAMED] if request.features is None else request.features
+        _log_axis_of_ranks(ax, len(order))
+        _list_names(ax, ranking, np.isin(order, listed))
     return ax
 
 
-def _list_names(ax: Axes, names: Any, ranks: Ints, values: Floats) -> None:
+def _draw_utilities(ax: Axes, ranking: _Ranking, drawn_ranks: Ints) -> None:
+    """Draw the features at some ranks, and the cut-off if one rank parts those that are kept."""
+    for chosen, colour, size, name in (
+        (ranking.is_kept, BLUE, KEPT_DOT, "kept"),
+        (~ranking.is_kept, GREY, SMALL_DOT, "not kept"),
+    ):
+        ranks = drawn_ranks[chosen[drawn_ranks - 1]]
+        if len(ranks):
+            utilities = ranking.utilities[ranks - 1]
+            label = f"{name} ({np.count_nonzero(chosen):,})"
+            ax.plot(ranks, utilities, "o", color=colour, markersize=size, label=label)
+
+    n_kept = int(np.count_nonzero(ranking.is_kept))
+    if 0 < n_kept < len(ranking.names) and ranking.is_kept[:n_kept].all():
+        ax.axvline(
+            n_kept + 0.5, color=VERMILION, linestyle="--", linewidth=CUT_OFF_WIDTH, label="cut-off"
+        )
+
+
+def _draw_noise(ax: Axes, ranks: Ints, noise: Floats) -> None:
+    """Draw the median utility that noise would have at each rank, in its 95% band."""
+    lower, median, upper = noise
+    ax.fill_between(ranks, lower, upper, color=BAND_GREY, zorder=0)
+    ax.plot(ranks, median, color=REFERENCE_GREY, linewidth=THIN, zorder=1, label="noise")
+
+
+def _utility_label(screening: Screening, level: int | None) -> str:
+    taus = screening.taus
+    if not taus:
+        return screening.utility_name
+    if level is None and len(taus) > 1:
+        return f"combined utility over {len(taus)} levels"
+    tau = taus[0] if level is None else taus[level]
+    return f"utility ({screening.utility_name}) at tau = {tau:g}"
+
+
+def _name_along_axis(ax: Axes, ranking: _Ranking, is_bold: Flags) -> None:
+    """Name every feature at the foot of a stem."""
+    ax.set_xticks(
+        ranking.ranks,
+        [short(name, LONGEST_TICK_NAME) for name in ranking.names],
+        rotation=TICK_ROTATION,
+        rotation_mode="anchor",
+        ha="right",
+        fontsize="small",
+        **PLAIN,
+    )
+    foot = min(ranking.utilities.min(), 0)
+    ax.vlines(ranking.ranks, foot, ranking.utilities, color=STEM_GREY, linewidth=THIN, zorder=1)
+    ax.set_xlabel("feature, by rank")
+    ax.set_xlim(1 - STEM_MARGIN, len(ranking.names) + STEM_MARGIN)
+    for label, bold in zip(ax.get_xticklabels(), is_bold, strict=True):
+        label.set_fontweight("bold" if bold else "normal")
+
+
+def _log_axis_of_ranks(ax: Axes, last_rank: int) -> None:
+    ax.set_xlabel("rank")
+    ax.set_xscale("log")
+    ax.set_xlim(LOG_AXIS_START, LOG_AXIS_ROOM * last_rank)
+    ax.xaxis.set_major_formatter(StrMethodFormatter(WHOLE_NUMBERS))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _list_names(ax: Axes, ranking: _Ranking, is_listed: Flags) -> None:
     """List names down the right-hand side, with a line to each point that lies to their left."""
+    listed = np.flatnonzero(is_listed)
+    highest_first = listed[np.argsort(-ranking.utilities[listed], kind="stable")]
+    spacing = min(NAME_SPACING, NAMES_HEIGHT / max(len(listed), 1))
     left, right = ax.get_xlim()
-    leader = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0, 0.5)}
-    for row, (name, rank, value) in enumerate(zip(names, ranks, values, strict=True)):
-        clear = rank < left * (right / left) ** NAMES_AT
-        if not clear:  # its line would run through the other names
-            ax.plot(rank, value, "o", color="0.2", markerfacecolor="none", markersize=8)
+    rank_under_names = left * (right / left) ** NAMES_AT
+
+    for row, place in enumerate(highest_first.tolist()):
+        rank = place + 1
+        utility = ranking.utilities[place]
+        if rank < rank_under_names:
+            text = short(ranking.names[place])
+            leader = leader_line("right")
+        else:  # a line would run through the other names, so the point gets a ring
+            text = f"{short(ranking.names[place], LONGEST_CROWDED_NAME)}, rank {rank:,}"
+            leader = None
+            ax.plot(
+                rank, utility, "o", color=MARKER_GREY, markerfacecolor="none", markersize=RING_SIZE
+            )
         ax.annotate(
-            short(name) if clear else f"{short(name, 18)}, rank {rank:,}",
-            (rank, value),
-            (NAMES_AT, 0.96 - row * min(0.062, 0.9 / len(names))),
+            text,
+            xy=(rank, utility),
+            xytext=(NAMES_AT, NAMES_TOP - row * spacing),
             textcoords="axes fraction",
-            fontsize="small",
             va="center",
+            fontsize="small",
             bbox={"facecolor": ax.get_facecolor(), "edgecolor": "none", "alpha": 0.85, "pad": 1},
-            arrowprops=leader if clear else None,
+            arrowprops=leader,
             **PLAIN,
         )

@@ -11,7 +11,7 @@ from qascreen.core.arrays import Ints
 from qascreen.errors import FEWEST_NAMED_SUBJECTS, counted
 from qascreen.inference.estimates.slopes import Scale
 from qascreen.inference.groups import number_rows
-from qascreen.present.plots import PLOTS
+from qascreen.present.plots import PLOTS, Request
 from qascreen.present.reports import methods
 from qascreen.present.reports.page import Picture, Report, Section, picture, rendered
 from qascreen.present.summary import summary_of
@@ -103,7 +103,7 @@ def _pictures(store: ColumnStore) -> Iterator[Picture | None]:
     screening = store.screening
 
     def draw(kind: str, features: Ints | None, caption: str) -> Picture | None:
-        return picture(partial(PLOTS[kind], store, None, features, None), caption)
+        return picture(partial(PLOTS[kind], store, None, Request(features)), caption)
 
     if screening.scores.tests is None:
         yield draw("utility", None, "The features' utilities, by rank.")

@@ -6,7 +6,7 @@ import pytest
 
 import qascreen as qa
 from qascreen.inputs.outcome.reading import response_from_arrays
-from qascreen.present.plots.survival import number_at_risk
+from qascreen.present.plots.group_curves import number_at_risk
 from tests.oracle import SURV, answers, cohort, followed, reference
 
 

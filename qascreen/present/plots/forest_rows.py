@@ -1,0 +1,107 @@
+"""The parts of a forest plot: a row has a name, an interval, and its figures at the right."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from qascreen.inference.estimates.slopes import Scale
+from qascreen.present.plots.drawing import effect_axis, no_effect
+from qascreen.present.plots.panels import Panels, one_panel
+from qascreen.present.plots.style import LARGE_DOT, PLAIN, REFERENCE_GREY, THIN, Size
+
+# In inches.
+WIDTH = 7.0
+MARGIN_HEIGHT = 1.3
+ROW_HEIGHT = 0.3
+GROUPED_ROW_HEIGHT = 0.22  # where each feature has a heading and several rows
+
+INTERVAL_WIDTH = 1.3
+FIGURES_AT = 1.03  # of the width of the axes
+FIGURES_HEADING = "estimate (95% CI)"
+
+
+class Interval(NamedTuple):
+    """An estimate with its 95% limits."""
+
+    value: float
+    lower: float
+    upper: float
+
+    @property
+    def text(self) -> str:
+        """Its figures, as a journal prints them."""
+        if not np.isfinite(self.upper):
+            return "no estimate"
+        return f"{self.value:.2f} ({self.lower:.2f} to {self.upper:.2f})"
+
+
+NO_INTERVAL = Interval(np.nan, np.nan, np.nan)
+
+
+def intervals_in(table: pd.DataFrame, scale: Scale, prefix: str = "") -> list[Interval]:
+    """Read an interval from each row of a table. `prefix` is as in `Scale.names`."""
+    return [Interval(*figures) for figures in table[scale.names(prefix)].to_numpy()]
+
+
+class Row(NamedTuple):
+    """One line of the plot."""
+
+    name: str
+    interval: Interval
+    text: str  # at the right
+    is_heading: bool = False
+
+    @classmethod
+    def of(cls, name: str, interval: Interval) -> "Row":
+        """Make a row that gives its interval's figures."""
+        return cls(name, interval, interval.text)
+
+    @classmethod
+    def heading(cls, name: str, text: str) -> "Row":
+        """Make a bold row with no interval."""
+        return cls(name, NO_INTERVAL, text, is_heading=True)
+
+
+def frame_rows(
+    ax: Panels | None, rows: list[Row], scale: Scale, also: Sequence[Interval] = ()
+) -> Axes:
+    """Name the rows from the top down, beside an axis that holds their intervals and `also`."""
+    has_headings = any(row.is_heading for row in rows)
+    row_height = GROUPED_ROW_HEIGHT if has_headings else ROW_HEIGHT
+    ax = one_panel(ax, Size(WIDTH, MARGIN_HEIGHT + row_height * len(rows)))
+    ax.axvline(no_effect(scale.is_ratio), color=REFERENCE_GREY, linewidth=THIN)
+
+    ax.set_yticks(range(len(rows)), [row.name for row in rows], fontsize="small", **PLAIN)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    if has_headings:
+        ax.tick_params(axis="y", length=0)
+        for row, label in zip(rows, ax.get_yticklabels(), strict=True):
+            if row.is_heading:
+                label.set_fontweight("bold")
+
+    intervals = [row.interval for row in rows]
+    effect_axis(ax, "x", np.array([*intervals, *also]), scale.is_ratio)
+    return ax
+
+
+def draw_intervals(ax: Axes, intervals: list[Interval], colour: str, drop: float = 0.0) -> Line2D:
+    """Draw an interval in each row, lowered by a share of a row. Returns the estimates' dots."""
+    values, lower, upper = np.array(intervals).reshape(-1, len(Interval._fields)).T
+    places = np.arange(len(intervals)) + drop
+    ax.hlines(places, lower, upper, color=colour, linewidth=INTERVAL_WIDTH)
+    (dots,) = ax.plot(values, places, "o", color=colour, markersize=LARGE_DOT)
+    return dots
+
+
+def write_figures(ax: Axes, rows: list[Row], heading: str = FIGURES_HEADING) -> None:
+    """Write each row's text at the right, under a heading."""
+    by_row = ax.get_yaxis_transform()  # x is a share of the axes, and y the number of a row
+    ax.text(
+        FIGURES_AT, -1, heading, transform=by_row, fontsize="small", va="center", fontweight="bold"
+    )
+    for number, row in enumerate(rows):
+        ax.text(FIGURES_AT, number, row.text, transform=by_row, fontsize="small", va="center")
