@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import qascreen as qa
-from qascreen.run import marginal
+from qascreen.methods.score import sharing
 from tests.oracle import cohort, scores
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Censoring or entry|Every utility is 0)")
@@ -52,7 +52,7 @@ def alone(name, data, **options):
 )
 @pytest.mark.slow
 def test_each_outcome_is_its_own_screen(data, options, monkeypatch):
-    monkeypatch.setattr(marginal, "ROUND_CELLS", 1000)
+    monkeypatch.setattr(sharing, "ROUND_CELLS", 1000)
     data = data if "given" in options else data.drop(columns="age")
     atlas = qa.screen_outcomes(OUTCOMES, data, **options)
     assert [*atlas] == [*OUTCOMES]

@@ -14,16 +14,16 @@ import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
+from qascreen.core.response import Response
 from qascreen.errors import ScreenError, message_of
 from qascreen.inputs.outcome.arms import counted_rows
 from qascreen.methods.score.fitter import ScoreFitter
-from qascreen.methods.score.statistic import SharedRows, score_together
+from qascreen.methods.score.statistic import JointTest, SharedRows, Tested
 from qascreen.numerics.loading import load_block
 from qascreen.run.execution.blocks import Task, run_blocks
 from qascreen.run.execution.progress import Progress
 from qascreen.run.execution.threads import map_threads, one_blas_thread, thread_count
 from qascreen.run.record import Plan, Screening
-from qascreen.run.scores import Scores
 
 LEAST_OVERLAP = 0.9  # the share of its round's rows that an outcome needs to have
 ROUND_CELLS = 3_000_000  # rows times outcomes whose null models are held at once: about 500 MB
@@ -70,14 +70,23 @@ def rounds_of(plans: Plans) -> Iterator[Round]:
 def _overlapping(names: list[Hashable], plans: Plans) -> tuple[list[Hashable], Ints]:
     """Gather the outcomes that have most of the first one's rows, and list all of their rows."""
     members = names[:1]
-    rows = plans[names[0]].dataset.response.rows
+    rows_of = {name: plans[name].dataset.response.rows for name in names}
+    is_used = np.zeros(max(rows.max() for rows in rows_of.values()) + 1, bool)
+    is_used[rows_of[names[0]]] = True
     for name in names[1:]:
-        own_rows = plans[name].dataset.response.rows
-        both = np.union1d(rows, own_rows)
-        if len(own_rows) >= LEAST_OVERLAP * len(both):
+        own_rows = rows_of[name]
+        n_together = np.count_nonzero(is_used) + np.count_nonzero(~is_used[own_rows])
+        if len(own_rows) >= LEAST_OVERLAP * n_together:
             members.append(name)
-            rows = both
-    return members, rows
+            is_used[own_rows] = True
+    return members, np.flatnonzero(is_used)
+
+
+def _places(response: Response, rows: Ints) -> Ints:
+    """Find the position of each of a response's rows among the rising `rows` of its round."""
+    place_of_row = np.zeros(rows[-1] + 1, int)
+    place_of_row[rows] = np.arange(len(rows))
+    return place_of_row[response.rows]
 
 
 def screen_together(
@@ -111,10 +120,11 @@ def screen_together(
             task, dataset.source, dataset.catalogue, first.options.n_jobs, bar
         )
 
-    for (name, plan), scores in zip(plans.items(), found, strict=True):
-        own_census = inventory._replace(present=scores.tests.subjects)
+    for (name, plan), own in zip(plans.items(), found, strict=True):
+        scores = _fitter_of(plan).scores_of(own.tested, own.subjects, own.events)
+        own_inventory = inventory._replace(present=own.subjects)
         try:
-            yield name, plan.record(own_census, scores, rows)
+            yield name, plan.record(own_inventory, scores, rows)
         except ScreenError as error:
             failed[name] = message_of(error)
 
@@ -131,7 +141,7 @@ def _with_null_models(plans: Plans, rows: Ints, failed: dict[Hashable, str]) -> 
 
     def fit(name: Hashable) -> None:
         dataset = plans[name].dataset
-        places = rows.searchsorted(dataset.response.rows)
+        places = _places(dataset.response, rows)
         try:
             _fitter_of(plans[name]).set_up_among(dataset, shared, places)
         except ScreenError as error:
@@ -153,7 +163,7 @@ def _shared_rows(plans: Plans, rows: Ints) -> SharedRows:
     for plan in plans.values():
         response = plan.dataset.response
         if response.strata is not None:
-            strata[rows.searchsorted(response.rows)] = response.strata
+            strata[_places(response, rows)] = response.strata
     _, stratum_numbers = np.unique(strata, return_inverse=True)
 
     first = next(iter(plans.values()))
@@ -164,11 +174,19 @@ def _shared_rows(plans: Plans, rows: Ints) -> SharedRows:
     return SharedRows.of(stratum_numbers, given, first.dataset.response)
 
 
+class _Findings(NamedTuple):
+    """What b features show for one outcome."""
+
+    tested: Tested
+    subjects: Ints  # (b,) that have both the outcome and the feature
+    events: Ints  # (b,) among those
+
+
 @dataclass(frozen=True, eq=False)
 class _SharedScoring:
-    """Gives each outcome's `Scores` of a block that has all the rows of a round."""
+    """Gives each outcome's findings on a block that has all the rows of a round."""
 
-    fitters: list[ScoreFitter]
+    test: JointTest
     # These hold 0 and 1 as floats, so that one matrix product counts for all the outcomes.
     is_subject: Floats  # (outcomes, rows)
     is_event: Floats  # (outcomes, rows)
@@ -178,17 +196,13 @@ class _SharedScoring:
         is_subject = np.zeros((len(fitters), len(rows)), np.float32)
         is_event = np.zeros_like(is_subject)
         for outcome, fitter in enumerate(fitters):
-            places = rows.searchsorted(fitter.response.rows)
+            places = _places(fitter.response, rows)
             is_subject[outcome, places] = 1.0
             is_event[outcome, places] = counted_rows(fitter.response)
-        return cls(fitters, is_subject, is_event)
+        return cls(JointTest([fitter.test for fitter in fitters]), is_subject, is_event)
 
-    def __call__(self, block: Block) -> tuple[Scores, ...]:
-        has_value = (~np.isnan(block.x)).T.astype(np.float32)
+    def __call__(self, block: Block) -> tuple[_Findings, ...]:
+        has_value = (~np.isnan(block.x)).astype(np.float32).T
         subjects = (self.is_subject @ has_value).round().astype(np.int64)
         events = (self.is_event @ has_value).round().astype(np.int64)
-        tested = score_together([fitter.test for fitter in self.fitters], block)
-        return tuple(
-            fitter.scores_of(tested[outcome], subjects[outcome], events[outcome])
-            for outcome, fitter in enumerate(self.fitters)
-        )
+        return tuple(map(_Findings, self.test.test_block(block), subjects, events))

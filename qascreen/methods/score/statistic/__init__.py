@@ -31,7 +31,7 @@ from qascreen.methods.score.statistic.redundancy import redundancies
 from qascreen.methods.score.statistic.shapes import FEWEST_IN_BATCH, has_many_levels
 from qascreen.methods.score.statistic.statistics import ScoreStatistics, evidence, two_sided
 from qascreen.methods.score.statistic.test import ScoreTest, SharedRows, Tested
-from qascreen.methods.score.statistic.together import score_together
+from qascreen.methods.score.statistic.together import JointTest
 from qascreen.methods.score.statistic.wording import (
     BY_LEVEL,
     describe_weights,
@@ -45,6 +45,7 @@ __all__ = [
     "FEWEST_IN_BATCH",
     "Contrasts",
     "Discoveries",
+    "JointTest",
     "NullFit",
     "NullModel",
     "ScoreStatistics",
@@ -57,7 +58,6 @@ __all__ = [
     "has_many_levels",
     "patterns",
     "redundancies",
-    "score_together",
     "strongest",
     "two_sided",
     "words",
