@@ -16,7 +16,7 @@ KINDS = ["utility", "curves", "quantiles", "censoring", "survival"]
 )
 @pytest.mark.slow
 def test_plots_draw_labelled_axes_and_leave_settings_alone(censored, kind, options, monkeypatch):
-    monkeypatch.setattr(plt, "show", None)
+    monkeypatch.setattr(plt, "show", lambda: pytest.fail("A plot showed itself."))
     data = censored.rename(columns={"x1": r"$\broken{$"}).assign(arm=["$a", "_b$"] * 75 + [None])
     settings = dict(matplotlib.rcParams)
     ax = np.ravel(qa.screen(SURV, data, **options).plot(kind))[0]
@@ -132,3 +132,83 @@ def test_a_level_keeps_its_brackets_and_a_third_loses_its_bound(censored):
     assert texts(by_level)[-1].startswith("HR A (20 mg) vs A (10 mg): ")
     assert {"low", "middle", "high"} <= set(texts(by_third))
     assert texts(by_third)[-1].startswith("HR high vs low: ")
+
+
+def row_names(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
+@pytest.fixture
+def wide():
+    return qa.simulate.example("hazards", n=300, p=20, seed=0).data
+
+
+def test_a_keyword_that_a_kind_would_ignore_is_refused(censored):
+    with pytest.raises(qa.ScreenError, match=r"'start'\. Use kind='survival' or kind='forest'"):
+        qa.screen(SURV, censored, "all").plot("evidence", start=0)
+
+
+def test_the_map_of_ranks_has_its_levels_in_order(censored):
+    fit = qa.screen(SURV, censored, [0.5, 0.25])
+    ax = fit.plot("quantiles")
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0.25", "0.5"]
+    for tau, ranks in zip([0.25, 0.5], ax.images[0].get_array().T, strict=True):
+        ranking = qa.screen(SURV, censored, tau).ranking
+        assert ranks.tolist() == [ranking.index(name) + 1 for name in row_names(ax)]
+
+
+def test_adjusted_curves_take_the_covariates_off_the_points(small):
+    ax = qa.screen("y ~ b + c", small, given="a").plot("curves", features="b")[0]
+    b, adjusted = ax.collections[0].get_offsets().T
+    assert ax.get_ylabel() == "y, adjusted"
+    assert adjusted.mean() == pytest.approx(small.y.mean())
+    assert np.std(adjusted - b**2) < 0.5  # the noise is 0.3, and the covariate's part is 3
+
+
+def test_a_forest_has_the_exposures_effect_in_each_third(wide):
+    data = wide.assign(arm=["control", "treated"] * 150)
+    fit = qa.screen(SURV, data, "all", interaction="arm")
+    ax = fit.plot("forest", features="x1")
+    treated = fit.effects("x1").query("arm == 'treated'")
+    assert row_names(ax) == [f"x1: {group}" for group in treated.group]
+    np.testing.assert_allclose(ax.lines[-1].get_xdata(), treated.hazard_ratio)
+
+
+def test_a_pools_forest_has_a_dot_for_each_cohort_and_a_diamond(wide):
+    halves = {"north": wide[:150], "south": wide[150:]}
+    pooled = qa.pool({name: qa.screen(SURV, half, "all") for name, half in halves.items()})
+    features = ["x2", "x1"]
+    ax = pooled.plot(features=features)
+    assert row_names(ax)[::4] == features
+
+    ratios, rows = ax.lines[-1].get_data()
+    drawn = ~np.isnan(ratios)
+    assert rows[drawn].tolist() == [1, 2, 5, 6]
+    np.testing.assert_allclose(ratios[drawn], pooled.estimates(features, by="cohort").hazard_ratio)
+
+    corners = [diamond.get_xy()[:3, 0] for diamond in ax.patches]
+    overall = pooled.estimates(features)
+    np.testing.assert_allclose(corners, overall[["hr_lower", "hazard_ratio", "hr_upper"]])
+
+
+def test_a_heat_map_shows_each_z_and_dots_the_discoveries(wide):
+    atlas = qa.screen_outcomes({"death": SURV, "size": "x20 ~ ."}, wide)
+    ax = atlas.plot(top=6)
+    table = atlas.to_frame().pivot(index="feature", columns="outcome").loc[row_names(ax)]
+    np.testing.assert_allclose(ax.images[0].get_array().filled(np.nan), table["z"][list(atlas)])
+    discoveries = np.argwhere(table["q_value"][list(atlas)] <= 0.1)
+    assert len(discoveries)
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), discoveries[:, ::-1])
+
+
+def test_a_signals_panel_has_the_features_at_their_correlations_with_its_lead(wide):
+    fit = qa.screen(SURV, wide, "all")
+    signals = fit.signals()
+    p_values = fit.to_frame().set_index("feature").p_value
+    assert len(signals) > 1
+    for ax, lead in zip(signals.plot(), signals.leads, strict=True):
+        drawn = lines(ax)
+        assert ax.get_xlabel() == f"correlation with {lead}"
+        assert drawn["lead"].get_ydata()[0] == pytest.approx(-np.log10(p_values[lead]))
+        correlations, evidence = drawn["alone"].get_data()
+        assert evidence[correlations.argmax()] == drawn["lead"].get_ydata()[0]
