@@ -1,6 +1,7 @@
 """Score subjects on sets of genes, by the genes' normal scores among the rows of a reference."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from qascreen.inputs.cataloguing import NO_COLUMN
 from qascreen.inputs.tables.columns import numbers_in
 from qascreen.inputs.tables.table import Table
 from qascreen.numerics.loading import load_block
-from qascreen.numerics.ranks import normal_scores
+from qascreen.numerics.ranks import rank
 
 BLOCK_CELLS = 500_000  # values that are read and ranked at once, which bounds the memory
 FEWEST_PAIRS = 10  # rows that have both of two genes, below which their covariance is shrunk
+TABLES_KEPT = 32  # of normal scores, one for each number of values that a gene has
 
 # Covariances from different rows need not fit together, so the variance of a sum could fall below
 # 0. It is kept above this fraction of what it would be for independent genes.
@@ -113,8 +115,7 @@ class Genes:
         """
         block = self.read(genes)
         if reference is self:
-            one_stratum = np.zeros(self.n_rows, int)
-            scores = normal_scores(block, one_stratum)
+            scores = _own_scores(block)
         else:
             scores = _scores_among(block.x, reference.read(genes))
         return np.where(np.isnan(block.x), np.nan, scores)
@@ -125,6 +126,32 @@ def find_columns(table: Table, names: Sequence[str]) -> Ints:
     labels = table.labels.tolist()
     positions = {str(labels[position]): position for position in table.dotted}
     return np.array([positions.get(name, NO_COLUMN) for name in names], int)
+
+
+def _own_scores(block: Block) -> Floats:
+    """Give the (genes, rows) normal scores of some values among themselves.
+
+    `with_data` knows a study again by the last bit of its scores, in which the scores of `rank`
+    and of its twin differ. They agree on the ranks, so those are looked up in one table.
+    """
+    n_genes, n_rows = block.x.shape
+    ranked = np.zeros((n_genes, 2, n_rows))
+    if n_genes > 0:
+        rank(block, np.zeros(n_rows, int), None, ranked)
+
+    scores = np.empty(block.x.shape)
+    for gene, count in enumerate(block.present.tolist()):
+        twice_the_ranks = np.rint(2 * count * ranked[gene, 1]).astype(int)
+        scores[gene] = _score_table(count)[twice_the_ranks]
+    return scores
+
+
+@lru_cache(maxsize=TABLES_KEPT)
+def _score_table(count: int) -> Floats:
+    """List Phi^-1(k / (2 count)) by k. The upper half mirrors the lower, and entry 0 is unused."""
+    lower = ndtri(np.arange(1, count + 1) / (2 * max(count, 1)))
+    upper = -lower[-2::-1]
+    return np.concatenate([[0.0], lower, upper])
 
 
 def _scores_among(x: Floats, reference: Block) -> Floats:

@@ -18,6 +18,9 @@ from qascreen.inputs.tables.misreading import how_misread
 
 # A dozen columns are enough to tell one set of rows from another, and are quick to hash.
 MAX_FINGERPRINT_COLUMNS = 12
+# What a missing value may have become in a stored digest of text. A new digest takes the first.
+# Left to itself, pandas 2 writes it out in one of four ways, and pandas 3 keeps it missing.
+MISSING_AS_TEXT = ("nan", "None", "<NA>", "NaT", None)
 # A dict of all the labels is quicker to search than pandas' index, but a short formula would not
 # repay building it.
 SEARCHES_BEFORE_DICT = 50
@@ -208,7 +211,7 @@ class Table:
         shared = [label for label in fingerprint if self.find(label) is not None]
         if not shared:
             return False
-        return all(_digest(self.column(label)) == fingerprint[label] for label in shared)
+        return all(_has_digest(self.column(label), fingerprint[label]) for label in shared)
 
     # Explaining an absent column
 
@@ -280,9 +283,18 @@ def _is_list_of_names(features: UserData) -> bool:
     return is_flat and all(pd.api.types.is_hashable(name) for name in features)
 
 
-def _digest(column: pd.Series) -> int:
+def _has_digest(column: pd.Series, digest: int) -> bool:
+    return any(_digest(column, missing) == digest for missing in MISSING_AS_TEXT)
+
+
+def _digest(column: pd.Series, missing: str | None = MISSING_AS_TEXT[0]) -> int:
     """Hash a column's values and their order, whatever its index and its exact dtype."""
-    values = column.astype(float) if is_numeric(column.dtype) else column.astype(str)
+    if is_numeric(column.dtype):
+        values = column.astype(float)
+    else:
+        text = column.astype(str).to_numpy(object, copy=True)
+        text[column.isna().to_numpy()] = missing
+        values = pd.Series(text, dtype=object)
     row_hashes = pd.util.hash_pandas_object(values.reset_index(drop=True))
     return int(row_hashes.to_numpy().sum())
 
