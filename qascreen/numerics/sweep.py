@@ -31,6 +31,11 @@ TWINS = Twins("sweep", compile_seconds=1.2)
 
 NO_CELL = 2**32 - 1  # follows the last piece's cell, and so ends a compiled walk along the pieces
 
+# In numpy, a cell or a piece costs as much as so many entries of a matrix product.
+ENTRIES_PER_STEP = 200
+MOST_ENTRIES = 2_000_000  # of a matrix that is written out: 16 MB
+MANY_VECTORS = 200  # from which writing it out is repaid
+
 
 class Sweep(NamedTuple):
     """A matrix M of s slots by n rows, held as p pieces and the c cells of all chains end to end.
@@ -111,6 +116,19 @@ class Sweep(NamedTuple):
             factors=np.concatenate([part.factors for part in parts]),
         )
 
+    def matrix(self, n_slots: int, n_rows: int) -> Floats:
+        """Write out M, by listing every cell that each piece covers."""
+        first_cells = self.cells[:-1].astype(int)
+        chain_bounds = np.append(np.flatnonzero(self.carries == 0), len(self.slots))
+        chain_ends = chain_bounds[np.searchsorted(chain_bounds, first_cells, side="right")]
+        lengths = chain_ends - first_cells
+        pieces = np.repeat(np.arange(len(lengths)), lengths)
+        listed_before = np.cumsum(lengths) - lengths
+        cells = np.arange(len(pieces)) + (first_cells - listed_before)[pieces]
+        entries = self.slots[cells].astype(int) * n_rows + self.rows[pieces]
+        sums = np.bincount(entries, self.scales[pieces] * self.factors[cells], n_slots * n_rows)
+        return sums.reshape(n_slots, n_rows)
+
     def over_rows(self, values: Floats, slots: int) -> Floats:
         """Sum finite (..., n) values over the rows at each of so many slots."""
         sums = sum_over_rows(self, as_matrix(values), slots)
@@ -136,10 +154,19 @@ def _cut_runs(rows: Ints, low: Ints, high: Ints, power: int, n_slots: int) -> Sw
     return Sweep.of(piece_rows, cell_of_slot[piece_starts], slots=slot_of_cell, chains=blocks)
 
 
+def _product_is_quicker(sweep: Sweep, n_vectors: int, entries: int) -> bool:
+    """Tell whether numpy should write out M. Delayed entry makes the chains of a study long."""
+    cost_of_chains = ENTRIES_PER_STEP * (len(sweep.slots) + len(sweep.rows))
+    return n_vectors >= MANY_VECTORS and entries <= min(cost_of_chains, MOST_ENTRIES)
+
+
 @TWINS.has_twin(saves=8.0)
 @np.errstate(over="ignore", invalid="ignore")
 def sum_over_rows(sweep: Sweep, values: Floats, n_slots: int) -> Floats:
     """Return the (m, s) product ``values @ M.T``, for (m, n) values."""
+    n_vectors, n_rows = values.shape
+    if _product_is_quicker(sweep, n_vectors, n_slots * n_rows):
+        return values @ sweep.matrix(n_slots, n_rows).T
     pieces = values.take(sweep.rows, axis=1) * sweep.scales
     joining = sum_by_group(pieces, sweep.cells[:-1], len(sweep.slots))
     chain_starts = np.flatnonzero(sweep.carries == 0)
@@ -151,6 +178,9 @@ def sum_over_rows(sweep: Sweep, values: Floats, n_slots: int) -> Floats:
 @np.errstate(over="ignore", invalid="ignore")
 def sum_over_slots(sweep: Sweep, values: Floats, n_rows: int) -> Floats:
     """Return the (m, n) product ``values @ M``, for (m, s) values."""
+    n_vectors, n_slots = values.shape
+    if _product_is_quicker(sweep, n_vectors, n_slots * n_rows):
+        return values @ sweep.matrix(n_slots, n_rows)
     terms = values.take(sweep.slots, axis=1) * sweep.factors
     # A piece covers its chain from its own cell to the end, so the chains are summed backwards.
     is_chain_end = np.roll(sweep.carries == 0, -1)

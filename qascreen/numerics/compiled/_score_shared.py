@@ -1,4 +1,4 @@
-"""What the twins of the score test share: the fields of its records, and one loop.
+"""What the twins of the score test share: the fields of its records, and two small routines.
 
 The records themselves are defined and explained in `methods/score/statistic`.
 """
@@ -9,7 +9,7 @@ import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.numerics.compiled._arguments import plain
-from qascreen.numerics.compiled.decorators import vector_routine
+from qascreen.numerics.compiled._inlining import inlined_sums
 from qascreen.numerics.sweep import Sweep
 
 TREND, BEND, RAW, WAVE = range(4)  # the order of a feature's basis columns
@@ -85,14 +85,26 @@ class ContrastPlan(NamedTuple):
         return cls(first, first, np.zeros((1, 1, 1), precision), flags, flags)
 
 
-@vector_routine
+@inlined_sums
+def shape_at(columns: Floats, column: int, multiple: float, i: int) -> float:
+    """Give one value of a shape: that of its column, plus a multiple of the bend's.
+
+    Most shapes have no such multiple. The compiler moves the test for it out of a loop over i.
+    """
+    value = columns[column, i]
+    if multiple != 0:
+        value += multiple * columns[BEND, i]
+    return value
+
+
+@inlined_sums
 def jump_powers(
     columns: Floats, column: int, multiple: float, jumps: Floats, k: int
 ) -> tuple[float, float]:
     """Sum the squares and the cubes of one shape times the jumps under one time weight."""
     squares = cubes = 0.0
     for i in range(jumps.shape[1]):
-        jump = (columns[column, i] + multiple * columns[BEND, i]) * jumps[k, i]
+        jump = shape_at(columns, column, multiple, i) * jumps[k, i]
         squares += jump * jump
         cubes += jump * jump * jump
     return squares, cubes

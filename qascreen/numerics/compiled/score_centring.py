@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Flags, Floats, Ints, aligned_zeros
+from qascreen.core.arrays import CACHE_LINE_BYTES, Flags, Floats, Ints, aligned_zeros
 from qascreen.numerics.compiled._arguments import plain
+from qascreen.numerics.compiled._inlining import inlined, inlined_sums
 from qascreen.numerics.compiled._score_shared import (
     BEND,
     PRECISIONS,
@@ -22,17 +23,47 @@ from qascreen.numerics.compiled._score_shared import (
     RiskSetTermsRecord,
     ShapesRecord,
     jump_powers,
+    shape_at,
 )
 from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
 from qascreen.numerics.sweep import Sweep
 
 N_COLUMNS = 4
+DOUBLES_IN_LINE = CACHE_LINE_BYTES // 8
+MOST_PIECES_TO_A_SET = 4  # beyond which it is quicker to write a total once for each set
+
+
+class _OnePass(NamedTuple):
+    """A sweep that meets each set once, and adds a row there, as it does if no entry is delayed.
+
+    Each of its p pieces can simply overwrite the total of its set. Any other sweep has none here.
+    """
+
+    rows: Ints  # (p,)
+    risks: Floats  # (p,)
+    slots: Ints  # (p,)
+    starts_chain: Flags  # (p,)
+
+    @classmethod
+    def of(cls, sweep: Sweep, n_sets: int) -> "_OnePass":
+        cells = sweep.cells[:-1].astype(int)
+        is_first_of_cell = np.diff(cells, prepend=-1) > 0
+        meets_each_once = np.count_nonzero(is_first_of_cell) == len(sweep.slots) == n_sets
+        if not meets_each_once or len(cells) > MOST_PIECES_TO_A_SET * n_sets:
+            return cls(sweep.rows[:0], sweep.scales[:0], sweep.slots[:0], is_first_of_cell[:0])
+        return cls(
+            rows=sweep.rows,
+            risks=sweep.scales,
+            slots=sweep.slots[cells],
+            starts_chain=is_first_of_cell & (sweep.carries[cells] == 0),
+        )
 
 
 class _SetsAndEvents(NamedTuple):
     """The fields of `RiskSetTerms`, in the types for which the kernel is compiled."""
 
     sweep: Sweep
+    one_pass: _OnePass
     inverse_risk: Floats
     hazard: Floats
     time_weights: Floats
@@ -47,7 +78,8 @@ class _CentringWork(NamedTuple):
     """The arrays in which one feature is worked on."""
 
     means: Floats  # (4, s) of the basis columns
-    at_events: Floats  # (4, e) the basis columns, less their means
+    is_needed: Flags  # (4,) the column is part of a sparse shape
+    at_events: Floats  # (4, e) those columns, less their means
     # The rest describe the rows of a feature that has missing values.
     risk: Floats  # (s,) their total risk, and then its inverse
     surplus: Floats  # (s,) their events, less those that are expected
@@ -58,11 +90,12 @@ class _CentringWork(NamedTuple):
     def of(cls, n_time_weights: int, n_sets: int, n_events: int) -> "_CentringWork":
         return cls(
             means=aligned_zeros(N_COLUMNS, n_sets),
+            is_needed=np.zeros(N_COLUMNS, bool),
             at_events=aligned_zeros(N_COLUMNS, n_events),
             risk=np.zeros(n_sets),
             surplus=np.zeros(n_sets),
-            increments=np.zeros((n_time_weights, n_sets)),
-            variances=np.zeros((n_time_weights, n_sets)),
+            increments=aligned_zeros(n_time_weights, n_sets),
+            variances=aligned_zeros(n_time_weights, n_sets),
         )
 
 
@@ -75,17 +108,18 @@ def risk_set_sums(
     plan = ContrastPlan.of(shapes, contrasts)
     sets = _SetsAndEvents(
         sweep=terms.sweep,
-        inverse_risk=plain(terms.inverse_risk, np.float64),
-        hazard=plain(terms.hazard, np.float64),
-        time_weights=plain(terms.time_weights, np.float64),
-        variances=plain(terms.variances, np.float64),
+        one_pass=_OnePass.of(terms.sweep, len(terms.hazard)),
+        inverse_risk=_padded(terms.inverse_risk),
+        hazard=_padded(terms.hazard),
+        time_weights=_padded(terms.time_weights),
+        variances=_padded(terms.variances),
         event_rows=plain(terms.event_rows, np.uint32),
         event_slots=plain(terms.event_slots, np.uint32),
         event_weights=plain(terms.event_weights, np.float64),
-        event_jumps=plain(terms.event_jumps, np.float64),
+        event_jumps=_padded(terms.event_jumps),
     )
     n_time_weights, n_sets = sets.variances.shape
-    work = _CentringWork.of(n_time_weights, n_sets, len(sets.event_rows))
+    work = _CentringWork.of(n_time_weights, n_sets, sets.event_jumps.shape[1])
     basis = plain(shapes.basis, shapes.basis.dtype.type)
     sums = np.zeros((4, *plan.is_tested.shape))
     if shapes.present is None:
@@ -96,25 +130,39 @@ def risk_set_sums(
     return sums
 
 
+def _padded(values: Floats) -> Floats:
+    """Add sets or events that count for nothing, so that each row fills whole cache lines."""
+    *others, length = values.shape
+    padded = aligned_zeros(*others, length + -length % DOUBLES_IN_LINE)
+    padded[..., :length] = values
+    return padded
+
+
 @kernel
 def _sum_complete(
     basis: Floats, plan: ContrastPlan, sets: _SetsAndEvents, work: _CentringWork, sums: Floats
 ) -> None:
     """Make the sums of features that have every row. Centring takes nothing from their scores."""
     sweep = sets.sweep
+    one_pass = sets.one_pass
     inverse_risk = sets.inverse_risk
     variances = sets.variances
-    event_rows = sets.event_rows
-    event_slots = sets.event_slots
+    events = (sets.event_rows, sets.event_slots)
     event_jumps = sets.event_jumps
+    is_needed = work.is_needed
     means = work.means
     at_events = work.at_events
     for f in range(len(basis)):
         for g in range(basis.shape[1]):
             columns = basis[f, g]
-            _find_means(columns, sweep, inverse_risk, means)
-            _centre_events(columns, event_rows, event_slots, means, at_events)
-            _sum_contrasts(plan, (f, g), variances, event_jumps, work, sums)
+            if len(one_pass.rows):
+                _find_means_in_one_pass(columns, one_pass, inverse_risk, means)
+            else:
+                _find_means(columns, sweep, inverse_risk, means)
+            _flag_sparse_columns(plan, (f, g), is_needed)
+            _centre_events(columns, is_needed, events, means, at_events)
+            _sum_between(plan, (f, g), means, variances, sums)
+            _sum_jumps(plan, (f, g), at_events, event_jumps, sums)
 
 
 @kernel
@@ -129,10 +177,11 @@ def _sum_incomplete(
     """Make the sums of features with missing values, given their rows and their residuals' sums."""
     present, own_residuals = own_rows
     sweep = sets.sweep
+    one_pass = sets.one_pass
     event_rows = sets.event_rows
-    event_slots = sets.event_slots
+    events = (event_rows, sets.event_slots)
     event_jumps = sets.event_jumps
-    means, at_events, risk, _, increments, variances = work
+    means, is_needed, at_events, risk, _, increments, variances = work
     for f in range(len(basis)):
         has_row = present[f]
         _find_own_risk(has_row, sweep, risk)
@@ -142,13 +191,18 @@ def _sum_incomplete(
 
         for g in range(basis.shape[1]):
             columns = basis[f, g]
-            _find_means(columns, sweep, risk, means)
-            _centre_events(columns, event_rows, event_slots, means, at_events)
+            if len(one_pass.rows):
+                _find_means_in_one_pass(columns, one_pass, risk, means)
+            else:
+                _find_means(columns, sweep, risk, means)
+            _flag_sparse_columns(plan, (f, g), is_needed)
+            _centre_events(columns, is_needed, events, means, at_events)
             for e in range(len(event_rows)):
                 if not has_row[event_rows[e]]:
                     for column in range(N_COLUMNS):
                         at_events[column, e] = 0.0
-            _sum_contrasts(plan, (f, g), variances, event_jumps, work, sums)
+            _sum_between(plan, (f, g), means, variances, sums)
+            _sum_jumps(plan, (f, g), at_events, event_jumps, sums)
             _sum_scores(plan, (f, g), means, increments, sums)
 
 
@@ -180,40 +234,83 @@ def _find_means(columns: Floats, sweep: Sweep, inverse_risk: Floats, means: Floa
 
 
 @routine
-def _centre_events(columns: Floats, rows: Ints, slots: Ints, means: Floats, out: Floats) -> None:
-    """Write each event's columns, less their means in its risk set."""
-    for e in range(len(rows)):
-        row = rows[e]
-        slot = slots[e]
-        for column in range(N_COLUMNS):
-            out[column, e] = columns[column, row] - means[column, slot]
-
-
-@vector_routine
-def _sum_contrasts(
-    plan: ContrastPlan,
-    component: tuple[int, int],
-    variances: Floats,
-    jumps: Floats,
-    work: _CentringWork,
-    sums: Floats,
+def _find_means_in_one_pass(
+    columns: Floats, one_pass: _OnePass, inverse_risk: Floats, means: Floats
 ) -> None:
-    """Sum the variance between the sets, and the jumps, for one component of one feature."""
+    """Do the same with no loop inside another, which takes three fifths of the time."""
+    rows, risks, slots, starts_chain = one_pass
+    trend = bend = raw = wave = 0.0
+    for piece in range(len(rows)):
+        if starts_chain[piece]:
+            trend = bend = raw = wave = 0.0
+        row = rows[piece]
+        risk = risks[piece]
+        trend += risk * columns[TREND, row]
+        bend += risk * columns[BEND, row]
+        raw += risk * columns[RAW, row]
+        wave += risk * columns[WAVE, row]
+        slot = slots[piece]
+        means[TREND, slot] = trend
+        means[BEND, slot] = bend
+        means[RAW, slot] = raw
+        means[WAVE, slot] = wave
+    for column in range(N_COLUMNS):
+        for s in range(len(inverse_risk)):
+            means[column, s] *= inverse_risk[s]
+
+
+@inlined
+def _flag_sparse_columns(plan: ContrastPlan, component: tuple[int, int], flags: Flags) -> None:
+    """Flag the columns of which one component's sparse shapes are made."""
     f, g = component
-    means = work.means
+    for column in range(N_COLUMNS):
+        flags[column] = False
     for c in range(len(plan.columns)):
-        if not plan.is_tested[f, g, c]:
-            continue
-        column = plan.columns[c]
-        k = plan.time_weights[c]
-        multiple = np.float64(plan.bend_multiples[f, g, c])
-        between = 0.0
-        for s in range(means.shape[1]):
-            mean = means[column, s] + multiple * means[BEND, s]
-            between += mean * mean * variances[k, s]
-        sums[1, f, g, c] = between
         if plan.is_sparse[f, g, c]:
-            powers = jump_powers(work.at_events, column, multiple, jumps, k)
+            flags[plan.columns[c]] = True
+            flags[BEND] |= plan.bend_multiples[f, g, c] != 0
+
+
+@inlined
+def _centre_events(
+    columns: Floats, is_needed: Flags, events: tuple[Ints, Ints], means: Floats, out: Floats
+) -> None:
+    """Write each event's needed columns, less their means in its risk set."""
+    rows, slots = events
+    for column in range(N_COLUMNS):
+        if is_needed[column]:
+            for e in range(len(rows)):
+                out[column, e] = columns[column, rows[e]] - means[column, slots[e]]
+
+
+@inlined_sums
+def _sum_between(
+    plan: ContrastPlan, component: tuple[int, int], means: Floats, variances: Floats, sums: Floats
+) -> None:
+    """Sum the variance between the sets, for one component of one feature."""
+    f, g = component
+    for c in range(len(plan.columns)):
+        if plan.is_tested[f, g, c]:
+            column = plan.columns[c]
+            k = plan.time_weights[c]
+            multiple = np.float64(plan.bend_multiples[f, g, c])
+            between = 0.0
+            for s in range(means.shape[1]):
+                mean = shape_at(means, column, multiple, s)
+                between += mean * mean * variances[k, s]
+            sums[1, f, g, c] = between
+
+
+@inlined
+def _sum_jumps(
+    plan: ContrastPlan, component: tuple[int, int], at_events: Floats, jumps: Floats, sums: Floats
+) -> None:
+    """Sum the squares and the cubes of the jumps, for one component of one feature."""
+    f, g = component
+    for c in range(len(plan.columns)):
+        if plan.is_sparse[f, g, c]:
+            multiple = np.float64(plan.bend_multiples[f, g, c])
+            powers = jump_powers(at_events, plan.columns[c], multiple, jumps, plan.time_weights[c])
             sums[2, f, g, c], sums[3, f, g, c] = powers
 
 
@@ -231,7 +328,7 @@ def _sum_scores(
         multiple = np.float64(plan.bend_multiples[f, g, c])
         score = 0.0
         for s in range(means.shape[1]):
-            score += (means[column, s] + multiple * means[BEND, s]) * increments[k, s]
+            score += shape_at(means, column, multiple, s) * increments[k, s]
         sums[0, f, g, c] = score
 
 
@@ -285,8 +382,10 @@ def warm_up() -> None:
     first = np.zeros(1, np.uint32)
     ones = np.ones(1)
     table = np.ones((1, 1))
+    sweep = Sweep.of(first, first, first, first)
     sets = _SetsAndEvents(
-        sweep=Sweep.of(first, first, first, first),
+        sweep=sweep,
+        one_pass=_OnePass.of(sweep, 1),
         inverse_risk=ones,
         hazard=ones,
         time_weights=table,

@@ -80,9 +80,11 @@ def _add_tile(
                     continue
                 multiple = plan.bend_multiples[f, g, c]
                 score = variance = third = observed = modelled_squares = scatter = zero
-                # The compiler makes one loop with the sandwich, and one without.
+                # The compiler takes both tests out, and makes a loop for each of their answers.
                 for i in range(*rows):
-                    b = basis[f, g, column, i] + multiple * basis[f, g, BEND, i]
+                    b = basis[f, g, column, i]
+                    if multiple != 0:
+                        b += multiple * basis[f, g, BEND, i]
                     square = b * b
                     term = b * residuals[model, k, i]
                     modelled = square * variances[model, k, i]
