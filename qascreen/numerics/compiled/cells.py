@@ -13,6 +13,8 @@ from qascreen.numerics.bases.cells import CellModels, RidgeSteps
 from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
 
+AT_ONCE = 4  # columns that one loop over the rows takes, so that they share its loads and its set-up
+
 
 class _CellWorkspace(NamedTuple):
     """What one fit writes, and the next overwrites."""
@@ -185,20 +187,41 @@ def _centre(columns: Floats, weights: Floats, bounds: Ints) -> None:
 @vector_routine
 def _project(columns: Floats, count: int, vector: Floats, out: Floats) -> None:
     """Set ``out[j]`` to ``columns[j] @ vector``, for the first `count` columns."""
-    for j in range(count):
-        total = 0.0
+    for start in range(0, count, AT_ONCE):
+        a, b, c, d = _next_columns(start, count)
+        with_a = with_b = with_c = with_d = 0.0
         for i in range(len(vector)):
-            total += columns[j, i] * vector[i]
-        out[j] = total
+            with_a += columns[a, i] * vector[i]
+            with_b += columns[b, i] * vector[i]
+            with_c += columns[c, i] * vector[i]
+            with_d += columns[d, i] * vector[i]
+        out[a] = with_a
+        out[b] = with_b
+        out[c] = with_c
+        out[d] = with_d
 
 
 @vector_routine
 def _add_combination(columns: Floats, coefficients: Floats, sign: float, out: Floats) -> None:
     """Add ``sign * coefficients @ columns`` to `out`."""
-    for j in range(len(columns)):
-        factor = sign * coefficients[j]
+    for start in range(0, len(columns), AT_ONCE):
+        a, b, c, d = _next_columns(start, len(columns))
+        # A column that is named again must not be added again.
+        of_a = sign * coefficients[a]
+        of_b = sign * coefficients[b] if b > a else 0.0
+        of_c = sign * coefficients[c] if c > b else 0.0
+        of_d = sign * coefficients[d] if d > c else 0.0
         for i in range(len(out)):
-            out[i] += factor * columns[j, i]
+            first_two = of_a * columns[a, i] + of_b * columns[b, i]
+            last_two = of_c * columns[c, i] + of_d * columns[d, i]
+            out[i] += first_two + last_two
+
+
+@routine
+def _next_columns(start: int, count: int) -> tuple[int, int, int, int]:
+    """Name four of `count` columns, from `start` on. Where they run out, the last is repeated."""
+    last = count - 1
+    return start, min(start + 1, last), min(start + 2, last), min(start + 3, last)
 
 
 def warm_up() -> None:
