@@ -25,7 +25,7 @@ from qascreen.methods.outcomes import screen_each
 from qascreen.methods.registry import checked_options, method_for, prepared
 from qascreen.present.notices import notices
 from qascreen.results.atlas import Atlas
-from qascreen.run.execution.threads import one_blas_thread
+from qascreen.run.execution.threads import map_threads, one_blas_thread, thread_count
 from qascreen.run.options import Options
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
@@ -102,15 +102,19 @@ def screen_outcomes(
                 failed[name] = message_of(error)
 
     # 3. Screen them, in whichever order shares the most work.
-    stores = {}
-    for name, screening in screen_each(ready, options.get("progress", "auto"), failed):
-        dataset, _ = ready[name]
-        stores[name] = _with_notices(screening, dataset.source, read_notices[name])
-    if not stores:
+    screenings = dict(screen_each(ready, options.get("progress", "auto"), failed))
+    if not screenings:
         name = list(failed)[-1]
         raise ScreenError(f"No outcome can be screened. {quoted(name)}: {failed[name]}")
 
-    stores = {name: stores[name] for name in formulas if name in stores}
+    # 4. Run the checks on each, on threads, since they read its top features again.
+    def store_of(name: Hashable) -> ColumnStore:
+        dataset, _ = ready[name]
+        return _with_notices(screenings[name], dataset.source, read_notices[name])
+
+    names = [name for name in formulas if name in screenings]
+    threads = thread_count(settings[names[0]].n_jobs)
+    stores = dict(zip(names, map_threads(store_of, names, threads, lambda _: None), strict=True))
     told = tuple(_atlas_notices(stores, failed))
     warn_of(told)
     return Atlas(stores, failed, told)

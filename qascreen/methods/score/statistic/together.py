@@ -15,7 +15,7 @@ from qascreen.methods.score.statistic.shapes import Shapes
 from qascreen.methods.score.statistic.test import ScoreTest, Tested, in_block_order
 from qascreen.numerics.grouped import divide_or_zero
 
-# The limits within which shapes are shared. They keep z within about 0.07 of the outcome's own for
+# The limits within which shapes are shared. They keep z within 0.1 of the outcome's own for
 # 99 features in 100, under strong effects, and for skewed and rare features too.
 SHARED_SHIFT = 0.03  # of a shape's mean, in its deviations
 SHARED_SPREAD = 0.15  # of its sum of squares, beyond the lacking rows' due
