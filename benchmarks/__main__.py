@@ -1,5 +1,7 @@
 """Time qascreen beside its peers and against itself, and print the ratios as Markdown tables."""
 
+import qascreen as qa
+
 from . import (
     after,
     aligning,
@@ -13,7 +15,7 @@ from . import (
     startup,
     variants,
 )
-from .harness import run_sections
+from .harness import chosen_sections, run_sections
 
 SECTIONS = {
     "guard": guard.measure,
@@ -32,6 +34,17 @@ SECTIONS = {
     "memory": memory.measure,
     "million": memory.measure_million,
 }
+USUAL = [name for name in SECTIONS if name != "million"]  # that one needs 4 GB
+
+
+def main() -> None:
+    """Run the sections that the command line names."""
+    chosen = chosen_sections("benchmarks", __doc__, SECTIONS, USUAL)
+    # Only `startup` is about the first call. The others time the compiled code, once it is ready.
+    if list(chosen) != ["startup"]:
+        qa.precompile()
+    run_sections(chosen)
+
 
 if __name__ == "__main__":
-    run_sections("benchmarks", __doc__, SECTIONS, usual=list(SECTIONS)[:-1])
+    main()

@@ -1,155 +1,185 @@
 """The screen over all quantiles: beside R's Cox loops, on other data, and under each design."""
 
-import shutil
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import qascreen as qa
 from qascreen.inputs.outcome.durations import negative_times
 from qascreen.present.notices import notices
 
 from . import biobank
-from .harness import N, P, features, frame, in_r, print_table, seconds, worth_of_two_threads
+from .harness import (
+    SURV,
+    Call,
+    N,
+    P,
+    awkward_features,
+    features,
+    frame,
+    has_r,
+    in_r,
+    over_plain,
+    print_columns,
+    print_table,
+    seconds,
+    turns,
+    worth_of_two_threads,
+)
 
-SURV, TURNS = "Surv(time, status) ~ .", 10
+NOTICED_PROTEINS = 300  # of the biobank whose notices are timed
 screen = partial(qa.screen, n_jobs=2, progress=False)
 
 
 def beside_r() -> None:
-    """R fits a tenth of the features a turn, so drift falls on all alike."""
+    """Print the time for a feature beside R's, having checked that R finds the same Cox gains."""
     x = features()
     data = frame(x, censored=True)
     gains = screen(SURV, data, method="cox").utility.to_numpy()
+    yardstick = '`tau="all"`, two threads'
     ours = {
-        '`tau="all"`, two threads': lambda: screen(SURV, data, "all").to_frame(),
+        yardstick: lambda: screen(SURV, data, "all").to_frame(),
         '`tau="all"`, one thread': lambda: screen(SURV, data, "all", n_jobs=1).to_frame(),
         "`tau=0.5`, two threads": lambda: screen(SURV, data).to_frame(),
         "numpy's `argsort` of each column, one thread": partial(np.argsort, x.T.copy()),
     }
-    times = defaultdict(list)
-    for part in np.array_split(np.arange(P), TURNS):
+
+    per_feature = defaultdict(list)
+    with_r = has_r()
+    for columns in turns():
         for name, elapsed in seconds(ours, rounds=7).items():
-            times[name].append(elapsed / P)
-        if shutil.which("Rscript"):
-            rows = np.vstack([data["time"], data["status"], x.T[part]])
-            whole, bare, *theirs = in_r(Path(__file__).with_suffix(".R"), rows)
-            np.testing.assert_allclose(theirs, gains[part], rtol=1e-5, atol=1e-7)
-            times["R, a loop of `coxph`"].append(whole / len(part))
-            times["R, a loop of the bare `coxph.fit`"].append(bare / len(part))
-    each = {name: np.median(values) * 1e6 for name, values in times.items()}
-    unit = next(iter(each.values()))
-    rows = [(name, f"{time:,.1f}", f"{time / unit:,.2f}x") for name, time in each.items()]
+            per_feature[name].append(elapsed / P)
+        if with_r:
+            variables = np.vstack([data["time"], data["status"], x.T[columns]])
+            whole, bare, *their_gains = in_r(Path(__file__).with_name("score.R"), variables)
+            np.testing.assert_allclose(their_gains, gains[columns], rtol=1e-5, atol=1e-7)
+            per_feature["R, a loop of `coxph`"].append(whole / len(columns))
+            per_feature["R, a loop of the bare `coxph.fit`"].append(bare / len(columns))
+
+    medians = {name: np.median(times) for name, times in per_feature.items()}
+    rows = []
+    for name, median in medians.items():
+        rows.append([name, f"{1e6 * median:,.1f}", f"{median / medians[yardstick]:,.2f}x"])
     print_table([f"n = {N}, p = {P}, a third censored", "µs a feature", "over the first"], rows)
     print(f"Two threads did plain arithmetic {worth_of_two_threads():.1f}x as fast as one.\n")
 
 
 def interaction_beside_r() -> None:
+    """Print the speed of the tests of interaction, having checked Cox's z against R's."""
     x = features()
     data = frame(x, censored=True).assign(arm=np.arange(N) % 2)
-    run = partial(screen, SURV, data, interaction="arm")
-    z = run(method="cox").to_frame().set_index("feature")["z"][data.columns[:P]].to_numpy()
-    ours = {'`tau="all"`': partial(run, "all"), '`method="cox"`': partial(run, method="cox")}
-    times = defaultdict(list)
-    for part in np.array_split(np.arange(P), TURNS)[::2]:
+    trial = partial(screen, SURV, data, interaction="arm")
+    table = trial(method="cox").to_frame().set_index("feature")
+    z = table.loc[data.columns[:P], "z"].to_numpy()
+    ours = {'`tau="all"`': partial(trial, "all"), '`method="cox"`': partial(trial, method="cox")}
+
+    per_feature = defaultdict(list)
+    for columns in turns()[::2]:
         for name, elapsed in seconds(ours, rounds=3).items():
-            times[name].append(elapsed / P)
-        rows = np.vstack([data["time"], data["status"], data["arm"], x.T[part]])
-        elapsed, *theirs = in_r(Path(__file__).with_name("interaction.R"), rows)
-        np.testing.assert_allclose(theirs, -z[part], rtol=1e-4, atol=1e-5)
-        times["R"].append(elapsed / len(part))
-    ratios = [f"{np.median(times['R']) / np.median(times[name]):.0f}x" for name in ours]
+            per_feature[name].append(elapsed / P)
+        variables = np.vstack([data["time"], data["status"], data["arm"], x.T[columns]])
+        elapsed, *their_z = in_r(Path(__file__).with_name("interaction.R"), variables)
+        # R's z is positive for a higher hazard, and ours for a longer life.
+        np.testing.assert_allclose(their_z, -z[columns], rtol=1e-4, atol=1e-5)
+        per_feature["R"].append(elapsed / len(columns))
+
+    medians = {name: np.median(times) for name, times in per_feature.items()}
+    ratios = [f"{medians['R'] / medians[name]:.0f}x" for name in ours]
     print_table(["`interaction`", *ours], [["times as fast as `coxph(y ~ x * arm)`", *ratios]])
 
 
 def on_other_data() -> None:
-    rng, x = np.random.default_rng(2), features()
+    """Print what larger matrices, ties and gaps cost."""
+
+    def screen_of(x: np.ndarray) -> Call:
+        return partial(screen, SURV, frame(x, censored=True), "all")
+
     matrices = {
-        "plain": x,
         "ten times the columns": features(p=10 * P),
         "ten times the rows": features(n=10 * N),
-        "genotypes 0/1/2": rng.binomial(2, rng.uniform(0.05, 0.5, P), (N, P)).astype(float),
-        "counts, 85% zeros": rng.poisson(8, (N, P)) * (rng.random((N, P)) < 0.15).astype(float),
-        "5% missing in every column": np.where(rng.random((N, P)) < 0.05, np.nan, x),
+        **awkward_features(),
     }
-    calls = {k: partial(screen, SURV, frame(v, censored=True), "all") for k, v in matrices.items()}
-    times = seconds(calls, rounds=15)
-    rows = [(name, f"{time / times['plain']:.1f}x") for name, time in times.items()]
-    print_table(['`tau="all"`', "over the plain screen"], rows[1:])
+    variants = {name: screen_of(x) for name, x in matrices.items()}
+    ratios = over_plain(screen_of(features()), variants, rounds=15)
+    rows = [[name, f"{ratio:.1f}x"] for name, ratio in ratios.items()]
+    print_table(['`tau="all"`', "over the plain screen"], rows)
+
+
+def screens_under_designs(method: dict[str, object]) -> dict[str, Call]:
+    """Set up a method's screen of the everyday study under each design."""
+    rng = np.random.default_rng(3)
+    data = frame(features(), censored=True)
+    stratified = data.assign(site=rng.integers(0, 5, N))
+    delayed = data.assign(entry=np.minimum(rng.uniform(-6, 0, N), data["time"] - 0.1))
+    weighted = data.assign(w=rng.choice([1.0, 5.0], N))
+    with_rivals = data.assign(rival=(data["status"] == 0) & (rng.random(N) < 0.4))
+    clustered = data.assign(id=np.arange(N) // 2)
+
+    run = partial(screen, **method)
+    return {
+        "five strata": partial(run, f"{SURV} + strata(site)", stratified),
+        "delayed entry": partial(run, "Surv(entry, time, status) ~ .", delayed),
+        "case weights": partial(run, SURV, weighted, weights="w"),
+        "competing risks": partial(run, "Surv(time, status, competing=rival) ~ .", with_rivals),
+        "clusters of two": partial(run, f"{SURV} + cluster(id)", clustered),
+        "two covariates": partial(run, SURV, data, given=["x1", "x2"]),
+    }
 
 
 def under_designs() -> None:
-    rng, data = np.random.default_rng(3), frame(features(), censored=True)
-    extra = {
-        "site": rng.integers(0, 5, N),
-        "entry": np.minimum(rng.uniform(-6, 0, N), data["time"] - 0.1),
-        "w": rng.choice([1.0, 5.0], N),
-        "id": np.arange(N) // 2,
-        "rival": (data["status"] == 0) & (rng.random(N) < 0.4),
-    }
-    designs = {
-        "plain": (SURV, [], {}),
-        "five strata": (f"{SURV} + strata(site)", ["site"], {}),
-        "delayed entry": ("Surv(entry, time, status) ~ .", ["entry"], {}),
-        "case weights": (SURV, ["w"], {"weights": "w"}),
-        "competing risks": ("Surv(time, status, competing=rival) ~ .", ["rival"], {}),
-        "clusters of two": (f"{SURV} + cluster(id)", ["id"], {}),
-        "two covariates": (SURV, [], {"given": ["x1", "x2"]}),
-    }
+    """Print what each design costs each method."""
     methods = {
         '`tau="all"`': {"tau": "all"},
         '`method="cox"`': {"method": "cox"},
         "`tau=0.3`": {"tau": 0.3},
     }
-    table = pd.DataFrame("", list(designs), list(methods))
+    data = frame(features(), censored=True)
+    columns = {}
     for label, method in methods.items():
-        calls = {
-            name: partial(
-                screen, formula, data.assign(**{c: extra[c] for c in columns}), **method, **options
-            )
-            for name, (formula, columns, options) in designs.items()
-            if not (label == "`tau=0.3`" and "+" in formula)
-        }
-        times = seconds(calls, rounds=15)
-        for name, time in times.items():
-            table.loc[name, label] = f"{time / times['plain']:.1f}x"
-    print_table(["over the same screen without it", *methods], table[1:].itertuples())
+        designs = screens_under_designs(method)
+        if label == "`tau=0.3`":  # the paper's screen takes neither
+            del designs["five strata"]
+            del designs["clusters of two"]
+        ratios = over_plain(partial(screen, SURV, data, **method), designs, rounds=15)
+        columns[label] = {name: f"{ratio:.1f}x" for name, ratio in ratios.items()}
+    print_columns("over the same screen without it", columns)
 
 
 def measure() -> None:
     """Print the tables."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
     beside_r()
-    if shutil.which("Rscript"):
+    if has_r():
         interaction_beside_r()
     on_other_data()
     under_designs()
 
 
+def share_of_checks(call: Callable[[], qa.ScreenResult], rounds: int) -> str:
+    """Time the checks behind a screen's notices alone, as a share of the whole screen."""
+    store = call()._store
+
+    def check() -> list[str]:
+        return [*notices(store), *negative_times(store.screening.response)]
+
+    times = seconds({"screen": call, "checks": check}, rounds)
+    return f"{times['checks'] / times['screen']:.1%}"
+
+
 def measure_notices() -> None:
-    """Time the checks for traps, as a share of the screen that they follow."""
+    """Print what the notices cost on three kinds of study."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
-    data, given = biobank.cohort(biobank.ROWS, 300)
-    screens = {
-        f"n = {N}, p = {P:,}": partial(screen, SURV, frame(features(), censored=True), "all"),
-        "a shipped breast cohort": partial(screen, SURV, qa.datasets.load_breast("gse4335"), "all"),
-        "a biobank of 300 proteins": partial(biobank.screen, data, given, tau="all"),
-    }
-    rows = []
-    for name, call in screens.items():
-        store = call()._store
-        checks = {
-            "checks": lambda store=store: [
-                *notices(store),
-                *negative_times(store.screening.response),
-            ]
-        }
-        whole, checking = seconds(
-            {"screen": call} | checks, 3 if "biobank" in name else 21
-        ).values()
-        rows.append((name, f"{checking / whole:.1%}"))
+    everyday = partial(screen, SURV, frame(features(), censored=True), "all")
+    breast = partial(screen, SURV, qa.datasets.load_breast("gse4335"), "all")
+    data, given = biobank.cohort(biobank.ROWS, NOTICED_PROTEINS)
+    large = partial(biobank.screen, data, given, tau="all")
+    rows = [
+        [f"n = {N}, p = {P:,}", share_of_checks(everyday, rounds=21)],
+        ["a shipped breast cohort", share_of_checks(breast, rounds=21)],
+        [f"a biobank of {NOTICED_PROTEINS} proteins", share_of_checks(large, rounds=3)],
+    ]
     print_table(["the notices", "share of the screen's time"], rows)

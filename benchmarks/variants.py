@@ -1,58 +1,81 @@
-"""What other options, features and sizes cost, as multiples of the plain screen."""
+"""What other options, features and sizes cost the paper's screen, as multiples of the plain one."""
 
 import warnings
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 import qascreen as qa
 
-from .harness import N, P, features, frame, print_table, seconds
+from .harness import SURV, Call, N, P, awkward_features, features, frame, over_plain, print_table
+
+ITERATIVE = "`screen_iterative`, on Example 1a"
+ITERATIVE_STUDIES = 5  # several, since the number of its rounds varies
+BOUNDS = {  # the most that each variant should cost; those that are not listed have no bound
+    "Kaplan-Meier weights": 1.5,
+    "Beran weights": 8,
+    "five levels": 4,
+    "genotypes 0/1/2": 2,
+    "counts, 85% zeros": 2,
+    "5% missing in every column": 3,
+    "ten times the columns": 12,
+    "ten times the rows": 15,
+    '`method="nis"`': 5,
+    '`method="sirs"`': 5,
+    '`method="dcsis"`': 20,
+    '`method="cox"`': 5,
+    ITERATIVE: 300,
+}
+
+screen = partial(qa.screen, "y ~ .", n_jobs=2, progress=False)
+
+
+def variants(data: pd.DataFrame) -> dict[str, Call]:
+    """Set up each variant of the screen of the everyday study."""
+    survival = frame(features(), censored=True)
+    censored_screen = partial(qa.screen, SURV, survival, n_jobs=2, progress=False)
+    awkward = {name: partial(screen, frame(x)) for name, x in awkward_features().items()}
+    apart = pd.DataFrame({name: data[name].to_numpy().copy() for name in data}, copy=False)
+    return {
+        "Kaplan-Meier weights": censored_screen,
+        "Beran weights": partial(censored_screen, censor="beran"),
+        "five levels": partial(screen, data, tau=[0.1, 0.25, 0.5, 0.75, 0.9]),
+        **awkward,
+        "ten times the columns": partial(screen, frame(features(p=10 * P))),
+        "ten times the rows": partial(screen, frame(features(n=10 * N))),
+        '`method="nis"`': partial(screen, data, method="nis"),
+        '`method="sirs"`': partial(screen, data, method="sirs"),
+        '`method="dcsis"`': partial(screen, data, method="dcsis"),
+        '`method="cox"`': partial(censored_screen, method="cox"),
+        '`scale="rank"`': partial(screen, data, scale="rank"),
+        "two covariates": partial(screen, data, given=["x1", "x2"]),
+        "columns stored apart, as from `read_csv`": partial(screen, apart),
+    }
+
+
+def cost_of_iterating() -> dict[str, float]:
+    """Time the iterative screen over the plain one, on a design that needs it."""
+    studies = [qa.simulate.example("1a", seed=seed).data for seed in range(ITERATIVE_STUDIES)]
+
+    def plain() -> None:
+        for data in studies:
+            screen(data)
+
+    def iterative() -> None:
+        for data in studies:
+            qa.screen_iterative("y ~ .", data, n_jobs=2, progress=False)
+
+    return over_plain(plain, {ITERATIVE: iterative}, rounds=3)
 
 
 def measure() -> None:
     """Print each variant's ratio beside its bound. All run on two threads."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
-    rng, x = np.random.default_rng(2), features()
-    data, survival = frame(x), frame(x, censored=True)
-    complete = partial(qa.screen, "y ~ .", n_jobs=2, progress=False)
-    censored = partial(qa.screen, "Surv(time, status) ~ .", survival, n_jobs=2, progress=False)
-    genotypes = rng.binomial(2, rng.uniform(0.05, 0.5, P), (N, P)).astype(float)
-    counts = rng.poisson(8, (N, P)) * (rng.random((N, P)) < 0.15).astype(float)
-    gapped = np.where(rng.random((N, P)) < 0.05, np.nan, x)
-    apart = pd.DataFrame({name: data[name].to_numpy().copy() for name in data}, copy=False)
-    variants = {
-        "Kaplan-Meier weights": (censored, 1.5),
-        "Beran weights": (partial(censored, censor="beran"), 8),
-        "five levels": (partial(complete, data, tau=[0.1, 0.25, 0.5, 0.75, 0.9]), 4),
-        "genotypes 0/1/2": (partial(complete, frame(genotypes)), 2),
-        "counts, 85% zeros": (partial(complete, frame(counts)), 2),
-        "5% missing in every column": (partial(complete, frame(gapped)), 3),
-        "ten times the columns": (partial(complete, frame(features(p=10 * P))), 12),
-        "ten times the rows": (partial(complete, frame(features(n=10 * N))), 15),
-        '`method="nis"`': (partial(complete, data, method="nis"), 5),
-        '`method="sirs"`': (partial(complete, data, method="sirs"), 5),
-        '`method="dcsis"`': (partial(complete, data, method="dcsis"), 20),
-        '`method="cox"`': (partial(censored, method="cox"), 5),
-        '`scale="rank"`': (partial(complete, data, scale="rank"), None),
-        "two covariates": (partial(complete, data, given=["x1", "x2"]), None),
-        "columns stored apart, as from `read_csv`": (partial(complete, apart), None),
-    }
-    calls = {"plain": partial(complete, data)} | {k: call for k, (call, _) in variants.items()}
-    times = seconds(calls, rounds=15)
-    rows = [(name, times[name] / times["plain"], most) for name, (_, most) in variants.items()]
-
-    drawn = [qa.simulate.example("1a", seed=seed).data for seed in range(5)]
-    calls = {
-        "plain": lambda: [complete(each) for each in drawn],
-        "iterative": lambda: [
-            qa.screen_iterative("y ~ .", each, n_jobs=2, progress=False) for each in drawn
-        ],
-    }
-    times = seconds(calls, rounds=3)
-    rows.append(("`screen_iterative`, on Example 1a", times["iterative"] / times["plain"], 300))
-    print_table(
-        ["variant", "time over the plain screen's", "bound"],
-        [(name, f"{ratio:.1f}x", f"{most}x" if most else "") for name, ratio, most in rows],
-    )
+    data = frame(features())
+    ratios = over_plain(partial(screen, data), variants(data), rounds=15)
+    ratios |= cost_of_iterating()
+    rows = []
+    for name, ratio in ratios.items():
+        bound = f"{BOUNDS[name]}x" if name in BOUNDS else ""
+        rows.append([name, f"{ratio:.1f}x", bound])
+    print_table(["variant", "time over the plain screen's", "bound"], rows)

@@ -2,7 +2,7 @@
 
 import time
 
-from benchmarks.harness import run_sections
+from benchmarks.harness import chosen_sections, run_sections
 
 from . import (
     cohorts,
@@ -13,6 +13,7 @@ from . import (
     extensions,
     lymphoma,
     pooling,
+    pooling_notices,
     signals,
     signatures,
     tables,
@@ -24,7 +25,7 @@ SECTIONS = {
     "discoveries": discoveries.run,
     "pooling": discoveries.run_pooling,
     "stacked": pooling.run,
-    "pooling-notices": pooling.run_notices,
+    "pooling-notices": pooling_notices.run,
     "cohorts": cohorts.run,
     "decoys": cohorts.run_decoys,
     "estimates": estimates.run,
@@ -48,5 +49,5 @@ SECTIONS = {
 
 if __name__ == "__main__":
     start = time.perf_counter()
-    run_sections("reproduction", __doc__, SECTIONS, usual=["tables"])
+    run_sections(chosen_sections("reproduction", __doc__, SECTIONS, usual=["tables"]))
     print(f"\nThis took {(time.perf_counter() - start) / 60:.1f} minutes.")

@@ -1,48 +1,81 @@
 """Whether `significance` holds its error rates, and its power."""
 
+from itertools import product
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
+from numpy.random import Generator
 
 import qascreen as qa
-from benchmarks.harness import print_table
+from benchmarks.harness import print_records
 
-RUNS, N, P, ACTIVE = 200, 200, 600, 6
-FAMILY_WISE, FALSE_DISCOVERY = 0.05, 0.10
+from .common import censored, screen_columns, with_error
 
-
-def draw(rng: np.random.Generator, effect: float, censored: bool) -> tuple[np.ndarray, qa.Surv]:
-    """Features are normal, log-normal and 0/1/2 in turn; the inactive ones are correlated."""
-    z = rng.standard_normal((P, N))
-    for j in range(ACTIVE + 1, P):
-        z[j] = 0.5 * z[j - 1] + np.sqrt(0.75) * z[j]
-    life = np.exp(effect * z[:ACTIVE].sum(axis=0) + 0.5 * rng.standard_normal(N))
-    end = rng.exponential(4, N) if censored else np.inf
-    z[1::3], z[2::3] = np.exp(z[1::3]), np.digitize(z[2::3], [0, 1.15])
-    return z.T, qa.Surv(np.minimum(life, end), life <= end)
+RUNS = 200
+SUBJECTS = 200
+FEATURES = 600
+ACTIVE = 6  # the first features, unless their effect is zero
+EFFECTS = (0.0, 0.5)  # of each of them on the log time
+NEIGHBOUR_CORRELATION = 0.5  # among the inactive features
+FAMILY_WISE_RATE = 0.05
+FALSE_DISCOVERY_RATE = 0.10
 
 
-def one_run(rng: np.random.Generator, effect: float, censored: bool) -> list[float]:
-    x, y = draw(rng, effect, censored)
-    table = qa.screen_matrix(x, y, names=range(P), progress=False).significance(seed=rng)
-    active = table.index < (ACTIVE if effect else 0)
-    strict, loose = table["p_fwer"] <= FAMILY_WISE, table["q_value"] <= FALSE_DISCOVERY
-    return [
-        1 - y.event.mean(),
-        strict[~active].any(),
-        loose[~active].sum() / max(loose.sum(), 1),
-        strict[active].sum() / ACTIVE,
-        loose[active].sum() / ACTIVE,
-    ]
+class Run(NamedTuple):
+    """What happened in one study."""
+
+    censored_share: float
+    has_family_wise_error: bool
+    false_share: float
+    family_wise_power: float  # the share of the active features that `p_fwer` found
+    discovery_power: float  # and the share that `q_value` found
+
+
+def draw(rng: Generator, effect: float, is_censored: bool) -> tuple[np.ndarray, qa.Surv]:
+    """Draw features that are normal, log-normal and 0/1/2 in turn, and their outcome."""
+    features = rng.standard_normal((FEATURES, SUBJECTS))
+    own_weight = np.sqrt(1 - NEIGHBOUR_CORRELATION**2)
+    for number in range(ACTIVE + 1, FEATURES):
+        inherited = NEIGHBOUR_CORRELATION * features[number - 1]
+        features[number] = inherited + own_weight * features[number]
+
+    life = np.exp(effect * features[:ACTIVE].sum(axis=0) + 0.5 * rng.standard_normal(SUBJECTS))
+    end = rng.exponential(4, SUBJECTS) if is_censored else np.inf
+    features[1::3] = np.exp(features[1::3])
+    features[2::3] = np.digitize(features[2::3], [0, 1.15])
+    return features.T, censored(life, end)
+
+
+def one_run(rng: Generator, effect: float, is_censored: bool) -> Run:
+    """Screen a study at the median, and count what `significance` gets right and wrong."""
+    x, y = draw(rng, effect, is_censored)
+    table = screen_columns(x, y).significance(seed=rng)
+    is_active = table.index < (ACTIVE if effect else 0)
+    is_significant = table["p_fwer"] <= FAMILY_WISE_RATE
+    is_discovery = table["q_value"] <= FALSE_DISCOVERY_RATE
+    return Run(
+        censored_share=1 - y.event.mean(),
+        has_family_wise_error=is_significant[~is_active].any(),
+        false_share=is_discovery[~is_active].sum() / max(is_discovery.sum(), 1),
+        family_wise_power=is_significant[is_active].sum() / ACTIVE,
+        discovery_power=is_discovery[is_active].sum() / ACTIVE,
+    )
 
 
 def run() -> None:
     """Print each mean with its Monte Carlo error."""
-    rng, rows = np.random.default_rng(0), []
-    for effect in (0.0, 0.5):
-        for censored in (False, True):
-            runs = np.array([one_run(rng, effect, censored) for _ in range(RUNS)], float)
-            means, errors = runs.mean(axis=0), runs.std(axis=0, ddof=1) / np.sqrt(RUNS)
-            cells = [f"{m:.3f} ({e:.3f})" for m, e in zip(means[1:], errors[1:], strict=True)]
-            cells[2:] = cells[2:] if effect else ["", ""]
-            rows.append((ACTIVE if effect else 0, f"{means[0]:.0%}", *cells))
-    rates = ["family-wise rate", "false discovery rate", "power, p_fwer", "power, q_value"]
-    print_table(["active", "censored", *rates], rows)
+    rng = np.random.default_rng(0)
+    records = []
+    for effect, is_censored in product(EFFECTS, (False, True)):
+        runs = pd.DataFrame([one_run(rng, effect, is_censored) for _ in range(RUNS)])
+        record = {
+            "active": ACTIVE if effect else 0,
+            "censored": f"{runs['censored_share'].mean():.0%}",
+            "family-wise rate": with_error(runs["has_family_wise_error"]),
+            "false discovery rate": with_error(runs["false_share"]),
+            "power, p_fwer": with_error(runs["family_wise_power"]) if effect else "",
+            "power, q_value": with_error(runs["discovery_power"]) if effect else "",
+        }
+        records.append(record)
+    print_records(records)

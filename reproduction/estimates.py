@@ -1,84 +1,135 @@
 """Whether `estimates` and `replicate` hold in new patients: on cohorts, noise and simulation."""
 
 import warnings
-from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 
 import qascreen as qa
 from benchmarks.harness import print_table
 
-from .cohorts import DEVELOPMENT, HELD_BACK, cohort, splits, with_error
+from .common import censored, columns_with_errors, print_by_cohort, screen_columns
+from .real_data import GENE_COHORTS, Cohort, gene_cohort, splits
 
-SPLITS, RUNS = 10, 40
-RATIOS = ["hazard_ratio", "expected_hr"]
-
-
-def screened(x: np.ndarray, y: np.ndarray) -> qa.ScreenResult:
-    return qa.screen_matrix(x, y, "all", names=range(x.shape[1]), progress=False)
-
-
-def held_out(x: np.ndarray, y: np.ndarray, count: int = SPLITS) -> np.ndarray:
-    """Give each split's mean log hazard ratios: seen, expected, held out, and for the other order.
-
-    Each is signed by the direction that training gave it.
-    """
-    found = []
-    for train, test in splits(y, count):
-        fit, new = screened(x[train], y[train]), screened(x[test], y[test])
-        figures = []
-        for order in ("rank", "expected"):
-            table = fit.estimates(order=order)
-            later = new.estimates(table["feature"].tolist())["hazard_ratio"].to_numpy()
-            logs = np.log(np.c_[table[RATIOS], later])
-            figures.append(np.nanmean(logs * np.sign(logs[:, [int(order != "rank")]]), axis=0))
-        found.append([*figures[0], *figures[1][1:]])
-    return np.array(found).T
+SPLITS = 10
+RUNS = 40
+SUBJECTS = 200
+FEATURES = 1000
+SUBJECTS_FOR_TRUTH = 20_000  # so many that their estimates can stand for the true ratios
+REPLICATES_AT = 0.05
 
 
-def print_cohorts(cohorts: Iterable[tuple[str, tuple[np.ndarray, np.ndarray]]], count: int) -> None:
-    found = {name: held_out(*data, count) for name, data in cohorts}
-    rows = [(name, *map(with_error, each)) for name, each in found.items()]
-    rows.append(("**all**", *map(with_error, np.stack([*found.values()], axis=1))))
+class Design(NamedTuple):
+    """How the features of a simulation depend on its one risk factor."""
+
+    spread: float  # the deviation of the real features' loadings
+    real_share: float
+
+
+DESIGNS = {
+    "noise": Design(spread=0, real_share=0),
+    "5% real": Design(spread=0.4, real_share=0.05),
+    "all real, weak": Design(spread=0.12, real_share=1),
+}
+
+
+class MeanLogRatios(NamedTuple):
+    """The mean log hazard ratio of a list of features, each signed as it was in training."""
+
+    seen: float
+    expected: float  # after allowing for the winner's curse
+    later: float  # in other patients
+
+
+def mean_log_ratios(table: pd.DataFrame, later: np.ndarray, signed_by: str) -> MeanLogRatios:
+    """Average a table of `estimates` and the later ratios, in the direction of one column."""
+    ratios = np.column_stack([table["hazard_ratio"], table["expected_hr"], later])
+    signs = np.sign(np.log(table[signed_by].to_numpy()))
+    return MeanLogRatios(*np.nanmean(np.log(ratios) * signs[:, None], axis=0))
+
+
+def held_out(training: Cohort, test: Cohort) -> list[float]:
+    """Give one split's mean log hazard ratios, for the list in each of the two orders."""
+    fit = screen_columns(training.x, training.y, tau="all")
+    test_fit = screen_columns(test.x, test.y, tau="all")
+
+    def list_in(order: str, signed_by: str) -> MeanLogRatios:
+        table = fit.estimates(order=order)
+        later = test_fit.estimates(table["feature"].tolist())["hazard_ratio"]
+        return mean_log_ratios(table, later.to_numpy(), signed_by)
+
+    by_rank = list_in("rank", signed_by="hazard_ratio")
+    by_expected = list_in("expected", signed_by="expected_hr")
+    return [by_rank.seen, by_rank.expected, by_rank.later, by_expected.expected, by_expected.later]
+
+
+def print_cohorts() -> None:
+    """Print what training promised beside what the held-out patients showed."""
+    found = {}
+    for name in GENE_COHORTS:
+        parts = splits(gene_cohort(name), SPLITS)
+        found[name] = [held_out(training, test) for training, test in parts]
     header = ["seen", "expected", "held out", '`order="expected"`: expected', "held out"]
-    print_table(["mean log hazard ratio (error)", *header], rows)
+    print_by_cohort(["mean log hazard ratio (error)", *header], found)
 
 
-def simulated(spread: float, share: float, rng: np.random.Generator) -> list[float]:
-    """Draw features about one risk factor. Their true slopes come from a far larger study."""
-    loadings = spread * rng.standard_normal(1000) * (rng.random(1000) < share)
+def draw(subjects: int, loadings: np.ndarray, rng: Generator) -> tuple[np.ndarray, qa.Surv]:
+    """Draw a study whose features are noisy measures of one risk factor."""
+    risk = rng.standard_normal(subjects)
+    life = rng.exponential(np.exp(-risk))
+    end = rng.exponential(1.5, subjects)
+    x = risk[:, None] * loadings + rng.standard_normal((subjects, len(loadings)))
+    return x, censored(life, end)
 
-    def study(n: int, columns: np.ndarray) -> tuple[np.ndarray, qa.Surv]:
-        cause = rng.standard_normal(n)
-        life, end = rng.exponential(np.exp(-cause)), rng.exponential(1.5, n)
-        x = cause[:, None] * loadings[columns] + rng.standard_normal((n, len(columns)))
-        return x, qa.Surv(np.minimum(life, end), life <= end)
 
-    fit = screened(*study(200, np.arange(1000)))
+def true_ratios(loadings: np.ndarray, rng: Generator) -> np.ndarray:
+    """Find the hazard ratios of features with these loadings, from a far larger study."""
+    x, y = draw(SUBJECTS_FOR_TRUTH, loadings, rng)
+    table = screen_columns(x, y, tau="all").estimates(list(range(len(loadings))))
+    return np.where(loadings == 0, 1.0, table["hazard_ratio"])
+
+
+def coverage(lower: pd.Series, upper: pd.Series, truth: np.ndarray) -> float:
+    """Give the share of intervals that hold the truth."""
+    return ((lower <= truth) & (truth <= upper)).mean()
+
+
+def simulated(design: Design, rng: Generator) -> list[float]:
+    """Give one run's mean log ratios, its two coverages, and whether its list replicates."""
+    loadings = design.spread * rng.standard_normal(FEATURES)
+    is_real = rng.random(FEATURES) < design.real_share
+    loadings = np.where(is_real, loadings, 0.0)
+
+    x, y = draw(SUBJECTS, loadings, rng)
+    fit = screen_columns(x, y, tau="all")
     table = fit.estimates()
-    large = screened(*study(20_000, table["feature"].to_numpy(int)))
-    truth = large.estimates(list(range(len(table))))["hazard_ratio"].to_numpy()
-    truth = np.where(loadings[table["feature"].to_numpy(int)] == 0, 1.0, truth)
-    covered = [
-        ((table[f"{name}_lower"] <= truth) & (truth <= table[f"{name}_upper"])).mean()
-        for name in ("hr", "expected")
+    truth = true_ratios(loadings[table["feature"].to_numpy(int)], rng)
+
+    new_x, new_y = draw(SUBJECTS, loadings, rng)
+    replication = fit.replicate(pd.DataFrame(new_x), new_y)
+    return [
+        *mean_log_ratios(table, truth, signed_by="hazard_ratio"),
+        coverage(table["hr_lower"], table["hr_upper"], truth),
+        coverage(table["expected_lower"], table["expected_upper"], truth),
+        replication.p_value < REPLICATES_AT,
     ]
-    logs = np.log(np.c_[table[RATIOS], truth])
-    x, y = study(200, np.arange(1000))
-    again = fit.replicate(pd.DataFrame(x), y).p_value < 0.05
-    return [*(logs * np.sign(logs[:, :1])).mean(axis=0), *covered, again]
+
+
+def print_simulations() -> None:
+    """Print the estimates beside the truth."""
+    rng = np.random.default_rng(0)
+    rows = []
+    for name, design in DESIGNS.items():
+        runs = [simulated(design, rng) for _ in range(RUNS)]
+        rows.append([name, *columns_with_errors(runs, digits=2)])
+    header = ["seen", "expected", "true", "seen covers", "expected covers", "the list replicates"]
+    print_table([f"n = {SUBJECTS}, p = {FEATURES}", *header], rows)
 
 
 def run() -> None:
     """Print the cohorts, and then the simulations."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
-    print_cohorts(((name, cohort(name)) for name in DEVELOPMENT + HELD_BACK), SPLITS)
-    rng = np.random.default_rng(0)
-    designs = {"noise": (0, 0), "5% real": (0.4, 0.05), "all real, weak": (0.12, 1)}
-    rows = [
-        (name, *(with_error(v, 2) for v in np.array([simulated(*d, rng) for _ in range(RUNS)]).T))
-        for name, d in designs.items()
-    ]
-    header = ["seen", "expected", "true", "seen covers", "expected covers", "the list replicates"]
-    print_table(["n = 200, p = 1000", *header], rows)
+    print_cohorts()
+    print_simulations()

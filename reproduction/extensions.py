@@ -1,58 +1,73 @@
 """Other bases and iterative screening, on the paper's designs."""
 
-from functools import partial
-
 import numpy as np
-import pandas as pd
 
 import qascreen as qa
-from benchmarks.harness import print_table
+from benchmarks.harness import print_records, print_table
 
+from .common import SURV, pure_noise
 from .tables import HEADER, TABLE_1, TABLE_2, study_rows
 
 RUNS = 100
-BEST = {design: min(TABLE_1[design]) for design in ("1a", "1b")} | {"4": TABLE_2["QaSIS 0.5"][1]}
-iterative = partial(qa.screen_iterative, progress=False)
+CHOICES = {
+    "the default": {},
+    '`utility="r1"`': {"utility": "r1"},
+    '`scale="rank"`': {"scale": "rank"},
+    "`knots=0`": {"knots": 0},
+    "`knots=6`": {"knots": 6},
+    "`degree=3, knots=3`": {"degree": 3, "knots": 3},
+    '`degree=3, knots=3, utility="r1"`': {"degree": 3, "knots": 3, "utility": "r1"},
+}
+DESIGNS_AND_LEVELS = [("2", 0.5), ("2", 0.75), ("3a", 0.5), ("study_end", 0.4)]
+ITERATIVE_DESIGNS = ("1a", "1b", "4", "hidden")
+PAPERS_BEST = {  # the figures of its method with the least median R
+    "1a": min(TABLE_1["1a"].values()),
+    "1b": min(TABLE_1["1b"].values()),
+    "4": TABLE_2["QaSIS 0.5"],
+}
 
 
 def run_choices() -> None:
     """Print the median R and mean S of each choice of basis and utility."""
-    choices = {
-        "the default": {},
-        '`utility="r1"`': {"utility": "r1"},
-        '`scale="rank"`': {"scale": "rank"},
-        "`knots=0`": {"knots": 0},
-        "`knots=6`": {"knots": 6},
-        "`degree=3, knots=3`": {"degree": 3, "knots": 3},
-        '`degree=3, knots=3, utility="r1"`': {"degree": 3, "knots": 3, "utility": "r1"},
-    }
-    columns = {}
-    for design, tau in (("2", 0.5), ("2", 0.75), ("3a", 0.5), ("study_end", 0.4)):
-        methods = {label: {"tau": tau, **options} for label, options in choices.items()}
-        results = qa.simulate.study(design, methods, RUNS).itertuples()
-        columns[f"{design} at {tau}"] = [f"{row.R_median:g}, {row.S_mean:.2f}" for row in results]
-    print_table(["R, S", *columns], zip(choices, *columns.values(), strict=True))
+    records = {label: {"R, S": label} for label in CHOICES}
+    for design, tau in DESIGNS_AND_LEVELS:
+        methods = {label: {"tau": tau, **options} for label, options in CHOICES.items()}
+        for result in qa.simulate.study(design, methods, RUNS).itertuples():
+            figures = f"{result.R_median:g}, {result.S_mean:.2f}"
+            records[result.Index][f"{design} at {tau}"] = figures
+    print_records(list(records.values()))
+
+
+def screen_iteratively(example: qa.simulate.Example) -> qa.ScreenResult:
+    """Use one thread, since `study` runs several examples at once."""
+    return qa.screen_iterative(example.formula, example.data, n_jobs=1, progress=False)
+
+
+def print_iterative_designs() -> None:
+    """Print the iterative screen beside the marginal one, and beside the paper's best."""
+    methods = {"iterative": screen_iteratively, "marginal": {}}
+    rows = []
+    for design in ITERATIVE_DESIGNS:
+        paper = {"iterative": PAPERS_BEST[design]} if design in PAPERS_BEST else {}
+        rows += study_rows(design, methods, RUNS, paper)
+    print_table(HEADER, rows)
+
+
+def print_iterative_noise() -> None:
+    """Print how often the iterative screen rightly takes no feature in."""
+    rng = np.random.default_rng(0)
+    rows = []
+    for label, is_censored in {"complete": False, "a third censored": True}.items():
+        empty_runs = 0
+        for _ in range(RUNS):
+            fit = qa.screen_iterative(SURV, pure_noise(rng, is_censored), progress=False)
+            if fit.path.empty:
+                empty_runs += 1
+        rows.append([label, f"{empty_runs} of {RUNS}"])
+    print_table(["pure noise, n = 400, p = 1000", "runs that take nothing in"], rows)
 
 
 def run_iterative() -> None:
     """Use the defaults on every design, then on pure noise."""
-    methods = {
-        "iterative": lambda drawn: iterative(drawn.formula, drawn.data, n_jobs=1),
-        "marginal": {},
-    }
-    rows = []
-    for design in ("1a", "1b", "4", "hidden"):
-        rows += study_rows(design, methods, RUNS, [BEST.get(design), None])
-    print_table(HEADER, rows)
-
-    rng, rows = np.random.default_rng(0), []
-    for censored in (False, True):
-        empty = 0
-        for _ in range(RUNS):
-            life, end = rng.exponential(1, 400), rng.exponential(2, 400)
-            outcome = {"time": np.minimum(life, end), "status": life <= end}
-            outcome = outcome if censored else {"time": life, "status": True}
-            data = pd.DataFrame(rng.standard_normal((400, 1000))).assign(**outcome)
-            empty += iterative("Surv(time, status) ~ .", data).path.empty
-        rows.append(("a third censored" if censored else "complete", f"{empty} of {RUNS}"))
-    print_table(["pure noise, n = 400, p = 1000", "runs that take nothing in"], rows)
+    print_iterative_designs()
+    print_iterative_noise()

@@ -1,101 +1,144 @@
 """Table 3 of the paper: screen to 31 genes, refine to two, and validate on the other patients."""
 
 import warnings
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import qascreen as qa
-from benchmarks.harness import print_table
+from benchmarks.harness import print_records
 
-FORMULA, SPLITS = "Surv(time, status) ~ .", 50
-# The paper's two genes at each level: its IDs 31981 and 17902, and then 31585 and 33014.
-PAPERS_GENES = {0.4: ["gene_1825", "gene_1830"], 0.2: ["gene_958", "gene_2579"]}
-PAPERS_SLOPES = {0.4: "0.93 (0.02)", 0.2: "0.53 (0.04)"}
-PAPERS_COX = {0.4: "0.16 (0.62)", 0.2: "0.17 (0.62)"}
+from .common import SURV
+
+SPLITS = 50
+TRAINING_PATIENTS = 160  # of 240, as in the paper
 
 
-def analyses(with_pairs: bool) -> Iterator[tuple[str, dict, float, str]]:
-    """Give each one's label, the options of its screen, its level, and the paper's slope."""
-    for tau, genes in PAPERS_GENES.items():
-        unweighted, slope = {"tau": tau, "censor": "none"}, PAPERS_SLOPES[tau]
-        if with_pairs:
-            yield f"{tau}, the paper's own genes", unweighted | {"features": genes}, tau, slope
+class Published(NamedTuple):
+    """What the paper reports at one level. Each slope is written with its p-value."""
+
+    genes: list[str]
+    slope: str
+    cox_slope: str
+
+
+PAPER = {
+    0.4: Published(["gene_1825", "gene_1830"], "0.93 (0.02)", "0.16 (0.62)"),  # IDs 31981, 17902
+    0.2: Published(["gene_958", "gene_2579"], "0.53 (0.04)", "0.17 (0.62)"),  # IDs 31585, 33014
+}
+
+
+class Analysis(NamedTuple):
+    """One way to choose two genes."""
+
+    label: str
+    tau: float  # the level at which they are validated
+    options: dict[str, object]  # of the screen
+    papers_slope: str = ""
+
+
+def analyses(with_papers_genes: bool) -> list[Analysis]:
+    """List the analyses. Like the paper, most of them use no censoring weights."""
+    found = []
+    for tau, paper in PAPER.items():
+        unweighted = {"tau": tau, "censor": "none"}
+        if with_papers_genes:
+            options = unweighted | {"features": paper.genes}
+            found.append(Analysis(f"{tau}, the paper's own genes", tau, options, paper.slope))
         for utility in ("norm", "r1"):
-            yield f"{tau}, `{utility}`", unweighted | {"utility": utility}, tau, slope
-        yield f"{tau}, `norm` with censoring weights", {"tau": tau}, tau, ""
-        yield f"{tau}, Cox", {"method": "cox"}, tau, PAPERS_COX[tau]
+            options = unweighted | {"utility": utility}
+            found.append(Analysis(f"{tau}, `{utility}`", tau, options, paper.slope))
+        found.append(Analysis(f"{tau}, `norm` with censoring weights", tau, {"tau": tau}))
+        found.append(Analysis(f"{tau}, Cox", tau, {"method": "cox"}, paper.cox_slope))
+    return found
 
 
-def analyse(train: pd.DataFrame, test: pd.DataFrame, with_pairs: bool = False) -> pd.DataFrame:
-    """Return a row of validation figures for each analysis."""
-    rows = {}
-    for label, options, tau, paper in analyses(with_pairs):
-        fit = qa.screen(FORMULA, train, progress=False, **options)
-        model = fit.refine(penalty=0) if "features" in options else fit.refine(size=2)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", qa.ScreenWarning)
-            figures = model.validate(test, tau=tau)
-        rows[label] = {
-            **figures,
-            "relative_loss": figures["loss"] / figures["constant_loss"],
-            "genes": ", ".join(name.removeprefix("gene_") for name in model.features),
-            "warned": bool(caught),
-            "paper": paper,
-        }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("analysis")
+def validate(analysis: Analysis, training: pd.DataFrame, test: pd.DataFrame) -> dict[str, object]:
+    """Fit two genes to the training patients, and give their figures in the test patients."""
+    fit = qa.screen(SURV, training, progress=False, **analysis.options)
+    if "features" in analysis.options:  # the two are chosen already
+        model = fit.refine(penalty=0)
+    else:
+        model = fit.refine(size=2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", qa.ScreenWarning)
+        figures = model.validate(test, tau=analysis.tau)
+    return {
+        **figures,
+        "relative_loss": figures["loss"] / figures["constant_loss"],
+        "genes": ", ".join(name.removeprefix("gene_") for name in model.features),
+        "warned": bool(caught),
+    }
 
 
-def ranks_of_the_papers_genes(train: pd.DataFrame) -> Iterator[list[object]]:
+def print_ranks(training: pd.DataFrame) -> None:
+    """Print where each utility ranks the genes that the paper chose."""
+    records = []
     for utility in ("r1", "norm"):
-        row: list[object] = [f"`{utility}`"]
-        for tau, genes in PAPERS_GENES.items():
-            ranking = qa.screen(FORMULA, train, tau, "none", utility=utility).ranking
-            row += [ranking.index(gene) + 1 for gene in genes]
-        yield row
+        record: dict[str, object] = {"rank of 7,399, by": f"`{utility}`"}
+        for tau, paper in PAPER.items():
+            ranking = qa.screen(SURV, training, tau, censor="none", utility=utility).ranking
+            for gene in paper.genes:
+                record[f"{gene} at {tau}"] = ranking.index(gene) + 1
+        records.append(record)
+    print_records(records)
+
+
+def print_papers_split(training: pd.DataFrame, test: pd.DataFrame) -> None:
+    """Print each analysis beside the paper's slope."""
+    records = []
+    for analysis in analyses(with_papers_genes=True):
+        figures = validate(analysis, training, test)
+        record = {
+            "analysis": analysis.label,
+            "genes": figures["genes"],
+            "slope (p)": f"{figures['slope']:.2f} ({figures['p_value']:.2f})",
+            "paper": analysis.papers_slope,
+            "loss over a constant's": f"{figures['relative_loss']:.2f}",
+            "concordance": f"{figures['concordance']:.2f}",
+        }
+        records.append(record)
+    print_records(records)
 
 
 def quartiles(values: pd.Series) -> str:
+    """Write a median with its quartiles."""
     lower, median, upper = values.quantile([0.25, 0.5, 0.75])
     return f"{median:.2f} ({lower:.2f}, {upper:.2f})"
+
+
+def print_random_splits(data: pd.DataFrame) -> None:
+    """Print how much the figures of each analysis owe to the split."""
+    rng = np.random.default_rng(0)
+    orders = [rng.permutation(len(data)) for _ in range(SPLITS)]
+    records = []
+    for analysis in analyses(with_papers_genes=False):
+        by_split = []
+        for order in orders:
+            training = data.iloc[order[:TRAINING_PATIENTS]]
+            test = data.iloc[order[TRAINING_PATIENTS:]]
+            by_split.append(validate(analysis, training, test))
+
+        figures = pd.DataFrame(by_split)
+        is_confirmed = (figures["slope"] > 0) & (figures["p_value"] < 0.05)
+        record = {
+            f"{SPLITS} splits: median (quartiles)": analysis.label,
+            "slope": quartiles(figures["slope"]),
+            "positive, p < 0.05": is_confirmed.sum(),
+            "no slope, warned": f"{figures['slope'].isna().sum()}, {figures['warned'].sum()}",
+            "loss over a constant's": quartiles(figures["relative_loss"]),
+            "concordance": quartiles(figures["concordance"]),
+        }
+        records.append(record)
+    print_records(records)
 
 
 def run() -> None:
     """Print the paper's split, then the spread over random ones."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
-    train, test, data = (
-        qa.datasets.load_dlbcl(part, by="bair") for part in ("train", "test", None)
-    )
-    genes = [f"{gene} at {tau}" for tau, own in PAPERS_GENES.items() for gene in own]
-    print_table(["rank of 7,399, by", *genes], ranks_of_the_papers_genes(train))
-    rows = [
-        (
-            row.Index,
-            row.genes,
-            f"{row.slope:.2f} ({row.p_value:.2f})",
-            row.paper,
-            f"{row.relative_loss:.2f}",
-            f"{row.concordance:.2f}",
-        )
-        for row in analyse(train, test, with_pairs=True).itertuples()
-    ]
-    shared = ["loss over a constant's", "concordance"]
-    print_table(["analysis", "genes", "slope (p)", "paper", *shared], rows)
-
-    rng = np.random.default_rng(0)
-    orders = [rng.permutation(len(data)) for _ in range(SPLITS)]
-    splits = pd.concat(analyse(data.iloc[order[:160]], data.iloc[order[160:]]) for order in orders)
-    rows = [
-        (
-            label,
-            quartiles(each["slope"]),
-            ((each["slope"] > 0) & (each["p_value"] < 0.05)).sum(),
-            f"{each['slope'].isna().sum()}, {each['warned'].sum()}",
-            quartiles(each["relative_loss"]),
-            quartiles(each["concordance"]),
-        )
-        for label, each in splits.groupby("analysis", sort=False)
-    ]
-    counts = ["positive, p < 0.05", "no slope, warned"]
-    print_table([f"{SPLITS} splits: median (quartiles)", "slope", *counts, *shared], rows)
+    training = qa.datasets.load_dlbcl("train", by="bair")
+    test = qa.datasets.load_dlbcl("test", by="bair")
+    print_ranks(training)
+    print_papers_split(training, test)
+    print_random_splits(qa.datasets.load_dlbcl(None, by="bair"))

@@ -1,151 +1,197 @@
-"""Set `pool`, from summaries alone, beside the stacked analysis; and count its notices."""
+"""Set `pool`, from summaries alone, beside the analysis of the stacked cohorts."""
 
 import pickle
 import warnings
 from collections.abc import Callable
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
 import qascreen as qa
-from benchmarks.harness import print_table
+from benchmarks.harness import print_records
 
-from .cohorts import DEVELOPMENT, HELD_BACK, survset, with_error
-from .discoveries import BREAST, SURV
+from .common import SURV
 
-WIDTH, SPLITS, GENES = 200, 10, 3000
-Draw = Callable[[int, tuple[int, int], Generator], np.ndarray]  # a cohort's number, and its shape
+WIDTH = 200  # the features of each study
+REPEATS = 5  # the studies of each kind
+PLANTED_Z = 5  # about what each real feature gets in all the cohorts together
+EVENT_SHARE = 0.4  # roughly, in what `drawn` gives
+NORMAL_QUANTILE = 1.96  # the standard errors from an estimate to the end of its interval
+
+Shape = tuple[int, int]
+Draw = Callable[[int, Shape, Generator], np.ndarray]  # it is told which cohort to draw features for
+
+
+def normal(cohort: int, shape: Shape, rng: Generator) -> np.ndarray:
+    """Draw standard normal features."""
+    return rng.standard_normal(shape)
 
 
 def carriers(share: float) -> Draw:
-    return lambda k, shape, rng: 1.0 * rng.binomial(2, share / 2, shape)
+    """Make a function that draws allele counts, of which about this share are not zero."""
+
+    def draw(cohort: int, shape: Shape, rng: Generator) -> np.ndarray:
+        return rng.binomial(2, share / 2, shape).astype(float)
+
+    return draw
 
 
-def calls_and_dosages(k: int, shape: tuple[int, int], rng: Generator) -> np.ndarray:
-    """The first cohort of each three has calls, the next good dosages, and the last poor ones."""
-    calls = rng.binomial(2, np.geomspace(0.02, 0.4, shape[1]), shape)
-    return np.clip(calls + [0, 0.03, 0.2][k % 3] * rng.standard_normal(shape), 0, 2)
+def calls_and_dosages(cohort: int, shape: Shape, rng: Generator) -> np.ndarray:
+    """Give the first cohort of each three calls, the next good dosages, and the last poor ones."""
+    frequencies = np.geomspace(0.02, 0.4, shape[1])
+    calls = rng.binomial(2, frequencies, shape)
+    blur = [0, 0.03, 0.2][cohort % 3]
+    return np.clip(calls + blur * rng.standard_normal(shape), 0, 2)
 
 
-def with_gaps(k: int, shape: tuple[int, int], rng: Generator) -> np.ndarray:
-    return np.where(rng.random(shape) < 0.15 * (k % 4), np.nan, rng.standard_normal(shape))
+def with_gaps(cohort: int, shape: Shape, rng: Generator) -> np.ndarray:
+    """Draw normal features, of which the cohorts lack 0%, 15%, 30% and 45% in turn."""
+    is_missing = rng.random(shape) < 0.15 * (cohort % 4)
+    return np.where(is_missing, np.nan, rng.standard_normal(shape))
 
 
-STUDIES: dict[str, tuple[Draw, list[int]]] = {
-    "normal features, 12 cohorts of 30": (lambda k, s, rng: rng.standard_normal(s), [30] * 12),
-    "2% carriers, 12 of 300": (carriers(0.02), [300] * 12),
-    "50% carriers, 3 of 300": (carriers(0.5), [300] * 3),
-    "calls with dosages, 6 of 500": (calls_and_dosages, [500] * 6),
-    "up to 45% missing, 4 of 200": (with_gaps, [200] * 4),
-    "2% carriers, 30 to 30,000": (carriers(0.02), [30, 300, 3000, 30_000]),
+class Study(NamedTuple):
+    """Some cohorts to pool."""
+
+    draw: Draw
+    sizes: list[int]
+
+
+STUDIES = {
+    "normal features, 12 cohorts of 30": Study(normal, [30] * 12),
+    "2% carriers, 12 of 300": Study(carriers(0.02), [300] * 12),
+    "50% carriers, 3 of 300": Study(carriers(0.5), [300] * 3),
+    "calls with dosages, 6 of 500": Study(calls_and_dosages, [500] * 6),
+    "up to 45% missing, 4 of 200": Study(with_gaps, [200] * 4),
+    "2% carriers, 30 to 30,000": Study(carriers(0.02), [30, 300, 3000, 30_000]),
 }
 
 
-def drawn(draw: Draw, sizes: list[int], width: int, rng: Generator, cases: bool = False) -> list:
-    """Draw cohorts with their own baselines. Three features are real, each with a z of about 5."""
-    frames, features = [], [draw(k, (n, width), rng) for k, n in enumerate(sizes)]
-    slopes = 5 / np.sqrt(0.4 * sum(sizes)) / np.nanstd(np.vstack(features), axis=0)
-    real = np.isin(np.arange(width), [0, width // 2, width - 1])
+def real_columns(width: int) -> list[int]:
+    """Number the three features that have an effect."""
+    return [0, width // 2, width - 1]
+
+
+def drawn(
+    draw: Draw, sizes: list[int], width: int, rng: Generator, cases: bool = False
+) -> list[pd.DataFrame]:
+    """Draw cohorts with their own baselines. With `cases`, the outcome is yes or no."""
+    features = [draw(cohort, (size, width), rng) for cohort, size in enumerate(sizes)]
+    deviations = np.nanstd(np.vstack(features), axis=0)
+    real = real_columns(width)
+    slopes = np.zeros(width)
+    slopes[real] = PLANTED_Z / np.sqrt(EVENT_SHARE * sum(sizes)) / deviations[real]
+
+    cohorts = []
     for x in features:
-        index = np.nan_to_num(x - np.nanmean(x, axis=0)) @ (real * slopes) + rng.normal(0, 0.3)
-        life, end = rng.exponential(np.exp(-index)), rng.uniform(0, 1.2, len(x))
-        outcome = {"time": np.minimum(life, end), "status": 1 * (life <= end)}
-        outcome = {"case": 1 * (life < 0.5)} if cases else outcome
-        frames.append(pd.DataFrame(x).add_prefix("g").assign(**outcome))
-    return frames
+        centred = np.nan_to_num(x - np.nanmean(x, axis=0))
+        baseline = rng.normal(0, 0.3)
+        index = centred @ slopes + baseline
+        life = rng.exponential(np.exp(-index))
+        end = rng.uniform(0, 1.2, len(x))
+        if cases:
+            outcome = {"case": (life < 0.5).astype(int)}
+        else:
+            outcome = {"time": np.minimum(life, end), "status": (life <= end).astype(int)}
+        cohorts.append(pd.DataFrame(x).add_prefix("g").assign(**outcome))
+    return cohorts
 
 
-def compared(frames: list, formula: str = SURV, **options: object) -> pd.DataFrame:
-    """Give each feature's figures from the summaries, beside those of the stratified screen."""
-    fits = [qa.screen(formula, each, "all", progress=False, **options) for each in frames]
-    pooled = qa.pool([pickle.loads(pickle.dumps(fit.without_patients())) for fit in fits])
-    stack = pd.concat(dict(enumerate(frames)), names=["cohort"]).reset_index("cohort")
+def as_sent(fit: qa.ScreenResult) -> qa.ScreenResult:
+    """Give what one centre could send to another: a file that holds no patient."""
+    return pickle.loads(pickle.dumps(fit.without_patients()))
+
+
+def log_ratios(estimates: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Give the log odds or hazard ratios, and the distances to the ends of their intervals."""
+    if "odds_ratio" in estimates:
+        columns = ["odds_ratio", "or_upper"]
+    else:
+        columns = ["hazard_ratio", "hr_upper"]
+    log_ratio, log_upper = np.log(estimates[columns].to_numpy()).T
+    return log_ratio, log_upper - log_ratio
+
+
+def in_pooled_units(
+    stacked: qa.ScreenResult, stack: pd.DataFrame, pooled_estimates: pd.DataFrame
+) -> pd.DataFrame:
+    """Give the stacked screen's estimates, per allele wherever the pool's are."""
+    names = pooled_estimates["feature"].tolist()
+    estimates = stacked.estimates(names)
+    is_per_allele = pooled_estimates["unit"] != estimates["unit"].str.removesuffix(" within strata")
+    if not is_per_allele.any():
+        return estimates
+
+    raw = stacked.estimates(names, scale="raw")
+    alleles_per_unit = np.where(raw["unit"] == "per SD", stack[names].std().to_numpy(), 1.0)
+    for column in raw.filter(regex="ratio|upper"):
+        per_allele = raw[column] ** (1 / alleles_per_unit)
+        estimates.loc[is_per_allele, column] = per_allele[is_per_allele]
+    return estimates
+
+
+def compared(cohorts: list[pd.DataFrame], formula: str = SURV, **options: object) -> pd.DataFrame:
+    """Give each feature's figures from the summaries, beside those of the stratified screen.
+
+    `gap` is the difference of the log ratios, in the stacked one's standard errors. `width` is
+    the ratio of the intervals' widths. `pooled` and `stacked` are -log10 p, and the last two
+    columns are p-values.
+    """
+    fits = [qa.screen(formula, data, "all", progress=False, **options) for data in cohorts]
+    pooled = qa.pool([as_sent(fit) for fit in fits])
+    stack = pd.concat(dict(enumerate(cohorts)), names=["cohort"]).reset_index("cohort")
     stacked = qa.screen(formula, stack, "all", strata="cohort", progress=False, **options)
+
     names = [name for name in stacked.ranking if name in pooled.ranking]
-    ours, theirs = pooled.estimates(names), stacked.estimates(names)
-    if (per_allele := ours["unit"] != theirs["unit"].str.removesuffix(" within strata")).any():
-        theirs.loc[per_allele, "unit"] = "another"
-        raw = stacked.estimates(names, scale="raw")
-        for column in raw.filter(regex="ratio|upper"):
-            stretch = np.where(raw["unit"] == "per SD", stack[names].std().to_numpy(), 1.0)
-            theirs.loc[per_allele, column] = (raw[column] ** (1 / stretch))[per_allele]
-    columns = ["odds_ratio", "or_upper"] if "odds_ratio" in ours else ["hazard_ratio", "hr_upper"]
-    (a, a_top), (b, b_top) = (np.log(each[columns].to_numpy().T) for each in (ours, theirs))
-    return pd.DataFrame({
-        "gap": (a - b) / (b_top - b) * 1.96,
-        "width": (a_top - a) / (b_top - b),
-        "pooled": -np.log10(ours["p_value"]),
-        "stacked": -np.log10(theirs["p_value"]),
-        "heterogeneity": ours["heterogeneity_p_value"],
+    pooled_estimates = pooled.estimates(names)
+    stacked_estimates = in_pooled_units(stacked, stack, pooled_estimates)
+    pooled_ratio, pooled_margin = log_ratios(pooled_estimates)
+    stacked_ratio, stacked_margin = log_ratios(stacked_estimates)
+    figures = {
+        "gap": (pooled_ratio - stacked_ratio) / stacked_margin * NORMAL_QUANTILE,
+        "width": pooled_margin / stacked_margin,
+        "pooled": -np.log10(pooled_estimates["p_value"]),
+        "stacked": -np.log10(stacked_estimates["p_value"]),
+        "heterogeneity": pooled_estimates["heterogeneity_p_value"],
         "random": pooled.estimates(names, model="random")["p_value"],
-    }).set_axis(names)  # fmt: skip
+    }
+    return pd.DataFrame(figures).set_axis(names)
+
+
+def summarise(table: pd.DataFrame) -> dict[str, str]:
+    """Sum up what `compared` gave for the studies of one kind."""
+
+    def share_significant(p_values: pd.Series) -> str:
+        return f"{np.mean(p_values < 0.05):.3f}"
+
+    is_real = table.index.isin([f"g{column}" for column in real_columns(WIDTH)])
+    real = table[is_real]
+    nulls = table[~is_real]
+    ratio_gaps = table["gap"].abs()
+    evidence_gaps = (table["pooled"] - table["stacked"]).abs()
+    return {
+        "gap in the log ratio, in errors: median; largest": (
+            f"{ratio_gaps.median():.3f}; {ratio_gaps.max():.2f}"
+        ),
+        "median gap in log10 p": f"{evidence_gaps.median():.2f}",
+        "real features' -log10 p: pooled; stacked": (
+            f"{real['pooled'].mean():.1f}; {real['stacked'].mean():.1f}"
+        ),
+        "nulls below 0.05: `p_value`": share_significant(10 ** -nulls["pooled"]),
+        "stacked": share_significant(10 ** -nulls["stacked"]),
+        "random effects": share_significant(nulls["random"]),
+        "heterogeneity": share_significant(nulls["heterogeneity"]),
+    }
 
 
 def run() -> None:
     """Print how far the pooled figures lie from the stacked ones."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
-    rng, rows = np.random.default_rng(0), []
-    for name, (draw, sizes) in STUDIES.items():
-        table = pd.concat([compared(drawn(draw, sizes, WIDTH, rng)) for _ in range(5)])
-        real, gaps = table.index.isin(["g0", f"g{WIDTH // 2}", f"g{WIDTH - 1}"]), table["gap"].abs()
-        nulls = (
-            10 ** -table["pooled"],
-            10 ** -table["stacked"],
-            table["random"],
-            table["heterogeneity"],
-        )
-        rows.append((
-            name,
-            f"{gaps.median():.3f}; {gaps.max():.2f}",
-            f"{(table['pooled'] - table['stacked']).abs().median():.2f}",
-            f"{table['pooled'][real].mean():.1f}; {table['stacked'][real].mean():.1f}",
-            *(f"{np.mean(p[~real] < 0.05):.3f}" for p in nulls),
-        ))  # fmt: skip
-    header = ["gap in the log ratio, in errors: median; largest", "median gap in log10 p"]
-    header += ["real features' -log10 p: pooled; stacked", "nulls below 0.05: `p_value`"]
-    print_table(["study", *header, "stacked", "random effects", "heterogeneity"], rows)
-
-
-def notices_of(fits: list) -> list[str]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        qa.pool(fits)
-    return [str(each.message) for each in caught]
-
-
-def run_notices() -> None:
-    """Split real studies at random, with and without shared patients, and pool the parts."""
-    from SurvSet.data import SurvLoader
-
-    warnings.simplefilter("ignore", qa.ScreenWarning)
-    rng, formula = np.random.default_rng(0), "Surv(time, event == 1) ~ . - pid"
-
-    def halves(data: pd.DataFrame, shared: float) -> list[str]:
-        data, size = data.sample(frac=1, random_state=rng), int(len(data) / (2 - shared))
-        try:
-            fits = [
-                qa.screen(formula, d, "all", progress=False) for d in (data[:size], data[-size:])
-            ]
-        except qa.ScreenError:
-            return []
-        return notices_of(fits)
-
-    wide = [survset(name) for name in DEVELOPMENT + HELD_BACK]
-    wide = [data.iloc[:, :GENES] for data in wide]
-    shares = [
-        [[any("patients" in text for text in halves(d, s)) for _ in range(SPLITS)] for d in wide]
-        for s in (0, 0.25, 0.5)
-    ]
-    row = ["noticed", *(with_error(np.ravel(each) * 1.0, 2) for each in shares)]
-    print_table(
-        ["patients shared by two parts of a gene cohort", "none", "a quarter", "half"], [row]
-    )
-
-    names = SurvLoader().df_ds.query("~is_td")["ds"]
-    found = [(name, text[:150]) for name in names for text in halves(survset(name), 0)]
-    fits = {name: qa.screen(SURV, qa.datasets.load_breast(name), "all") for name in BREAST}
-    for pair in combinations(BREAST, 2):
-        found += [(" and ".join(pair), text) for text in notices_of([fits[k] for k in pair])]
-    print_table([f"halves of {len(names)} studies, and the breast cohorts", "notice"], found)
+    rng = np.random.default_rng(0)
+    records = []
+    for name, study in STUDIES.items():
+        tables = [compared(drawn(study.draw, study.sizes, WIDTH, rng)) for _ in range(REPEATS)]
+        records.append({"study": name} | summarise(pd.concat(tables)))
+    print_records(records)

@@ -1,149 +1,237 @@
 """Plant causes in real expression matrices, and see whether `signals` and susieR find them."""
 
-import shutil
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm, rankdata
+from numpy.random import Generator
+from scipy.stats import norm
 
 import qascreen as qa
-from benchmarks.harness import in_r, print_table
+from benchmarks.harness import has_r, in_r, print_records
 
-from .cohorts import DEVELOPMENT, HELD_BACK, cohort, with_error
+from .common import censored, normal_scores, screen_columns, with_error
+from .real_data import GENE_COHORTS, gene_cohort
 
 MATRICES = ("DBCD", "DLBCL", "chop")  # SurvSet's three with the most patients
-GENES, RUNS, NOISE_RUNS = 1500, 40, 200
+GENES = 1500  # drawn from each
+RUNS = 40
+NOISE_RUNS = 200
 EFFECT = 0.7  # each cause's log hazard ratio, for one standard deviation of its shape
-CENSORED = 0.3
-SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "trend": lambda scores: scores,
-    "U": np.square,
-    "step": lambda scores: 1.0 * (scores > norm.ppf(2 / 3)),
-}
-PLANS = {"three trends": ("trend",) * 3, "a trend, a U and a step": ("trend", "U", "step")}
+CENSORED_SHARE = 0.3
+SHAPES = ("trend", "U", "step")
+PLANS = [("trend", "trend", "trend"), ("trend", "U", "step")]  # the shapes of a run's causes
+PROCESS_GENES = 20  # those that measure the hidden process
+OURS = "`signals`"
+THEIRS = "susieR"
+
+CredibleSets = list[set[int]]  # the columns in each set that a method finds for one outcome
+Finder = Callable[[np.ndarray, list[qa.Surv]], list[CredibleSets]]
 
 
-def matrix(name: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Draw some of a cohort's genes, and give their normal scores too."""
-    x = cohort(name)[0]
-    x = x[:, np.sort(rng.permutation(x.shape[1])[:GENES])]
-    return x, norm.ppf((rankdata(x, axis=0) - 0.5) / len(x))
+@dataclass
+class Tally:
+    """What one method found in one matrix."""
+
+    sets: list[tuple[bool, int]] = field(default_factory=list)  # whether it holds a cause; its size
+    causes: list[tuple[str, bool]] = field(default_factory=list)  # its shape; whether it was found
+    noise_has_signal: list[bool] = field(default_factory=list)
+
+    def add_run(self, causes: dict[int, str], found: CredibleSets) -> None:
+        """Record the sets of one outcome, given the shape of each gene that causes it."""
+        for members in found:
+            holds_cause = not members.isdisjoint(causes)
+            self.sets.append((holds_cause, len(members)))
+        for gene, shape in causes.items():
+            self.causes.append((shape, any(gene in members for members in found)))
 
 
-def outcome(index: np.ndarray, rng: np.random.Generator) -> qa.Surv:
-    life, end = rng.exponential(np.exp(-index)), rng.exponential(size=len(index))
-    end *= np.quantile(life / end, 1 - CENSORED)
-    return qa.Surv(np.minimum(life, end), life <= end)
+def expression_matrix(name: str, rng: Generator) -> np.ndarray:
+    """Draw some of a cohort's genes."""
+    x = gene_cohort(name).x
+    genes = rng.permutation(x.shape[1])[:GENES]
+    return x[:, np.sort(genes)]
 
 
-def standard(values: np.ndarray) -> np.ndarray:
-    return (values - values.mean()) / values.std()
+def draw_outcome(index: np.ndarray, rng: Generator) -> qa.Surv:
+    """Draw lives with these log hazard ratios, and censor a fixed share of them."""
+    life = rng.exponential(np.exp(-index))
+    end = rng.exponential(size=len(index))
+    end *= np.quantile(life / end, 1 - CENSORED_SHARE)
+    return censored(life, end)
 
 
-def screened(x: np.ndarray, y: qa.Surv) -> qa.ScreenResult:
-    return qa.screen_matrix(x, y, "all", names=range(x.shape[1]), progress=False)
+def shaped(shape: str, scores: np.ndarray) -> np.ndarray:
+    """Turn a gene's normal scores into its standardised effect."""
+    if shape == "U":
+        effect = scores**2
+    elif shape == "step":
+        effect = np.where(scores > norm.ppf(2 / 3), 1.0, 0.0)
+    else:
+        effect = scores
+    return (effect - effect.mean()) / effect.std()
 
 
-def our_sets(x: np.ndarray, outcomes: list[qa.Surv]) -> list[list[set[int]]]:
-    tables = (screened(x, y).signals().to_frame() for y in outcomes)
-    return [[set(own) for _, own in table.groupby("signal")["feature"]] for table in tables]
+def set_sizes(signals: qa.Signals) -> list[int]:
+    """Count the features in each signal's set."""
+    return signals.to_frame().groupby("signal").size().tolist()
 
 
-def susies_sets(x: np.ndarray, outcomes: list[qa.Surv]) -> list[list[set[int]]]:
-    ends = [column for y in outcomes for column in (y.time, y.event)]
-    printed = in_r(
-        Path(__file__).with_name("susie.R"), np.vstack([np.full(len(x), x.shape[1]), x.T, *ends])
-    )
+def our_sets(x: np.ndarray, outcomes: list[qa.Surv]) -> list[CredibleSets]:
+    """Find each outcome's sets by `signals`."""
+    found = []
+    for y in outcomes:
+        table = screen_columns(x, y, tau="all").signals().to_frame()
+        found.append([set(members) for _, members in table.groupby("signal")["feature"]])
+    return found
+
+
+def susies_sets(x: np.ndarray, outcomes: list[qa.Surv]) -> list[CredibleSets]:
+    """Find each outcome's sets by susieR, in one call of R."""
+    patients, genes = x.shape
+    variables = [np.full(patients, genes), *x.T]  # the first tells R where the genes end
+    for y in outcomes:
+        variables += [y.time, y.event]
+    printed = in_r(Path(__file__).with_name("susie.R"), np.vstack(variables))
+
     table = pd.DataFrame(np.reshape(printed, (-1, 3)).astype(int), columns=["run", "set", "gene"])
-    return [
-        [set(own) for _, own in table[table["run"] == run].groupby("set")["gene"]]
-        for run in range(len(outcomes))
-    ]
+    found: list[CredibleSets] = [[] for _ in outcomes]
+    for (run, _), members in table.groupby(["run", "set"])["gene"]:
+        found[run].append(set(members))
+    return found
 
 
-def finders() -> dict[str, Callable]:
-    return {"`signals`": our_sets} | ({"susieR": susies_sets} if shutil.which("Rscript") else {})
+def finders() -> dict[str, Finder]:
+    """List the methods that can run here."""
+    if has_r("susieR"):
+        return {OURS: our_sets, THEIRS: susies_sets}
+    return {OURS: our_sets}
+
+
+def tally_matrix(x: np.ndarray, methods: dict[str, Finder], rng: Generator) -> dict[str, Tally]:
+    """Give every method the same outcomes: those with planted causes, and then pure noise."""
+    tallies = {method: Tally() for method in methods}
+    scores = normal_scores(x)
+    for shapes in PLANS:
+        planted = []
+        for _ in range(RUNS):
+            genes = rng.choice(GENES, len(shapes), replace=False)
+            planted.append(dict(zip(genes, shapes, strict=True)))
+        outcomes = []
+        for causes in planted:
+            index = sum(shaped(shape, scores[:, gene]) for gene, shape in causes.items())
+            outcomes.append(draw_outcome(EFFECT * index, rng))
+        for method, find in methods.items():
+            for causes, found in zip(planted, find(x, outcomes), strict=True):
+                tallies[method].add_run(causes, found)
+
+    noise = [draw_outcome(np.zeros(len(x)), rng) for _ in range(NOISE_RUNS)]
+    for method, find in methods.items():
+        tallies[method].noise_has_signal = [bool(found) for found in find(x, noise)]
+    return tallies
+
+
+def summarise(label: str, tallies: list[Tally]) -> dict[str, str]:
+    """Make one row of the table from a method's tallies in one or more matrices."""
+    total = Tally()
+    for tally in tallies:
+        total.sets += tally.sets
+        total.causes += tally.causes
+        total.noise_has_signal += tally.noise_has_signal
+    sets = pd.DataFrame(total.sets, columns=["holds a cause", "size"])
+    causes = pd.DataFrame(total.causes, columns=["shape", "found"])
+
+    record = {"share (error)": label}
+    record["sets that hold a cause"] = with_error(sets["holds a cause"], digits=2)
+    for shape in SHAPES:
+        found = causes.loc[causes["shape"] == shape, "found"]
+        record[f"{shape}: found"] = with_error(found, digits=2)
+    record["noise has a signal"] = with_error(total.noise_has_signal, digits=2)
+    record["set size: median; mean"] = f"{sets['size'].median():.0f}; {sets['size'].mean():.1f}"
+    return record
 
 
 def run() -> None:
     """Print how often sets hold a cause and causes are found, and how often noise has a signal."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
-    rng, sets, causes, noise = np.random.default_rng(0), [], [], []
+    rng = np.random.default_rng(0)
+    methods = finders()
+    tallies = {name: tally_matrix(expression_matrix(name, rng), methods, rng) for name in MATRICES}
+
+    records = []
+    for method in methods:
+        for name in MATRICES:
+            records.append(summarise(f"{method}, {name}", [tallies[name][method]]))
+        in_every_matrix = [tallies[name][method] for name in MATRICES]
+        records.append(summarise(f"{method}, **all**", in_every_matrix))
+    print_records(records)
+
+
+def hidden_process_study(
+    name: str, effect: float, rng: Generator
+) -> tuple[np.ndarray, list[qa.Surv]]:
+    """Draw outcomes whose only cause was not measured. Twenty genes correlate 0.8 with it."""
+    x = expression_matrix(name, rng)
+    process = normal_scores(x)[:, 0]
+    noise = rng.standard_normal((len(x), PROCESS_GENES))
+    x[:, :PROCESS_GENES] = 0.8 * process[:, None] + 0.6 * noise
+    return x, [draw_outcome(effect * process, rng) for _ in range(RUNS)]
+
+
+def none_one_or_more(counts: list[int]) -> str:
+    """Write the shares of runs with no signal, with one, and with more."""
+    capped = np.minimum(counts, 2)
+    return "; ".join(f"{np.mean(capped == count):.2f}" for count in (0, 1, 2))
+
+
+def hidden_process_record(effect: float, rng: Generator) -> dict[str, str]:
+    """Count the signals that each method makes of one process with this log hazard ratio."""
+    counts: dict[str, list[int]] = {method: [] for method in finders()}
+    sizes = []
+    is_noticed = []
     for name in MATRICES:
-        x, scores = matrix(name, rng)
-        for shapes in PLANS.values():
-            planted = [rng.choice(GENES, 3, replace=False) for _ in range(RUNS)]
-            indexes = (
-                sum(standard(SHAPES[s](scores[:, at])) for s, at in zip(shapes, own, strict=True))
-                for own in planted
-            )
-            outcomes = [outcome(EFFECT * index, rng) for index in indexes]
-            for method, find in finders().items():
-                for own, found in zip(planted, find(x, outcomes), strict=True):
-                    sets += [(method, name, bool(each & set(own)), len(each)) for each in found]
-                    causes += [
-                        (method, name, shape, any(at in each for each in found))
-                        for shape, at in zip(shapes, own, strict=True)
-                    ]
-        outcomes = [outcome(np.zeros(len(x)), rng) for _ in range(NOISE_RUNS)]
-        for method, find in finders().items():
-            noise += [(method, name, bool(found)) for found in find(x, outcomes)]
-    tables = (
-        pd.DataFrame(sets, columns=["method", "matrix", "holds", "size"]),
-        pd.DataFrame(causes, columns=["method", "matrix", "shape", "found"]),
-        pd.DataFrame(noise, columns=["method", "matrix", "any"]),
-    )
-    rows = []
-    for method in finders():
-        for names in (*([name] for name in MATRICES), MATRICES):
-            s, c, n = (t[(t["method"] == method) & t["matrix"].isin(names)] for t in tables)
-            rates = [s["holds"], *(c["found"][c["shape"] == shape] for shape in SHAPES), n["any"]]
-            sizes = f"{s['size'].median():.0f}; {s['size'].mean():.1f}"
-            label = f"{method}, {names[0] if len(names) == 1 else '**all**'}"
-            rows.append((label, *(with_error(1.0 * each.to_numpy(), 2) for each in rates), sizes))
-    header = ["sets that hold a cause", *(f"{shape}: found" for shape in SHAPES)]
-    print_table(["share (error)", *header, "noise has a signal", "set size: median; mean"], rows)
+        x, outcomes = hidden_process_study(name, effect, rng)
+        for y in outcomes:
+            signals = screen_columns(x, y, tau="all").signals()
+            counts[OURS].append(len(signals))
+            sizes += set_sizes(signals)
+            if len(signals) > 1:
+                # What is measured is whether the reader of the summary is told.
+                is_noticed.append("one process" in str(signals.summary()))
+        if THEIRS in counts:
+            counts[THEIRS] += [len(found) for found in susies_sets(x, outcomes)]
+
+    record = {"the process": f"hazard ratio {np.exp(effect):.1f} per SD"}
+    for method, own in counts.items():
+        record[f"{method}: none; one; more"] = none_one_or_more(own)
+    record["of those with more, noticed"] = f"{np.mean(is_noticed):.2f}"
+    record["median set size"] = f"{np.median(sizes):.0f}"
+    return record
 
 
 def run_hidden() -> None:
-    """Let a process that was not measured be the only cause. Twenty genes correlate 0.8 with it."""
+    """Print how signals multiply as a hidden process grows stronger."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
-    rng, rows = np.random.default_rng(0), []
-    for effect in (EFFECT, 2 * EFFECT):
-        counts: dict[str, list[int]] = {method: [] for method in finders()}
-        noticed, sizes = [], []
-        for name in MATRICES:
-            x, scores = matrix(name, rng)
-            process = scores[:, 0]
-            x[:, :20] = 0.8 * process[:, None] + 0.6 * rng.standard_normal((len(x), 20))
-            outcomes = [outcome(effect * process, rng) for _ in range(RUNS)]
-            for y in outcomes:
-                signals = screened(x, y).signals()
-                counts["`signals`"].append(len(signals))
-                sizes += signals.to_frame().groupby("signal").size().tolist()
-                noticed += ["one process" in str(signals.summary())] * (len(signals) > 1)
-            if "susieR" in counts:
-                counts["susieR"] += map(len, susies_sets(x, outcomes))
-        shares = (
-            "; ".join(f"{np.mean(np.minimum(own, 2) == k):.2f}" for k in range(3))
-            for own in counts.values()
-        )
-        label = f"hazard ratio {np.exp(effect):.1f} per SD"
-        rows.append((label, *shares, f"{np.mean(noticed):.2f}", f"{np.median(sizes):.0f}"))
-    header = [f"{method}: none; one; more" for method in finders()]
-    last = ["of those with more, noticed", "median set size"]
-    print_table(["the process", *header, *last], rows)
+    rng = np.random.default_rng(0)
+    print_records([hidden_process_record(effect, rng) for effect in (EFFECT, 2 * EFFECT)])
 
 
 def run_real() -> None:
     """Print what each cohort's own discoveries come down to."""
     warnings.simplefilter("ignore", qa.ScreenWarning)
-    rows = []
-    for name in DEVELOPMENT + HELD_BACK:
-        signals = screened(*cohort(name)).signals()
-        sizes = ", ".join(map(str, signals.to_frame().groupby("signal").size()))
-        rows.append((name, len(signals.explains), len(signals), sizes, signals.explains.count()))
-    print_table(["cohort", "discoveries", "signals", "sizes of their sets", "accounted for"], rows)
+    records = []
+    for name in GENE_COHORTS:
+        cohort = gene_cohort(name)
+        signals = screen_columns(cohort.x, cohort.y, tau="all").signals()
+        record = {
+            "cohort": name,
+            "discoveries": len(signals.explains),
+            "signals": len(signals),
+            "sizes of their sets": ", ".join(str(size) for size in set_sizes(signals)),
+            "accounted for": signals.explains.count(),
+        }
+        records.append(record)
+    print_records(records)

@@ -1,122 +1,144 @@
 """Held-out prediction by `signature`, beside `refine` and scikit-survival's Coxnet."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 from sklearn.model_selection import StratifiedKFold
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 
 import qascreen as qa
 from benchmarks.harness import print_table
 
-from .cohorts import DEVELOPMENT, HELD_BACK, cohort, concordance, one_level, splits, with_error
+from .common import SURV, columns_with_errors, print_by_cohort, pure_noise
+from .prediction import concordance, one_level, standardised
+from .real_data import GENE_COHORTS, Cohort, gene_cohort, splits
 
-SPLITS, RUNS, NOISE_RUNS = 20, 20, 100
+SPLITS = 20  # of each cohort
+RUNS = 20  # of each simulated design
+NOISE_RUNS = 100
+DESIGNS = ("1b", "4", "valley")
+FEW_GENES = 10
+BOOTSTRAPS = 10  # few, since the errors that `validate` gives are not used
 
 
-def coxnet(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
+def coxnet_risk(training: Cohort, test: Cohort) -> np.ndarray:
     """Predict by the elastic net whose penalty has the best concordance in five folds."""
-    mean, deviation = x.mean(axis=0), np.maximum(x.std(axis=0), 1e-12)
-    x, new = (x - mean) / deviation, (new - mean) / deviation
+    x, test_x = standardised(training.x, test.x)
+    y = training.y
     path = CoxnetSurvivalAnalysis(n_alphas=20, alpha_min_ratio=0.1).fit(x, y)
-    scores = np.zeros(len(path.alphas_))
-    for train, test in StratifiedKFold(5, shuffle=True, random_state=0).split(x, y["event"]):
-        model = CoxnetSurvivalAnalysis(alphas=path.alphas_).fit(x[train], y[train])
-        scores += [concordance(y[test], model.predict(x[test], alpha)) for alpha in path.alphas_]
-    return path.predict(new, path.alphas_[np.argmax(scores)])
+    penalties = path.alphas_
+
+    scores = np.zeros(len(penalties))
+    folds = StratifiedKFold(5, shuffle=True, random_state=0)
+    for fitted, judged in folds.split(x, y["event"]):
+        model = CoxnetSurvivalAnalysis(alphas=penalties).fit(x[fitted], y[fitted])
+        for number, penalty in enumerate(penalties):
+            scores[number] += concordance(y[judged], model.predict(x[judged], penalty))
+    return path.predict(test_x, penalties[np.argmax(scores)])
 
 
-def lasso_of(size: int, x: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
+def lasso_risk(training: Cohort, test: Cohort, size: int) -> np.ndarray:
     """Predict by the least penalised lasso Cox model that has at most `size` genes."""
-    mean, deviation = x.mean(axis=0), np.maximum(x.std(axis=0), 1e-12)
+    x, test_x = standardised(training.x, test.x)
     path = CoxnetSurvivalAnalysis(l1_ratio=1.0, n_alphas=60, alpha_min_ratio=0.3)
-    slopes = path.fit((x - mean) / deviation, y).coef_
-    last = np.flatnonzero(np.count_nonzero(slopes, axis=0) <= size)[-1]
-    return (new - mean) / deviation @ slopes[:, last]
+    slopes = path.fit(x, training.y).coef_  # (genes, penalties), with the heaviest penalty first
+    small_enough = np.flatnonzero(np.count_nonzero(slopes, axis=0) <= size)
+    return test_x @ slopes[:, small_enough[-1]]
 
 
-def with_ten(x: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
-    """Give each split's concordances: of ten features, their own estimate, all, and the lasso."""
-    found = []
-    for train, test in splits(y, count):
-        fit = qa.screen_matrix(x[train], y[train], "all", progress=False)
-        ten, dense = fit.signature(10), fit.signature()
-        risks = ten.risk(x[test]), dense.risk(x[test]), lasso_of(10, x[train], y[train], x[test])
-        held_out = [concordance(y[test], np.asarray(risk)) for risk in risks]
-        found.append([held_out[0], ten.cross_validated["concordance"], *held_out[1:]])
-    return np.array(found).T
+def validated(
+    model: qa.Signature | qa.RefinedModel, *new_data: np.ndarray | pd.DataFrame, tau: float
+) -> tuple[float, float]:
+    """Give a model's concordance in new patients, and its check loss over a constant's."""
+    figures = model.validate(*new_data, tau=tau, n_bootstrap=BOOTSTRAPS)
+    return figures["concordance"], figures["loss"] / figures["constant_loss"]
 
 
-def print_ten(found: dict[str, np.ndarray]) -> None:
-    rows = [(name, *map(with_error, each)) for name, each in found.items()]
-    rows.append(("**all**", *map(with_error, np.stack([*found.values()], axis=1))))
-    header = ["`signature(size=10)`", "its own estimate", "`signature()`", "a lasso of ten"]
-    print_table(["concordance (error)", *header], rows)
+def print_cohorts(header: list[str], judge: Callable[[Cohort, Cohort], list[float]]) -> None:
+    """Print the means of the figures that `judge` gives for each split of each cohort."""
+    found = {}
+    for name in GENE_COHORTS:
+        parts = splits(gene_cohort(name), SPLITS)
+        found[name] = [judge(training, test) for training, test in parts]
+    print_by_cohort(header, found)
 
 
-def run_ten() -> None:
-    """Print a signature of ten beside the dense one and a lasso."""
-    warnings.simplefilter("ignore", UserWarning)
-    print_ten({name: with_ten(*cohort(name), SPLITS) for name in DEVELOPMENT + HELD_BACK})
+def beside_coxnet(training: Cohort, test: Cohort) -> list[float]:
+    """Judge a signature, a refined model of two genes and Coxnet on one split."""
+    tau = one_level(training.y)
+    signature = qa.screen_matrix(training.x, training.y, "all", progress=False).signature()
+    refined = qa.screen_matrix(training.x, training.y, tau, progress=False).refine(size=2)
+    return [
+        *validated(signature, test.x, test.y, tau=tau),
+        signature.cross_validated["concordance"],
+        *validated(refined, test.x, test.y, tau=tau),
+        concordance(test.y, coxnet_risk(training, test)),
+    ]
 
 
-def figures(model: qa.Signature | qa.RefinedModel, *new: object, tau: float) -> list[float]:
-    """Return the concordance, and the loss over a constant's."""
-    judged = model.validate(*new, tau=tau, n_bootstrap=10)
-    return [judged["concordance"], judged["loss"] / judged["constant_loss"]]
+def beside_lasso(training: Cohort, test: Cohort) -> list[float]:
+    """Judge a signature of ten genes, the dense one and a lasso of ten on one split."""
+    fit = qa.screen_matrix(training.x, training.y, "all", progress=False)
+    small = fit.signature(FEW_GENES)
+    dense = fit.signature()
+    return [
+        concordance(test.y, small.risk(test.x)),
+        small.cross_validated["concordance"],
+        concordance(test.y, dense.risk(test.x)),
+        concordance(test.y, lasso_risk(training, test, FEW_GENES)),
+    ]
 
 
-def run_cohorts(names: list[str] = DEVELOPMENT + HELD_BACK) -> None:
-    found = np.empty((len(names), 6, SPLITS))
-    for results, name in zip(found, names, strict=True):
-        x, y = cohort(name)
-        for split, (train, test) in enumerate(splits(y, SPLITS)):
-            tau, old, new = one_level(y[train]), (x[train], y[train]), (x[test], y[test])
-            model = qa.screen_matrix(*old, "all", progress=False).signature()
-            refined = qa.screen_matrix(*old, tau, progress=False).refine(size=2)
-            results[:, split] = [
-                *figures(model, *new, tau=tau),
-                model.cross_validated["concordance"],
-                *figures(refined, *new, tau=tau),
-                concordance(y[test], coxnet(*old, x[test])),
-            ]
-    rows = [(name, *map(with_error, each)) for name, each in zip(names, found, strict=True)]
-    rows.append(("**all**", *map(with_error, found.swapaxes(0, 1))))
-    header = ["signature: C", "loss", "its own estimate of C", "`refine(size=2)`: C", "loss"]
-    print_table(["mean (error)", *header, "Coxnet: C"], rows)
+def simulated_losses(design: str, rng: Generator) -> list[float]:
+    """Give the relative losses of a signature and of `refine` in a new study, and their ratio."""
+    training = qa.simulate.example(design, seed=rng)
+    test = qa.simulate.example(design, seed=rng)
+    signature = qa.screen(training.formula, training.data, "all", progress=False).signature()
+    tau = signature.tau
+    refined = qa.screen(training.formula, training.data, tau, progress=False).refine()
+    _, signature_loss = validated(signature, test.data, tau=tau)
+    _, refined_loss = validated(refined, test.data, tau=tau)
+    return [signature_loss, refined_loss, signature_loss / refined_loss]
 
 
-def run_designs() -> None:
-    rng, rows = np.random.default_rng(0), []
-    for design in ("1b", "4", "valley"):
-        losses = []
-        for _ in range(RUNS):
-            old, new = (qa.simulate.example(design, seed=rng) for _ in range(2))
-            model = qa.screen(old.formula, old.data, "all", progress=False).signature()
-            tau = model.tau
-            refined = qa.screen(old.formula, old.data, tau, progress=False).refine()
-            losses.append([figures(each, new.data, tau=tau)[1] for each in (model, refined)])
-        ours, theirs = np.array(losses).T
-        rows.append((design, *map(with_error, (ours, theirs, ours / theirs))))
+def print_designs(rng: Generator) -> None:
+    """Print the losses on simulated designs."""
+    rows = []
+    for design in DESIGNS:
+        runs = [simulated_losses(design, rng) for _ in range(RUNS)]
+        rows.append([design, *columns_with_errors(runs)])
     print_table(["loss over a constant's", "signature", "`refine()`", "ratio"], rows)
 
-    noise = []
+
+def print_noise(rng: Generator) -> None:
+    """Print what a signature claims and achieves where there is nothing to predict."""
+    runs = []
     for _ in range(NOISE_RUNS):
-        life, end = rng.exponential(1, 400), rng.exponential(2, 400)
-        data = pd.DataFrame(rng.standard_normal((400, 1000)))
-        data = data.assign(time=np.minimum(life, end), status=life <= end)
-        model = qa.screen("Surv(time, status) ~ .", data[:200], "all", progress=False).signature()
-        noise.append([model.cross_validated["concordance"], *figures(model, data[200:], tau=0.5)])
+        data = pure_noise(rng)
+        half = len(data) // 2
+        signature = qa.screen(SURV, data[:half], "all", progress=False).signature()
+        claimed = signature.cross_validated["concordance"]
+        runs.append([claimed, *validated(signature, data[half:], tau=0.5)])
     header = ["its own estimate of C", "held-out C", "held-out loss over a constant's"]
-    print_table(
-        ["pure noise, n = 200, p = 1000", *header],
-        [("signature", *map(with_error, np.array(noise).T))],
-    )
+    row = ["signature", *columns_with_errors(runs)]
+    print_table(["pure noise, n = 200, p = 1000", *header], [row])
 
 
 def run() -> None:
     """Print the cohorts, then the designs and pure noise."""
     warnings.simplefilter("ignore", UserWarning)
-    run_cohorts()
-    run_designs()
+    header = ["signature: C", "loss", "its own estimate of C", "`refine(size=2)`: C", "loss"]
+    print_cohorts(["mean (error)", *header, "Coxnet: C"], beside_coxnet)
+    rng = np.random.default_rng(0)
+    print_designs(rng)
+    print_noise(rng)
+
+
+def run_ten() -> None:
+    """Print a signature of ten beside the dense one and a lasso."""
+    warnings.simplefilter("ignore", UserWarning)
+    header = ["`signature(size=10)`", "its own estimate", "`signature()`", "a lasso of ten"]
+    print_cohorts(["concordance (error)", *header], beside_lasso)

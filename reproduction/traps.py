@@ -1,52 +1,75 @@
 """Count how often each notice fires on real studies, and print every one that does."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import pandas as pd
 
 import qascreen as qa
 from benchmarks.harness import print_table
-from qascreen.errors import held_warnings
+from qascreen.errors import Notice, held_warnings
 
-from .cohorts import survset
+from .real_data import SURVSET_FORMULA, survset, survset_index
 
 CALLS = {'`tau="all"`': {"tau": "all"}, "Cox": {"method": "cox"}, "the default": {}}
-Study = tuple[str, str, pd.DataFrame]  # its name, formula and data
+SPELLS_FORMULA = "Surv(time, time2, event == 1) ~ . + cluster(pid)"
+SHOWN_CHARACTERS = 170  # of each notice
+NAMING_CHARACTERS = 24  # a warning that has no kind goes by its first words
+
+
+class Study(NamedTuple):
+    """A real study, with every column as a feature."""
+
+    name: str
+    formula: str
+    data: pd.DataFrame
 
 
 def studies() -> Iterator[Study]:
-    """Give all of SurvSet, with every column as a feature."""
-    from SurvSet.data import SurvLoader
-
-    for name, has_spells in SurvLoader().df_ds[["ds", "is_td"]].to_numpy():
-        formula = "Surv(time, event == 1) ~ . - pid"
-        if has_spells:
-            formula = "Surv(time, time2, event == 1) ~ . + cluster(pid)"
-        yield name, formula, survset(name)
+    """Give all of SurvSet."""
+    for name, has_spells in survset_index()[["ds", "is_td"]].to_numpy():
+        formula = SPELLS_FORMULA if has_spells else SURVSET_FORMULA
+        yield Study(name, formula, survset(name))
 
 
-def fired(formula: str, data: pd.DataFrame, options: dict) -> dict[str, str] | None:
-    """Give each notice by its kind, or None if the study cannot be screened so."""
-    with held_warnings() as heard:
-        try:
-            qa.screen(formula, data, progress=False, **options)
-        except qa.ScreenError:
-            return None
-    return {getattr(text, "kind", text[:24]): text for text in heard}
+def notices_by_kind(study: Study, options: dict[str, str]) -> dict[str, str]:
+    """Screen a study, and give the last notice of each kind."""
+    with held_warnings() as notices:
+        qa.screen(study.formula, study.data, progress=False, **options)
+    by_kind = {}
+    for text in notices:
+        kind = text.kind if isinstance(text, Notice) else text[:NAMING_CHARACTERS]
+        by_kind[kind] = text
+    return by_kind
+
+
+def print_counts(fired: pd.DataFrame, screened: Counter[str]) -> None:
+    """Print how many studies gave each notice, of those that each call could screen."""
+    counts = pd.crosstab(fired["kind"], fired["call"]).reindex(columns=list(CALLS), fill_value=0)
+    header = [f"{call}, of {screened[call]}" for call in CALLS]
+    print_table(["notice", *header], counts.itertuples())
+
+
+def print_texts(fired: pd.DataFrame) -> None:
+    """Print each study's notices once, so that a reader can judge whether they were due."""
+    once = fired.drop_duplicates(["kind", "study"]).sort_values("kind", kind="stable")
+    rows = [(row.study, row.text[:SHOWN_CHARACTERS]) for row in once.itertuples()]
+    print_table(["study", "notice"], rows)
 
 
 def run(chosen: Iterable[Study] | None = None) -> None:
     """Print a count for each notice that ever fires, and then the notices."""
-    found, screened = [], dict.fromkeys(CALLS, 0)
-    for name, formula, data in chosen or studies():
+    rows = []
+    screened: Counter[str] = Counter()
+    for study in chosen or studies():
         for call, options in CALLS.items():
-            if (heard := fired(formula, data, options)) is not None:
-                screened[call] += 1
-                found += [(kind, call, name, text) for kind, text in heard.items()]
-    table = pd.DataFrame(found, columns=["kind", "call", "study", "text"])
-    counts = pd.crosstab(table["kind"], table["call"]).reindex(columns=CALLS, fill_value=0)
-    print_table(
-        ["notice", *(f"{call}, of {n}" for call, n in screened.items())], counts.itertuples()
-    )
-    once = table.drop_duplicates(["kind", "study"]).sort_values("kind", kind="stable")
-    print_table(["study", "notice"], zip(once["study"], once["text"].str[:170], strict=True))
+            try:
+                notices = notices_by_kind(study, options)
+            except qa.ScreenError:  # not every method takes every design
+                continue
+            screened[call] += 1
+            rows += [(kind, call, study.name, text) for kind, text in notices.items()]
+    fired = pd.DataFrame(rows, columns=["kind", "call", "study", "text"])
+    print_counts(fired, screened)
+    print_texts(fired)

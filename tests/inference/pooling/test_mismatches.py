@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import qascreen as qa
-from reproduction.discoveries import BREAST
+from reproduction.real_data import BREAST
 from tests.inference.pooling.test_stacked import flagged
 from tests.oracle import SURV, cohort, followed
 
