@@ -19,6 +19,9 @@ from qascreen.numerics.sweep import Sweep
 # A risk set has died out if less than this share of it is left. Rounding may leave a trace.
 DIED_OUT = 1e-9
 
+# The variance of a binomial count of events is taken to be at least a Poisson count's over this.
+MOST_BINOMIAL_GAIN = 10
+
 
 class _Fields(NamedTuple):
     """The arrays of `RiskSets`, which is a subclass so that it can keep its sweep."""

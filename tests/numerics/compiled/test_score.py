@@ -14,7 +14,9 @@ from hypothesis import strategies as st
 import qascreen as qa
 from qascreen.methods.score.statistic import (
     basis_columns,
+    exposure,
     genotypes,
+    main_effects,
     redundancy,
     sums,
     untied,
@@ -29,6 +31,8 @@ ROUTINES = [
     (untied, "look_up_columns"),
     (genotypes, "tally"),
     (redundancy, "folded_trends"),
+    (main_effects, "write_spline"),
+    (exposure, "split_terms"),
     (sums, "row_sums"),
     (sums, "jump_sums"),
     (sums, "cluster_sums"),
@@ -148,7 +152,7 @@ def test_twins_agree_under_any_design(seed, n, has):
 def test_every_twin_agrees_on_long_features_and_compiles_nothing_more(n, tolerance):
     """From 10,000 rows the columns are in single precision."""
     kernels = []
-    for name in ("score_columns", "score_sums", "score_centring"):
+    for name in ("score_columns", "score_sums", "score_centring", "score_interaction"):
         module = load(name)
         module.warm_up()
         kernels += [each for each in vars(module).values() if hasattr(each, "signatures")]

@@ -17,6 +17,7 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 | 7 | `redundancy`, `discoveries` | how many features say the same, and the learnt weights |
 | designs | `interaction`, `main_effects` | products with an exposure, and their null models |
 | many outcomes | `together` | which outcomes can share the shapes of a feature |
+| designs | `exposure` | how that exposure is centred in time |
 | pooling | `adding` | the sum of several cohorts' scores |
 | patterns | `wording` | the word for the contrast that carried the evidence |
 

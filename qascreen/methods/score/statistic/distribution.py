@@ -149,7 +149,7 @@ def null_distribution(
     """Describe some residuals under a study's case weights and clusters.
 
     The residuals are (k, n). Under interaction they are (models, k, n), there are no `terms`, and
-    `present` flags the (models, n) rows that each feature has.
+    `present` flags the (models, n) rows that each feature has, unless all have every row.
     """
     response = design.response
     spells = Spells(response)
@@ -215,6 +215,8 @@ def null_distribution(
 
 def _weighted(residuals: Residuals, case_weights: Floats) -> Residuals:
     """Multiply residuals by (models, 1, n) case weights, and each cumulant by its power of them."""
+    if (case_weights == 1).all():
+        return Residuals._make(np.array(each, copy=None, ndmin=3) for each in residuals)
     squared_weights = case_weights * case_weights
     return Residuals(
         values=residuals.values * case_weights,
@@ -293,7 +295,8 @@ def _parts_of_totals(
     squares = of_subjects * of_subjects * spells.fractions
     events = residuals.jumps * residuals.jumps
     events *= divide_or_zero(squares.sum(axis=2), events.sum(axis=2))[:, :, None]
-    return [case_weights * spells.fractions, residuals.values, squares, events, row_variances]
+    subject_weights = np.broadcast_to(case_weights * spells.fractions, squares[:, :1].shape)
+    return [subject_weights, residuals.values, squares, events, row_variances]
 
 
 def _for_risk_sets(

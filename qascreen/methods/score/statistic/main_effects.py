@@ -22,11 +22,15 @@ from qascreen.numerics.bases.basis import indicators
 from qascreen.numerics.bases.cells import CellModels, ridge_steps
 from qascreen.numerics.bases.covariates import Covariates
 from qascreen.numerics.bases.projection import Projection
+from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import divide_or_zero, group_means
 from qascreen.numerics.regression.complete import LeastSquares, Logistic
+from qascreen.numerics.regression.likelihood import weights_of
 from qascreen.numerics.regression.newton import Shared, maximise
 from qascreen.numerics.regression.partial_likelihood import PartialLikelihood
 from qascreen.numerics.risk_sets import risk_sets
+
+TWINS = Twins("score_interaction", compile_seconds=3.0)
 
 SMALLEST_CELL = 10  # subjects of an arm in a typical stratum, for it to have a baseline of its own
 SIZE_DIGITS = 6  # to which a sum of fractions of subjects is rounded, so that it is whole
@@ -89,23 +93,17 @@ class MainEffects:
             return np.vstack([*parts, common])[None]
 
         n_features, n_rows = batch.x.shape
-        end_of_hinges = 3 + len(self._knots)
-        end_of_own = end_of_hinges + 1 if has_covariates else end_of_hinges
+        raw = 2 + len(self._knots)  # the position of the raw values, after the spline
+        end_of_own = raw + 2 if has_covariates else raw + 1
         design = aligned_empty(n_features, end_of_own + len(common), n_rows)
 
-        normal_scores = ranks[:, 0]
-        design[:, 0] = normal_scores
-        design[:, 1] = normal_scores**2 / 2
+        write_spline(design, ranks, self._knots, HINGE_SCALE)
         if has_covariates or self.rows.has_strata:  # the raw shape has lost some of the feature
-            design[:, 2] = self._standardised_values(batch)
+            design[:, raw] = self._standardised_values(batch)
         else:
-            design[:, 2] = shapes.basis[:, 0, RAW]
-
-        hinges = design[:, 3:end_of_hinges]
-        np.subtract(HINGE_SCALE * ranks[:, 1:], HINGE_SCALE * self._knots[:, None], out=hinges)
-        np.maximum(hinges, 0.0, out=hinges)
+            design[:, raw] = shapes.basis[:, 0, RAW]
         if has_covariates:
-            design[:, end_of_hinges] = shapes.basis[:, 0, TREND]
+            design[:, raw + 1] = shapes.basis[:, 0, TREND]
         design[:, end_of_own:] = common
         return design
 
@@ -127,7 +125,9 @@ class MainEffects:
         return CellModels(design, self.bounds, RIDGE)
 
     def predictors(self, design: Floats, weights: Floats, is_complete: bool) -> Floats:
-        """Fit each feature's functions under its (b, n) weights, and give the linear predictors.
+        """Fit each feature's functions, and give the (b, n) linear predictors.
+
+        `weights` is (b, n), or (1, n) if all the features have the same.
 
         Most features have next to no effect. For them a Newton step or two that take the events
         for Poisson counts come close enough, since the products that are tested are then
@@ -142,7 +142,8 @@ class MainEffects:
             if is_complete and count == 0:  # all the features start from the same model
                 residuals, variances = self._at_offset
             else:
-                residuals, variances = self._working_residuals(predictors[active], weights[active])
+                own_weights = weights_of(unsettled, weights)
+                residuals, variances = self._working_residuals(predictors[active], own_weights)
 
             step = ridge_steps(self.models(design), unsettled, variances, residuals, slopes[active])
             step_size = LONGEST_MOVE / np.maximum(np.ptp(step.moves, axis=1), LONGEST_MOVE)
@@ -154,9 +155,8 @@ class MainEffects:
                 return predictors
 
         offsets = np.tile(self.offset, (len(unsettled), 1))
-        fits = maximise(
-            self.likelihood, design[unsettled], weights[unsettled], offsets, None, RIDGE
-        )
+        own_weights = weights_of(unsettled, weights)
+        fits = maximise(self.likelihood, design[unsettled], own_weights, offsets, None, RIDGE)
         predictors[unsettled] = fits.fitted
         return predictors
 
@@ -171,6 +171,19 @@ class MainEffects:
             return weights * sets.event - expected_events, expected_events
         _, means, variances = likelihood.fitted(predictors, weights)
         return weights * (likelihood.y - means), weights * variances
+
+
+@TWINS.has_twin(saves=0.7)
+def write_spline(design: Floats, ranks: Floats, knots: Floats, scale: float) -> None:
+    """Write the first functions of a (b, d, n) design, from the normal scores z and midranks v:
+
+    z,    z^2 / 2,    and at each knot the hinge  scale * max(v - knot, 0)
+    """
+    normal_scores = ranks[:, 0]
+    design[:, 0] = normal_scores
+    design[:, 1] = normal_scores**2 / 2
+    for position, knot in enumerate(knots, start=2):
+        design[:, position] = scale * np.maximum(ranks[:, 1] - knot, 0.0)
 
 
 def _with_cells(response: Response) -> tuple[Response, Floats]:

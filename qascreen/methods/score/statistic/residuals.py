@@ -13,12 +13,11 @@ from scipy.special import ndtri
 
 from qascreen.core.arrays import Flags, Floats
 from qascreen.numerics.grouped import divide_or_zero
-from qascreen.numerics.risk_sets import RiskSets
+from qascreen.numerics.risk_sets import MOST_BINOMIAL_GAIN, RiskSets
 
 HEAVY_TIES = 0.02  # the chance that two rows tie, from which a response keeps its own ranks
 LARGEST_PREDICTOR = 100  # the cube of its relative risk is still a finite float
 LEVEL_ROUNDING = 1e-9  # a curve that is this near to a quantile level has reached it
-MOST_BINOMIAL_GAIN = 10  # a binomial count's variance is at least a Poisson count's over this
 WEIGHT_DIGITS = 10  # to which a difference of sums of weights is rounded, so that none is 0
 
 
