@@ -1,75 +1,125 @@
 """The main ratios on small studies, beside the published ones. Run it before you commit."""
 
 import re
-import shutil
 import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import qascreen as qa
 
-from . import biobank, outcomes, score
-from .harness import N, P, features, frame, in_r, print_table, seconds
+from . import biobank, outcomes
+from .harness import SURV, N, P, features, frame, has_r, in_r, once, print_table, warm_seconds
 
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-FITTED_IN_R, PROTEINS, DISEASES, GENOTYPES = 200, 300, 10, 1000
-SLOWER = 1.5  # than published, which is more than runs differ by
+HERE = Path(__file__).parent
+PAGE = HERE.parent / "docs" / "performance.md"
+LEAST_SHARE = 2 / 3  # of the published speed. Runs differ by less than this
+
+FITTED_IN_R = 200  # features of the everyday study
+PROTEINS = 300
+ESTIMATED = 50  # proteins
+GENOTYPES = 1000
+DISEASES = 10
+PREVALENT_PROTEINS = 1000  # with fewer, the set-up would hide whether outcomes share their work
+
+
+class Speed(NamedTuple):
+    """How many times as fast as its yardstick something is."""
+
+    name: str  # as in the page's table
+    ratio: float
 
 
 def published() -> dict[str, float]:
     """Read the page's table of the guard."""
-    section = PAGE.read_text().partition("## The guard")[2].partition("\n## ")[0]
-    rows = re.findall(r"^\| (.+?) \| ([\d,.]+)x \|$", section, re.M)
+    _, _, from_heading = PAGE.read_text().partition("## The guard")
+    section, _, _ = from_heading.partition("\n## ")
+    rows = re.findall(r"^\| (.+?) \| ([\d,.]+)x \|$", section, re.MULTILINE)
     return {name: float(ratio.replace(",", "")) for name, ratio in rows}
 
 
-def everyday() -> Iterator[tuple[str, float]]:
-    x, arm = features(), np.arange(N) % 2
-    data, here = frame(x, censored=True), Path(__file__).parent
-    plain = partial(score.screen, score.SURV, data, "all")
-    trial = partial(score.screen, score.SURV, data.assign(arm=arm), "all", interaction="arm")
-    ours = seconds({"plain": lambda: plain().to_frame()}, 15) | seconds({"trial": trial}, 3)
-    y, some = [data["time"], data["status"]], x.T[:FITTED_IN_R]
-    loop = in_r(here / "score.R", np.vstack([*y, some]))[0] / FITTED_IN_R
-    yield f"n = {N}, over a `coxph` loop", loop * P / ours["plain"]
-    loop = in_r(here / "interaction.R", np.vstack([*y, arm, some]))[0] / FITTED_IN_R
-    yield "the same under `interaction`", loop * P / ours["trial"]
+def everyday() -> Iterator[Speed]:
+    """Time a study of a few hundred subjects, and the same as a trial."""
+    x = features()
+    data = frame(x, censored=True)
+    trial = data.assign(arm=np.arange(N) % 2)
+    screen = partial(qa.screen, SURV, tau="all", n_jobs=biobank.THREADS, progress=False)
+
+    def coxph_loop(script: str, columns: list[str]) -> float:
+        """Time R on some of the features, and scale that to all."""
+        variables = np.vstack([trial[columns].T, x.T[:FITTED_IN_R]])
+        seconds, *_ = in_r(HERE / script, variables)
+        return seconds * P / FITTED_IN_R
+
+    ours = warm_seconds(lambda: screen(data).to_frame(), rounds=15)
+    yield Speed(f"n = {N}, over a `coxph` loop", coxph_loop("score.R", ["time", "status"]) / ours)
+
+    ours = warm_seconds(partial(screen, trial, interaction="arm"), rounds=3)
+    theirs = coxph_loop("interaction.R", ["time", "status", "arm"])
+    yield Speed("the same under `interaction`", theirs / ours)
 
 
-def large() -> Iterator[tuple[str, float]]:
+def large() -> Iterator[Speed]:
+    """Time a biobank with few features."""
     data, given = biobank.cohort(biobank.ROWS, PROTEINS)
-    loop, screen = biobank.coxph_seconds(data, given)[0], partial(biobank.screen, tau="all")
-    fit = screen(biobank.first(data, 50), given)
-    calls = {"screen": partial(screen, data, given), "summary": fit.summary}
-    times = seconds(calls | {"estimates": partial(fit.estimates, fit.ranking)}, 3)
-    yield f"a biobank of {PROTEINS} proteins, over the loop", loop * PROTEINS / times["screen"]
-    yield "its `summary()`, over one `coxph` fit", loop / times["summary"]
-    yield "fifty `estimates`, over one fit", loop / times["estimates"]
+    one_fit = biobank.coxph_seconds(data, given).coxph
 
-    counts = biobank.genotypes(GENOTYPES)
-    genetic = partial(biobank.screen_genotypes, data, given, counts.T)
-    product = biobank.product_seconds(data, given, counts)
-    yield f"{GENOTYPES:,} genotypes, over their product", product / seconds({"": genetic}, 1)[""]
+    ours = warm_seconds(partial(biobank.screen, data, given, tau="all"), rounds=3)
+    yield Speed(f"a biobank of {PROTEINS} proteins, over the loop", one_fit * PROTEINS / ours)
+
+    fit = biobank.screen(biobank.first(data, ESTIMATED), given, tau="all")
+    ours = warm_seconds(fit.summary, rounds=3)
+    yield Speed("its `summary()`, over one `coxph` fit", one_fit / ours)
+    ours = warm_seconds(partial(fit.estimates, fit.ranking), rounds=3)
+    yield Speed("fifty `estimates`, over one fit", one_fit / ours)
+
+    yield genotypes(data, given)
 
     formulas = outcomes.add_diseases(data, DISEASES)
-    elapsed = biobank.once(partial(outcomes.screen_all, formulas, data, given))
-    yield f"{DISEASES} outcomes, over the loop", loop * PROTEINS * DISEASES / elapsed
+    ours = once(partial(outcomes.screen_all, formulas, data, given))
+    yield Speed(f"{DISEASES} outcomes, over the loop", one_fit * PROTEINS * DISEASES / ours)
+
+
+def genotypes(data: pd.DataFrame, given: list[str]) -> Speed:
+    """Time some genotypes of the biobank's people."""
+    counts = biobank.genotypes(GENOTYPES)
+    product = biobank.product_seconds(data, given, counts)
+    ours = warm_seconds(partial(biobank.screen_genotypes, data, given, counts.T), rounds=1)
+    return Speed(f"{GENOTYPES:,} genotypes, over their product", product / ours)
+
+
+def prevalent() -> Iterator[Speed]:
+    """Time outcomes whose missing rows follow a covariate, as the features do."""
+    study = outcomes.prevalent_study(PREVALENT_PROTEINS, DISEASES)
+    in_loop = outcomes.seconds_in_loop(study)
+    elapsed = once(partial(outcomes.screen_all, study.formulas, study.data, study.given))
+    ours = elapsed / (DISEASES * PREVALENT_PROTEINS)
+    name = f"{DISEASES} outcomes whose missing rows follow age, over a `coxph` loop"
+    yield Speed(name, outcomes.seconds_in_r(study) / ours)
+    yield Speed("the same, over a loop of `screen`", in_loop / ours)
+
+
+def shown(ratio: float) -> str:
+    """Round a ratio to a whole number or, if it is small, to two figures."""
+    return f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.2g}x"
 
 
 def measure() -> None:
-    """Print each speed, as a multiple of its yardstick's."""
-    if not shutil.which("Rscript"):
+    """Print each speed beside the published one, and mark any that has fallen."""
+    if not has_r():
         raise SystemExit("The guard's yardstick is R's coxph. Install R and its survival package.")
     warnings.simplefilter("ignore", qa.ScreenWarning)
-    before, rows = published(), []
-    for name, speed in (*everyday(), *large()):
-        share = speed / before.get(name, np.nan)
-        verdict = "**slower**" if share < 1 / SLOWER else ""
-        shown = (
-            f"{each:,.0f}x" if each >= 10 else f"{each:.2g}x" for each in (speed, speed / share)
-        )
-        rows.append((name, *shown, f"{share:.2f}", verdict))
-    print_table(["speed", "now", "published", "now over published", ""], rows)
+    published_ratios = published()
+    rows = []
+    for name, ratio in (*everyday(), *large(), *prevalent()):
+        if name not in published_ratios:
+            rows.append((name, shown(ratio), "", "", "**not published**"))
+            continue
+        share = ratio / published_ratios[name]
+        verdict = "**slower**" if share < LEAST_SHARE else ""
+        rows.append((name, shown(ratio), shown(published_ratios[name]), f"{share:.2f}", verdict))
+    print_table(["speed", "measured", "published", "measured over published", ""], rows)
