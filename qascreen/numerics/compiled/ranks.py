@@ -23,6 +23,9 @@ DIGIT_BITS = 11  # of the radix sort, whose counts then stay in the nearest cach
 DIGITS = 3  # cover the bits of the value
 LARGEST_ORIGIN = 1e300  # taking off a larger value could overflow
 MOST_MOVES = 4  # for each row, past which sorting by insertion is slower than sorting afresh
+MANY_ALIKE = (
+    0.1  # the share of keys like their neighbours, from which true ties are the likely cause
+)
 GAVE_UP = -1  # stands for the number of distinct values of a feature that must be sorted afresh
 
 LONG_TABLE = 1024  # values, from which a table of scores is interpolated
@@ -152,7 +155,40 @@ def _read_keys(
         own_rows = rows[f]
         for place in range(len(own_keys)):
             own_rows[place] = own_keys[place] & row_mask
+
+        # A pass with no branches is enough for a feature with many ties and no near ties.
+        if _count_alike(own_keys, row_mask, present[f]) > MANY_ALIKE * present[f]:
+            rises, falls = _count_steps(x[f], own_rows, present[f])
+            if falls == 0:
+                distinct[f] = 1 + rises
+                continue
         distinct[f] = _settle_near_ties(x[f], own_keys, row_mask, present[f], own_rows)
+
+
+@routine
+def _count_alike(keys: Ints, row_mask: int, present: int) -> int:
+    """Count the keys that differ from the next only in their rows."""
+    count = 0
+    for place in range(present - 1):
+        if (keys[place] ^ keys[place + 1]) & ~row_mask == 0:
+            count += 1
+    return count
+
+
+@routine
+def _count_steps(values: Floats, rows: Ints, present: int) -> tuple[int, int]:
+    """Count the rises and the falls from each value to the next, in the order of `rows`."""
+    rises = 0
+    falls = 0
+    previous = values[rows[0]]
+    for place in range(present):
+        value = values[rows[place]]
+        if value > previous:
+            rises += 1
+        if value < previous:
+            falls += 1
+        previous = value
+    return rises, falls
 
 
 @routine
@@ -270,7 +306,8 @@ def _look_up_scores(
 ) -> None:
     """Write each run of equal values. One at the places from j up to k has u = (j + k) / (2 m)."""
     rows, starts, sizes = grouped
-    run_starts = np.empty(x.shape[1], np.int64)
+    runs = np.empty(x.shape[1], np.uint64)  # the run of each place, from 1
+    run_ends = np.zeros(x.shape[1] + 1, np.int64)  # one past each run's last place
     for f in range(len(x)):
         values = x[f]
         order = rows[f]
@@ -290,19 +327,20 @@ def _look_up_scores(
 
             # Runs end at random, so two plain passes are quicker than a loop within each run.
             previous = np.nan
-            j = 0
+            run = np.uint64(0)
             for place in range(size):
                 value = values[order[np.uint64(first + place)]]
-                j = j if value == previous else place
-                run_starts[place] = j
+                if value != previous:
+                    run += ONE
+                runs[place] = run
+                run_ends[run] = place + 1
                 previous = value
-            k = size
-            for place in range(size - 1, -1, -1):
-                j = run_starts[np.uint64(place)]
+            for place in range(size):
+                run = runs[place]
+                j_plus_k = run_ends[run - ONE] + run_ends[run]
                 row = order[np.uint64(first + place)]
-                scores[row] = tables[np.uint64(table + j + k)]
-                u[row] = (j + k) * step
-                k = place if j == place else k
+                scores[row] = tables[np.uint64(table + j_plus_k)]
+                u[row] = j_plus_k * step
 
 
 def _table(m: int, n: int) -> Floats:

@@ -18,6 +18,7 @@ from qascreen.methods.score.statistic.contrasts import BEND, BOTTOM, RAW, SHAPES
 from qascreen.numerics.bases.projection import Projection
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import divide_or_zero, group_means, sum_by_group
+from qascreen.numerics.loading import value_ranges
 from qascreen.numerics.ranks import own_scale, rank
 
 TWINS = Twins("score_columns", compile_seconds=10.0)
@@ -134,7 +135,7 @@ def add_curves(columns: Floats, x: Floats, distinct: Ints) -> None:
 
     A bend needs three distinct values, and a wave four.
     """
-    origin, scale = unit_scaling(np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1))
+    origin, scale = unit_scaling(*value_ranges(x))
     bend_scale = np.where(distinct > 2, BEND_SCALE, 0.0)
     wave_scale = np.where(distinct > 3, WAVE_SCALE, 0.0)
     write_curves(columns, x, np.column_stack([origin, scale, bend_scale, wave_scale]))

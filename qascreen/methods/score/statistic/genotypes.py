@@ -14,6 +14,7 @@ from qascreen.core.arrays import Flags, Floats, Ints, aligned_empty
 from qascreen.methods.score.statistic.basis_columns import N_COLUMNS, TWINS, add_curves
 from qascreen.methods.score.statistic.contrasts import BEND, TREND
 from qascreen.numerics.bases.projection import Projection, summing
+from qascreen.numerics.loading import value_ranges
 
 MOST_VALUES = 3
 GLANCED_ROWS = 32  # of a batch's first feature, which are enough to show that it is continuous
@@ -31,8 +32,7 @@ def few_values(x: Floats) -> FewValues | None:
     glanced = x[0, :GLANCED_ROWS]
     if len(np.unique(glanced[~np.isnan(glanced)])) > MOST_VALUES:
         return None
-    least = np.fmin.reduce(x, axis=1)
-    most = np.fmax.reduce(x, axis=1)
+    least, most = value_ranges(x)
     middle, counts, has_more = tally(x, least, most)
     if has_more.any():
         return None
