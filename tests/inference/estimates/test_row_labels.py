@@ -29,6 +29,7 @@ INDEXES = {
 
 
 def study(index):
+    """Draw the same patients each time, under some labels."""
     rng = np.random.default_rng(0)
     age = rng.normal(size=N)
     x = age + 0.5 * rng.normal(size=N)
@@ -44,6 +45,7 @@ def stored_without_labels(fit):
     """Imitate a result of an older format."""
     old = stored(fit)
     screening = old._screening
+    # The record is frozen, so its attribute is set through its dictionary.
     vars(screening)["reader"] = replace(screening.reader, row_labels=None)
     return old
 
@@ -94,8 +96,10 @@ def test_linked_data_may_bring_new_labels_but_cannot_lose_the_old():
     fit = stored(qa.screen(FORMULA, data, "all"))
     relabelled = study(INDEXES["numbers"])
     assert len(fit.with_data(relabelled).estimates(by=relabelled["old"])) == 2
+
+    linked_without_labels = fit.with_data(data.reset_index(drop=True))
     with pytest.raises(qa.ScreenError, match=MISMATCH):
-        fit.with_data(data.reset_index(drop=True)).estimates(by=data["old"].sort_index())
+        linked_without_labels.estimates(by=data["old"].sort_index())
 
 
 @pytest.mark.parametrize("kind", ["numbered", "shuffled", "text"])

@@ -1,5 +1,7 @@
 """Subgroups, other covariates, a landmark and R's own scale, alone and together."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,23 +10,33 @@ import qascreen as qa
 from tests.oracle import SURV, cohort, reference
 
 COX = "Surv(time, status) ~ marker + x"
+Z_95 = 1.959964  # standard errors from an estimate to either end of its 95% interval
+
+
+class Design(NamedTuple):
+    formula: str
+    options: dict  # of the screen
+    given: list  # the covariates that the estimates are then adjusted for
+
+
 DESIGNS = {
-    "plain": (COX, {}, []),
-    "given": (COX, {}, ["age", "C(site)"]),
-    "strata": (COX + " + strata(site)", {}, ["age"]),
-    "entry": ("Surv(entry, time, status) ~ marker + x", {}, ["age"]),
-    "weights": (COX, {"weights": "w"}, ["age"]),
-    "cluster": (COX + " + cluster(set)", {}, ["age"]),
-    "glm": ("case ~ marker + x", {}, ["age"]),
-    "lm": ("size ~ marker + x", {}, ["age"]),
-    "interaction": (COX, {"interaction": "case"}, ["age"]),
-    "competing": ("Surv(time, status, competing=other) ~ marker + x", {}, ["age"]),
+    "plain": Design(COX, {}, []),
+    "given": Design(COX, {}, ["age", "C(site)"]),
+    "strata": Design(COX + " + strata(site)", {}, ["age"]),
+    "entry": Design("Surv(entry, time, status) ~ marker + x", {}, ["age"]),
+    "weights": Design(COX, {"weights": "w"}, ["age"]),
+    "cluster": Design(COX + " + cluster(set)", {}, ["age"]),
+    "glm": Design("case ~ marker + x", {}, ["age"]),
+    "lm": Design("size ~ marker + x", {}, ["age"]),
+    "interaction": Design(COX, {"interaction": "case"}, ["age"]),
+    "competing": Design("Surv(time, status, competing=other) ~ marker + x", {}, ["age"]),
 }
-NAMES = {"glm": ("odds_ratio", "or_upper"), "lm": ("shift", "shift_upper")}
+COX_DESIGNS = ["plain", "given", "strata", "entry", "weights", "cluster"]
 
 
 @pytest.fixture(scope="module")
 def data():
+    """The data of tests/reference/make_second_look.R, which counts rows from 1."""
     data = reference("estimates_data")
     row = np.arange(1, len(data) + 1)
     return data.assign(
@@ -35,79 +47,94 @@ def data():
     )
 
 
-def answers(what):
-    return reference("second_look_answers").query("what == @what").set_index("group")
+def answers_of_r(what):
+    table = reference("second_look_answers")
+    return table[table.what == what].set_index("group")
 
 
-def raw(data, design, **look):
+def raw_estimates(data, design, **arguments):
     formula, options, given = DESIGNS[design]
     fit = qa.screen(formula, data, "all", **options)
-    return fit.estimates("marker", given=given, scale="raw", **look)
+    return fit.estimates("marker", given=given, scale="raw", **arguments)
 
 
-def assert_is_rs(table, design, expected, rtol=2e-4):
-    value, upper = (table[name] for name in NAMES.get(design, ("hazard_ratio", "hr_upper")))
-    value, upper = (value, upper) if design == "lm" else (np.log(value), np.log(upper))
-    np.testing.assert_allclose(value, expected["value"], rtol=rtol, atol=1e-6)
-    np.testing.assert_allclose((upper - value) / 1.959964, expected["error"], rtol=rtol)
+def coefficients_and_upper_limits(table, design):
+    if design == "lm":
+        return table["shift"], table["shift_upper"]
+    if design == "glm":
+        return np.log(table["odds_ratio"]), np.log(table["or_upper"])
+    return np.log(table["hazard_ratio"]), np.log(table["hr_upper"])
+
+
+def assert_same_as_r(table, design, expected, rtol=2e-4):
+    coefficients, upper_limits = coefficients_and_upper_limits(table, design)
+    errors = (upper_limits - coefficients) / Z_95
+    np.testing.assert_allclose(coefficients, expected["value"], rtol=rtol, atol=1e-6)
+    np.testing.assert_allclose(errors, expected["error"], rtol=rtol)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_the_raw_scale_is_rs(data, design):
-    table = raw(data, design)
+    table = raw_estimates(data, design)
     # R's finegray breaks the ties of censoring its own way.
     rtol = 0.02 if design == "competing" else 2e-4
-    assert_is_rs(table, design, answers(design).loc[["all"]], rtol)
+    assert_same_as_r(table, design, answers_of_r(design).loc[["all"]], rtol)
     assert table["unit"].tolist() == ["per SD"]
 
 
-@pytest.mark.parametrize("design", [*DESIGNS][:8])
+@pytest.mark.parametrize("design", [*COX_DESIGNS, "glm", "lm"])
 def test_subgroups_are_rs(data, design):
-    table, expected = raw(data, design, by="sex"), answers(design)
-    assert_is_rs(table, design, expected.loc[["0", "1"]])
+    table = raw_estimates(data, design, by="sex")
+    expected = answers_of_r(design)
+    assert_same_as_r(table, design, expected.loc[["0", "1"]])
     assert table["n"].tolist() == data.groupby("sex").size().tolist()
     assert table["note"].str.contains("not corrected for selection").all()
     if "differ" in expected.index:
-        differ = expected["value"]["differ"]
-        np.testing.assert_allclose(table["heterogeneity_p_value"], differ, rtol=1e-3)
+        p_value = expected.loc["differ", "value"]
+        np.testing.assert_allclose(table["heterogeneity_p_value"], p_value, rtol=1e-3)
 
 
-@pytest.mark.parametrize("design", [*DESIGNS][:6])
+@pytest.mark.parametrize("design", COX_DESIGNS)
 def test_a_landmark_combines_with_the_rest(data, design):
-    expected = answers(f"{design} landmark")
-    assert_is_rs(raw(data, design, start=0.3), design, expected.loc[["all"]])
-    table = raw(data, design, start=0.3, by="sex")
-    assert_is_rs(table, design, expected.loc[["0", "1"]])
-    assert table["events"].sum() == data.query("time > 0.3")["status"].sum()
+    expected = answers_of_r(f"{design} landmark")
+    of_everyone = raw_estimates(data, design, start=0.3)
+    assert_same_as_r(of_everyone, design, expected.loc[["all"]])
+    by_sex = raw_estimates(data, design, start=0.3, by="sex")
+    assert_same_as_r(by_sex, design, expected.loc[["0", "1"]])
+    assert by_sex["events"].sum() == data.query("time > 0.3")["status"].sum()
 
 
 @pytest.mark.parametrize("design", ["interaction", "competing"])
 def test_a_subgroup_is_the_screen_of_its_rows(data, design):
-    table = raw(data, design, by="sex")
-    for sex, own in data.groupby("sex"):
-        per_sd = np.log(raw(own, design)["hazard_ratio"][0]) / own.marker.std()
-        assert np.log(table["hazard_ratio"][sex]) == pytest.approx(per_sd * data.marker.std(), 1e-4)
+    by_sex = raw_estimates(data, design, by="sex")
+    for sex, rows in data.groupby("sex"):
+        # A screen's ratio is per deviation of its own rows, and a subgroup's per that of all.
+        per_own_deviation = np.log(raw_estimates(rows, design)["hazard_ratio"][0])
+        expected = per_own_deviation * data.marker.std() / rows.marker.std()
+        assert np.log(by_sex["hazard_ratio"][sex]) == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("options", [{"tau": "all"}, {"method": "cox"}])
-def test_other_covariates_give_what_their_own_screen_does(data, options):
-    plain, adjusted = (qa.screen(COX, data, given=g, **options) for g in (None, ["age"]))
+@pytest.mark.parametrize("options", [{"tau": "all"}, {"method": "cox"}], ids=str)
+@pytest.mark.parametrize(("before", "after"), [(None, ["age"]), (["age"], [])], ids=str)
+def test_other_covariates_give_what_their_own_screen_does(data, options, before, after):
+    features = ["marker", "x"]
+    found = qa.screen(COX, data, given=before, **options).estimates(features, given=after)
+    expected = qa.screen(COX, data, given=after or None, **options).estimates(features)
     columns = ["hazard_ratio", "hr_lower", "hr_upper", "ph_p_value"]
-    for one, other, given in (plain, adjusted, ["age"]), (adjusted, plain, []):
-        looked, own = one.estimates(["marker", "x"], given=given), other.estimates(["marker", "x"])
-        pd.testing.assert_frame_equal(looked[columns], own[columns], rtol=1e-4)
+    pd.testing.assert_frame_equal(found[columns], expected[columns], rtol=1e-4)
 
 
 def test_leads_are_fitted_together(data):
     signals = qa.screen(COX, data, method="cox").signals()
     table = signals.estimates(scale="raw")
     assert sorted(table["feature"]) == ["marker", "x"]
-    assert_is_rs(table, "together", answers("together").loc[table["feature"]])
+    assert_same_as_r(table, "together", answers_of_r("together").loc[table["feature"]])
 
 
 def test_a_subgroup_with_too_few_events_says_so(data):
-    rare = np.where((np.arange(len(data)) < 30) & (data.status == 0), "rare", "common")
-    table = qa.screen(COX, data, "all").estimates("marker", by=rare).set_index("subgroup")
+    is_early_survivor = (data.index < 30) & (data.status == 0)
+    subgroup = np.where(is_early_survivor, "rare", "common")
+    table = qa.screen(COX, data, "all").estimates("marker", by=subgroup).set_index("subgroup")
     assert np.isnan(table["hazard_ratio"]["rare"])
     assert table["note"]["rare"].startswith("too few events: 0")
     assert table["heterogeneity_p_value"].isna().all()
@@ -131,7 +158,7 @@ def test_rows_that_lack_the_variable_are_counted(data):
 
 
 @pytest.mark.parametrize(
-    ("look", "message"),
+    ("arguments", "message"),
     [
         ({"by": "sx"}, "sex"),
         ({"by": [1, 2, 3]}, "3 values"),
@@ -142,9 +169,9 @@ def test_rows_that_lack_the_variable_are_counted(data):
         ({"given": ["nothing"]}, "nothing"),
     ],
 )
-def test_mistakes_are_named(data, look, message):
+def test_mistakes_are_named(data, arguments, message):
     with pytest.raises(qa.ScreenError, match=message):
-        qa.screen(COX, data, "all").estimates(**look)
+        qa.screen(COX, data, "all").estimates(**arguments)
 
 
 def test_the_test_of_heterogeneity_holds_its_rate():
@@ -156,8 +183,8 @@ def test_the_test_of_heterogeneity_holds_its_rate():
 
 def test_the_forest_plot_draws_the_table(data):
     fit = qa.screen(COX, data, "all")
-    look = {"by": "sex", "given": ["age"], "start": 0.3, "scale": "raw"}
-    ax = fit.plot("forest", features=["marker", "x"], **look)
+    arguments = {"by": "sex", "given": ["age"], "start": 0.3, "scale": "raw"}
+    ax = fit.plot("forest", features=["marker", "x"], **arguments)
     drawn = np.concatenate([line.get_xdata() for line in ax.lines])
-    for ratio in fit.estimates(["marker", "x"], **look)["hazard_ratio"]:
+    for ratio in fit.estimates(["marker", "x"], **arguments)["hazard_ratio"]:
         assert np.isclose(drawn, ratio).any()
