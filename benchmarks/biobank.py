@@ -33,9 +33,9 @@ PROTEINS = 3000
 GENOTYPES = 20_000
 CENTRES = 22
 GAPS = 0.05  # the share of each protein that is missing
-FITTED_IN_R = 8  # proteins; R would take most of an hour over them all
+FITTED_IN_R = 8  # proteins; R would take over half an hour to fit them all
 FEW_PROTEINS = 160  # for the variants
-GENOTYPES_AT_ONCE = 100  # a dense copy of all of them would not fit in memory
+GENOTYPES_AT_ONCE = 100  # a copy of all of them as floats would take 4 GB
 THREADS = 2
 WATCH_INTERVAL = 0.01  # the seconds between two looks at the memory
 METHODS = {'`tau="all"`': {"tau": "all"}, '`method="cox"`': {"method": "cox"}}

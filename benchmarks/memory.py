@@ -79,7 +79,7 @@ def report(kind: str, p: int, tau: float | str) -> None:
     """Screen one matrix, and print the seconds, the peak and the size of the pickled result."""
     y = np.random.default_rng(1).standard_normal(ROWS)
     with tempfile.TemporaryDirectory() as folder:
-        qa.screen_matrix(_matrix(kind, WARM_UP_FEATURES, folder), y, tau).summary()
+        qa.screen_matrix(_matrix(kind, WARM_UP_FEATURES, folder), y, tau, progress=False).summary()
         x = _matrix(kind, p, folder)
         held_before = _reset_peak()
         start = time.perf_counter()
