@@ -281,6 +281,7 @@ def test_the_leads_replicate(signals):
     assert table["p_value"].max() < 1e-4
 
 
+@pytest.mark.slow
 def test_the_leads_predict(signals):
     assert signals.signature(folds=3).validate(modules(1))["concordance"] > 0.7
 

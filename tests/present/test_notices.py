@@ -227,6 +227,7 @@ def test_cox_lists_a_factor_of_three_levels_of_which_one_has_no_events(censored)
 # Tied times
 
 
+@pytest.mark.slow
 def test_a_bootstrap_that_does_not_vary_gives_no_p_value():
     lung = reference("study_lung").dropna()
     in_half_years = "Surv(np.ceil(time / 182.6) / 2, status) ~ sex + age + ph.ecog"
@@ -236,6 +237,7 @@ def test_a_bootstrap_that_does_not_vary_gives_no_p_value():
     assert fit.conf_int().loc["age"].isna().all()
 
 
+@pytest.mark.slow
 def test_crq_gives_no_p_value_at_all_where_ties_hold_its_bootstrap_still():
     lung = reference("study_lung").dropna()
     lung["time"] = np.ceil(lung.time / 200)

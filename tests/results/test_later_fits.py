@@ -93,6 +93,7 @@ def test_refine_shows_progress(censored, capsys):
     assert "refining" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_crq_shows_progress(censored, capsys):
     qa.crq("Surv(time, status) ~ x1", censored, progress=True)
     assert "bootstrapping" in capsys.readouterr().err
