@@ -12,7 +12,8 @@ from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled._inlining import inlined_sums
 from qascreen.numerics.sweep import Sweep
 
-TREND, BEND, RAW, WAVE = range(4)  # the order of a feature's basis columns
+N_COLUMNS = 4
+TREND, BEND, RAW, WAVE = range(N_COLUMNS)  # the order of a feature's basis columns
 PRECISIONS = (np.float64, np.float32)  # in which those columns come
 
 

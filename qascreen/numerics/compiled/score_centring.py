@@ -14,6 +14,7 @@ from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled._inlining import inlined, inlined_sums
 from qascreen.numerics.compiled._score_shared import (
     BEND,
+    N_COLUMNS,
     PRECISIONS,
     RAW,
     TREND,
@@ -28,7 +29,6 @@ from qascreen.numerics.compiled._score_shared import (
 from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
 from qascreen.numerics.sweep import Sweep
 
-N_COLUMNS = 4
 DOUBLES_IN_LINE = CACHE_LINE_BYTES // 8
 MOST_PIECES_TO_A_SET = 4  # beyond which it is quicker to write a total once for each set
 
@@ -49,7 +49,8 @@ class _OnePass(NamedTuple):
         cells = sweep.cells[:-1].astype(int)
         is_first_of_cell = np.diff(cells, prepend=-1) > 0
         meets_each_once = np.count_nonzero(is_first_of_cell) == len(sweep.slots) == n_sets
-        if not meets_each_once or len(cells) > MOST_PIECES_TO_A_SET * n_sets:
+        is_plain = meets_each_once and (sweep.factors == 1).all()
+        if not is_plain or len(cells) > MOST_PIECES_TO_A_SET * n_sets:
             return cls(sweep.rows[:0], sweep.scales[:0], sweep.slots[:0], is_first_of_cell[:0])
         return cls(
             rows=sweep.rows,
@@ -59,7 +60,7 @@ class _OnePass(NamedTuple):
         )
 
 
-class _SetsAndEvents(NamedTuple):
+class SetsAndEvents(NamedTuple):
     """The fields of `RiskSetTerms`, in the types for which the kernel is compiled."""
 
     sweep: Sweep
@@ -73,8 +74,44 @@ class _SetsAndEvents(NamedTuple):
     event_weights: Floats
     event_jumps: Floats
 
+    @classmethod
+    def of(cls, terms: RiskSetTermsRecord) -> "SetsAndEvents":
+        """Convert some terms."""
+        return cls(
+            sweep=terms.sweep,
+            one_pass=_OnePass.of(terms.sweep, len(terms.hazard)),
+            inverse_risk=_padded(terms.inverse_risk),
+            hazard=_padded(terms.hazard),
+            time_weights=_padded(terms.time_weights),
+            variances=_padded(terms.variances),
+            event_rows=plain(terms.event_rows, np.uint32),
+            event_slots=plain(terms.event_slots, np.uint32),
+            event_weights=plain(terms.event_weights, np.float64),
+            event_jumps=_padded(terms.event_jumps),
+        )
 
-class _CentringWork(NamedTuple):
+    @classmethod
+    def tiny(cls) -> "SetsAndEvents":
+        """Make the terms of one row, with which to compile."""
+        first = np.zeros(1, np.uint32)
+        ones = np.ones(1)
+        table = np.ones((1, 1))
+        sweep = Sweep.of(first, first, first, first)
+        return cls(
+            sweep=sweep,
+            one_pass=_OnePass.of(sweep, 1),
+            inverse_risk=ones,
+            hazard=ones,
+            time_weights=table,
+            variances=table,
+            event_rows=first,
+            event_slots=first,
+            event_weights=ones,
+            event_jumps=table,
+        )
+
+
+class CentringWork(NamedTuple):
     """The arrays in which one feature is worked on."""
 
     means: Floats  # (4, s) of the basis columns
@@ -87,7 +124,10 @@ class _CentringWork(NamedTuple):
     variances: Floats  # (k, s) of those increments
 
     @classmethod
-    def of(cls, n_time_weights: int, n_sets: int, n_events: int) -> "_CentringWork":
+    def of(cls, sets: SetsAndEvents) -> "CentringWork":
+        """Make the arrays for some risk sets."""
+        n_time_weights, n_sets = sets.variances.shape
+        n_events = sets.event_jumps.shape[1]
         return cls(
             means=aligned_zeros(N_COLUMNS, n_sets),
             is_needed=np.zeros(N_COLUMNS, bool),
@@ -106,24 +146,12 @@ def risk_set_sums(
     own_residuals: Floats,
 ) -> Floats:
     plan = ContrastPlan.of(shapes, contrasts)
-    sets = _SetsAndEvents(
-        sweep=terms.sweep,
-        one_pass=_OnePass.of(terms.sweep, len(terms.hazard)),
-        inverse_risk=_padded(terms.inverse_risk),
-        hazard=_padded(terms.hazard),
-        time_weights=_padded(terms.time_weights),
-        variances=_padded(terms.variances),
-        event_rows=plain(terms.event_rows, np.uint32),
-        event_slots=plain(terms.event_slots, np.uint32),
-        event_weights=plain(terms.event_weights, np.float64),
-        event_jumps=_padded(terms.event_jumps),
-    )
-    n_time_weights, n_sets = sets.variances.shape
-    work = _CentringWork.of(n_time_weights, n_sets, sets.event_jumps.shape[1])
+    sets = SetsAndEvents.of(terms)
+    work = CentringWork.of(sets)
     basis = plain(shapes.basis, shapes.basis.dtype.type)
     sums = np.zeros((4, *plan.is_tested.shape))
     if shapes.present is None:
-        _sum_complete(basis, plan, sets, work, sums)
+        sum_complete(basis, plan, sets, work, sums)
     else:
         own_rows = (plain(shapes.present, np.bool_), plain(own_residuals, np.float64))
         _sum_incomplete(basis, own_rows, plan, sets, work, sums)
@@ -139,8 +167,8 @@ def _padded(values: Floats) -> Floats:
 
 
 @kernel
-def _sum_complete(
-    basis: Floats, plan: ContrastPlan, sets: _SetsAndEvents, work: _CentringWork, sums: Floats
+def sum_complete(
+    basis: Floats, plan: ContrastPlan, sets: SetsAndEvents, work: CentringWork, sums: Floats
 ) -> None:
     """Make the sums of features that have every row. Centring takes nothing from their scores."""
     sweep = sets.sweep
@@ -170,8 +198,8 @@ def _sum_incomplete(
     basis: Floats,
     own_rows: tuple[Flags, Floats],
     plan: ContrastPlan,
-    sets: _SetsAndEvents,
-    work: _CentringWork,
+    sets: SetsAndEvents,
+    work: CentringWork,
     sums: Floats,
 ) -> None:
     """Make the sums of features with missing values, given their rows and their residuals' sums."""
@@ -351,7 +379,7 @@ def _find_own_risk(present: Flags, sweep: Sweep, risk: Floats) -> None:
 
 @vector_routine
 def _find_own_increments(
-    present: Flags, own_residuals: Floats, sets: _SetsAndEvents, work: _CentringWork
+    present: Flags, own_residuals: Floats, sets: SetsAndEvents, work: CentringWork
 ) -> None:
     """Share the (k,) sums of the residuals on a feature's rows among the risk sets."""
     n_sets = len(sets.hazard)
@@ -379,26 +407,11 @@ def _find_own_increments(
 
 def warm_up() -> None:
     """Compile both kernels, in both precisions."""
-    first = np.zeros(1, np.uint32)
-    ones = np.ones(1)
-    table = np.ones((1, 1))
-    sweep = Sweep.of(first, first, first, first)
-    sets = _SetsAndEvents(
-        sweep=sweep,
-        one_pass=_OnePass.of(sweep, 1),
-        inverse_risk=ones,
-        hazard=ones,
-        time_weights=table,
-        variances=table,
-        event_rows=first,
-        event_slots=first,
-        event_weights=ones,
-        event_jumps=table,
-    )
-    work = _CentringWork.of(1, 1, 1)
+    sets = SetsAndEvents.tiny()
+    work = CentringWork.of(sets)
     sums = np.zeros((4, 1, 1, 1))
     for precision in PRECISIONS:
         basis = np.zeros((1, 1, N_COLUMNS, 1), precision)
         plan = ContrastPlan.tiny(precision)
-        _sum_complete(basis, plan, sets, work, sums)
-        _sum_incomplete(basis, (np.ones((1, 1), bool), table), plan, sets, work, sums)
+        sum_complete(basis, plan, sets, work, sums)
+        _sum_incomplete(basis, (np.ones((1, 1), bool), np.ones((1, 1))), plan, sets, work, sums)

@@ -255,7 +255,7 @@ def look_up_columns(
 ) -> Floats:
     sums = np.empty((len(x), 3))
     unsigned_order = plain(order, np.int32).view(np.uint32)  # spares each use a test of its sign
-    _look_up_columns(
+    fill_from_table(
         columns,
         plain(x, np.float64),
         unsigned_order,
@@ -267,7 +267,7 @@ def look_up_columns(
 
 
 @kernel
-def _look_up_columns(
+def fill_from_table(
     columns: Floats, x: Floats, order: Ints, table: Floats, scalings: Floats, sums: Floats
 ) -> None:
     n_rows = x.shape[1]
@@ -365,12 +365,12 @@ def _count_present(values: Floats) -> int:
 def folded_trends(columns: Floats, entries: Ints, factors: Floats, width: int) -> Floats:
     sketches = np.zeros((len(columns), width))
     columns = plain(columns, columns.dtype.type)
-    _fold_trends(columns, plain(entries, np.uint32), plain(factors, np.float64), sketches)
+    fold_trends(columns, plain(entries, np.uint32), plain(factors, np.float64), sketches)
     return sketches
 
 
 @kernel
-def _fold_trends(columns: Floats, entries: Ints, factors: Floats, sketches: Floats) -> None:
+def fold_trends(columns: Floats, entries: Ints, factors: Floats, sketches: Floats) -> None:
     for f in range(len(columns)):
         for i in range(len(entries)):
             sketches[f, entries[i]] += factors[i] * columns[f, TREND, i]

@@ -38,18 +38,22 @@ def row_sums(
 ) -> Floats:
     precision = shapes.basis.dtype.type
     plan = ContrastPlan.of(shapes, contrasts)
-    moments = (
+    sums = np.zeros((6 if with_sandwich else 3, *plan.is_tested.shape))
+    add_row_sums(plain(shapes.basis, precision), plan, moments_of(residuals, precision), sums)
+    return sums
+
+
+def moments_of(residuals: ResidualsRecord, precision: type) -> Moments:
+    """Take the moments out of their record, in the precision of the basis."""
+    return (
         plain(residuals.values, precision),
         plain(residuals.variances, precision),
         plain(residuals.third_cumulants, precision),
     )
-    sums = np.zeros((6 if with_sandwich else 3, *plan.is_tested.shape))
-    _row_sums(plain(shapes.basis, precision), plan, moments, sums)
-    return sums
 
 
 @kernel
-def _row_sums(basis: Floats, plan: ContrastPlan, moments: Moments, sums: Floats) -> None:
+def add_row_sums(basis: Floats, plan: ContrastPlan, moments: Moments, sums: Floats) -> None:
     n_features, _, _, n_rows = basis.shape
     for start in range(0, n_rows, ROWS_IN_TILE):
         rows = (np.uint64(start), np.uint64(min(start + ROWS_IN_TILE, n_rows)))
@@ -213,7 +217,7 @@ def warm_up() -> None:
         moment = np.zeros((1, 1, 1), precision)
         moments = (moment, moment, moment)
         sums = np.zeros((6, 1, 1, 1))
-        _row_sums(basis, plan, moments, sums)
+        add_row_sums(basis, plan, moments, sums)
         _cluster_sums(basis, plan, moments, np.zeros(1, np.uint32), np.ones((1, 1)), sums)
         if precision is np.float64:
             _jump_sums(basis, plan, moment, sums)

@@ -12,6 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import qascreen as qa
+from qascreen.core.arrays import SINGLE_FROM
 from qascreen.methods.score.statistic import (
     basis_columns,
     exposure,
@@ -21,6 +22,7 @@ from qascreen.methods.score.statistic import (
     sums,
     untied,
 )
+from qascreen.methods.score.statistic import test as score_test
 from qascreen.numerics.compiled.choice import load
 
 ROUTINES = [
@@ -33,6 +35,7 @@ ROUTINES = [
     (redundancy, "folded_trends"),
     (main_effects, "write_spline"),
     (exposure, "split_terms"),
+    (score_test, "sums_from_order"),
     (sums, "row_sums"),
     (sums, "jump_sums"),
     (sums, "cluster_sums"),
@@ -148,12 +151,23 @@ def test_twins_agree_under_any_design(seed, n, has):
     assert "row_sums" in screen_with_checks(seed, n, has)
 
 
+@settings(max_examples=25)
+@given(
+    st.integers(0, 999),
+    st.integers(20, 2500),
+    st.sets(st.sampled_from(["uncensored", "ties", "entry", "competing", "weights"])),
+)
+def test_twins_agree_on_untied_features_among_tied_ones(seed, n, has):
+    """The longer features are summed in several tiles, of which the last may be short."""
+    assert "sums_from_order" in screen_with_checks(seed, n, has)
+
+
 @pytest.mark.parametrize(("n", "tolerance"), [(2500, 1e-9), (10_000, 1e-3)])
 def test_every_twin_agrees_on_long_features_and_compiles_nothing_more(n, tolerance):
     """From 10,000 rows the columns are in single precision."""
     kernels = []
-    for name in ("score_columns", "score_sums", "score_centring", "score_interaction"):
-        module = load(name)
+    for name in ("columns", "sums", "centring", "interaction", "untied"):
+        module = load(f"score_{name}")
         module.warm_up()
         kernels += [each for each in vars(module).values() if hasattr(each, "signatures")]
     compiled = [len(each.signatures) for each in kernels]
@@ -167,7 +181,8 @@ def test_every_twin_agrees_on_long_features_and_compiles_nothing_more(n, toleran
         {"arms"},
     ):
         called |= screen_with_checks(0, n, has, tolerance)
-    assert called == {name for _, name in ROUTINES}
+    in_double_only = {"sums_from_order"} if n >= SINGLE_FROM else set()
+    assert called == {name for _, name in ROUTINES} - in_double_only
     assert [len(each.signatures) for each in kernels] == compiled
 
 

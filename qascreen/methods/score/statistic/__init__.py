@@ -12,6 +12,7 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 | 3 | `untied`, `genotypes` | two short cuts to the same functions |
 | 4 | `distribution`, `clusters` | the residuals' variances and skewness under the null |
 | 4 | `sums`, `centring` | the passes over the rows, and over the risk sets |
+| 3, 4 | `untied_sums` | both steps under one name, for a twin that stores no shapes |
 | 4, 5 | `tails` | the dispersion, and each contrast's z |
 | 6 | `statistics` | the record of the contrasts, and a feature's p-value |
 | 7 | `redundancy`, `discoveries` | how many features say the same, and the learnt weights |

@@ -28,6 +28,7 @@ class SketchPlan(NamedTuple):
 
     entries: Ints  # (n,) the entry that it is added to
     factors: Floats  # (n,) its subject's random sign, times its share of the subject
+    width: int = SKETCH_WIDTH
 
     @classmethod
     def of(cls, response: Response, anchors: Callable[[], Floats] | None) -> "SketchPlan":
@@ -94,7 +95,11 @@ def _lexical_order(keys: Sequence[Floats | Flags]) -> Ints:
 
 def sketched(columns: Floats, plan: SketchPlan) -> Ints:
     """Fold the trends among b features' (b, l, n) basis columns into (b, 64) bytes."""
-    sketches = folded_trends(columns, plan.entries, plan.factors, SKETCH_WIDTH)
+    return as_bytes(folded_trends(columns, plan.entries, plan.factors, plan.width))
+
+
+def as_bytes(sketches: Floats) -> Ints:
+    """Scale (b, 64) `folded_trends` to one length, in place, and round them."""
     lengths = np.sqrt(np.vecdot(sketches, sketches))
     sketches *= divide_or_zero(np.full(len(lengths), SKETCH_LENGTH), lengths)[:, None]
     np.rint(sketches, out=sketches)

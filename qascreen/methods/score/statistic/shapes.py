@@ -26,7 +26,7 @@ from qascreen.methods.score.statistic.basis_columns import (
 )
 from qascreen.methods.score.statistic.contrasts import RAW, SHAPES, TREND
 from qascreen.methods.score.statistic.genotypes import columns_from_indicators, few_values
-from qascreen.methods.score.statistic.untied import untied_basis
+from qascreen.methods.score.statistic.untied import UntiedFeatures, untied_basis
 from qascreen.numerics.bases.basis import indicators
 from qascreen.numerics.bases.projection import Projection, summing
 from qascreen.numerics.grouped import divide_or_zero
@@ -42,6 +42,31 @@ RAW_SHARE_POWER = 8  # so high that only a feature very near to two values gives
 
 COLLINEAR = 1e-5  # the share of the largest eigenvalue below which a direction is left out
 NO_DF = 1e-8  # the share of a degree of freedom below which a component is all round-off
+
+
+class ShapeTraits(NamedTuple):
+    """All that the tails need to know of the shapes. These are fields of `Shapes` too."""
+
+    sparsity: Floats
+    df: Floats
+    raw_share: Floats
+
+    @classmethod
+    def of(cls, power_sums: Floats, sizes: Floats) -> "ShapeTraits":
+        """Find them from the `power_sums` of a basis, and the (b,) or (1,) numbers of subjects."""
+        squares, cubes, fourth_powers = power_sums.swapaxes(0, 1)
+        inverse_kurtosis = divide_or_zero(squares**2, sizes[:, None, None] * fourth_powers)
+
+        # Skewness squared plus 1 never exceeds the kurtosis, and equals it only for two values.
+        raw = np.s_[:, 0, RAW]
+        skewness_part = divide_or_zero(cubes[raw] ** 2, squares[raw] * fourth_powers[raw])
+        nearness_to_binary = skewness_part + inverse_kurtosis[raw]
+
+        return cls(
+            sparsity=np.clip(1 - NORMAL_KURTOSIS * inverse_kurtosis, 0, 1),
+            df=(squares > 0).astype(float),
+            raw_share=MOST_RAW_SHARE * nearness_to_binary**RAW_SHARE_POWER,
+        )
 
 
 class Shapes(NamedTuple):
@@ -60,15 +85,7 @@ class Shapes(NamedTuple):
     @classmethod
     def of(cls, basis: ShapeBasis, row_weights: Floats, present: Flags | None) -> "Shapes":
         """Describe the shapes of a basis. `row_weights` is (b, n) or (1, n), and 0 if missing."""
-        squares, cubes, fourth_powers = basis.power_sums.swapaxes(0, 1)
-        size = row_weights.sum(axis=1)[:, None, None]
-        inverse_kurtosis = divide_or_zero(squares**2, size * fourth_powers)
-
-        # Skewness squared plus 1 never exceeds the kurtosis, and equals it only for two values.
-        raw = np.s_[:, 0, RAW]
-        skewness_part = divide_or_zero(cubes[raw] ** 2, squares[raw] * fourth_powers[raw])
-        nearness_to_binary = skewness_part + inverse_kurtosis[raw]
-
+        traits = ShapeTraits.of(basis.power_sums, row_weights.sum(axis=1))
         missing_rows = None
         if present is not None:
             missing_rows = summing(~present, basis.columns.dtype)
@@ -76,13 +93,17 @@ class Shapes(NamedTuple):
             basis=basis.columns,
             column_of_shape=column_of_shapes(basis.columns),
             bend_multiples=basis.bend_multiples,
-            sparsity=np.clip(1 - NORMAL_KURTOSIS * inverse_kurtosis, 0, 1),
-            df=(squares > 0).astype(float),
-            raw_share=MOST_RAW_SHARE * nearness_to_binary**RAW_SHARE_POWER,
+            sparsity=traits.sparsity,
+            df=traits.df,
+            raw_share=traits.raw_share,
             distinct=basis.distinct,
             present=present,
             missing_rows=missing_rows,
         )
+
+    @property
+    def traits(self) -> ShapeTraits:
+        return ShapeTraits(self.sparsity, self.df, self.raw_share)
 
     def values(self, shape: int) -> Floats:
         """Give one shape's (b, g, n) values, which may be a view of the basis."""
@@ -157,6 +178,13 @@ class Shaper:
         for factor in np.flatnonzero(is_factor).tolist():
             yield np.array([factor]), block.feature(factor)
 
+    @property
+    def shares_ranks(self) -> bool:
+        """Whether untied features have one table of columns, in double precision."""
+        rows = self._rows
+        is_plain = not rows.has_strata and rows.subject_fractions is None and not self.n_functions
+        return is_plain and len(self.order) >= N_COLUMNS and self.dtype is np.float64
+
     def shapes(self, batch: Block) -> Shapes:
         """Build the shapes of one of the `batches`."""
         return shapes_of(batch, self._rows)
@@ -219,7 +247,7 @@ def _basis_of_complete_features(
     if 2 * len(tied) >= len(batch.x):
         return in_full(batch, order, distinct)
 
-    basis = untied_basis(batch.x, order, distinct, rows.projection.basis.dtype)
+    basis = untied_basis(UntiedFeatures.of(batch.x, order), rows.projection.basis.dtype)
     if len(tied):
         of_tied = in_full(batch.take(tied), order[tied], distinct[tied])
         for whole, part in zip(basis, of_tied, strict=True):

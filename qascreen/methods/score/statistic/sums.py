@@ -44,36 +44,37 @@ class Sums(NamedTuple):
     jump_cubes: Floats
     sandwich: Sandwich | None  # None where the log-rank test's variance holds
 
+    @classmethod
+    def of(cls, over_rows: Floats, over_sets: Floats) -> "Sums":
+        """Name the answers of `row_sums` and of `risk_set_sums`."""
+        score, variance, third_cumulant, *for_sandwich = over_rows
+        score_of_means, between, jump_squares, jump_cubes = over_sets
+        return cls(
+            score=score - score_of_means,
+            variance=variance,
+            third_cumulant=third_cumulant,
+            between=between,
+            jump_squares=jump_squares,
+            jump_cubes=jump_cubes,
+            sandwich=Sandwich(variance, *for_sandwich) if for_sandwich else None,
+        )
+
 
 def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: OwnTotals) -> Sums:
     """Make all the passes over the rows that a null distribution calls for."""
-    by_row = not null.is_log_rank and null.clusters is None
-    sums = row_sums(shapes, contrasts, null.residuals, by_row)
-    score, variance, third_cumulant = sums[:3]
-
-    sandwich = None
-    if by_row:
-        observed, modelled_squares, scatter = sums[3:]
-        sandwich = Sandwich(variance, observed, modelled_squares, scatter)
-    elif null.clusters is not None:
-        sandwich = Sandwich._make(cluster_sums(shapes, contrasts, null.residuals, null.clusters))
-
-    if null.terms is None:
-        between = np.zeros_like(variance)
-        jump_squares, jump_cubes = jump_sums(shapes, contrasts, null.residuals.jumps)
+    has_sandwich_by_row = not null.is_log_rank and null.clusters is None
+    over_rows = row_sums(shapes, contrasts, null.residuals, has_sandwich_by_row)
+    if null.terms is None:  # the shapes come centred, so only their jumps are left to sum
+        over_sets = _zeros(4, shapes, contrasts)
+        over_sets[2:] = jump_sums(shapes, contrasts, null.residuals.jumps)
     else:
-        centring = risk_set_sums(shapes, contrasts, null.terms, own.residuals)
-        score_of_means, between, jump_squares, jump_cubes = centring
-        score = score - score_of_means
-    return Sums(
-        score=score,
-        variance=variance,
-        third_cumulant=third_cumulant,
-        between=between,
-        jump_squares=jump_squares,
-        jump_cubes=jump_cubes,
-        sandwich=sandwich,
-    )
+        over_sets = risk_set_sums(shapes, contrasts, null.terms, own.residuals)
+
+    sums = Sums.of(over_rows, over_sets)
+    if null.clusters is None:
+        return sums
+    over_clusters = cluster_sums(shapes, contrasts, null.residuals, null.clusters)
+    return sums._replace(sandwich=Sandwich._make(over_clusters))
 
 
 @TWINS.has_twin(saves=18, cells=cells_of_shapes)

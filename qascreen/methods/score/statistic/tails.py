@@ -14,7 +14,7 @@ from qascreen.methods.score.statistic.distribution import (
     NullDistribution,
     OwnTotals,
 )
-from qascreen.methods.score.statistic.shapes import Shapes
+from qascreen.methods.score.statistic.shapes import ShapeTraits
 from qascreen.methods.score.statistic.statistics import ScoreStatistics
 from qascreen.methods.score.statistic.sums import Sandwich, Sums
 from qascreen.numerics.grouped import divide_or_zero
@@ -30,7 +30,7 @@ DF_SLACK = 0.25  # by which the components' shares may exceed a whole number and
 
 @np.errstate(all="ignore")  # a contrast with no variance gives NaN on the way, and ends as NaN
 def statistics_of(
-    sums: Sums, shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: OwnTotals
+    sums: Sums, shapes: ShapeTraits, null: NullDistribution, contrasts: Contrasts, own: OwnTotals
 ) -> ScoreStatistics:
     """Finish the contrasts of some features.
 
@@ -63,8 +63,9 @@ def statistics_of(
         gain += null.outcome_dependence[:, :, None] * sparsity * (gain_by_cumulants - gain)
 
     # 4. Drop the contrasts whose variance is round-off.
-    negligible = NEGLIGIBLE_VARIANCE * own.variances[:, None, k] / shapes.basis.shape[3]
-    rounding = np.finfo(shapes.basis.dtype).eps ** ROUNDING_POWER * sums.variance
+    residuals = null.residuals.values  # these have the rows and the precision of the shapes
+    negligible = NEGLIGIBLE_VARIANCE * own.variances[:, None, k] / residuals.shape[2]
+    rounding = np.finfo(residuals.dtype).eps ** ROUNDING_POWER * sums.variance
     is_tested = (within > negligible + rounding) & (variance > 0) & (variance < np.inf)
     variance = np.where(is_tested, variance, np.nan)
 
@@ -122,7 +123,7 @@ def _sandwich_factor(sandwich: Sandwich, score: Floats, explained: Floats) -> Fl
     return 1 + belief * (sandwich.observed / explained - 1)
 
 
-def _unsigned_statistics(z: Floats, shapes: Shapes, contrasts: Contrasts) -> ScoreStatistics:
+def _unsigned_statistics(z: Floats, shapes: ShapeTraits, contrasts: Contrasts) -> ScoreStatistics:
     """Join the z of each feature's components into a chi-squared."""
     chi_squared, df = chi_squared_of(z, shapes.df.take(contrasts.shapes, axis=2))
     return ScoreStatistics(

@@ -19,11 +19,13 @@ from qascreen.methods.score.statistic.contrasts import TREND, Contrasts
 from qascreen.methods.score.statistic.distribution import NullDistribution, OwnTotals
 from qascreen.methods.score.statistic.interaction import Interactions
 from qascreen.methods.score.statistic.null_model import NullFit, NullModel
-from qascreen.methods.score.statistic.redundancy import SketchPlan, sketched
-from qascreen.methods.score.statistic.shapes import BATCH_CELLS, Shaper, Shapes
+from qascreen.methods.score.statistic.redundancy import SketchPlan, as_bytes, sketched
+from qascreen.methods.score.statistic.shapes import BATCH_CELLS, Shaper, Shapes, ShapeTraits
 from qascreen.methods.score.statistic.statistics import ScoreStatistics, evidence_of_z
-from qascreen.methods.score.statistic.sums import summed
+from qascreen.methods.score.statistic.sums import Sums, summed
 from qascreen.methods.score.statistic.tails import chi_squared_of, normal_equivalent, statistics_of
+from qascreen.methods.score.statistic.untied import UntiedFeatures
+from qascreen.methods.score.statistic.untied_sums import find_untied, sums_from_order
 from qascreen.numerics.bases.covariates import Covariates
 from qascreen.numerics.grouped import divide_or_zero, sum_by_group
 
@@ -143,9 +145,39 @@ class ScoreTest:
         positions = []
         by_batch = []
         for batch_positions, batch in self.batches(block):
-            positions.append(batch_positions)
-            by_batch.append(self.test_batch(batch, self.shared_shapes(batch)))
+            for chosen, tested in self._test_in_parts(batch):
+                positions.append(batch_positions[chosen])
+                by_batch.append(tested)
         return in_block_order(by_batch, positions)
+
+    def _test_in_parts(self, batch: Block) -> Iterator[tuple[Ints, Tested]]:
+        """Test the untied features by their short cut, if it applies, and then all the others."""
+        null = self._null
+        others: Ints = np.arange(len(batch.x))
+        if isinstance(null, NullDistribution) and null.clusters is None:
+            found = find_untied(batch) if self._shaper.shares_ranks else None
+            if found is not None:
+                untied, features = found
+                yield untied, self._test_untied(features, null)
+                others = np.delete(others, untied)
+        if len(others):
+            rest = batch.take(others)
+            yield others, self.test_batch(rest, self.shared_shapes(rest))
+
+    def _test_untied(self, features: UntiedFeatures, null: NullDistribution) -> Tested:
+        """Do what `test_batch` does, with no shapes to hold."""
+        n_features, n_rows = features.x.shape
+        power_sums, over_rows, over_sets, folded = sums_from_order(
+            features, self.contrasts, null, self._sketch_plan
+        )
+        sums = Sums.of(over_rows, over_sets)
+        traits = ShapeTraits.of(power_sums, sizes=np.array([n_rows]))
+        return Tested(
+            statistics=statistics_of(sums, traits, null, self.contrasts, null.own_totals(None)),
+            varies=np.ones(n_features, bool),
+            adds=np.ones(n_features, bool),
+            sketch=as_bytes(folded),
+        )
 
     def batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
         """Cut a block into batches, and yield each after its features' positions in the block."""
@@ -177,7 +209,7 @@ class ScoreTest:
         sums = summed(shapes, null, self.contrasts, own_totals)
         if products is not None:
             sums = products.with_timing(sums, self.contrasts)
-        statistics = statistics_of(sums, shapes, null, self.contrasts, own_totals)
+        statistics = statistics_of(sums, shapes.traits, null, self.contrasts, own_totals)
 
         # 3. Test again the features whose missing values follow the outcome.
         if shapes.present is not None and self.given is not None and self.response.survival:

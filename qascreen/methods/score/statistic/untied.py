@@ -28,19 +28,33 @@ class _RankTable(NamedTuple):
     """The `ShapeBasis` of one feature whose n values rise. Its raw column is left at 0."""
 
     columns: Floats  # (4, n)
+    column_of_shape: Ints  # (6,)
     bend_multiples: Floats  # (6,)
     power_sums: Floats  # (3, 6)
 
 
-def untied_basis(x: Floats, order: Ints, distinct: Ints, dtype: DTypeLike) -> ShapeBasis:
-    """Give the basis of (b, n) features as if none had ties. `order` lists rows by rising value."""
-    n_features, n_rows = x.shape
-    table = _rank_table(n_rows)
-    features = np.arange(n_features)
-    least = x[features, order[:, 0]]
-    most = x[features, order[:, -1]]
-    scalings = np.column_stack(unit_scaling(least, most))
+class UntiedFeatures(NamedTuple):
+    """b features on n rows, which are treated as if none had ties."""
 
+    x: Floats  # (b, n)
+    order: Ints  # (b, n) the rows, by rising value
+    scalings: Floats  # (b, 2) the answer of `unit_scaling`
+    table: _RankTable
+
+    @classmethod
+    def of(cls, x: Floats, order: Ints) -> "UntiedFeatures":
+        """Find the range of each feature, and the table of so many ranks."""
+        n_features, n_rows = x.shape
+        features = np.arange(n_features)
+        least = x[features, order[:, 0]]
+        most = x[features, order[:, -1]]
+        return cls(x, order, np.column_stack(unit_scaling(least, most)), _rank_table(n_rows))
+
+
+def untied_basis(features: UntiedFeatures, dtype: DTypeLike) -> ShapeBasis:
+    """Look up the basis of some features."""
+    x, order, scalings, table = features
+    n_features, n_rows = x.shape
     columns = aligned_empty(n_features, N_COLUMNS, n_rows, dtype=dtype)
     power_sums = np.tile(table.power_sums, (n_features, 1, 1))
     power_sums[:, :, RAW] = look_up_columns(columns, x, order, table.columns, scalings)
@@ -48,7 +62,7 @@ def untied_basis(x: Floats, order: Ints, distinct: Ints, dtype: DTypeLike) -> Sh
         columns=columns[:, None],
         bend_multiples=np.tile(table.bend_multiples.astype(dtype), (n_features, 1, 1)),
         power_sums=power_sums[:, :, None],
-        distinct=distinct,
+        distinct=np.full(n_features, n_rows),
     )
 
 
@@ -68,7 +82,7 @@ def _rank_table(n_rows: int) -> _RankTable:
     bend_multiples = multiples_of_bend(trend.std(keepdims=True))[0]
     shapes = columns[COLUMN_OF_SHAPE] + bend_multiples[:, None] * columns[BEND]
     power_sums = np.array([(shapes**power).sum(axis=1) for power in (2, 3, 4)])
-    return _RankTable(columns, bend_multiples, power_sums)
+    return _RankTable(columns, COLUMN_OF_SHAPE, bend_multiples, power_sums)
 
 
 @TWINS.has_twin(saves=4)

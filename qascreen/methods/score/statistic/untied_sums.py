@@ -1,0 +1,60 @@
+"""Go from the order of b untied features straight to their sums over n rows.
+
+This takes the steps of `ScoreTest.test_batch` under one name, and computes nothing else. That lets
+its twin finish a few features at a time, so that their columns never leave the processor's cache.
+It serves complete features, where there are no strata, covariates, clusters or arms.
+"""
+
+import numpy as np
+
+from qascreen.core.arrays import Floats, Ints
+from qascreen.core.features import Block, as_index
+from qascreen.methods.score.statistic.centring import risk_set_sums
+from qascreen.methods.score.statistic.contrasts import Contrasts
+from qascreen.methods.score.statistic.distribution import NullDistribution
+from qascreen.methods.score.statistic.redundancy import SketchPlan, folded_trends
+from qascreen.methods.score.statistic.shapes import Shapes
+from qascreen.methods.score.statistic.sums import row_sums
+from qascreen.methods.score.statistic.untied import UntiedFeatures, untied_basis
+from qascreen.numerics.compiled.choice import Twins
+from qascreen.numerics.ranks import sorted_rows
+
+TWINS = Twins("score_untied", compile_seconds=5.5)
+
+GLANCED_FEATURES = 8  # whose ties show whether the rest of a batch is worth sorting here
+
+
+def find_untied(batch: Block) -> tuple[Ints, UntiedFeatures] | None:
+    """Give the positions and the order of the complete features with no ties, if most are so."""
+    n_features, n_rows = batch.x.shape
+    glanced = np.sort(batch.x[:GLANCED_FEATURES])
+    rises_throughout = (glanced[:, 1:] > glanced[:, :-1]).all(axis=1)
+    if 2 * np.count_nonzero(rises_throughout) <= len(glanced):
+        return None
+
+    order, distinct = sorted_rows(batch.x, batch.present)
+    positions = np.flatnonzero((distinct == n_rows) & ~batch.categorical)
+    if 2 * len(positions) <= n_features:
+        return None
+    chosen = as_index(positions)
+    return positions, UntiedFeatures.of(batch.x[chosen], order[chosen])
+
+
+def _values_summed(features: UntiedFeatures, *_: object) -> float:
+    return features.x.size
+
+
+@TWINS.has_twin(saves=70, cells=_values_summed)
+def sums_from_order(
+    features: UntiedFeatures, contrasts: Contrasts, null: NullDistribution, sketch: SketchPlan
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Give the shapes' `power_sums`, and their `row_sums`, `risk_set_sums` and `folded_trends`."""
+    assert null.terms is not None
+    basis = untied_basis(features, np.float64)
+    shapes = Shapes.of(basis, row_weights=np.ones_like(features.x[:1]), present=None)
+    return (
+        basis.power_sums,
+        row_sums(shapes, contrasts, null.residuals, not null.is_log_rank),
+        risk_set_sums(shapes, contrasts, null.terms, null.own_totals(None).residuals),
+        folded_trends(basis.columns[:, 0], sketch.entries, sketch.factors, sketch.width),
+    )
