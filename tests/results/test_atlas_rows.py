@@ -118,3 +118,21 @@ def test_each_feature_of_a_batch_is_judged_for_itself(people, signal, rng, ranke
     shared, own = shared_and_own(people, features, is_lacking)
     assert sum(ranked_again) == 3
     assert_agree(shared, own, within=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*Skipped")
+def test_a_function_of_a_covariate_is_skipped_whatever_rows_are_missing(people, signal):
+    features = signal.assign(p100=np.exp(people.age))
+    data = features.join(people).assign(incident=people.time.mask(people.age > 1.8))
+    atlas = qa.screen_outcomes(["Surv(time, status) ~ .", INCIDENT], data, **OPTIONS)
+    assert list(atlas["Surv(incident, status)"].skipped.index) == ["p100"]
+
+
+def test_a_covariate_is_not_ranked_again(rng, ranked_again):
+    """So many rows are worked in single precision, which leaves round-off of a factor's levels."""
+    n = 30_000
+    data = pd.DataFrame(rng.normal(size=(n, 4)), columns=["p0", "age", "size", "weight"])
+    data["centre"] = pd.Categorical(rng.integers(0, 22, n))
+    data["weight"] = data.weight.mask(data.age > 1.8)
+    qa.screen_outcomes(["size ~ p0", "weight ~ p0"], data, given=["age", "centre"])
+    assert not ranked_again

@@ -95,22 +95,23 @@ def screen_together(
     """Screen the outcomes of one round, and note in `failed` why any cannot be."""
     first = next(iter(plans.values()))
     dataset = first.dataset
+    given = _covariates(first, rows)
 
     with ExitStack() as until_done:
         bar = Progress(len(dataset.catalogue.names), first.options.progress)
         until_done.callback(bar.__exit__)
-        if first.given is None:
-            plans = _with_null_models(plans, rows, failed)
+        if given is None:
+            plans = _with_null_models(plans, rows, given, failed)
         else:
             until_done.enter_context(one_blas_thread())
             with bar.setting_up():
-                plans = _with_null_models(plans, rows, failed)
+                plans = _with_null_models(plans, rows, given, failed)
         if not plans:
             return
 
         share_of_one = SHARED_WORK + (1 - SHARED_WORK) * len(plans)
         task = Task(
-            function=_SharedScoring.of([_fitter_of(plan) for plan in plans.values()], rows),
+            function=_SharedScoring.of([_fitter_of(plan) for plan in plans.values()], rows, given),
             rows=rows,
             cost=first.fitter.cost * share_of_one,
             least_block=first.fitter.least_block,
@@ -134,9 +135,20 @@ def _fitter_of(plan: Plan) -> ScoreFitter:
     return plan.fitter
 
 
-def _with_null_models(plans: Plans, rows: Ints, failed: dict[Hashable, str]) -> Plans:
+def _covariates(plan: Plan, rows: Ints) -> Block | None:
+    """Read an outcome's covariates on all the rows of its round."""
+    if plan.given is None:
+        return None
+    values = plan.dataset.source.read(plan.dataset.given)
+    given, _ = load_block(values, rows, plan.given.categorical)
+    return given
+
+
+def _with_null_models(
+    plans: Plans, rows: Ints, given: Block | None, failed: dict[Hashable, str]
+) -> Plans:
     """Fit each outcome's null model on threads, and return the outcomes that have one."""
-    shared = _shared_rows(plans, rows)
+    shared = _shared_rows(plans, rows, given)
     refusals: dict[Hashable, str] = {}
 
     def fit(name: Hashable) -> None:
@@ -157,7 +169,7 @@ def _with_null_models(plans: Plans, rows: Ints, failed: dict[Hashable, str]) -> 
     return {name: plan for name, plan in plans.items() if name not in refusals}
 
 
-def _shared_rows(plans: Plans, rows: Ints) -> SharedRows:
+def _shared_rows(plans: Plans, rows: Ints, given: Block | None) -> SharedRows:
     """Lay out the strata and the covariates on all the rows of a round."""
     strata = np.zeros(len(rows), int)
     for plan in plans.values():
@@ -167,10 +179,6 @@ def _shared_rows(plans: Plans, rows: Ints) -> SharedRows:
     _, stratum_numbers = np.unique(strata, return_inverse=True)
 
     first = next(iter(plans.values()))
-    given = None
-    if first.given is not None:
-        values = first.dataset.source.read(first.dataset.given)
-        given, _ = load_block(values, rows, first.given.categorical)
     return SharedRows.of(stratum_numbers, given, first.dataset.response)
 
 
@@ -192,14 +200,15 @@ class _SharedScoring:
     is_event: Floats  # (outcomes, rows)
 
     @classmethod
-    def of(cls, fitters: list[ScoreFitter], rows: Ints) -> "_SharedScoring":
+    def of(cls, fitters: list[ScoreFitter], rows: Ints, given: Block | None) -> "_SharedScoring":
         is_subject = np.zeros((len(fitters), len(rows)), np.float32)
         is_event = np.zeros_like(is_subject)
         for outcome, fitter in enumerate(fitters):
             places = _places(fitter.response, rows)
             is_subject[outcome, places] = 1.0
             is_event[outcome, places] = counted_rows(fitter.response)
-        return cls(JointTest([fitter.test for fitter in fitters]), is_subject, is_event)
+        test = JointTest([fitter.test for fitter in fitters], given)
+        return cls(test, is_subject, is_event)
 
     def __call__(self, block: Block) -> tuple[_Findings, ...]:
         has_value = (~np.isnan(block.x)).astype(np.float32).T
