@@ -34,20 +34,15 @@ def this_python() -> str:
     return f"{sys.implementation.name} {version.major}.{version.minor}"
 
 
-class ValuePickler(cloudpickle.Pickler):
-    """Pickles one value, and notes the bytecode that it meets."""
+class _Pickler(cloudpickle.Pickler):
+    """Pickles a value, and notes whether it holds any bytecode."""
 
-    def __init__(self, value: object) -> None:
-        self.bytecode: list[CodeType] = []
-        with io.BytesIO() as file:
-            super().__init__(file)
-            self.dump(value)
-            self.pickled = file.getvalue()
+    has_met_bytecode = False
 
     def reducer_override(self, part: object) -> Any:
         """Say how to pickle a part of the value. A function may refer to a frame, for one."""
         if isinstance(part, CodeType):
-            self.bytecode.append(part)
+            self.has_met_bytecode = True
         if pandas_values.describe(part) is not None:
             return stored_whole(part)
         return super().reducer_override(part)
@@ -58,9 +53,11 @@ def describe(value: object) -> tuple[str, Fields]:
     name = name_in_patsy(value)
     if name is not None:
         return "patsy's function", {"name": name}
-    pickler = ValuePickler(value)
-    python = this_python() if pickler.bytecode else None
-    return PICKLED, {"name": name_of(value), "pickle": pickler.pickled, "python": python}
+    file = io.BytesIO()
+    pickler = _Pickler(file)
+    pickler.dump(value)
+    python = this_python() if pickler.has_met_bytecode else None
+    return PICKLED, {"name": _name_of(value), "pickle": file.getvalue(), "python": python}
 
 
 def unpickled(record: Fields) -> object:
@@ -83,7 +80,7 @@ def unpickled(record: Fields) -> object:
         return Unopened(reason, record)
 
 
-def name_of(value: object) -> str:
+def _name_of(value: object) -> str:
     """Name a value for a message."""
     name = getattr(value, "__name__", None)
     return repr(name) if isinstance(name, str) else f"a {type(value).__name__}"

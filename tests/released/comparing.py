@@ -5,6 +5,7 @@ Answers are nested dicts and lists. Each figure in them has a path, such as
 """
 
 import gzip
+import io
 import json
 import math
 import pickle
@@ -32,6 +33,20 @@ def read_pickle(file_name):
 
 def stored_again(thing):
     return pickle.loads(pickle.dumps(thing))
+
+
+def packages_named(stored):
+    """List the packages that a pickle imports from, and in full any module of qascreen's."""
+    named = set()
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module, name):
+            package = module.partition(".")[0]
+            named.add(module if package == "qascreen" else package)
+            return super().find_class(module, name)
+
+    Unpickler(io.BytesIO(stored)).load()
+    return named
 
 
 class Tolerance(NamedTuple):

@@ -17,6 +17,7 @@ import pandas as pd
 import qascreen as qa
 
 SURV = "Surv(time, status) ~ ."
+OUTSIDE = np.linspace(0, 1, 150)  # a term that uses this suits only the training rows
 
 
 def cohort(seed):
@@ -29,8 +30,9 @@ def cohort(seed):
     data["smoker"] = pd.array(rng.choice(["no", "yes"], n), "string")
     data["band"] = pd.cut(x[:, 1], [-9, 0, 9])
     data["count"] = pd.array([None, *rng.poisson(2, n - 1)], "Int64")
-    data["seen"] = pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(range(n), "D")
+    data["seen"] = pd.Timestamp("2020-01-01", tz="Europe/Oslo") + pd.to_timedelta(range(n), "D")
     data["site"] = pd.Categorical(rng.choice(["north", "south"], n))
+    data["ward"] = rng.choice(["east", "west", None], n).tolist()
     if find_spec("pyarrow"):
         data["c"] = data["c"].astype("float64[pyarrow]")
     return data
@@ -43,6 +45,7 @@ def things():
     y, genes = qa.Surv(one.time, one.status), one[[*"abcd"]]
     return {
         "result": fit,
+        "regression": qa.crq("d ~ a + I(OUTSIDE + seen.dt.hour)", one[["a", "d", "seen", "ward"]]),
         "cohort summary": fit.without_patients(),
         "summary": fit.summary(),
         "signals": fit.signals(),
@@ -61,6 +64,8 @@ def shown(thing):
         return str(qa.pool([thing, qa.screen(SURV, cohort(1), "all")]).summary())
     if isinstance(thing, qa.Study):
         return str(qa.screen(SURV + " + sex + band + smoker + count", thing, "all").summary())
+    if isinstance(thing, qa.CrqResult):
+        return str(thing.predict(cohort(0)).round(6).tolist())
     if isinstance(thing, qa.Signature):
         return str(thing.risk(cohort(1)).round(6).tolist())
     thing = getattr(thing, "result_", thing)

@@ -63,20 +63,36 @@ def test_a_new_run_gives_the_recorded_answer(case):
     comparing.assert_within_bounds(differences(case, answer), UNSTEADY)
 
 
-@pytest.mark.parametrize("name", PICKLES)
-def test_a_stored_object_gives_the_recorded_answers(name):
-    opened = pickle.loads(PICKLES[name])
+def assert_recorded_answers(name, opened):
     labels = list(program_5.THINGS[name].questions)
     held = [label for label in labels if label in program_5.HELD] or labels
     found = []
 
-    # What an object holds needs no data, and survives being stored again.
-    for thing in (opened, comparing.stored_again(opened)):
-        for label in held:
-            found += differences(f"{name}-{label}", program_5.record_answer(name, label, thing))
+    # What an object holds needs no data.
+    for label in held:
+        found += differences(f"{name}-{label}", program_5.record_answer(name, label, opened))
 
     linked = program_5.linked(name, opened)
     for label in labels:
         if label not in held:
             found += differences(f"{name}-{label}", program_5.record_answer(name, label, linked))
     comparing.assert_within_bounds(found, UNSTEADY)
+
+
+@pytest.mark.parametrize("name", PICKLES)
+def test_a_stored_object_gives_the_recorded_answers(name):
+    assert_recorded_answers(name, pickle.loads(PICKLES[name]))
+
+
+@pytest.mark.parametrize("name", PICKLES)
+def test_a_stored_object_can_be_stored_again_in_todays_format(name):
+    assert_recorded_answers(name, comparing.stored_again(pickle.loads(PICKLES[name])))
+
+
+@pytest.mark.parametrize("name", PICKLES)
+def test_a_new_object_is_stored_as_plain_data_and_gives_the_recorded_answers(name):
+    stored = pickle.dumps(program_5.made(name))
+    assert comparing.packages_named(stored) == {"numpy", "qascreen.stored"}
+    has_functions_in_formula = name.endswith("_expressions") or name.startswith("crq")
+    assert (b"user's value" in stored) == has_functions_in_formula
+    assert_recorded_answers(name, pickle.loads(stored))

@@ -5,7 +5,7 @@ import ast
 from qascreen.core.stored import Unopened
 from qascreen.inputs.formula.steps import parse, steps
 from qascreen.storage import user_values
-from qascreen.storage.legacy.bytecode import is_native
+from qascreen.storage.legacy.bytecode import holds_foreign_code
 from qascreen.storage.legacy.records import rebuilt
 from qascreen.storage.schema import Fields, build
 
@@ -86,7 +86,7 @@ def _safe_to_call(name: str, value: object) -> object:
     name_in_patsy = user_values.name_in_patsy(value)
     if name_in_patsy is not None:
         return user_values.from_patsy(name_in_patsy)
-    if all(is_native(code) for code in user_values.ValuePickler(value).bytecode):
+    if not holds_foreign_code(value):
         return value
     return Unopened(
         f"This needs {name!r}, whose code was stored by another version of Python and cannot run "
