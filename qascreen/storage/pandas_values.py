@@ -5,7 +5,7 @@ A time zone is stored by its name. pandas 2 holds zones as pytz's, and pandas 3 
 
 from collections.abc import Callable, Hashable
 from datetime import timedelta, timezone, tzinfo
-from typing import Any
+from typing import Any, TypeAlias
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -15,7 +15,7 @@ from pandas.api.extensions import ExtensionArray
 from qascreen.storage.schema import Fields
 
 Description = tuple[str, Fields]  # the name of a record, and its fields
-Values = np.ndarray | ExtensionArray
+Values: TypeAlias = np.ndarray | ExtensionArray
 Zone = str | float | tzinfo | None  # a name, or the seconds east of UTC, or else the zone itself
 
 # Describing

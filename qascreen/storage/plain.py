@@ -143,9 +143,10 @@ class Decoder:
         record = schema.record_named(data[NAME])
         fields = self._fields(data)
         others = fields.pop(OTHER_ATTRIBUTES, {})
-        if is_dataclass(record.kind):  # then building it supplies any defaults
+        if is_dataclass(record.kind):
             return vars(record.build(fields)) | others
-        return record.attributes(fields) | others
+        # A selector's constructor supplies the defaults, but takes none of what was fitted.
+        return vars(record.kind()) | record.attributes(fields) | others
 
     def _decode_new(self, data: list[Plain] | PlainRecord) -> object:
         if isinstance(data, list):

@@ -8,6 +8,7 @@ from importlib import import_module
 from types import FunctionType
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qascreen as qa
@@ -67,6 +68,14 @@ def test_survival_times_of_format_1_become_an_array():
     surv.__setstate__({"time": [3.0, 1.0], "event": [1, 0]})
     assert type(surv) is qa.Surv
     assert surv.tolist() == qa.Surv([3.0, 1.0], [1, 0]).tolist()
+
+
+@pytest.mark.parametrize("module", ["qascreen.report", "qascreen.results.report"])
+def test_a_summary_of_formats_1_to_4_opens(module):
+    summary = copyreg.__newobj__(import_module(module).Summary)
+    summary.__setstate__({"title": "A title", "facts": [("Rows", "120")], "table": pd.DataFrame()})
+    assert type(summary) is Summary
+    assert "A title" in str(summary)
 
 
 def test_a_subclass_of_the_users_keeps_its_class():

@@ -123,7 +123,6 @@ class BeranWeighting(Weighting):
     """Weights from the censoring curve given each feature. The centres stay Kaplan-Meier's."""
 
     name = "beran"
-    automatic = False  # whether a feature's horizon may be lowered. Format 1 does not say
 
     def __init__(
         self,
@@ -134,7 +133,7 @@ class BeranWeighting(Weighting):
     ) -> None:
         super().__init__(response, taus, censored=True, horizon=horizon)
         self.bandwidth = bandwidth
-        self.automatic = isinstance(horizon, str)
+        self.automatic = isinstance(horizon, str)  # then a feature's horizon may be lowered
 
     @property
     def cost(self) -> float:

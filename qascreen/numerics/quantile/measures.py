@@ -44,7 +44,7 @@ class Targets(NamedTuple):
     y: Floats  # (t, n) the response, less its centre
     ascending: Ints  # (t, n) the rows in order of y
     spreads: Floats  # (t,) see `problems.local_spread`
-    case_weights: Floats = np.empty(0)  # (n,) format 1 stored none
+    case_weights: Floats  # (n,)
 
 
 class Weights(NamedTuple):

@@ -75,7 +75,7 @@ _RENAMED_IN_EXPRESSION = {
 def expression(fields: Fields) -> object:
     """Convert an `Expression`."""
     variables = {name: _safe_to_call(name, value) for name, value in fields["variables"].items()}
-    converted = {"variables": variables}
+    converted: Fields = {"variables": variables}
     if "memory" not in fields:
         converted["memory"] = _memory_of_format_1(fields)
     return rebuilt("expression", fields | converted, _RENAMED_IN_EXPRESSION)

@@ -1,7 +1,7 @@
 """Let pickle import the modules that formats 1 and 2 name, which the package does not have.
 
-Later formats name only `qascreen.stored`. Every ``import qascreen`` runs this file, so it imports
-nothing more until such a pickle is opened.
+Later formats name only `qascreen.stored`, but for a `Summary` of formats 3 and 4. Every
+``import qascreen`` runs this file, so it imports nothing more until such a pickle is opened.
 """
 
 import sys
@@ -44,6 +44,7 @@ FORMER_MODULES = {
     "options": "Options",
     "report": "Summary",
     "response": "Response Surv",
+    "results.report": "Summary",
     "results.result": "ScreenResult",
     "results.store": "ColumnStore",
     "risk_sets": "RiskSets",

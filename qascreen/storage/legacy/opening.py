@@ -157,7 +157,7 @@ class SurvOfFormat1(Surv):
 
     def __setstate__(self, state: Fields) -> None:  # type: ignore[override]
         surv = Surv(state["time"], state["event"])
-        _, _, array_state = np.asarray(surv).__reduce__()
+        array_state: Any = np.asarray(surv).__reduce__()[-1]
         np.ndarray.__setstate__(self, array_state)
         vars(self).update(vars(surv))
         self.__class__ = Surv  # type: ignore[assignment]
