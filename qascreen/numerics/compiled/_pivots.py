@@ -15,7 +15,6 @@ from qascreen.numerics.compiled._inlining import (
     inlined_sums,
 )
 from qascreen.numerics.compiled._order_statistics import list_at_most, weighted_select
-from qascreen.numerics.compiled.decorators import routine
 from qascreen.numerics.quantile.problems import UNEVENNESS, row_noise
 from qascreen.numerics.quantile.simplex import (
     LOOSE,
@@ -232,31 +231,42 @@ def flat_fall(problem: Problem, vertex: Vertex, m: int) -> float:
 
 
 @inlined
-def next_flat_edge(problem: Problem, vertex: Vertex, first: int) -> int:
-    """Find an edge from number `first` on along which the loss does not rise, or else NO_EDGE."""
-    found = NO_EDGE
-    for m in range(problem.k - 1, first - 1, -1):
-        _, fall = slope_along(problem, vertex, m)
-        is_flat = fall >= -flat_fall(problem, vertex, m)
-        if is_flat & (vertex.anchors[m] >= 0):
-            found = m
-    return found
+def _is_flat(problem: Problem, vertex: Vertex, m: int) -> bool:
+    """Tell whether edge m lets go of a row, and the loss does not rise along it."""
+    _, fall = slope_along(problem, vertex, m)
+    return (vertex.anchors[m] >= 0) & (fall >= -flat_fall(problem, vertex, m))
 
 
-@routine
-def _tie_breaking_edge(problem: Problem, vertex: Vertex, noise: Floats, m: int) -> int:
-    """Find a flat edge, from the flat edge m on, that lowers the fit under the uneven weights."""
-    while m != NO_EDGE:
-        height = 0.0
-        for j in range(problem.k):
-            for i in range(problem.n):
-                weight = problem.w[i] * (1.0 - UNEVENNESS * noise[i])
-                height += weight * problem.design[j, i] * vertex.edges[m, j]
-        direction, _ = slope_along(problem, vertex, m)
-        if direction * height < 0.0:
-            break
-        m = next_flat_edge(problem, vertex, m + 1)
-    return m
+@inlined
+def is_only_optimum(problem: Problem, vertex: Vertex) -> bool:
+    """Tell whether the loss rises along every edge, so that no other fit ties with this one."""
+    rises = True
+    for m in range(problem.k):
+        rises &= not _is_flat(problem, vertex, m)
+    return rises
+
+
+@inlined
+def _height(problem: Problem, vertex: Vertex, noise: Floats, m: int) -> float:
+    """Find how much edge m raises the fit, under the uneven weights that break ties."""
+    height = 0.0
+    for j in range(problem.k):
+        for i in range(problem.n):
+            weight = problem.w[i] * (1.0 - UNEVENNESS * noise[i])
+            height += weight * problem.design[j, i] * vertex.edges[m, j]
+    return height
+
+
+@inlined
+def _next_edge(problem: Problem, vertex: Vertex, noise: Floats) -> int:
+    """Choose the steepest edge, or else the first flat one that lowers the fit, or else NO_EDGE."""
+    chosen = steepest_edge(problem, vertex, SLOPE_TOLERANCE)
+    for m in range(problem.k):
+        if chosen == NO_EDGE and _is_flat(problem, vertex, m):
+            direction, _ = slope_along(problem, vertex, m)
+            if direction * _height(problem, vertex, noise, m) < 0.0:
+                chosen = m
+    return chosen
 
 
 @inlined_sums
@@ -300,7 +310,7 @@ def _pass_rows(problem: Problem, step: float, rows: Rows, gradient: Floats) -> i
     return entering
 
 
-@routine
+@inlined
 def descend(problem: Problem, vertex: Vertex, rows: Rows) -> None:
     """Pivot until no edge leads downhill, or it is time to start afresh.
 
@@ -310,11 +320,7 @@ def descend(problem: Problem, vertex: Vertex, rows: Rows) -> None:
     n = problem.n
     for _ in range(SPARE_PIVOTS + PIVOTS_PER_COEFFICIENT * k):
         # 1. Choose an edge.
-        leaving = steepest_edge(problem, vertex, SLOPE_TOLERANCE)
-        if leaving == NO_EDGE:
-            leaving = next_flat_edge(problem, vertex, 0)
-            if leaving != NO_EDGE:
-                leaving = _tie_breaking_edge(problem, vertex, rows.noise, leaving)
+        leaving = _next_edge(problem, vertex, rows.noise)
         if leaving == NO_EDGE:
             break
         released = vertex.anchors[leaving]

@@ -18,14 +18,13 @@ from qascreen.numerics.compiled._inlining import (
 from qascreen.numerics.compiled._order_statistics import list_at_most
 from qascreen.numerics.compiled._pivots import (
     LANES,
-    NO_EDGE,
     Problem,
     Rows,
     Vertex,
     combine,
     descend,
+    is_only_optimum,
     new_rows,
-    next_flat_edge,
     padded,
     project,
     row_dot,
@@ -63,8 +62,7 @@ def solve_on_shortlist(
     # 1. Guess the fit, and list the rows near it.
     for m in range(problem.k):
         vertex.anchors[m] = LOOSE
-    if not _make_edges_orthonormal(problem, degree, vertex):
-        return False
+    independent = _make_edges_orthonormal(problem, degree, vertex)  # if not, the guess is void
     _guess(problem, vertex, rows.motions, rows.fitted)
     count = _list_unsettled(problem, vertex, rows)
     sum_gradient(problem, rows.sides, rows.motions, vertex.gradient)
@@ -85,13 +83,14 @@ def solve_on_shortlist(
     # 3. Check the vertex against all rows. They must also break any tie between fits.
     for place in range(count):
         rows.sides[np.uint64(rows.listed[place])] = shortlist.rows.sides[place]
-    anchored = True
+    proven = True
     for m in range(problem.k):
         place = vertex.anchors[m]
-        anchored &= place >= 0
-        vertex.anchors[m] = rows.listed[place] if place >= 0 else LOOSE
-    proven = anchored and is_optimal(problem, vertex, rows)
-    return proven and next_flat_edge(problem, vertex, 0) == NO_EDGE
+        is_anchored = independent & (place >= 0)
+        vertex.anchors[m] = rows.listed[place] if is_anchored else LOOSE
+        proven &= is_anchored
+    proven &= is_optimal(problem, vertex, rows)
+    return proven & is_only_optimum(problem, vertex)
 
 
 @inlined_sums

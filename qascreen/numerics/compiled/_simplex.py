@@ -137,7 +137,7 @@ def sum_gradient(problem: Problem, sides: Floats, scores: Floats, gradient: Floa
     project(problem.design, scores, problem.k, problem.n, gradient)
 
 
-@routine
+@inlined
 def is_optimal(problem: Problem, vertex: Vertex, rows: Rows) -> bool:
     """Check the vertex against the true response, by the four conditions of the definition."""
     _interpolate(problem, vertex, problem.y, rows.fitted)

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints, aligned_empty
 from qascreen.numerics.bases.splines import Layout, empty_layout
 from qascreen.numerics.compiled._arguments import plain
+from qascreen.numerics.compiled._inlining import inlined
 from qascreen.numerics.compiled._order_statistics import (
     from_ordered_integer,
     ordered_integer,
     split_at,
     weighted_select,
 )
-from qascreen.numerics.compiled.decorators import kernel, routine
+from qascreen.numerics.compiled.decorators import kernel
 
 # These set only the speed.
 PEAK_DENSITY = 2.2  # at the middle of a bell-shaped sample, over the mean density across its range
@@ -23,7 +24,8 @@ def lay_out(x: Floats, present: Ints, categorical: Flags, degree: int, knots: in
     """Choose the basis of each feature of `x`."""
     layout = empty_layout(x, categorical, degree, knots)
     most_levels = np.where(categorical, layout.points.shape[1], degree + knots + 1)
-    scratch = np.ones((2, x.shape[1]))
+    scratch = aligned_empty(2, x.shape[1])
+    scratch.fill(1.0)
     _lay_out(plain(x, float), plain(present, np.int64), most_levels, int(knots), scratch, layout)
     return layout
 
@@ -42,46 +44,43 @@ def _lay_out(
         most = most_levels[f]
 
         count = most + 1
-        if not _starts_distinct(keys, most + 1):
+        has_ties = not _starts_distinct(keys, most + 1)
+        if has_ties:
             count = _list_levels(keys, ones, most, points)
         layout.discrete[f] = count <= most
         if count > most:
-            layout.origins[f], count = _place_knots(keys, ones, present[f], knots, points)
+            layout.origins[f], count = _place_knots(keys, ones, present[f], knots, has_ties, points)
         layout.counts[f] = count
         for j in range(count, len(points)):
             points[j] = 0.0
 
 
-@routine
+@inlined
 def _starts_distinct(keys: Floats, count: int) -> bool:
     """Tell whether the first `count` keys are present and differ, as a continuous feature's do."""
-    if count > len(keys):
-        return False
-    for i in range(count):
-        if keys[i] == np.inf:
-            return False
+    distinct = count <= len(keys)
+    for i in range(min(count, len(keys))):
+        distinct &= keys[i] < np.inf
         for j in range(i):
-            if keys[i] == keys[j]:
-                return False
-    return True
+            distinct &= keys[i] != keys[j]
+    return distinct
 
 
-@routine
+@inlined
 def _list_levels(keys: Floats, ones: Floats, most: int, points: Floats) -> int:
     """List up to `most` distinct values from the lowest. Count them, and one more if there is."""
-    value = -np.inf
-    for count in range(most + 1):
+    count = 0
+    _, _, value = split_at(keys, ones, len(keys), -np.inf)
+    while value < np.inf and count < most:
+        points[count] = value
+        count += 1
         _, _, value = split_at(keys, ones, len(keys), value)
-        if value == np.inf:
-            return count
-        if count < most:
-            points[count] = value
-    return most + 1
+    return count if value == np.inf else count + 1
 
 
-@routine
+@inlined
 def _place_knots(
-    keys: Floats, ones: Floats, present: int, knots: int, points: Floats
+    keys: Floats, ones: Floats, present: int, knots: int, has_ties: bool, points: Floats
 ) -> tuple[float, int]:
     """Put knots at the range and at equally spaced quantiles. Return the origin and their count."""
     n = len(keys)
@@ -96,7 +95,9 @@ def _place_knots(
         # 1. Find the value of the rank below the quantile, and the next greater value.
         position, remainder = divmod((present - 1) * k, knots + 1)
         wanted_rank = position + 1.0
-        guess = _improve_guess(keys, wanted_rank, value + (wanted_rank - rank) / density, density)
+        guess = value + (wanted_rank - rank) / density
+        if not has_ties:  # with ties, no guess may have just that many keys up to it
+            guess = _improve_guess(keys, wanted_rank, guess, density)
         rank, value, following = split_at(keys, ones, n, guess)
         if rank != wanted_rank:
             value = weighted_select(keys, ones, n, wanted_rank, guess, density)
@@ -117,7 +118,7 @@ def _place_knots(
     return origin, count + 1
 
 
-@routine
+@inlined
 def _finite_range(keys: Floats) -> tuple[float, float]:
     """Find the least and the greatest finite key."""
     below_all = ordered_integer(-np.inf)
@@ -131,7 +132,7 @@ def _finite_range(keys: Floats) -> tuple[float, float]:
     return from_ordered_integer(lowest), from_ordered_integer(highest)
 
 
-@routine
+@inlined
 def _improve_guess(keys: Floats, rank: float, guess: float, density: float) -> float:
     """Move `guess` towards a value with `rank` keys up to it, by cheap counts alone."""
     low = -np.inf

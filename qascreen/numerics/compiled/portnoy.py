@@ -19,14 +19,13 @@ from qascreen.numerics.compiled._inlining import (
 )
 from qascreen.numerics.compiled._order_statistics import list_at_most
 from qascreen.numerics.compiled._pivots import (
-    NO_EDGE,
     Problem,
     Rows,
     Vertex,
     combine,
+    is_only_optimum,
     new_rows,
     new_vertex,
-    next_flat_edge,
     project,
 )
 from qascreen.numerics.compiled._simplex import solve
@@ -200,7 +199,7 @@ def _solve_on_band(
     )
     proven = solve(smaller, vertex, rows)
     # A tie between fits can be broken only by all the rows.
-    proven &= next_flat_edge(smaller, vertex, 0) == NO_EDGE
+    proven &= is_only_optimum(smaller, vertex)
     for m in range(k):
         place = vertex.anchors[m]
         if place >= count:

@@ -13,7 +13,8 @@ from qascreen.numerics.compiled._block_fits import (
     plain_layout,
     tiny_block,
 )
-from qascreen.numerics.compiled.decorators import kernel, routine
+from qascreen.numerics.compiled._inlining import inlined, inlined_sums
+from qascreen.numerics.compiled.decorators import kernel
 from qascreen.numerics.compiled.loops import fill
 from qascreen.numerics.quantile.marginal import QUANTILE_SLACK
 from qascreen.numerics.quantile.measures import (
@@ -31,7 +32,6 @@ class Levels(NamedTuple):
     numbers: Ints  # (n,) each row's level; unsigned, so that indexing needs no test for a negative
     quantiles: Floats  # (m,)
     wanted: Floats  # (m,) the weight that is still to come before the level's quantile
-    sizes: Ints  # (m,) the rows of positive weight
     base: Floats  # (n,)
     fitted: Floats  # (n,)
 
@@ -45,7 +45,6 @@ def fit_levels(features: Features, chosen: Ints, targets: Targets, weights: Weig
         numbers=np.zeros(n, np.uint64),
         quantiles=np.zeros(m),
         wanted=np.zeros(m),
-        sizes=np.zeros(m, np.int64),
         base=np.zeros(n),
         fitted=np.zeros(n),
     )
@@ -74,14 +73,14 @@ def _fit_levels(
             centre = weights.centres[weights.sets[f], t]
             fill(levels.base, centre)
             fill(levels.quantiles, centre)
-            _find_quantiles(y, w, targets.ascending[t], targets.taus[t], levels)
+            _find_quantiles(y, w, targets.ascending[t], targets.taus[t], layout.counts[f], levels)
             for i in range(len(y)):
                 levels.fitted[i] = levels.quantiles[levels.numbers[i]]
             fit = Comparison(x, w, levels.base, levels.fitted)
             compare_fit(fit, y, targets.case_weights, targets.taus[t], measures[place, t])
 
 
-@routine
+@inlined
 def _number_levels(x: Floats, values: Floats, numbers: Ints) -> None:
     """Number each row by its place among the rising `values`. A missing value is numbered 0."""
     for i in range(len(x)):
@@ -92,24 +91,32 @@ def _number_levels(x: Floats, values: Floats, numbers: Ints) -> None:
             numbers[i] += np.uint64(x[i] >= value)
 
 
-@routine
-def _find_quantiles(y: Floats, w: Floats, ascending: Ints, tau: float, levels: Levels) -> None:
+@inlined_sums
+def _weigh_level(numbers: Ints, w: Floats, level: int) -> tuple[float, int]:
+    """Sum the weights of one level's rows, and count those that are positive."""
+    total = 0.0
+    size = 0
+    for i in range(len(w)):
+        weight = w[i]
+        weight = weight if numbers[i] == np.uint64(level) else 0.0
+        total += weight
+        size += 1 if weight > 0.0 else 0
+    return total, size
+
+
+@inlined
+def _find_quantiles(
+    y: Floats, w: Floats, ascending: Ints, tau: float, count: int, levels: Levels
+) -> None:
     """Find the lower quantile of each level that has rows enough, in one walk up the response."""
     wanted = levels.wanted
-    for level in range(len(wanted)):
-        wanted[level] = 0.0
-        levels.sizes[level] = 0
-    for i in range(len(y)):
-        wanted[levels.numbers[i]] += w[i]
-        levels.sizes[levels.numbers[i]] += 1 if w[i] > 0.0 else 0
-
     unfinished = 0
-    for level in range(len(wanted)):
-        if levels.sizes[level] >= SMALLEST_LEVEL:
-            wanted[level] *= tau * (1.0 - QUANTILE_SLACK)
+    for level in range(count):
+        total, size = _weigh_level(levels.numbers, w, level)
+        wanted[level] = 0.0
+        if size >= SMALLEST_LEVEL:
+            wanted[level] = total * (tau * (1.0 - QUANTILE_SLACK))
             unfinished += 1
-        else:
-            wanted[level] = 0.0
 
     for place in range(len(y)):
         row = np.uint64(ascending[place])
