@@ -9,6 +9,7 @@ from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError
+from qascreen.numerics.loading import value_ranges
 from qascreen.run.options import Options
 from qascreen.run.protocol import Fitter, Method
 from qascreen.run.scores import SCORED, Scores, fewest_rows, skip_codes
@@ -44,11 +45,15 @@ class SingleUtilityFitter(Fitter):
 
     def skips(self, block: Block) -> Ints:
         """Say for each feature whether it can be scored."""
-        constant = np.fmax.reduce(block.x, axis=1) == np.fmin.reduce(block.x, axis=1)
+        least, most = value_ranges(block.x)
         informative = self.informative
-        rows_used = np.count_nonzero(~np.isnan(block.x) & informative, axis=1)
-        too_few = rows_used < fewest_rows(self.coefficients, int(informative.sum()))
-        return skip_codes(block.present, constant, too_few)
+        available = np.count_nonzero(informative)
+        rows_used = np.full(len(block.x), available)
+        incomplete = block.present < len(informative)
+        lacking = np.isnan(block.x[incomplete]) & informative
+        rows_used[incomplete] -= np.count_nonzero(lacking, axis=1)
+        too_few = rows_used < fewest_rows(self.coefficients, available)
+        return skip_codes(block.present, least == most, too_few)
 
     def by_kind(self, block: Block, features: Ints) -> ByKind:
         """Rescale a block, and tell which of some `features` need several indicators."""

@@ -10,6 +10,7 @@ import numpy as np
 from qascreen.core.arrays import Floats, Ints, aligned_empty
 from qascreen.numerics.bases.splines import SMALLEST_LEVEL, Layout
 from qascreen.numerics.compiled._arguments import plain
+from qascreen.numerics.compiled._block_fits import plain_layout, write_splines
 from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
 from qascreen.numerics.compiled.loops import add_multiple, dot
 
@@ -91,12 +92,7 @@ def _sum_at_level(values: Floats, residuals: Floats, m: int, level: float) -> tu
 
 def variance_of_spline_fit(x: Floats, layout: Layout, degree: int, y: Floats) -> Floats:
     """Return the variance of the least-squares spline fit, for features that are not discrete."""
-    layout = Layout(
-        discrete=plain(layout.discrete, np.bool_),
-        origins=plain(layout.origins, np.float64),
-        points=plain(layout.points, np.float64),
-        counts=plain(layout.counts, np.int64),
-    )
+    layout = plain_layout(layout)
     # The fit is half again as fast if every row of the workspace starts on a cache line.
     row_length = math.ceil(len(y) / CACHE_LINE) * CACHE_LINE
     workspace = aligned_empty(2 + layout.points.shape[1] + degree, row_length)
@@ -113,45 +109,9 @@ def _fit_splines(x: Floats, layout: Layout, degree: int, y: Floats, workspace: F
         m = _gather_present(x[f], y, values, residuals)
         _centre(residuals, m)
         knots = layout.points[f, : layout.counts[f]]
-        origin = layout.origins[f]
-        for i in range(m):
-            values[i] -= origin
-        width = _b_splines(values[:m], knots, degree, basis)
+        width = write_splines(values[:m], layout.origins[f], knots, degree, basis)
         variances[f] = _explained_by(basis[:width], residuals, m) / m
     return variances
-
-
-@vector_routine
-def _b_splines(x: Floats, knots: Floats, degree: int, basis: Floats) -> int:
-    """Write `b_splines` at values within the knots into the first rows of `basis`. Count those."""
-    last = len(knots) - 1
-    # Degree 0: the indicator of each interval. The last one includes its right end.
-    for j in range(last):
-        left = knots[j] if j > 0 else -np.inf
-        right = knots[j + 1] if j + 1 < last else np.inf
-        for i in range(len(x)):
-            basis[j, i] = 1.0 if (left <= x[i]) & (x[i] < right) else 0.0
-
-    # Cox and de Boor: each spline hands a share of itself to the next, and keeps the rest.
-    for d in range(1, degree + 1):
-        width = last + d - 1
-        for i in range(len(x)):
-            basis[width, i] = 0.0
-        for j in range(width - 1, -1, -1):
-            left = knots[max(j - d + 1, 0)]
-            right = knots[min(j + 1, last)]
-            _hand_on(x, left, right, basis[j], basis[j + 1])
-    return last + degree
-
-
-@vector_routine
-def _hand_on(x: Floats, left: float, right: float, spline: Floats, following: Floats) -> None:
-    """Take one step of the recursion. Within its caller's loops, this loop would not vectorise."""
-    slope = 1.0 / (right - left)
-    for i in range(len(x)):
-        scaled = spline[i] * slope
-        following[i] += scaled * (x[i] - left)
-        spline[i] = scaled * (right - x[i])
 
 
 @routine
