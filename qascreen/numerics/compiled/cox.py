@@ -11,7 +11,8 @@ import numpy as np
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.response import Response
 from qascreen.numerics.compiled._arguments import plain
-from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
+from qascreen.numerics.compiled._inlining import inlined, inlined_sums
+from qascreen.numerics.compiled.decorators import kernel
 from qascreen.numerics.compiled.loops import fill
 from qascreen.numerics.regression.likelihood import Point
 from qascreen.numerics.regression.partial_likelihood import PartialLikelihood
@@ -29,6 +30,32 @@ class _KernelEvents(NamedTuple):
     efron: bool
 
 
+class _Chains(NamedTuple):
+    """A sweep, with the bounds of its chains, so that no walk need look out for their ends."""
+
+    sweep: Sweep
+    first_cells: Ints  # of each chain, and then the number of cells
+    first_pieces: Ints  # of each chain, and then the number of pieces
+    latest_pieces: Ints  # (cells,) the last piece to join each cell's chain by that cell, or else p
+
+
+def _chains_of(sweep: Sweep) -> _Chains:
+    n_cells = len(sweep.slots)
+    starts_chain = sweep.carries == 0
+    first_cells = np.append(np.flatnonzero(starts_chain), n_cells)
+    pieces_before = np.searchsorted(sweep.cells, np.arange(n_cells + 1, dtype=np.uint32))
+    first_pieces = pieces_before[first_cells]
+    chain_of_cell = np.cumsum(starts_chain) - 1
+    has_piece = pieces_before[1:] > first_pieces[chain_of_cell]
+    latest_pieces = np.where(has_piece, pieces_before[1:] - 1, len(sweep.rows))
+    return _Chains(
+        sweep=sweep,
+        first_cells=first_cells.astype(np.uint32),
+        first_pieces=first_pieces.astype(np.uint32),
+        latest_pieces=latest_pieces.astype(np.uint32),
+    )
+
+
 class _CoxWorkspace(NamedTuple):
     """What one fit writes, and the next overwrites."""
 
@@ -37,6 +64,7 @@ class _CoxWorkspace(NamedTuple):
     by_row: Floats  # (n,)
     by_slot: Floats  # (s,)
     by_cell: Floats  # (cells,) of the sweep
+    by_piece: Floats  # (p + 1,) of the sweep, and then a 0
     by_event: Floats  # (d,)
     event_weights: Floats  # (d,) w_e
     fractions: Floats  # (d,) k / m
@@ -76,6 +104,7 @@ def cox_point(
         by_row=np.empty(n_rows),
         by_slot=np.empty(events.n_slots),
         by_cell=np.empty(len(sweep.slots)),
+        by_piece=np.zeros(len(sweep.rows) + 1),
         by_event=np.empty(n_events),
         event_weights=np.empty(n_events),
         fractions=np.empty(n_events),
@@ -90,7 +119,7 @@ def cox_point(
         curvature=np.empty(columns.shape),
     )
     inputs = (index, plain(weights, float), plain(columns, float))
-    _evaluate(sweep, listed, inputs, bool(influences), work, results)
+    _evaluate(_chains_of(sweep), listed, inputs, bool(influences), work, results)
 
     logarithms = np.log(results.denominators, out=results.denominators)
     log_likelihood = results.numerators - np.vecdot(logarithms, results.term_weights)
@@ -99,7 +128,7 @@ def cox_point(
 
 @kernel
 def _evaluate(
-    sweep: Sweep,
+    chains: _Chains,
     events: _KernelEvents,
     inputs: tuple[Floats, Floats, Floats],
     influences: bool,
@@ -109,7 +138,7 @@ def _evaluate(
     """Fill `results`, from the indexes, the case weights and the columns."""
     index, weights, columns = inputs
     numerators, all_denominators, all_term_weights, residuals, curvature = results
-    risks, expected, by_row, _, _, by_event, event_weights, _, hazards, means = work
+    risks, expected, by_row, _, _, _, by_event, event_weights, _, hazards, means = work
     rows, _, spans, _, _ = events
     for f in range(len(index)):
         # 1. The risks, and the rule for ties, which is applied once if the fits share weights.
@@ -123,13 +152,13 @@ def _evaluate(
 
         # 2. The denominators and the hazard increments.
         denominators = all_denominators[f]
-        _sum_over_rows(sweep, events, risks, work, denominators)
+        _sum_over_rows(chains, events, risks, work, denominators)
         for e in range(len(rows)):
             denominators[e] = denominators[e] if event_weights[e] > 0 else 1.0
             hazards[e] = term_weights[e] / denominators[e]
 
         # 3. The residuals.
-        _sum_over_events(sweep, events, hazards, work)
+        _sum_over_events(chains, events, hazards, work)
         for i in range(len(risks)):
             expected[i] = risks[i] * by_row[i]
             residuals[f, i] = -expected[i]
@@ -140,18 +169,18 @@ def _evaluate(
         for j in range(columns.shape[1]):
             for i in range(len(risks)):
                 by_row[i] = risks[i] * columns[f, j, i]
-            _sum_over_rows(sweep, events, by_row, work, means)
+            _sum_over_rows(chains, events, by_row, work, means)
             for e in range(len(rows)):
                 means[e] /= denominators[e]
                 by_event[e] = hazards[e] * means[e]
-            _sum_over_events(sweep, events, by_event, work)
+            _sum_over_events(chains, events, by_event, work)
             for i in range(len(risks)):
                 curvature[f, j, i] = expected[i] * columns[f, j, i] - risks[i] * by_row[i]
             if influences:
                 _turn_into_scores(events, columns[f, j], work, curvature[f, j])
 
 
-@routine
+@inlined
 def _weigh_terms(
     events: _KernelEvents, weights: Floats, work: _CoxWorkspace, term_weights: Floats
 ) -> None:
@@ -178,7 +207,7 @@ def _weigh_terms(
             term_weights[e] = total * reciprocal if event_weights[e] > 0 else 0.0
 
 
-@vector_routine
+@inlined_sums
 def _sum_event_indexes(events: _KernelEvents, event_weights: Floats, index: Floats) -> float:
     rows, _, spans, _, _ = events
     total = 0.0
@@ -187,15 +216,15 @@ def _sum_event_indexes(events: _KernelEvents, event_weights: Floats, index: Floa
     return total
 
 
-@routine
+@inlined
 def _sum_over_rows(
-    sweep: Sweep, events: _KernelEvents, values: Floats, work: _CoxWorkspace, out: Floats
+    chains: _Chains, events: _KernelEvents, values: Floats, work: _CoxWorkspace, out: Floats
 ) -> None:
     """Set ``out[e]`` to ``sum_i a_ei values_i``."""
     rows, slots, _, bounds, efron = events
     by_slot = work.by_slot
     fractions = work.fractions
-    _walk_forwards(sweep, values, work.by_cell, by_slot)
+    _walk_forwards(chains, values, work.by_piece, by_slot)
     for e in range(len(rows)):
         out[e] = by_slot[slots[e]]
     if not efron:
@@ -208,9 +237,9 @@ def _sum_over_rows(
             out[e] -= fractions[e] * tied
 
 
-@routine
+@inlined
 def _sum_over_events(
-    sweep: Sweep, events: _KernelEvents, values: Floats, work: _CoxWorkspace
+    chains: _Chains, events: _KernelEvents, values: Floats, work: _CoxWorkspace
 ) -> None:
     """Set ``work.by_row[i]`` to ``sum_e a_ei values_e``."""
     rows, slots, _, bounds, efron = events
@@ -220,7 +249,7 @@ def _sum_over_events(
     fill(by_slot, 0.0)
     for e in range(len(rows)):
         by_slot[slots[e]] += values[e]
-    _walk_backwards(sweep, by_slot, work.by_cell, by_row)
+    _walk_backwards(chains, by_slot, work.by_cell, by_row)
     if not efron:
         return
     for time in range(len(bounds) - 1):
@@ -231,7 +260,7 @@ def _sum_over_events(
             by_row[rows[e]] -= already_left
 
 
-@routine
+@inlined
 def _turn_into_scores(
     events: _KernelEvents, x: Floats, work: _CoxWorkspace, curvature: Floats
 ) -> None:
@@ -253,41 +282,37 @@ def _turn_into_scores(
             curvature[rows[e]] += spans[e] * event_weights[e] * (x[rows[e]] - mean)
 
 
-@routine
-def _walk_forwards(sweep: Sweep, by_row: Floats, by_cell: Floats, by_slot: Floats) -> None:
+@inlined
+def _walk_forwards(chains: _Chains, by_row: Floats, by_piece: Floats, by_slot: Floats) -> None:
     """Set `by_slot` to the sums of `by_row` over the risk sets.
 
     Pieces and cells have a loop each, since the processor mispredicts the ends of nested ones.
     """
-    rows, cells, scales, slots, carries, factors = sweep
-    fill(by_cell, 0.0)
-    joining = 0.0
-    for piece in range(len(rows)):
-        joining += scales[piece] * by_row[rows[piece]]
-        by_cell[cells[piece]] = joining
-        if cells[piece + 1] != cells[piece]:
-            joining = 0.0
+    sweep, _, first_pieces, latest_pieces = chains
+    rows, _, scales, slots, _, factors = sweep
+    for chain in range(len(first_pieces) - 1):
+        total = 0.0
+        for piece in range(first_pieces[chain], first_pieces[chain + 1]):
+            total += scales[piece] * by_row[rows[piece]]
+            by_piece[piece] = total
 
     fill(by_slot, 0.0)
-    total = 0.0
     for cell in range(len(slots)):
-        if carries[cell] == 0:
-            total = 0.0
-        total += by_cell[cell]
-        by_slot[slots[cell]] += total * factors[cell]
+        by_slot[slots[cell]] += by_piece[latest_pieces[cell]] * factors[cell]
 
 
-@routine
-def _walk_backwards(sweep: Sweep, by_slot: Floats, by_cell: Floats, by_row: Floats) -> None:
+@inlined
+def _walk_backwards(chains: _Chains, by_slot: Floats, by_cell: Floats, by_row: Floats) -> None:
     """Set `by_row` to the sums of `by_slot` over the slots at which each row is at risk."""
-    rows, cells, scales, slots, carries, factors = sweep
-    total = 0.0
-    for step in range(len(slots)):
-        cell = np.uint64(len(slots) - 1 - step)  # unsigned, it needs no test for a negative
-        total += by_slot[slots[cell]] * factors[cell]
-        by_cell[cell] = total
-        if carries[cell] == 0:
-            total = 0.0
+    sweep, first_cells, _, _ = chains
+    rows, cells, scales, slots, _, factors = sweep
+    for chain in range(len(first_cells) - 1):
+        total = 0.0
+        end = np.int64(first_cells[chain + 1])
+        for step in range(end - first_cells[chain]):
+            cell = np.uint64(end - 1 - step)  # unsigned, it needs no test for a negative
+            total += by_slot[slots[cell]] * factors[cell]
+            by_cell[cell] = total
 
     fill(by_row, 0.0)
     for piece in range(len(rows)):

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc, chdtri, erfc
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
@@ -281,7 +281,7 @@ def _wald_test(evidence: _Evidence) -> tuple[Floats, Floats]:
     coefficients = evidence.coefficients
     if coefficients.shape[1] == 1:
         variance = evidence.sandwich[:, 0, 0]
-        p_value = chdtrc(1, coefficients[:, 0] ** 2 / variance)
+        p_value = erfc(np.sqrt(coefficients[:, 0] ** 2 / variance / 2))  # far quicker than chdtrc
         return p_value, variance / evidence.modelled[:, 0, 0]
     precision = np.linalg.pinv(evidence.sandwich, rtol=SINGULAR_COVARIANCE, hermitian=True)
     information = np.linalg.pinv(evidence.modelled, rtol=SINGULAR_COVARIANCE, hermitian=True)
