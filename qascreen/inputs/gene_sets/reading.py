@@ -98,7 +98,8 @@ def _checked_weights(listed: _ListedSet) -> dict[str, float]:
     """Map a set's genes to their weights, without the repeats and those of weight 0."""
     weights: dict[str, float] = {}
     for gene, weight in listed.members:
-        if not checks.is_number(weight) or math.isinf(weight):
+        is_number = isinstance(weight, float) or checks.is_number(weight)  # the first is quick
+        if not is_number or not math.isfinite(weight):
             raise ScreenError(
                 f"The genes of {quoted(listed.name)} must each map to a sign, such as 1 or -1, but "
                 f"{quoted(gene)} has {quoted(weight)}."
@@ -137,6 +138,8 @@ def _is_series_of_weights(genes: object) -> bool:
 
 
 def _is_missing(cell: object) -> bool:
+    if isinstance(cell, str):  # the usual case, for which pandas is slow
+        return False
     return pd.isna(cell) is True  # of a list, pandas would give an array
 
 
