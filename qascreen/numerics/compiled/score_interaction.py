@@ -8,11 +8,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints, aligned_empty
+from qascreen.core.arrays import Flags, Floats, Ints, aligned_empty
 from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled._inlining import inlined
+from qascreen.numerics.compiled._score_shared import BEND
 from qascreen.numerics.compiled._walks import add_over_rows, add_over_slots
-from qascreen.numerics.compiled.decorators import kernel
+from qascreen.numerics.compiled.decorators import kernel, vector_routine
 from qascreen.numerics.compiled.loops import fill, multiply
 from qascreen.numerics.risk_sets import MOST_BINOMIAL_GAIN, RiskSets
 from qascreen.numerics.sweep import Sweep
@@ -37,6 +38,44 @@ def _write_spline(design: Floats, ranks: Floats, knots: Floats, scale: float) ->
             knot = knots[j]
             for i in range(n_rows):
                 design[f, 2 + j, i] = scale * max(ranks[f, 1, i] - knot, 0.0)
+
+
+def cox_residuals(sets: RiskSets, risk: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    events = (plain(sets.event, np.bool_), plain(sets.at_events(weights), np.float64))
+    out = aligned_empty(2, *risk.shape)
+    _cox_residuals(sets.sweep, events, plain(risk, np.float64), plain(weights, np.float64), out)
+    return out[0], out[1]
+
+
+@kernel
+def _cox_residuals(
+    sweep: Sweep, events: tuple[Flags, Floats], risk: Floats, weights: Floats, out: Floats
+) -> None:
+    is_event, events_by_slot = events
+    n_fits, n_rows = risk.shape
+    weighted_risk = np.empty(n_rows)
+    hazard = np.empty(events_by_slot.shape[1])
+    exposure = np.empty(n_rows)
+    for f in range(n_fits):
+        own = f % len(weights)
+        multiply(weights[own], risk[f], weighted_risk)
+        _find_hazard(sweep, weighted_risk, events_by_slot[own], hazard)
+        fill(exposure, 0.0)
+        add_over_slots(sweep, hazard, exposure)
+        for i in range(n_rows):
+            expected = weighted_risk[i] * exposure[i]
+            observed = weights[own, i] * np.float64(is_event[i])
+            out[0, f, i] = observed - expected
+            out[1, f, i] = expected
+
+
+@inlined
+def _find_hazard(sweep: Sweep, weighted_risk: Floats, events: Floats, out: Floats) -> None:
+    """Write Breslow's hazard at each slot, given the weight of its events."""
+    fill(out, 0.0)
+    add_over_rows(sweep, weighted_risk, out)
+    for s in range(len(out)):
+        out[s] = events[s] / out[s] if out[s] > 0 else 0.0
 
 
 class ExposureRecord(Protocol):
@@ -131,10 +170,7 @@ def _split_terms(
 
         # 1. Breslow's hazard.
         multiply(weights, risk[f], by_row)
-        fill(by_slot, 0.0)
-        add_over_rows(sweep, by_row, by_slot)
-        for s in range(n_slots):
-            hazard[s] = events[s] / by_slot[s] if by_slot[s] > 0 else 0.0
+        _find_hazard(sweep, by_row, events, hazard)
 
         # 2. The sums over each row's time at risk, in which h is the hazard times the risk.
         for m in range(n_integrals):
@@ -197,6 +233,34 @@ def _find_usual_of_rows(expected: Floats, integrals: _Integrals, e: int, out: Fl
         out[i] = usual[i] / events[i] if events[i] > 0 else 0.0
 
 
+def timing_sums(columns: Floats, timing: Floats) -> Floats:
+    sums = np.empty((3, *columns.shape[:2], timing.shape[1]))
+    _timing_sums(plain(columns, np.float64), plain(timing, np.float64), sums)
+    return sums
+
+
+@kernel
+def _timing_sums(columns: Floats, timing: Floats, sums: Floats) -> None:
+    _, n_features, n_columns, n_time_weights = sums.shape
+    for f in range(n_features):
+        for column in range(n_columns):
+            for k in range(n_time_weights):
+                totals = _sums_of_terms(columns[f], column, timing[f, k])
+                for j, total in enumerate(totals):
+                    sums[j, f, column, k] = total
+
+
+@vector_routine
+def _sums_of_terms(columns: Floats, column: int, timing: Floats) -> tuple[float, float, float]:
+    total = squares = by_bend = 0.0
+    for i in range(len(timing)):
+        term = columns[column, i] * timing[i]
+        total += term
+        squares += term * term
+        by_bend += term * columns[BEND, i] * timing[i]
+    return total, squares, by_bend
+
+
 def warm_up() -> None:
     """Compile every kernel."""
     first = np.zeros(1, np.uint32)
@@ -206,4 +270,6 @@ def warm_up() -> None:
     shared = _SharedByFits(table, table, table, table, cube, largest_weight=1.0)
     out = (np.empty((3, 1, 1, 1)), np.empty((1, 1, 1)), np.empty((1, 1, 1, 1)))
     sweep = Sweep.of(first, first, first, first)
+    _cox_residuals(sweep, (np.ones(1, bool), table), table, table, np.empty((2, 1, 1)))
+    timing_sums(np.ones((1, 2, 1)), cube)
     _split_terms(sweep, _Integrals.of(table, cube), shared, table, out)

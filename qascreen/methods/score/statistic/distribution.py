@@ -186,13 +186,13 @@ def null_distribution(
 
     # 3. Add up what the dispersion is estimated from.
     parts = _parts_of_totals(residuals, row_variances, case_weights, spells)
-    totals = np.hstack([part.sum(axis=2) for part in parts])
+    totals = np.hstack([_sum_of_rows(part) for part in parts])
     totals_by_row = None
     if terms is not None:
         totals_by_row = np.vstack([part[0] for part in parts]).T
 
     # 4. Find the factor that makes up for the degrees of freedom.
-    variance = residuals.variances.sum(axis=2)
+    variance = _sum_of_rows(residuals.variances)
     if is_log_rank:  # the factor undoes the dispersion of all rows, which is known to be 1
         inflation = divide_or_zero(variance, OwnTotals.of_table(totals).squares)
     else:
@@ -211,6 +211,11 @@ def null_distribution(
         mean_square_weight=float(np.average(response.case_weights**2, weights=spells.fractions)),
         is_log_rank=is_log_rank,
     )
+
+
+def _sum_of_rows(values: Floats) -> Floats:
+    """Sum (models, k, n) values over the rows. `sum` takes three times as long."""
+    return np.einsum("mki->mk", values)
 
 
 def _weighted(residuals: Residuals, case_weights: Floats) -> Residuals:
@@ -294,7 +299,7 @@ def _parts_of_totals(
     of_subjects = spells.subject_totals(residuals.values)
     squares = of_subjects * of_subjects * spells.fractions
     events = residuals.jumps * residuals.jumps
-    events *= divide_or_zero(squares.sum(axis=2), events.sum(axis=2))[:, :, None]
+    events = events * divide_or_zero(_sum_of_rows(squares), _sum_of_rows(events))[:, :, None]
     subject_weights = np.broadcast_to(case_weights * spells.fractions, squares[:, :1].shape)
     return [subject_weights, residuals.values, squares, events, row_variances]
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from qascreen.core.arrays import Floats
 from qascreen.core.response import Response
+from qascreen.methods.score.statistic.contrasts import BEND
 from qascreen.methods.score.statistic.main_effects import TWINS
 from qascreen.methods.score.statistic.residuals import (
     Residuals,
@@ -27,7 +28,7 @@ FEWEST_NEARBY_EVENTS = 5  # on each side of a time. The root of the number of ev
 class NullResiduals(NamedTuple):
     """What b features' null models leave of the outcome and of the exposure."""
 
-    residuals: Residuals  # each (b, k, n)
+    residuals: Residuals  # each (b, k, n), though all may share one set of jumps
     exposure: Floats  # (b, e, n) less its usual value over the row's time at risk
     timing: Floats  # (b, e, k, n) the rest of each row's term, for a shape of 1
 
@@ -55,7 +56,7 @@ class ExposureInTime(NamedTuple):
     def left_by(self, risk: Floats, weights: Floats) -> NullResiduals:
         """Give what some null models leave. The arguments are those of `split_terms`."""
         (values, variances, third_cumulants), centred, timing = split_terms(self, risk, weights)
-        jumps = np.broadcast_to(self.sets.at_own_event(self.time_weights), values.shape)
+        jumps = self.sets.at_own_event(self.time_weights)[None]
         return NullResiduals(Residuals(values, variances, third_cumulants, jumps), centred, timing)
 
 
@@ -88,6 +89,20 @@ def split_terms(
     timing *= weights[:, None]
     cumulants = np.array([residuals.values, residuals.variances, residuals.third_cumulants])
     return cumulants, exposure.values - usual_of_row, timing
+
+
+@TWINS.has_twin(saves=2)
+def timing_sums(columns: Floats, timing: Floats) -> Floats:
+    """Sum the terms ``columns[l] * timing[k]`` of (m, l, n) columns and their (m, k, n) timing.
+
+    The answer is (3, m, l, k): the sums of the terms, of their squares, and of their products
+    with the bend's terms.
+    """
+    squared_timing = (timing * timing).mT
+    totals = columns @ timing.mT
+    squares = (columns * columns) @ squared_timing
+    by_bend = (columns * columns[:, BEND, None]) @ squared_timing
+    return np.array([totals, squares, by_bend])
 
 
 def _pooled_time_weights(response: Response, taus: Sequence[float], times: Floats) -> Floats:

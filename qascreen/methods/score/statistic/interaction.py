@@ -19,14 +19,14 @@ from qascreen.core.arrays import Floats
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.methods.score.statistic.basis_columns import VANISHED, ShapeBasis
-from qascreen.methods.score.statistic.contrasts import BEND, SHAPES, TREND, Contrasts
+from qascreen.methods.score.statistic.contrasts import BEND, SHAPES, Contrasts
 from qascreen.methods.score.statistic.distribution import (
     Neighbours,
     NullDesign,
     NullDistribution,
     null_distribution,
 )
-from qascreen.methods.score.statistic.exposure import ExposureInTime, NullResiduals
+from qascreen.methods.score.statistic.exposure import ExposureInTime, NullResiduals, timing_sums
 from qascreen.methods.score.statistic.main_effects import MainEffects
 from qascreen.methods.score.statistic.residuals import (
     Residuals,
@@ -51,22 +51,18 @@ class Products(NamedTuple):
 
     shapes: Shapes
     null: NullDistribution
-    timing: Floats  # (b, g, l, k, n) what centring the exposure in time adds to each row's term
+    timing: Floats  # (3, b, g, l, k) the `timing_sums` of what centring in time adds to each term
 
     def with_timing(self, sums: Sums, contrasts: Contrasts) -> Sums:
         """Add the terms of `timing` to the scores, and their squares to the variances."""
-        timing = self.timing
+        totals, squares, by_bend = self.timing
         k = contrasts.time_weights
         column = self.shapes.column_of_shape[contrasts.shapes]
         multiple = self.shapes.bend_multiples[:, :, contrasts.shapes]
 
-        totals = np.einsum("...i->...", timing)  # `sum` takes three times as long
         score = sums.score + totals[:, :, column, k] + multiple * totals[:, :, BEND, k]
 
-        # Only shapes that start from the trend have a multiple of the bend.
-        squares = np.vecdot(timing, timing)
-        trend_by_bend = np.vecdot(timing[:, :, TREND], timing[:, :, BEND])
-        from_bend = 2 * trend_by_bend[:, :, k] + multiple * squares[:, :, BEND, k]
+        from_bend = 2 * by_bend[:, :, column, k] + multiple * squares[:, :, BEND, k]
         added_variance = squares[:, :, column, k] + multiple * from_bend
         has_shape = self.shapes.df[:, :, contrasts.shapes] > 0
         added_variance = np.where(has_shape, added_variance, 0.0)
@@ -145,7 +141,6 @@ class Interactions:
         if self._smallness.any():  # a pair of arms shows the effect only at the pair's mean
             cell_means = (columns - centred) * self._smallness
             multiplied += self._exposure[:, None] * cell_means[:, None]
-        timing: Floats = centred[:, None, :, None] * left.timing[:, :, None]
 
         # 2. Orthogonalise the products.
         multiplied = multiplied.reshape(n_features, -1, n_rows)
@@ -156,8 +151,11 @@ class Interactions:
         multiplied = multiplied.reshape(*layout, n_rows)
         df = None
         if n_components > 1:
-            timing = timing.reshape(*layout, -1)
-            multiplied, timing, df = _decorrelated_with_timing(multiplied, timing, information)
+            terms = centred[:, None, :, None] * left.timing[:, :, None]
+            terms = terms.reshape(*layout, -1, n_rows)
+            multiplied, timing, df = _decorrelated_with_timing(multiplied, terms, information)
+        else:
+            timing = timing_sums(centred, left.timing[:, 0])[:, :, None]
 
         # 3. Describe their shapes. The residuals are 0 at a missing value, so none is flagged.
         row_weights = self._main_effects.rows.projection.weights_of(own.present)
@@ -165,7 +163,7 @@ class Interactions:
         shapes = Shapes.of(basis, row_weights, present=None)._replace(raw_share=own.raw_share)
         if df is not None:
             shapes = shapes._replace(df=df)
-        return shapes, timing.reshape(*layout, -1, n_rows)
+        return shapes, timing
 
     def _centred(self, values: Floats, weights: Floats) -> Floats:
         """Give a copy of (b, s, n) values less their means in the cells, under (b, n) weights."""
@@ -220,14 +218,19 @@ class Interactions:
 
 
 def _decorrelated_with_timing(
-    columns: Floats, timing: Floats, weights: Floats
+    columns: Floats, terms: Floats, weights: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Decorrelate the components of (b, g, l, n) columns, and mix their `timing` in the same way.
+    """Decorrelate the components of (b, g, l, n) columns, and mix their terms of timing alike.
 
-    The terms of `timing` are appended as rows of no weight. The shares of the df come last.
+    Those (b, g, l, k, n) terms are appended as rows of no weight. Return the columns, the `timing`
+    of `Products`, and the shares of the df.
     """
     n_rows = columns.shape[3]
-    both = np.concatenate([columns, timing], axis=3)
-    padded_weights = np.pad(weights, ((0, 0), (0, timing.shape[3])))
+    both = np.concatenate([columns, terms.reshape(*columns.shape[:3], -1)], axis=3)
+    padded_weights = np.pad(weights, ((0, 0), (0, both.shape[3] - n_rows)))
     both, df = decorrelated(both, padded_weights)
-    return np.ascontiguousarray(both[..., :n_rows]), both[..., n_rows:], df
+
+    mixed = both[..., n_rows:].reshape(terms.shape)
+    by_bend = np.vecdot(mixed, mixed[:, :, BEND, None])
+    timing = np.array([mixed.sum(axis=4), np.vecdot(mixed, mixed), by_bend])
+    return np.ascontiguousarray(both[..., :n_rows]), timing, df

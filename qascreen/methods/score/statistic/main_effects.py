@@ -24,11 +24,12 @@ from qascreen.numerics.bases.covariates import Covariates
 from qascreen.numerics.bases.projection import Projection
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import divide_or_zero, group_means
+from qascreen.numerics.loading import value_ranges
 from qascreen.numerics.regression.complete import LeastSquares, Logistic
 from qascreen.numerics.regression.likelihood import weights_of
 from qascreen.numerics.regression.newton import Shared, maximise
 from qascreen.numerics.regression.partial_likelihood import PartialLikelihood
-from qascreen.numerics.risk_sets import risk_sets
+from qascreen.numerics.risk_sets import RiskSets, risk_sets
 
 TWINS = Twins("score_interaction", compile_seconds=3.0)
 
@@ -146,11 +147,14 @@ class MainEffects:
                 residuals, variances = self._working_residuals(predictors[active], own_weights)
 
             step = ridge_steps(self.models(design), unsettled, variances, residuals, slopes[active])
-            step_size = LONGEST_MOVE / np.maximum(np.ptp(step.moves, axis=1), LONGEST_MOVE)
-            predictors[active] += step_size[:, None] * step.moves
+            least, most = value_ranges(step.moves)
+            step_size = LONGEST_MOVE / np.maximum(most - least, LONGEST_MOVE)
+            is_cut_short = step_size < 1
+            step.moves[is_cut_short] *= step_size[is_cut_short, None]
+            predictors[active] += step.moves
             slopes[active] += step_size[:, None] * step.steps
 
-            unsettled = unsettled[(step.chi_squared > CLOSE_ENOUGH) | (step_size < 1)]
+            unsettled = unsettled[(step.chi_squared > CLOSE_ENOUGH) | is_cut_short]
             if not len(unsettled):
                 return predictors
 
@@ -164,26 +168,34 @@ class MainEffects:
         """Give each row's weighted residual, and its variance in a generalised linear model."""
         likelihood = self.likelihood
         if isinstance(likelihood, PartialLikelihood):
-            sets = likelihood.sets
-            weighted_risk = weights * relative_risks(predictors)
-            hazard = divide_or_zero(sets.at_events(weights), sets.at_risk(weighted_risk))
-            expected_events = weighted_risk * sets.exposure(hazard)
-            return weights * sets.event - expected_events, expected_events
+            return cox_residuals(likelihood.sets, relative_risks(predictors), weights)
         _, means, variances = likelihood.fitted(predictors, weights)
         return weights * (likelihood.y - means), weights * variances
 
 
 @TWINS.has_twin(saves=0.7)
 def write_spline(design: Floats, ranks: Floats, knots: Floats, scale: float) -> None:
-    """Write the first functions of a (b, d, n) design, from the normal scores z and midranks v:
+    """Write the first functions of a (b, d, n) design, from the normal scores z and midranks v.
 
-    z,    z^2 / 2,    and at each knot the hinge  scale * max(v - knot, 0)
+    They are z, then z^2 / 2, and then for each knot the hinge ``scale * max(v - knot, 0)``.
     """
     normal_scores = ranks[:, 0]
     design[:, 0] = normal_scores
     design[:, 1] = normal_scores**2 / 2
     for position, knot in enumerate(knots, start=2):
         design[:, position] = scale * np.maximum(ranks[:, 1] - knot, 0.0)
+
+
+@TWINS.has_twin(saves=12)
+def cox_residuals(sets: RiskSets, risk: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Give the weighted martingale residuals of b Cox models, and their expected events.
+
+    The relative `risk` is (b, n), and the case `weights` are (b, n) or (1, n).
+    """
+    weighted_risk = weights * risk
+    hazard = divide_or_zero(sets.at_events(weights), sets.at_risk(weighted_risk))
+    expected_events = weighted_risk * sets.exposure(hazard)
+    return weights * sets.event - expected_events, expected_events
 
 
 def _with_cells(response: Response) -> tuple[Response, Floats]:

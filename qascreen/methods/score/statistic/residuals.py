@@ -32,7 +32,8 @@ class Residuals(NamedTuple):
 
 def relative_risks(predictor: Floats) -> Floats:
     """Turn a linear predictor into relative risks."""
-    return np.exp(predictor.clip(-LARGEST_PREDICTOR, LARGEST_PREDICTOR))
+    bounded = predictor.clip(-LARGEST_PREDICTOR, LARGEST_PREDICTOR)
+    return np.exp(bounded, out=bounded)
 
 
 def weights_in_time(share_of_events: Floats) -> Floats:
