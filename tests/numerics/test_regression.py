@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import qascreen as qa
 from qascreen.inputs.outcome.reading import response_from_arrays
-from qascreen.numerics.bases.cells import centre_in_cells, products
+from qascreen.numerics.bases.cells import centred_in_cells
 from qascreen.numerics.regression import newton
 from qascreen.numerics.regression.adjusted import standardise
 from qascreen.numerics.regression.complete import LeastSquares, Logistic, Matched
@@ -207,9 +207,8 @@ def test_products_within_cells_are_weighted_covariances(rng, n_cells):
     weights = with_missing_rows(rng, rng.uniform(1, 2, 50), 2)
     columns = rng.normal(size=(2, 3, 50))
 
-    centred = columns.copy()
-    centre_in_cells(centred, weights, bounds)
-    found = products(centred, centred, weights)
+    centred = centred_in_cells(columns, weights, bounds)
+    found = (centred * weights[:, None]) @ centred.mT
     for f in range(2):
         roots = np.sqrt(weights[f])[:, None]
         constants = np.eye(n_cells)[cells] * roots

@@ -1,8 +1,8 @@
 """Least squares within cells, for b fits that each have their own columns and weights.
 
 A cell is a run of neighbouring rows with a constant of its own, such as one arm of one stratum.
-Centring the columns in each cell fits those constants, and `products` then gives the normal
-equations of the rest. `ridge_steps` and `subtract_ridge_fits` do both, and solve them.
+Centring the columns in each cell fits those constants, and leaves the normal equations of the
+rest. `ridge_steps` and `ridge_residuals` solve those.
 """
 
 from itertools import pairwise
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
+from qascreen.core.features import as_index
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import divide_or_zero
 
@@ -36,8 +37,8 @@ class RidgeSteps(NamedTuple):
 
 
 @TWINS.has_twin(saves=1.2)
-def centre_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> None:
-    """Subtract ``sum(w x) / sum(w)`` within each cell from (b, c, n) columns, in place.
+def centred_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> Floats:
+    """Give (b, c, n) columns less ``sum(w x) / sum(w)`` within each cell.
 
     `weights` is (b, n). Cell k has the rows from ``bounds[k]`` up to ``bounds[k + 1]``, and the
     bounds run from 0 to n. A cell with no weight is left as it is.
@@ -45,18 +46,20 @@ def centre_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> None:
     weights = weights[:, None]
     bounds = np.unique(bounds)  # this drops the cells with no rows
     if len(bounds) - 1 <= FEW_CELLS:
+        centred = np.empty(columns.shape)
         for start, stop in pairwise(bounds):
             cell = columns[..., start:stop]
             cell_weights = weights[..., start:stop]
             sums = cell @ cell_weights.mT
-            cell -= divide_or_zero(sums, cell_weights.sum(axis=2, keepdims=True))
-        return
+            means = divide_or_zero(sums, cell_weights.sum(axis=2, keepdims=True))
+            np.subtract(cell, means, out=centred[..., start:stop])
+        return centred
     sums = np.add.reduceat(columns * weights, bounds[:-1], axis=2)
     means = divide_or_zero(sums, np.add.reduceat(weights, bounds[:-1], axis=2))
-    columns -= np.repeat(means, np.diff(bounds), axis=2)
+    return columns - np.repeat(means, np.diff(bounds), axis=2)
 
 
-def products(left: Floats, right: Floats, weights: Floats) -> Floats:
+def _products(left: Floats, right: Floats, weights: Floats) -> Floats:
     """Give the (b, l, r) sums ``sum_i w_i left_ji right_ki``.
 
     `left` is (b, l, n), `right` is (b, r, n), and `weights` is (b, n).
@@ -81,8 +84,7 @@ def ridge_steps(
     `weights` and `residuals` are each (k, n), or (1, n) if the fits share them. `coefficients` is
     (k, c).
     """
-    centred = models.columns[fits]
-    centre_in_cells.definition(centred, weights, models.bounds)
+    centred = centred_in_cells.definition(models.columns[as_index(fits)], weights, models.bounds)
     scores = centred @ residuals[:, :, None] - models.ridge * coefficients[:, :, None]
     steps = np.linalg.solve(_penalised_gram(centred, weights, models.ridge), scores)
     return RidgeSteps(
@@ -93,18 +95,17 @@ def ridge_steps(
 
 
 @TWINS.has_twin(saves=10.0, cells=_cells_of_models)
-def subtract_ridge_fits(models: CellModels, weights: Floats, vectors: Floats) -> None:
-    """Replace each model's (b, s, n) vectors by their residuals, under its (b, n) weights.
+def ridge_residuals(models: CellModels, weights: Floats, vectors: Floats) -> Floats:
+    """Give the residuals of each model's (b, s, n) vectors, under its (b, n) weights.
 
     With X and v centred in cells, the residual is ``v - X' (X W X' + ridge I)^-1 X W v``.
     """
-    centred = models.columns.copy()
-    centre_in_cells.definition(centred, weights, models.bounds)
-    centre_in_cells.definition(vectors, weights, models.bounds)
+    centred = centred_in_cells.definition(models.columns, weights, models.bounds)
+    vectors = centred_in_cells.definition(vectors, weights, models.bounds)
     gram = _penalised_gram(centred, weights, models.ridge)
-    slopes = np.linalg.solve(gram, products(centred, vectors, weights))
-    vectors -= slopes.mT @ centred
+    slopes = np.linalg.solve(gram, _products(centred, vectors, weights))
+    return vectors - slopes.mT @ centred
 
 
 def _penalised_gram(columns: Floats, weights: Floats, ridge: float) -> Floats:
-    return products(columns, columns, weights) + ridge * np.eye(columns.shape[1])
+    return _products(columns, columns, weights) + ridge * np.eye(columns.shape[1])

@@ -11,9 +11,12 @@ import numpy as np
 from qascreen.core.arrays import Floats, Ints, aligned_empty
 from qascreen.numerics.bases.cells import CellModels, RidgeSteps
 from qascreen.numerics.compiled._arguments import plain
-from qascreen.numerics.compiled.decorators import kernel, routine, vector_routine
+from qascreen.numerics.compiled._inlining import inlined, inlined_sums
+from qascreen.numerics.compiled.decorators import kernel
 
-AT_ONCE = 4  # columns that one loop over the rows takes, so that they share its loads and its set-up
+AT_ONCE = (
+    4  # columns that one loop over the rows takes, so that they share its loads and its set-up
+)
 
 
 class _CellWorkspace(NamedTuple):
@@ -21,7 +24,7 @@ class _CellWorkspace(NamedTuple):
 
     centred: Floats  # (c, n) X
     weighted: Floats  # (n,) one vector times the weights
-    factor: Floats  # (c, c) X W X' + ridge I, and then its Cholesky factor, in the lower triangle
+    factor: Floats  # (c, c) the lower triangle L. Its diagonal is inverted, which spares divisions
     right: Floats  # (c,) the right-hand side of the normal equations
     solution: Floats  # (c,)
 
@@ -37,12 +40,11 @@ class _CellWorkspace(NamedTuple):
         )
 
 
-def centre_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> None:
-    """Subtract each cell's weighted mean from (b, c, n) columns, in place."""
-    values = plain(columns, float)
-    _centre_each(values, plain(weights, float), plain(bounds, np.uint64))
-    if values is not columns:
-        columns[...] = values
+def centred_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> Floats:
+    """Give (b, c, n) columns less each cell's weighted mean."""
+    out = aligned_empty(*columns.shape)
+    _centre_each(plain(columns, float), plain(weights, float), plain(bounds, np.uint64), out)
+    return out
 
 
 def ridge_steps(
@@ -59,12 +61,12 @@ def ridge_steps(
     return out
 
 
-def subtract_ridge_fits(models: CellModels, weights: Floats, vectors: Floats) -> None:
-    """Replace each model's (b, s, n) vectors by their residuals."""
-    values = plain(vectors, float)
-    _subtract_each(_plain_models(models), plain(weights, float), values, _CellWorkspace.of(models))
-    if values is not vectors:
-        vectors[...] = values
+def ridge_residuals(models: CellModels, weights: Floats, vectors: Floats) -> Floats:
+    """Give the residuals of each model's (b, s, n) vectors."""
+    out = aligned_empty(*vectors.shape)
+    work = _CellWorkspace.of(models)
+    _subtract_each(_plain_models(models), plain(weights, float), plain(vectors, float), work, out)
+    return out
 
 
 def _plain_models(models: CellModels) -> CellModels:
@@ -73,9 +75,9 @@ def _plain_models(models: CellModels) -> CellModels:
 
 
 @kernel
-def _centre_each(columns: Floats, weights: Floats, bounds: Ints) -> None:
+def _centre_each(columns: Floats, weights: Floats, bounds: Ints, out: Floats) -> None:
     for f in range(len(columns)):
-        _centre(columns[f], weights[min(f, len(weights) - 1)], bounds)
+        _centre(columns[f], weights[min(f, len(weights) - 1)], bounds, out[f])
 
 
 @kernel
@@ -107,30 +109,27 @@ def _step_each(
 
 @kernel
 def _subtract_each(
-    models: CellModels, weights: Floats, vectors: Floats, work: _CellWorkspace
+    models: CellModels, weights: Floats, vectors: Floats, work: _CellWorkspace, out: Floats
 ) -> None:
     centred, weighted, factor, right, slopes = work
     for f in range(len(vectors)):
         own_weights = weights[min(f, len(weights) - 1)]
         _factorise(models, f, own_weights, work)
-        _centre(vectors[f], own_weights, models.bounds)
+        _centre(vectors[f], own_weights, models.bounds, out[f])
         for k in range(vectors.shape[1]):
             for i in range(len(weighted)):
-                weighted[i] = own_weights[i] * vectors[f, k, i]
+                weighted[i] = own_weights[i] * out[f, k, i]
             _project(centred, len(centred), weighted, right)
             _solve(factor, right, slopes)
-            _add_combination(centred, slopes, -1.0, vectors[f, k])
+            _add_combination(centred, slopes, -1.0, out[f, k])
 
 
-@routine
+@inlined
 def _factorise(models: CellModels, f: int, weights: Floats, work: _CellWorkspace) -> None:
     """Centre model f's columns in the workspace, and find L such that L L' = X W X' + ridge I."""
     columns, bounds, ridge = models
     centred, weighted, factor, row, _ = work
-    for j in range(len(centred)):
-        for i in range(len(weights)):
-            centred[j, i] = columns[f, j, i]
-    _centre(centred, weights, bounds)
+    _centre(columns[f], weights, bounds, centred)
 
     for j in range(len(centred)):
         for i in range(len(weights)):
@@ -142,13 +141,13 @@ def _factorise(models: CellModels, f: int, weights: Floats, work: _CellWorkspace
             for earlier in range(k):
                 remainder -= factor[j, earlier] * factor[k, earlier]
             if k < j:
-                factor[j, k] = remainder / factor[k, k]
+                factor[j, k] = remainder * factor[k, k]
             else:
                 # No pivot is truly below the ridge, though rounding could make it so.
-                factor[j, j] = np.sqrt(max(remainder, ridge))
+                factor[j, j] = 1 / np.sqrt(max(remainder, ridge))
 
 
-@routine
+@inlined
 def _solve(factor: Floats, right: Floats, out: Floats) -> None:
     """Solve ``L L' out = right``, by substituting forwards and then backwards."""
     size = len(right)
@@ -156,35 +155,33 @@ def _solve(factor: Floats, right: Floats, out: Floats) -> None:
         remainder = right[j]
         for k in range(j):
             remainder -= factor[j, k] * out[k]
-        out[j] = remainder / factor[j, j]
+        out[j] = remainder * factor[j, j]
     for j in range(size - 1, -1, -1):
         remainder = out[j]
         for k in range(j + 1, size):
             remainder -= factor[k, j] * out[k]
-        out[j] = remainder / factor[j, j]
+        out[j] = remainder * factor[j, j]
 
 
-@vector_routine
-def _centre(columns: Floats, weights: Floats, bounds: Ints) -> None:
-    """Centre (c, n) columns in each cell. Unsigned bounds let the loops vectorise."""
+@inlined_sums
+def _centre(columns: Floats, weights: Floats, bounds: Ints, out: Floats) -> None:
+    """Write (c, n) columns, centred in each cell. Unsigned bounds let the loops vectorise."""
     for cell in range(len(bounds) - 1):
         start = bounds[cell]
         stop = bounds[cell + 1]
         total_weight = 0.0
         for i in range(start, stop):
             total_weight += weights[i]
-        if not total_weight > 0:
-            continue
         for j in range(len(columns)):
             total = 0.0
             for i in range(start, stop):
                 total += weights[i] * columns[j, i]
-            mean = total / total_weight
+            mean = total / total_weight if total_weight > 0 else 0.0
             for i in range(start, stop):
-                columns[j, i] -= mean
+                out[j, i] = columns[j, i] - mean
 
 
-@vector_routine
+@inlined_sums
 def _project(columns: Floats, count: int, vector: Floats, out: Floats) -> None:
     """Set ``out[j]`` to ``columns[j] @ vector``, for the first `count` columns."""
     for start in range(0, count, AT_ONCE):
@@ -201,7 +198,7 @@ def _project(columns: Floats, count: int, vector: Floats, out: Floats) -> None:
         out[d] = with_d
 
 
-@vector_routine
+@inlined_sums
 def _add_combination(columns: Floats, coefficients: Floats, sign: float, out: Floats) -> None:
     """Add ``sign * coefficients @ columns`` to `out`."""
     for start in range(0, len(columns), AT_ONCE):
@@ -217,7 +214,7 @@ def _add_combination(columns: Floats, coefficients: Floats, sign: float, out: Fl
             out[i] += first_two + last_two
 
 
-@routine
+@inlined
 def _next_columns(start: int, count: int) -> tuple[int, int, int, int]:
     """Name four of `count` columns, from `start` on. Where they run out, the last is repeated."""
     last = count - 1
@@ -229,6 +226,6 @@ def warm_up() -> None:
     columns = np.ones((1, 1, 2))
     weights = np.ones((1, 2))
     models = CellModels(columns, bounds=np.array([0, 2]), ridge=1.0)
-    centre_in_cells(columns, weights, models.bounds)
+    centred_in_cells(columns, weights, models.bounds)
     ridge_steps(models, np.zeros(1, int), weights, weights, np.zeros((1, 1)))
-    subtract_ridge_fits(models, weights, columns.copy())
+    ridge_residuals(models, weights, columns)

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from qascreen.numerics.bases.cells import (
     CellModels,
-    centre_in_cells,
+    centred_in_cells,
+    ridge_residuals,
     ridge_steps,
-    subtract_ridge_fits,
 )
 
 N_FITS = 3
@@ -32,10 +32,9 @@ def studies(draw):
 @given(studies(), st.sampled_from("CF"))
 def test_centring(study, order):
     _, models, weights = study
-    found = models.columns.copy(order)
-    expected = models.columns.copy()
-    centre_in_cells.twin(found, weights, models.bounds)
-    centre_in_cells.definition(expected, weights, models.bounds)
+    columns = models.columns.copy(order)
+    found = centred_in_cells.twin(columns, weights, models.bounds)
+    expected = centred_in_cells.definition(columns, weights, models.bounds)
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
@@ -57,8 +56,7 @@ def test_steps(study):
 @given(studies(), st.sampled_from("CF"))
 def test_residuals(study, order):
     rng, models, weights = study
-    expected = rng.normal(size=(N_FITS, 4, weights.shape[1]))
-    found = expected.copy(order)
-    subtract_ridge_fits.twin(models, weights, found)
-    subtract_ridge_fits.definition(models, weights, expected)
+    vectors = rng.normal(size=(N_FITS, 4, weights.shape[1])).copy(order)
+    found = ridge_residuals.twin(models, weights, vectors)
+    expected = ridge_residuals.definition(models, weights, vectors)
     np.testing.assert_allclose(found, expected, atol=1e-9)

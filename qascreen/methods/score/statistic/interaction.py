@@ -34,10 +34,10 @@ from qascreen.methods.score.statistic.residuals import (
     rank_scores,
     relative_risks,
 )
-from qascreen.methods.score.statistic.shapes import Shapes, decorrelated, shapes_of
+from qascreen.methods.score.statistic.shapes import Shapes, decorrelated
 from qascreen.methods.score.statistic.sums import Sums
 from qascreen.numerics.bases.basis import indicators
-from qascreen.numerics.bases.cells import centre_in_cells, subtract_ridge_fits
+from qascreen.numerics.bases.cells import centred_in_cells, ridge_residuals
 from qascreen.numerics.grouped import group_means
 from qascreen.numerics.ranks import midranks, own_scale
 from qascreen.numerics.regression.complete import LeastSquares, Logistic
@@ -94,12 +94,9 @@ class Interactions:
     def products(self, batch: Block) -> tuple[Shapes, Products]:
         """Give a batch's own shapes, and their products with the exposure."""
         main_effects = self._main_effects
-        n_features, n_rows = batch.x.shape
 
         # 1. Fit each feature's null model.
-        ranks = np.empty((n_features, 2, n_rows))
-        own = shapes_of(batch, main_effects.rows, ranks)
-        design = main_effects.design(batch, own, ranks)
+        own, design = main_effects.shapes_and_design(batch)
         weights = self._response.case_weights[None]  # one row serves all complete features
         if own.present is not None:
             weights = weights * own.present
@@ -144,7 +141,7 @@ class Interactions:
 
         # 2. Orthogonalise the products.
         multiplied = multiplied.reshape(n_features, -1, n_rows)
-        subtract_ridge_fits(self._main_effects.models(design), information, multiplied)
+        multiplied = ridge_residuals(self._main_effects.models(design), information, multiplied)
         if own.present is not None:
             multiplied *= own.present[:, None]
         multiplied[np.vecdot(multiplied, multiplied) <= VANISHED] = 0.0
@@ -166,10 +163,8 @@ class Interactions:
         return shapes, timing
 
     def _centred(self, values: Floats, weights: Floats) -> Floats:
-        """Give a copy of (b, s, n) values less their means in the cells, under (b, n) weights."""
-        centred = np.array(values, float, order="C")
-        centre_in_cells(centred, np.ascontiguousarray(weights), self._main_effects.bounds)
-        return centred
+        """Give (b, s, n) values less their means in the cells, under (b, n) weights."""
+        return centred_in_cells(values, weights, self._main_effects.bounds)
 
     def _null_residuals(self, predictors: Floats, weights: Floats) -> NullResiduals:
         """Give what the null models leave, from their (b, n) predictors and the weights."""

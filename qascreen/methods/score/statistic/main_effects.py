@@ -14,10 +14,16 @@ from qascreen.core.arrays import Floats, Ints, aligned_empty
 from qascreen.core.features import Block, as_index
 from qascreen.core.response import Response, standardised
 from qascreen.inputs.outcome.arms import is_yes_no
-from qascreen.methods.score.statistic.basis_columns import Stratification
+from qascreen.methods.score.statistic.basis_columns import Stratification, ranked_columns
 from qascreen.methods.score.statistic.contrasts import RAW, TREND
 from qascreen.methods.score.statistic.residuals import relative_risks
-from qascreen.methods.score.statistic.shapes import Shapes, has_many_levels
+from qascreen.methods.score.statistic.shapes import (
+    Shapes,
+    has_many_levels,
+    presence,
+    shapes_from_ranks,
+    shapes_of,
+)
 from qascreen.numerics.bases.basis import indicators
 from qascreen.numerics.bases.cells import CellModels, ridge_steps
 from qascreen.numerics.bases.covariates import Covariates
@@ -77,28 +83,34 @@ class MainEffects:
         n_knots = int(np.clip(np.sqrt(response.event.sum()) / 4, 1, MOST_KNOTS))
         self._knots = np.arange(1, n_knots + 1) / (n_knots + 1)
 
-    def design(self, batch: Block, shapes: Shapes, ranks: Floats) -> Floats:
-        """Give the (b, d, n) functions that are fitted for each feature.
+    def shapes_and_design(self, batch: Block) -> tuple[Shapes, Floats]:
+        """Give the features' own shapes, and the (b, d, n) functions that are fitted for each.
 
-        `ranks` holds the (b, 2, n) normal scores and midranks. With covariates, two functions let
-        their fit adapt to the feature: the offset itself, and what they leave of the trend.
+        With covariates, two functions let their fit adapt to the feature: the offset itself, and
+        what they leave of the trend.
         """
         has_covariates = self.rows.projection.width > 0
         common = self._exposure_terms
         if has_covariates:
             common = np.vstack([common, self.offset])
         if has_many_levels(batch).any():
+            shapes = shapes_of(batch, self.rows)
             parts = [np.nan_to_num(indicators(batch.x[0]))]
             if has_covariates:
                 parts.append(shapes.basis[0, :, TREND])
-            return np.vstack([*parts, common])[None]
+            return shapes, np.vstack([*parts, common])[None]
 
         n_features, n_rows = batch.x.shape
         raw = 2 + len(self._knots)  # the position of the raw values, after the spline
         end_of_own = raw + 2 if has_covariates else raw + 1
         design = aligned_empty(n_features, end_of_own + len(common), n_rows)
 
-        write_spline(design, ranks, self._knots, HINGE_SCALE)
+        # The spline needs the ranks as they are, before the shapes are written over them.
+        present = presence(batch)
+        columns, distinct = ranked_columns(batch, self.rows, present)
+        write_spline(design, columns, self._knots, HINGE_SCALE)
+        shapes = shapes_from_ranks(batch, (columns, distinct), self.rows, present)
+
         if has_covariates or self.rows.has_strata:  # the raw shape has lost some of the feature
             design[:, raw] = self._standardised_values(batch)
         else:
@@ -106,7 +118,7 @@ class MainEffects:
         if has_covariates:
             design[:, raw + 1] = shapes.basis[:, 0, TREND]
         design[:, end_of_own:] = common
-        return design
+        return shapes, design
 
     def _standardised_values(self, batch: Block) -> Floats:
         """Centre the features in each stratum, and scale them to a variance of 1."""
@@ -175,9 +187,10 @@ class MainEffects:
 
 @TWINS.has_twin(saves=0.7)
 def write_spline(design: Floats, ranks: Floats, knots: Floats, scale: float) -> None:
-    """Write the first functions of a (b, d, n) design, from the normal scores z and midranks v.
+    """Write the first functions of a (b, d, n) design, from the columns of `ranked_columns`.
 
-    They are z, then z^2 / 2, and then for each knot the hinge ``scale * max(v - knot, 0)``.
+    With z the normal score and v the midrank, they are z, then z^2 / 2, and then for each knot
+    the hinge ``scale * max(v - knot, 0)``.
     """
     normal_scores = ranks[:, 0]
     design[:, 0] = normal_scores

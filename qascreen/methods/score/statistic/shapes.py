@@ -190,29 +190,35 @@ class Shaper:
         return shapes_of(batch, self._rows)
 
 
-def shapes_of(batch: Block, rows: Stratification, ranks_out: Floats | None = None) -> Shapes:
-    """Build the shapes of some numeric features, or of one factor.
-
-    The (b, 2, n) normal scores and midranks of numbers are copied to `ranks_out`, if it is given.
-    """
-    n_rows = batch.x.shape[1]
-    projection = rows.projection
-    present = None
-    if (batch.present < n_rows).any():
-        present = ~np.isnan(batch.x)
-    row_weights = projection.weights_of(present)
+def shapes_of(batch: Block, rows: Stratification) -> Shapes:
+    """Build the shapes of some numeric features, or of one factor."""
+    present = presence(batch)
+    row_weights = rows.projection.weights_of(present)
     if has_many_levels(batch).any():
-        return _shapes_of_levels(batch.x[0], projection, row_weights, present)
+        return _shapes_of_levels(batch.x[0], rows.projection, row_weights, present)
 
-    basis = None
-    if not rows.has_strata and rows.subject_fractions is None and ranks_out is None:
+    if not rows.has_strata and rows.subject_fractions is None:
         basis = _basis_by_short_cut(batch, rows, row_weights, present)
-    if basis is None:
-        columns, distinct = ranked_columns(batch, rows, present)
-        if ranks_out is not None:
-            ranks_out[:] = columns[:, :2]
-        complete_columns(columns, batch.x, distinct, rows, present)
-        basis = finished(columns, distinct, row_weights, projection.bounds)
+        if basis is not None:
+            return Shapes.of(basis, row_weights, present)
+    return shapes_from_ranks(batch, ranked_columns(batch, rows, present), rows, present)
+
+
+def presence(batch: Block) -> Flags | None:
+    """Flag the (b, n) values that are present, unless all are."""
+    if (batch.present == batch.x.shape[1]).all():
+        return None
+    return ~np.isnan(batch.x)
+
+
+def shapes_from_ranks(
+    batch: Block, ranked: tuple[Floats, Ints], rows: Stratification, present: Flags | None
+) -> Shapes:
+    """Build the shapes of numeric features, over the answer of `ranked_columns`."""
+    columns, distinct = ranked
+    row_weights = rows.projection.weights_of(present)
+    complete_columns(columns, batch.x, distinct, rows, present)
+    basis = finished(columns, distinct, row_weights, rows.projection.bounds)
     return Shapes.of(basis, row_weights, present)
 
 
