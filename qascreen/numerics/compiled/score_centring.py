@@ -46,12 +46,14 @@ class _OnePass(NamedTuple):
 
     @classmethod
     def of(cls, sweep: Sweep, n_sets: int) -> "_OnePass":
+        none = cls(sweep.rows[:0], sweep.scales[:0], sweep.slots[:0], np.zeros(0, bool))
+        if len(sweep.rows) > MOST_PIECES_TO_A_SET * n_sets:
+            return none
         cells = sweep.cells[:-1].astype(int)
         is_first_of_cell = np.diff(cells, prepend=-1) > 0
         meets_each_once = np.count_nonzero(is_first_of_cell) == len(sweep.slots) == n_sets
-        is_plain = meets_each_once and (sweep.factors == 1).all()
-        if not is_plain or len(cells) > MOST_PIECES_TO_A_SET * n_sets:
-            return cls(sweep.rows[:0], sweep.scales[:0], sweep.slots[:0], is_first_of_cell[:0])
+        if not meets_each_once or (sweep.factors != 1).any():
+            return none
         return cls(
             rows=sweep.rows,
             risks=sweep.scales,
