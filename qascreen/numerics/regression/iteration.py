@@ -326,7 +326,10 @@ class _Running:
 
 def _combine(steps: Floats, columns: Floats) -> Floats:
     """Give the (b, n) sums of (b, c, n) columns, each times its entry of the (b, c) steps."""
-    if steps.shape[1] <= 1:  # matmul is slow unless it can call BLAS
+    n_fits, n_columns, n_rows = columns.shape
+    if n_columns == 0:  # numpy is slow to sum nothing
+        return np.zeros((n_fits, n_rows))
+    if n_columns == 1:  # matmul is slow unless it can call BLAS
         return np.einsum("fj,fji->fi", steps, columns)
     return (steps[:, None] @ columns)[:, 0]
 
