@@ -47,7 +47,7 @@ class SingleUtilityFitter(Fitter):
         """Say for each feature whether it can be scored."""
         least, most = value_ranges(block.x)
         informative = self.informative
-        available = np.count_nonzero(informative)
+        available = int(informative.sum())
         rows_used = np.full(len(block.x), available)
         incomplete = block.present < len(informative)
         lacking = np.isnan(block.x[incomplete]) & informative
