@@ -8,7 +8,7 @@ from qascreen.core.arrays import SAS_ZERO, Flags, Floats, Ints
 from qascreen.core.features import Block, Extents, Inventory, UserArray
 from qascreen.numerics.compiled.choice import Twins
 
-TWINS = Twins("loading", compile_seconds=3.0)
+TWINS = Twins("loading", compile_seconds=2.0)
 
 LARGEST_DOSAGE = 2  # a genotype counts up to two copies of an allele
 
@@ -22,7 +22,7 @@ def load_block(values: UserArray, rows: Ints, categorical: Flags) -> tuple[Block
     return Block(x, categorical, inventory.present), inventory
 
 
-@TWINS.has_twin(saves=6.0)
+@TWINS.has_twin(saves=3.0)
 def copy_rows(stored: UserArray, rows: Ints) -> tuple[Floats, Inventory]:
     """Copy n `rows` of b stored features into a (b, n) array of float64, and count what it holds.
 
@@ -96,7 +96,7 @@ def value_ranges(x: Floats) -> tuple[Floats, Floats]:
     return least, most
 
 
-@TWINS.has_twin(saves=15.0)
+@TWINS.has_twin(saves=7.0)
 @np.errstate(invalid="ignore", over="ignore")  # a feature may have no values, or enormous ones
 def measure_closely(x: Floats, least: Floats, most: Floats) -> Extents:
     """Fill in all the extents of (b, n) values, given the (b,) ends of their ranges."""

@@ -111,7 +111,7 @@ def _write_scores(u: Floats, out: Floats) -> None:
     np.copyto(out[:, 1], u, where=is_present)
 
 
-@TWINS.has_twin(saves=30.0)
+@TWINS.has_twin(saves=12.0)
 def sorted_rows(x: Floats, present: Ints) -> Sorting:
     """List each feature's rows by rising value, and count its distinct values.
 
@@ -124,7 +124,7 @@ def sorted_rows(x: Floats, present: Ints) -> Sorting:
     return rows.astype(np.int32), present - repeats
 
 
-@TWINS.has_twin(saves=40.0)
+@TWINS.has_twin(saves=30.0)
 def weighted_midranks(
     x: Floats, rows: Ints, present: Ints, strata: Ints, weights: Floats
 ) -> Floats:
@@ -167,7 +167,7 @@ def _values_ranked(x: Floats, *others: object) -> int:
     return x.size
 
 
-@TWINS.has_twin(saves=50.0, cells=_values_ranked)
+@TWINS.has_twin(saves=42.0, cells=_values_ranked)
 def write_unweighted_scores(
     x: Floats, sorting: Sorting, present: Ints, strata: Ints, out: Floats
 ) -> None:

@@ -27,7 +27,7 @@ from qascreen.core.arrays import Floats, Ints
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import accumulate_in_runs, as_matrix, sum_by_group
 
-TWINS = Twins("sweep", compile_seconds=1.2)
+TWINS = Twins("sweep", compile_seconds=0.8)
 
 NO_CELL = 2**32 - 1  # follows the last piece's cell, and so ends a compiled walk along the pieces
 
@@ -174,7 +174,7 @@ def sum_over_rows(sweep: Sweep, values: Floats, n_slots: int) -> Floats:
     return sum_by_group(totals * sweep.factors, sweep.slots, n_slots)
 
 
-@TWINS.has_twin(saves=10.0)
+@TWINS.has_twin(saves=15.0)
 @np.errstate(over="ignore", invalid="ignore")
 def sum_over_slots(sweep: Sweep, values: Floats, n_rows: int) -> Floats:
     """Return the (m, n) product ``values @ M``, for (m, s) values."""

@@ -168,7 +168,7 @@ class Screening:
     def order(self, level: int | None = None) -> Ints:
         """The scored features, best first. Ties keep column order."""
         if level not in self._orders:
-            order = self.scored[np.argsort(-self.merit(level), kind="stable")]
+            order = self.scored[_best_first(self.merit(level))]
             if self.taken:
                 taken = list(self.taken)
                 order = np.concatenate([taken, order[~np.isin(order, taken)]])
@@ -296,3 +296,12 @@ class Plan:
                 f"({why}). Add features that vary, or rows, or lower knots."
             )
         return screening
+
+
+def _best_first(merit: Floats) -> Ints:
+    """Order features by falling merit. Only ties need the stable sort, which is far slower."""
+    order = np.argsort(-merit)
+    ordered = merit[order]
+    if (ordered[1:] < ordered[:-1]).all():
+        return order
+    return np.argsort(-merit, kind="stable")

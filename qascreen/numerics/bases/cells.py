@@ -15,7 +15,7 @@ from qascreen.core.features import as_index
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import divide_or_zero
 
-TWINS = Twins("cells", compile_seconds=3.5)
+TWINS = Twins("cells", compile_seconds=2.5)
 
 FEW_CELLS = 8  # up to which a loop over the cells is quicker than a pass over all of them at once
 
@@ -36,7 +36,7 @@ class RidgeSteps(NamedTuple):
     chi_squared: Floats  # (k,) the step times the score: twice the gain that it promises
 
 
-@TWINS.has_twin(saves=1.2)
+@TWINS.has_twin(saves=0.7)
 def centred_in_cells(columns: Floats, weights: Floats, bounds: Ints) -> Floats:
     """Give (b, c, n) columns less ``sum(w x) / sum(w)`` within each cell.
 
@@ -71,7 +71,7 @@ def _cells_of_models(models: CellModels, *_: object) -> float:
     return models.columns.size
 
 
-@TWINS.has_twin(saves=8.0, cells=_cells_of_models)
+@TWINS.has_twin(saves=3.0, cells=_cells_of_models)
 def ridge_steps(
     models: CellModels, fits: Ints, weights: Floats, residuals: Floats, coefficients: Floats
 ) -> RidgeSteps:
@@ -94,7 +94,7 @@ def ridge_steps(
     )
 
 
-@TWINS.has_twin(saves=10.0, cells=_cells_of_models)
+@TWINS.has_twin(saves=5.5, cells=_cells_of_models)
 def ridge_residuals(models: CellModels, weights: Floats, vectors: Floats) -> Floats:
     """Give the residuals of each model's (b, s, n) vectors, under its (b, n) weights.
 

@@ -1,4 +1,4 @@
-"""How the parts of the simplex are compiled.
+"""How the small parts of a fit, such as the steps of the simplex, are compiled.
 
 A fit takes a few microseconds, and is made of dozens of calls that pass records of arrays. numba
 counts a reference to each array at each call, which would nearly double that time. It drops the

@@ -21,7 +21,7 @@ from qascreen.numerics.grouped import divide_or_zero, group_means, sum_by_group
 from qascreen.numerics.loading import value_ranges
 from qascreen.numerics.ranks import own_scale, rank
 
-TWINS = Twins("score_columns", compile_seconds=10.0)
+TWINS = Twins("score_columns", compile_seconds=5.5)
 
 N_COLUMNS = 4
 COLUMN_OF_SHAPE = np.array([TREND, BEND, RAW, WAVE, TREND, TREND])
@@ -141,7 +141,7 @@ def add_curves(columns: Floats, x: Floats, distinct: Ints) -> None:
     write_curves(columns, x, np.column_stack([origin, scale, bend_scale, wave_scale]))
 
 
-@TWINS.has_twin(saves=1.5)
+@TWINS.has_twin(saves=1)
 def write_curves(columns: Floats, x: Floats, scalings: Floats) -> None:
     """Write three of the (b, 4, n) columns, with 0 where `x` is missing. With v the midrank:
 
@@ -158,7 +158,7 @@ def write_curves(columns: Floats, x: Floats, scalings: Floats) -> None:
     columns[:, RAW] = np.where(is_missing, 0.0, (x / 2 - origin) * scale)
 
 
-@TWINS.has_twin(saves=2)
+@TWINS.has_twin(saves=1.3)
 def rescale_in_strata(
     columns: Floats, row_weights: Floats, bounds: Ints, own_share: Floats, constant: float
 ) -> None:
@@ -188,7 +188,7 @@ def rescale_in_strata(
     columns[:, RAW] = np.where(row_weights > 0, rescaled, 0.0)
 
 
-@TWINS.has_twin(saves=14)
+@TWINS.has_twin(saves=4.5)
 def orthogonalise(
     columns: Floats, row_weights: Floats, bounds: Ints, vanished: float, rounding: float
 ) -> Floats:
@@ -241,7 +241,7 @@ def orthogonalise(
     return np.sqrt(ratio(trend_squares, size, has_trend))[:, 0]
 
 
-@TWINS.has_twin(saves=6)
+@TWINS.has_twin(saves=2.5)
 def power_sums(
     columns: Floats, column_of_shape: Ints, bend_multiples: Floats, row_weights: Floats
 ) -> Floats:

@@ -115,7 +115,7 @@ def cells_of_shapes(shapes: Shapes, *_: object) -> float:
     return shapes.basis[:, :, 0].size
 
 
-@TWINS.has_twin(saves=80, cells=cells_of_shapes)
+@TWINS.has_twin(saves=65, cells=cells_of_shapes)
 def risk_set_sums(
     shapes: Shapes, contrasts: Contrasts, terms: RiskSetTerms, own_residuals: Floats
 ) -> Floats:

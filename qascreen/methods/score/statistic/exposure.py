@@ -60,7 +60,7 @@ class ExposureInTime(NamedTuple):
         return NullResiduals(Residuals(values, variances, third_cumulants, jumps), centred, timing)
 
 
-@TWINS.has_twin(saves=50)
+@TWINS.has_twin(saves=70)
 def split_terms(
     exposure: ExposureInTime, risk: Floats, weights: Floats
 ) -> tuple[Floats, Floats, Floats]:
@@ -91,7 +91,7 @@ def split_terms(
     return cumulants, exposure.values - usual_of_row, timing
 
 
-@TWINS.has_twin(saves=2)
+@TWINS.has_twin(saves=0.8)
 def timing_sums(columns: Floats, timing: Floats) -> Floats:
     """Sum the terms ``columns[l] * timing[k]`` of (m, l, n) columns and their (m, k, n) timing.
 

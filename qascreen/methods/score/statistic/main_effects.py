@@ -199,7 +199,7 @@ def write_spline(design: Floats, ranks: Floats, knots: Floats, scale: float) -> 
         design[:, position] = scale * np.maximum(ranks[:, 1] - knot, 0.0)
 
 
-@TWINS.has_twin(saves=12)
+@TWINS.has_twin(saves=25)
 def cox_residuals(sets: RiskSets, risk: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Give the weighted martingale residuals of b Cox models, and their expected events.
 

@@ -18,7 +18,7 @@ from qascreen.methods.score.statistic.shapes import Shapes
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.grouped import sum_by_group
 
-TWINS = Twins("score_sums", compile_seconds=4.5)
+TWINS = Twins("score_sums", compile_seconds=3.5)
 
 
 class Sandwich(NamedTuple):
@@ -77,7 +77,7 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
     return sums._replace(sandwich=Sandwich._make(over_clusters))
 
 
-@TWINS.has_twin(saves=18, cells=cells_of_shapes)
+@TWINS.has_twin(saves=12, cells=cells_of_shapes)
 def row_sums(
     shapes: Shapes, contrasts: Contrasts, residuals: Residuals, with_sandwich: bool
 ) -> Floats:
@@ -104,7 +104,7 @@ def row_sums(
     return sums
 
 
-@TWINS.has_twin(saves=34, cells=cells_of_shapes)
+@TWINS.has_twin(saves=10, cells=cells_of_shapes)
 def jump_sums(shapes: Shapes, contrasts: Contrasts, jumps: Floats) -> Floats:
     """Sum the squares and the cubes of b_i times the (models, k, n) jumps, for sparse shapes."""
     sums = _zeros(2, shapes, contrasts)
@@ -118,7 +118,7 @@ def jump_sums(shapes: Shapes, contrasts: Contrasts, jumps: Floats) -> Floats:
     return sums
 
 
-@TWINS.has_twin(saves=120, cells=cells_of_shapes)
+@TWINS.has_twin(saves=90, cells=cells_of_shapes)
 def cluster_sums(
     shapes: Shapes, contrasts: Contrasts, residuals: Residuals, clusters: Clusters
 ) -> Floats:

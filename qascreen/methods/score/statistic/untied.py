@@ -85,7 +85,7 @@ def _rank_table(n_rows: int) -> _RankTable:
     return _RankTable(columns, COLUMN_OF_SHAPE, bend_multiples, power_sums)
 
 
-@TWINS.has_twin(saves=4)
+@TWINS.has_twin(saves=2)
 def look_up_columns(
     columns: Floats, x: Floats, order: Ints, table: Floats, scalings: Floats
 ) -> Floats:

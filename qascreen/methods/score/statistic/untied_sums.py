@@ -19,7 +19,7 @@ from qascreen.methods.score.statistic.untied import UntiedFeatures, untied_basis
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.ranks import sorted_rows
 
-TWINS = Twins("score_untied", compile_seconds=5.5)
+TWINS = Twins("score_untied", compile_seconds=4.5)
 
 GLANCED_FEATURES = 8  # whose ties show whether the rest of a batch is worth sorting here
 
@@ -44,7 +44,7 @@ def _values_summed(features: UntiedFeatures, *_: object) -> float:
     return features.x.size
 
 
-@TWINS.has_twin(saves=70, cells=_values_summed)
+@TWINS.has_twin(saves=90, cells=_values_summed)
 def sums_from_order(
     features: UntiedFeatures, contrasts: Contrasts, null: NullDistribution, sketch: SketchPlan
 ) -> tuple[Floats, Floats, Floats, Floats]:
