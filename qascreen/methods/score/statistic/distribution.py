@@ -22,6 +22,7 @@ from qascreen.methods.score.statistic.clusters import (
     independent_subjects,
     shared_frailty,
 )
+from qascreen.methods.score.statistic.level_terms import LevelTerms
 from qascreen.methods.score.statistic.residuals import Residuals
 from qascreen.numerics.grouped import divide_or_zero, sum_by_group
 from qascreen.numerics.ranks import normal_score
@@ -103,6 +104,7 @@ class NullDistribution(NamedTuple):
     outcome_dependence: Floats  # (models, 1) how far the case weights follow the outcome: 0 to 1
     mean_square_weight: float
     is_log_rank: bool  # the log-rank test's variance holds, and needs no sandwich
+    levels: LevelTerms | None = None  # of a test at named quantile levels
 
     def own_totals(self, missing_rows: Floats | csr_array | None) -> OwnTotals:
         """Sum over the rows that each feature has. `missing_rows` is as in `Shapes`."""
@@ -137,6 +139,7 @@ class NullDistribution(NamedTuple):
             terms=self.terms.placed(places),
             clusters=clusters,
             totals_by_row=totals_by_row,
+            levels=None if self.levels is None else self.levels.placed(places, n_rows),
         )
 
 

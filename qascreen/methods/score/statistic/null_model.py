@@ -26,15 +26,15 @@ from qascreen.methods.score.statistic.distribution import (
 from qascreen.methods.score.statistic.residuals import (
     Residuals,
     degree_of_ties,
+    factor_for_ties,
     follow_up_correction,
     martingales,
-    quantile_weights,
     rank_scores,
     relative_risks,
     weights_in_time,
 )
 from qascreen.numerics.bases.covariates import MOST_STEPS, Covariates
-from qascreen.numerics.grouped import divide_or_zero, group_means
+from qascreen.numerics.grouped import group_means
 from qascreen.numerics.ranks import midranks
 from qascreen.numerics.regression.newton import fitted_index
 from qascreen.numerics.regression.partial_likelihood import PartialLikelihood
@@ -43,7 +43,6 @@ from qascreen.numerics.risk_sets import RiskSets, ordinary_sets, risk_sets
 COX_RIDGE = 1e-3  # keeps the fit finite when a level has no events, at a small part of one event
 RIDGE_PER_SUBJECT = 1e-10  # lets least squares have functions that are collinear, or all 0
 ZERO_RESIDUAL = 1e-9  # residuals that are all smaller than this are round-off
-COUNT_DIGITS = 9  # to which a number at risk is rounded, so that one subject is exactly 1
 TIE_DIGITS = 10  # to which residuals are rounded before ranking, so that equal ones tie
 
 
@@ -145,64 +144,78 @@ class NullModel:
             return NullFit(self.predictor, steps=np.empty((0, len(self.response))))
         return NullFit(self.predictor, steps=self._misfit.steps)
 
-    def distribution(self, taus: Sequence[float], n_functions: int) -> NullDistribution:
-        """Describe the residuals under the null.
+    def distribution(self, n_functions: int) -> NullDistribution:
+        """Describe the residuals of a test over all levels.
 
         The shapes that they will meet are orthogonal to the strata and to `n_functions` functions.
         """
-        neighbours = Neighbours(self.predictor, self.response.subject_fractions)
         if self.response.survival:
-            residuals, terms = self._martingale_residuals(taus)
+            sets = self.sets
+            share_of_events = midranks(sets.times, sets.at_events(sets.weights))
+            time_weights = weights_in_time(share_of_events.clip(0, 1))
+            residuals, terms = self.martingale_residuals(time_weights)
         else:
-            residuals, terms = self._rank_residuals(taus, neighbours)
+            residuals, terms = self.scored_residuals(self._rank_scores())
+        return self.described(residuals, terms, n_functions)
+
+    def described(
+        self, residuals: Residuals, terms: RiskSetTerms, n_functions: int
+    ) -> NullDistribution:
+        """Describe some residuals under the study's design."""
         design = NullDesign(
             response=self.response,
-            neighbours=neighbours,
+            neighbours=self._neighbours,
             n_functions=n_functions,
             has_covariates=self.has_covariates,
         )
         return null_distribution(residuals, design, terms)
 
-    def _martingale_residuals(self, taus: Sequence[float]) -> tuple[Residuals, RiskSetTerms]:
-        """Give a survival time's residuals, and what centres a shape in its risk sets."""
+    @cached_property
+    def _neighbours(self) -> Neighbours:
+        return Neighbours(self.predictor, self.response.subject_fractions)
+
+    def martingale_residuals(
+        self, time_weights: Floats, own: Sequence[Residuals] = ()
+    ) -> tuple[Residuals, RiskSetTerms]:
+        """Give a survival time's residuals, and what centres a shape in its risk sets.
+
+        `time_weights` is (k, s). If the rows have weights of their own under the first few, of
+        which these are the means, `own` holds the (n,) residuals that follow from those.
+        """
         sets = self.sets
         risk = relative_risks(self.predictor)
-        if taus:
-            time_weights = quantile_weights(sets, taus)
-        else:
-            share_of_events = midranks(sets.times, sets.at_events(sets.weights))
-            time_weights = weights_in_time(share_of_events.clip(0, 1))
-
         residuals, hazard = martingales(sets, risk, sets.weights, time_weights)
+        variance_increments = time_weights**2 * hazard * factor_for_ties(sets)
+        residuals = residuals._replace(variances=risk * sets.exposure(variance_increments))
+        terms = RiskSetTerms.of(sets, risk, hazard, time_weights, variance_increments)
+        if own:
+            by_field = zip(residuals, zip(*own, strict=True), strict=True)
+            residuals = Residuals._make(
+                np.vstack([*first, usual[len(own) :]]) for usual, first in by_field
+            )
+            event_jumps = residuals.jumps.take(terms.event_rows, axis=1) * terms.event_weights
+            terms = terms._replace(event_jumps=event_jumps)
+
         values = residuals.values
         if self.response.competing is not None:
             observed = ordinary_sets(self.response, self.response.ended)
             values = values + follow_up_correction(sets, observed, risk, time_weights, hazard)
+        return residuals._replace(values=self.orthogonalised(values)), terms
 
-        variance_increments = time_weights**2 * hazard * _factor_for_ties(sets)
-        residuals = residuals._replace(
-            values=self._orthogonalised(values),
-            variances=risk * sets.exposure(variance_increments),
-        )
-        terms = RiskSetTerms.of(sets, risk, hazard, time_weights, variance_increments)
-        return residuals, terms
-
-    def _rank_residuals(
-        self, taus: Sequence[float], neighbours: Neighbours
-    ) -> tuple[Residuals, RiskSetTerms]:
-        """Give an uncensored outcome's residuals, and what centres a shape over all rows."""
+    def scored_residuals(self, scores: Floats) -> tuple[Residuals, RiskSetTerms]:
+        """Give the residuals of an uncensored outcome's (k, n) scores, and what centres a shape."""
         case_weights = self.response.case_weights
-        values = self._orthogonalised(self._rank_scores(taus))
+        values = self.orthogonalised(scores)
         squares = values * values
         residuals = Residuals(
             values=values,
-            variances=neighbours.average(squares, case_weights),
-            third_cumulants=neighbours.average(squares * values, case_weights),
+            variances=self._neighbours.average(squares, case_weights),
+            third_cumulants=self._neighbours.average(squares * values, case_weights),
             jumps=np.zeros_like(values),
         )
         return residuals, RiskSetTerms.of_one_set(case_weights, residuals.variances)
 
-    def _rank_scores(self, taus: Sequence[float]) -> Floats:
+    def _rank_scores(self) -> Floats:
         """Score the ranks of what the covariates leave of an uncensored outcome.
 
         Tied rows would then be ranked by their covariates alone, so an outcome with many ties
@@ -213,9 +226,9 @@ class NullModel:
         unexplained = np.round(ndtri(own_ranks) - self.predictor, TIE_DIGITS)
         adjusted_ranks = midranks(unexplained, response.case_weights)
         tied = degree_of_ties(response.time)
-        return tied * rank_scores(own_ranks, taus) + (1 - tied) * rank_scores(adjusted_ranks, taus)
+        return tied * rank_scores(own_ranks, ()) + (1 - tied) * rank_scores(adjusted_ranks, ())
 
-    def _orthogonalised(self, values: Floats) -> Floats:
+    def orthogonalised(self, values: Floats) -> Floats:
         """Take the strata, the covariates and the model's misfit out of (k, n) residuals."""
         response = self.response
         if self.has_covariates:
@@ -231,7 +244,7 @@ class NullModel:
         response = self.response
         covariates = self.covariates
         knots = covariates.knots(len(covariates.x), response)
-        overall = self._overall_residuals()
+        overall = self.overall_residuals()
 
         # The steps start as functions that are all 0, and each is replaced once it is found.
         steps = np.zeros((MOST_STEPS, len(response)))
@@ -246,22 +259,10 @@ class NullModel:
             least_squares.replace(count, step)
         return _Misfit(steps, least_squares)
 
-    def _overall_residuals(self) -> Floats:
+    def overall_residuals(self) -> Floats:
         """Give the (n,) residuals under the overall time weight, before any orthogonalising."""
         if not self.response.survival:
-            return self._rank_scores(taus=())[0]
+            return self._rank_scores()[0]
         risk = relative_risks(self.predictor)
         expected_events = risk * self.sets.exposure(self.sets.hazard(risk))
         return self.response.event - expected_events
-
-
-def _factor_for_ties(sets: RiskSets) -> Floats:
-    """Give the log-rank test's (y - d) / (y - 1), where d of the y rows at risk fail at a slot.
-
-    It makes the variance hypergeometric.
-    """
-    ones = np.ones(len(sets.event))
-    at_risk = sets.at_risk(ones)
-    surviving = at_risk - sets.at_events(ones)
-    others = (at_risk - 1).round(COUNT_DIGITS)
-    return divide_or_zero(surviving, others).clip(0, 1)

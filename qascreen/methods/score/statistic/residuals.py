@@ -18,6 +18,7 @@ from qascreen.numerics.risk_sets import MOST_BINOMIAL_GAIN, RiskSets
 HEAVY_TIES = 0.02  # the chance that two rows tie, from which a response keeps its own ranks
 LARGEST_PREDICTOR = 100  # the cube of its relative risk is still a finite float
 LEVEL_ROUNDING = 1e-9  # a curve that is this near to a quantile level has reached it
+COUNT_DIGITS = 9  # to which a number at risk is rounded, so that one subject is exactly 1
 WEIGHT_DIGITS = 10  # to which a difference of sums of weights is rounded, so that none is 0
 
 
@@ -117,6 +118,18 @@ def _power(values: Floats, exponent: int) -> Floats:
     for _ in range(exponent - 1):
         result = result * values
     return result
+
+
+def factor_for_ties(sets: RiskSets) -> Floats:
+    """Give the log-rank test's (y - d) / (y - 1), where d of the y rows at risk fail at a slot.
+
+    It makes the variance hypergeometric.
+    """
+    ones = np.ones(len(sets.event))
+    at_risk = sets.at_risk(ones)
+    surviving = at_risk - sets.at_events(ones)
+    others = (at_risk - 1).round(COUNT_DIGITS)
+    return divide_or_zero(surviving, others).clip(0, 1)
 
 
 def follow_up_correction(

@@ -18,6 +18,7 @@ from qascreen.errors import ScreenError
 from qascreen.methods.score.statistic.contrasts import TREND, Contrasts
 from qascreen.methods.score.statistic.distribution import NullDistribution, OwnTotals
 from qascreen.methods.score.statistic.interaction import Interactions
+from qascreen.methods.score.statistic.named_levels import distribution_at_levels
 from qascreen.methods.score.statistic.null_model import NullFit, NullModel
 from qascreen.methods.score.statistic.redundancy import SketchPlan, as_bytes, sketched
 from qascreen.methods.score.statistic.shapes import BATCH_CELLS, Shaper, Shapes, ShapeTraits
@@ -129,7 +130,10 @@ class ScoreTest:
         self.null_fit: NullFit | None = None
         if response.arm is None:
             model = NullModel(response, covariates)
-            distribution = model.distribution(taus, self.functions)
+            if taus:
+                distribution = distribution_at_levels(model, taus, self.functions)
+            else:
+                distribution = model.distribution(self.functions)
             self._null = distribution.placed(self._places, len(order), self._shaper.dtype)
             self.null_fit = model.fit
         else:
