@@ -1,0 +1,163 @@
+"""Intervals for a quantile's slope, and a test that slopes are equal, by inverting the score.
+
+Let r be the residuals of a fit. Let d be the feature less its least squares fit on the other
+columns, weighted with the density at the quantile. Moving the slope by t, with the other
+coefficients following it, changes the residuals to about r - t d. The slope's score is then
+
+    S(t) = sum_i d_i (w_i [r_i < t d_i] - tau a_i),
+
+with the weights of `observed.py`. S rises with t, and at the true slope it has a mean of 0 and a
+variance V that needs no density. The interval holds the t at which |S(t)| <= z sqrt(V).
+
+Wald's interval would divide by an estimate of the density, which rests on a few rows. Here that
+estimate only sets the direction d. An interval is lopsided where the data are, and is open where
+they cannot bound the slope.
+
+Shapes are given for m slopes, t levels and n rows.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from qascreen.core.arrays import Flags, Floats
+from qascreen.numerics.compiled.choice import Twins
+from qascreen.numerics.grouped import divide_or_zero
+
+TWINS = Twins("quantile_inversion", compile_seconds=1.0)
+
+STEP_WIDTH = 1e-9  # in rough errors, over which S rises at a row that is not rounded
+BISECTIONS = 18  # which find a limit to about a ten-thousandth of an error
+AT_ESTIMATE = 1e-3  # in rough errors: a limit this near lies in the same atom as the estimate
+SEARCH_SCALE = 3.0  # in rough errors, within which half of the search's range lies
+AVERAGINGS = 5  # at most, in the search for a common slope
+JUMP = 2.0  # S has jumped if it is so many deviations from 0, and so many times what was expected
+
+
+class Crossings(NamedTuple):
+    """How each row meets a fit whose slope moves. Each array is (m, n), or broadcasts to it."""
+
+    residuals: Floats
+    directions: Floats  # d; 0 for a row that is not used
+    event_weights: Floats
+    subject_weights: Floats
+    half_widths: Floats  # a rounded value is spread evenly over this distance to either side
+    is_anchor: Flags  # the fit passes through the row by construction
+
+
+class ScoreLines(NamedTuple):
+    """``S(t) = least + sum_i rise_i clip((t / unit - start_i) steepness_i, 0, 1)``."""
+
+    unit: Floats  # (m,) a rough standard error
+    least: Floats  # (m,)
+    rises: Floats  # (m, n)
+    starts: Floats  # (m, n)
+    steepness: Floats  # (m, n)
+
+    @classmethod
+    def of(cls, rows: Crossings, tau: float, unit: Floats) -> "ScoreLines":
+        """Lay out the scores of some fits."""
+        directions = rows.directions
+        sizes = np.abs(directions)
+        per_unit = divide_or_zero(np.ones(1), sizes * unit[:, None])
+        widths = np.maximum(2 * rows.half_widths * per_unit, STEP_WIDTH)
+        crossings = np.sign(directions) * rows.residuals * per_unit
+        rises = sizes * rows.event_weights
+        below_at_first = rows.event_weights * (directions < 0)
+        least = np.vecdot(directions, below_at_first - tau * rows.subject_weights)
+
+        # The fit would trade most of its k anchors for others as it moved, and not pass them. So
+        # they keep only a share of their rise, which was chosen on simulations. The rest is the
+        # constant by which they made S(0) as near to 0 as they could.
+        is_held = rows.is_anchor & (rows.half_widths == 0)
+        n_held = np.count_nonzero(is_held, axis=1)
+        kept = 1 / np.sqrt(n_held + 2)
+        held_rise = (1 - kept) * np.vecdot(rises, is_held)
+        rises *= np.where(is_held, kept[:, None], 1.0)
+        lines = cls(unit, least, rises, crossings - widths / 2, 1 / widths)
+        at_estimate = lines.scores(np.zeros((len(unit), 1)))[:, 0]
+        return lines._replace(least=least + np.clip(-at_estimate, 0, held_rise))
+
+    def scores(self, moves: Floats) -> Floats:
+        """Give S at (m, c) moves of each slope."""
+        places = moves / self.unit[:, None]
+        return self.least[:, None] + ramp_sums(self.rises, self.starts, self.steepness, places)
+
+    def limits(self, margins: Floats) -> Floats:
+        """Give the (m, 2) moves at which S is minus and plus (m,) `margins`; inf if it never is."""
+        wanted = margins[:, None] * np.array([-1.0, 1.0])
+        low = np.full(wanted.shape, -1.0)
+        high = np.full(wanted.shape, 1.0)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            is_short = self.scores(self._moves_at(middle)) < wanted
+            low = np.where(is_short, middle, low)
+            high = np.where(is_short, high, middle)
+
+        moves = self._moves_at((low + high) / 2)
+        moves[np.abs(moves) < AT_ESTIMATE * self.unit[:, None]] = 0.0
+        moves[self.least >= -margins, 0] = -np.inf
+        moves[self.least + self.rises.sum(axis=1) <= margins, 1] = np.inf
+        # The exact fit of a rounded outcome lies on its lattice, which the limits may not reach.
+        return np.column_stack([np.minimum(moves[:, 0], 0), np.maximum(moves[:, 1], 0)])
+
+    def _moves_at(self, places: Floats) -> Floats:
+        """Stretch places in (-1, 1) over the whole line."""
+        return SEARCH_SCALE * self.unit[:, None] * places / (1 - np.abs(places))
+
+
+def _cells(rises: Floats, starts: Floats, steepness: Floats, places: Floats) -> int:
+    return rises.size * places.shape[1]
+
+
+@TWINS.has_twin(saves=3, cells=_cells)
+def ramp_sums(rises: Floats, starts: Floats, steepness: Floats, places: Floats) -> Floats:
+    """Give ``sum_i rise_i clip((place - start_i) steepness_i, 0, 1)`` at (m, c) places."""
+    sums = np.empty(places.shape)
+    for column in range(places.shape[1]):
+        shares = places[:, column, None] - starts
+        shares *= steepness
+        sums[:, column] = np.vecdot(rises, np.clip(shares, 0, 1, out=shares))
+    return sums
+
+
+def equal_slopes_p_values(
+    lines: Sequence[ScoreLines], slopes: Floats, errors: Floats, covariance: Floats
+) -> Floats:
+    """Test that each of m slopes is the same at t levels.
+
+    With S(beta) the levels' scores at a common slope and V their (m, t, t) `covariance`, the least
+    ``S' V^-1 S`` is a chi-squared on t - 1 degrees of freedom. `slopes` and their rough `errors`
+    are (m, t). A level whose slope is NaN is left out.
+    """
+    is_known = ~np.isnan(slopes)
+    both_known = is_known[:, :, None] & is_known[:, None]
+    deviations = np.sqrt(np.einsum("mtt->mt", covariance))
+    scales = divide_or_zero(is_known.astype(float), deviations)
+    correlation = np.where(both_known, covariance, 0) * scales[:, :, None] * scales[:, None]
+    precision = np.linalg.pinv(correlation, hermitian=True)
+    slopes = np.nan_to_num(slopes)
+
+    steepness = divide_or_zero(is_known.astype(float), errors)
+    for _ in range(AVERAGINGS):
+        # 1. Average the slopes, as would be best if each S were a straight line. Score them there.
+        pulls = np.einsum("mst,mt->ms", precision, steepness)
+        information = np.vecdot(pulls, steepness)
+        common = divide_or_zero(np.vecdot(pulls * steepness, slopes), information)
+        moves = common[:, None] - slopes
+        z = scales * np.hstack([line.scores(moves[:, [t]]) for t, line in enumerate(lines)])
+
+        # 2. At an atom S jumps, and so pins the slope far more tightly than its error said.
+        chords = divide_or_zero(np.abs(z), np.abs(moves))
+        jumps = (np.abs(z) > JUMP) & (chords > JUMP * steepness)
+        if not jumps.any():
+            break
+        steepness = np.where(jumps, chords, steepness)
+
+    # 3. Take off what a better common slope would explain.
+    explained = divide_or_zero(np.vecdot(pulls, z) ** 2, information)
+    chi_squared = np.einsum("ms,mst,mt->m", z, precision, z) - explained
+    df = is_known.sum(axis=1) - 1
+    return np.where(df > 0, chdtrc(df.clip(1), chi_squared.clip(0)), np.nan)
