@@ -12,6 +12,7 @@ from qascreen.core import checks
 from qascreen.core.arrays import Floats
 from qascreen.errors import counted, listing
 from qascreen.inference.curves import Curves, curve_weighting
+from qascreen.inference.estimates.quantiles.table import quantile_estimates
 from qascreen.inference.estimates.second_look import Look, second_look
 from qascreen.inference.estimates.table import by_expected_effect, estimates_table
 from qascreen.inference.pooling.cohort_summary import CohortSummary, with_ratios
@@ -377,6 +378,7 @@ class ScreenResult(Ranked):
         self,
         features: Hashable | Sequence[Hashable] | None = None,
         *,
+        tau: float | Sequence[float] | None = None,
         order: str = "rank",
         by: UserData = None,
         given: UserData = None,
@@ -393,6 +395,9 @@ class ScreenResult(Ranked):
         ----------
         features : name or sequence of names, optional
             By default the kept set.
+        tau : float or sequence of float, optional
+            Give the effects on these quantiles, in place of a hazard ratio or a shift. After the
+            paper's screen, its own levels are the default.
         order : {"rank", "expected"}, default "rank"
             "expected" chooses as many from all the features, borrowing strength from those that
             move together. Its list holds up better, but can miss a lone driver among them.
@@ -404,8 +409,8 @@ class ScreenResult(Ranked):
         start : float, optional
             A landmark: use only those who are still at risk after this time.
         scale : {"rank", "raw"}, default "rank"
-            "raw" gives just what R's ``coxph`` or ``glm`` does: per standard deviation of the
-            feature's values, with covariates as straight lines.
+            "raw" gives just what R's ``coxph``, ``glm`` or ``rq`` does: per standard deviation
+            of the feature's values, with covariates as straight lines.
 
         Returns
         -------
@@ -424,12 +429,23 @@ class ScreenResult(Ranked):
             and with `by`, a row for each ``subgroup`` and their ``heterogeneity_p_value``. Only
             rows that the screen used take part.
 
+            With `tau` there is a row for each feature and level, and for each level of a factor
+            beside its first. ``slope`` is how far that quantile moves for one ``unit``, in the
+            outcome's own units, with ``slope_lower``, ``slope_upper`` and ``expected_slope``. A
+            survival time has a ``time_ratio`` in their place. ``quantile_low`` and
+            ``quantile_high`` are the quantile itself at the feature's quartiles, for a typical
+            subject. ``p_value`` is from the score test of that level. ``varies_p_value`` tests
+            that the effect is the same at all the levels, and its ``varies_q_value`` counts every
+            screened feature. After `interaction` the slope is the change in the exposure's effect.
+
         Examples
         --------
         >>> import qascreen as qa
         >>> fit = qa.screen("Surv(time, status) ~ .", qa.datasets.load_dlbcl("train"), tau="all")
         >>> best = fit.estimates().iloc[0]
         >>> bool(best["hazard_ratio"] > best["expected_hr"] > 1)
+        True
+        >>> bool((fit.estimates("gene_1825", tau=[0.2, 0.4])["time_ratio"] < 1).all())
         True
         """
         positions = positions_of(self._screening, features)
@@ -439,6 +455,10 @@ class ScreenResult(Ranked):
         if checks.choice("order", order, ["rank", "expected"]) == "expected":
             named = None if features is None else positions
             positions, gain = by_expected_effect(self._store, named)
+        if tau is not None:
+            return quantile_estimates(self._store, positions, checks.levels(tau), look)
+        if self._screening.method.fits_curves:
+            return quantile_estimates(self._store, positions, self._screening.taus, look)
         if look.asked:
             return second_look(self._store, positions, look)
         return estimates_table(self._store, positions, gain)

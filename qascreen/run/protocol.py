@@ -182,6 +182,10 @@ class Method(ABC):
         """Give the p-values at one of several levels. Only a method that has both needs this."""
         raise NotImplementedError
 
+    def trends_at(self, screening: "Screening", taus: tuple[float, ...]) -> Floats | None:
+        """Give each feature's z at t levels and then over all, if the screen tested all of them."""
+        return None
+
     def q_values(self, screening: "Screening", tested: Ints, p_values: Floats) -> QValues:
         """Turn the p-values of the `tested` features into q-values."""
         return QValues(benjamini_hochberg(p_values), p_values)

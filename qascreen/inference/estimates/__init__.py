@@ -9,5 +9,6 @@
 | `shrinkage` | the prior that all the features teach, and each one's posterior |
 | `borrowing` | ``order="expected"``, which also learns from correlated features |
 | `second_look`, `variables` | ``by=``, ``given=``, ``start=`` and ``scale="raw"`` |
+| `quantiles/` | ``tau=``: the effects on quantiles |
 | `effects` | the table of `effects()`, which compares groups and assumes no slope |
 """

@@ -98,8 +98,8 @@ def second_look(
         features = _Features(block, x, lead_patterns, together=True)
 
     # 2. Set up the model. Subgroups that share clusters have correlated estimates.
-    adjustment, rows = _adjusted(store, look)
-    numbers, labels = _subgroups(store, look.by, rows)
+    adjustment, rows = adjusted(store, look)
+    numbers, labels = subgroups(store, look.by, rows)
     response = adjustment.response
     wanted = Diagnostics(
         proportionality=response.survival,
@@ -142,7 +142,7 @@ def _with_heterogeneity(table: pd.DataFrame, by_subgroup: list[SlopeFits]) -> pd
     return table
 
 
-def _adjusted(store: ColumnStore, look: Look) -> tuple[Adjustment, Ints]:
+def adjusted(store: ColumnStore, look: Look) -> tuple[Adjustment, Ints]:
     """Set up the model that was asked for, and list the screen's rows that it keeps."""
     adjustment = Adjustment.of(store.screening)
     rows: Ints = np.arange(len(adjustment.response))
@@ -177,7 +177,7 @@ def _with_other_covariates(
     return adjustment.on(response, block).among(rows), rows
 
 
-def _subgroups(store: ColumnStore, by: UserData, rows: Ints) -> tuple[Ints, list[str]]:
+def subgroups(store: ColumnStore, by: UserData, rows: Ints) -> tuple[Ints, list[str]]:
     """Number the subgroup of each of some rows, and label the subgroups. None makes just one."""
     if by is None:
         return np.zeros(len(rows), int), [""]

@@ -9,10 +9,9 @@ from qascreen.errors import counted, listing, numbers
 from qascreen.methods.quantile.details import USUAL, curve_details
 from qascreen.methods.quantile.fitter import QuantileFitter
 from qascreen.methods.quantile.notices import fit_notices, rare_level_facts, wild_fit_notices
+from qascreen.numerics.censoring.beran import BANDWIDTH_POWER
 from qascreen.numerics.censoring.follow_up import FollowUp, effective_size
 from qascreen.run.protocol import Columns, Description, Fact
-
-BANDWIDTH_POWER = -1 / 5  # Beran's default bandwidth is n to this power
 
 _WEIGHT_NAMES = {"none": "none", "km": "Kaplan-Meier", "beran": "Beran"}
 _WEIGHT_SOURCES = {

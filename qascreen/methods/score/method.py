@@ -1,5 +1,7 @@
 """The score test as a method: over all quantiles, or at named levels."""
 
+import numpy as np
+
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import DESIGN, Response
@@ -66,3 +68,10 @@ class NamedLevelsTest(ScoreScreening):
 
     def claims(self, options: Options) -> bool:
         return super().claims(options) and options.utility == "score"
+
+    def trends_at(self, screening: Screening, taus: tuple[float, ...]) -> Floats | None:
+        if not set(taus) <= set(screening.taus):
+            return None
+        levels = [screening.taus.index(tau) for tau in taus]
+        level_z = score_details(screening.scores).level_z[:, levels]
+        return np.column_stack([level_z, screening.own_tests.trend])

@@ -12,11 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats
+from qascreen.core.features import Block
 from qascreen.numerics.censoring.kaplan_meier import Periods
 from qascreen.numerics.compiled.choice import Twins
+from qascreen.numerics.grouped import divide_or_zero
+from qascreen.numerics.ranks import midranks
 
 TWINS = Twins("beran", compile_seconds=2.2)
 
+BANDWIDTH_POWER = -1 / 5  # of the number of rows: the usual rate for a kernel in one dimension
 BATCH_CELLS = 30_000  # of the features that are weighed together, whose arrays then stay in cache
 FAR_AWAY = -2.0  # in bandwidths. A missing value is put here, where no midrank is its neighbour
 
@@ -26,6 +30,33 @@ class Neighbourhoods(NamedTuple):
 
     u: Floats  # (b, n) the midranks, which are NaN at a missing value
     bandwidths: Floats  # (b,)
+
+    @classmethod
+    def of(cls, block: Block, discrete: Flags, bandwidth: float | None) -> "Neighbourhoods":
+        """Rank some features, and choose their bandwidths unless the user has."""
+        present = np.maximum(block.present, 1)
+        bandwidths = present**BANDWIDTH_POWER
+        if bandwidth is not None:
+            bandwidths[:] = bandwidth
+        # Midranks of different levels lie at least 1 / n apart, so this keeps each level to itself.
+        narrowest = 0.5 / present
+        bandwidths = np.where(discrete, narrowest, np.maximum(bandwidths, narrowest))
+        return cls(midranks(block.x), bandwidths)
+
+
+def censoring_curves(u: Floats, bandwidth: float, places: Floats, periods: Periods) -> Floats:
+    """Give ``G(time_i- | u)`` of one feature at k midranks, as (k, n).
+
+    It is NaN from where no neighbour is at risk. `u` holds the feature's own (n,) midranks.
+    """
+    distances = np.nan_to_num((u - places[:, None]) / bandwidth, nan=FAR_AWAY)
+    _biweight(distances)
+    weights = distances * periods.case_weights
+    at_risk = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
+    staying = 1 - divide_or_zero(np.where(periods.ended, 0.0, weights), at_risk)
+    curves = np.ones(weights.shape)
+    curves[:, 1:] = np.cumprod(staying[:, :-1], axis=1)
+    return np.where(at_risk > 0, curves, np.nan)
 
 
 def _pairs_of_rows(

@@ -19,10 +19,8 @@ from qascreen.numerics.censoring.kaplan_meier import (
     lower_quantiles,
 )
 from qascreen.numerics.quantile.marginal import QUANTILE_SLACK
-from qascreen.numerics.ranks import midranks
 
 MICROSECONDS_PER_PAIR = 1e-4  # of rows, that Beran's weights take at one level
-BANDWIDTH_POWER = -1 / 5  # of the number of rows: the usual rate for a kernel in one dimension
 
 
 class Weighting:
@@ -154,25 +152,14 @@ class BeranWeighting(Weighting):
         levels = []
         for tau, centre, horizon in zip(self.taus, self.centres, self.horizons, strict=True):
             levels.append(CappedLevel(self.periods, self.followed, tau, centre, horizon))
-        return own_horizons(self._neighbourhoods(block, discrete), discrete, levels)
+        return own_horizons(Neighbourhoods.of(block, discrete, self.bandwidth), discrete, levels)
 
     def for_block(self, block: Block, discrete: Flags) -> tuple[Ints, Floats, Floats]:
         """Return what `Weighting.for_block` does, with a set of weights for every feature."""
         centre_numbers, _, centres = super().for_block(block, discrete)
         weights = np.empty((len(block.x) + 1, *self.weights.shape))
         weights[0] = self.weights
-        neighbourhoods = self._neighbourhoods(block, discrete)
+        neighbourhoods = Neighbourhoods.of(block, discrete, self.bandwidth)
         fill_beran_weights(neighbourhoods, self.periods, self.horizons, weights[1:])
         set_numbers = np.arange(1, len(block.x) + 1)
         return set_numbers, weights, centres[np.append(0, centre_numbers)]
-
-    def _neighbourhoods(self, block: Block, discrete: Flags) -> Neighbourhoods:
-        """Rank the features, and choose their bandwidths."""
-        present = np.maximum(block.present, 1)
-        bandwidths = present**BANDWIDTH_POWER
-        if self.bandwidth is not None:
-            bandwidths[:] = self.bandwidth
-        # Midranks of different levels lie at least 1 / n apart, so this keeps each level to itself.
-        narrowest = 0.5 / present
-        bandwidths = np.where(discrete, narrowest, np.maximum(bandwidths, narrowest))
-        return Neighbourhoods(midranks(block.x), bandwidths)

@@ -12,7 +12,7 @@ TWINS = Twins("quantile_batch", compile_seconds=14)
 
 
 def fit_batch(problems: Problems, start: Ints) -> Fits:
-    """Fit by the simplex from the (b, s) anchors `start`, and by HiGHS where that proves nothing."""
+    """Fit by the simplex from the (b, s) anchors `start`, and by HiGHS where that fails."""
     fits = solve_batch(problems, start)
     designs = problems.designs
     for problem in np.flatnonzero(~fits.proven):

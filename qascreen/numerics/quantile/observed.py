@@ -15,10 +15,12 @@ import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
-from qascreen.numerics.censoring.kaplan_meier import censoring_survival
+from qascreen.numerics.censoring.beran import Neighbourhoods, censoring_curves, fill_beran_weights
+from qascreen.numerics.censoring.kaplan_meier import Periods, censoring_survival
 
 # Follow-up reaches as far as G is at least this share of its greatest value.
 LEAST_FOLLOWED = 0.1
+REACH_PLACES = 25  # the fewest values of a feature at which Beran's curve is worked out
 
 # A tied value is an atom, and not the rounding of its neighbourhood, if it is the least or the
 # greatest, or if it is this many times as common as the values on either side.
@@ -56,17 +58,37 @@ class Observed(NamedTuple):
         horizon = response.time[last_rows]
         ends_before = response.ended & (response.time < horizon)
         is_seen_at_horizon = (response.time >= horizon) & (response.entry < horizon)
-        subject_weights = np.where(ends_before, case_weights / followed, 0.0)
-        subject_weights[is_seen_at_horizon] = (case_weights / followed[last_rows])[
-            is_seen_at_horizon
-        ]
+        chances = np.select(
+            [ends_before, is_seen_at_horizon], [followed, followed[last_rows]], np.inf
+        )
+        subject_weights = case_weights / chances
         event_weights[response.time > horizon] = 0.0
         return cls(y, is_logarithm, event_weights, subject_weights, reach)
+
+    def given_features(self, response: Response, neighbourhoods: Neighbourhoods) -> "Observed":
+        """Weigh the events by Beran's curves instead, which differ for each of b features."""
+        u, bandwidths = neighbourhoods
+        periods = Periods.of(response)
+        weights = np.empty((len(u), 1, len(response)))
+        fill_beran_weights(neighbourhoods, periods, np.array([np.inf]), weights)
+
+        # The reach changes slowly with the feature, so it is found at a few of its values.
+        reach = np.full(u.shape, -np.inf)
+        for feature, midranks in enumerate(u):
+            present = ~np.isnan(midranks)
+            places = np.unique(midranks[present])
+            if len(places) == 0:
+                continue
+            places = places[:: max(len(places) // REACH_PLACES, 1)]
+            curves = censoring_curves(midranks, bandwidths[feature], places, periods)
+            last_rows = np.count_nonzero(curves >= LEAST_FOLLOWED, axis=1) - 1
+            reach[feature, present] = np.interp(midranks[present], places, self.y[last_rows])
+        return self._replace(event_weights=weights[:, 0] * response.event, reach=reach)
 
     @property
     def is_complete(self) -> bool:
         """Whether every row's outcome was seen."""
-        return bool(np.isinf(self.reach).all())
+        return bool(np.isposinf(self.reach).all())
 
     def in_own_units(self, values: Floats) -> Floats:
         """Turn values of y back into times, or a difference of y into a time ratio."""

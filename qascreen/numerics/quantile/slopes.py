@@ -27,7 +27,13 @@ NARROW_KERNEL = 0.8
 KERNEL_REACH = 10  # deviations, beyond which a residual's square might overflow
 EVEN_DENSITY = 0.1  # of the mean density, which every row gets, so that no group is without any
 RIDGE = 1e-10  # of the total density. It lets a column be redundant
+EXPLAINED = 1e-12  # the mean square below which the other columns leave nothing of one
 ON_FIT = 1e-11  # of the range of y, under which a residual is 0
+
+# The rows beyond a quantile that each coefficient needs, for a slope to have an interval, and for
+# it to be compared with other levels'. With fewer, simulations missed their rates.
+ROWS_FOR_INTERVAL = 1
+ROWS_FOR_COMPARISON = 2
 
 
 class Level(NamedTuple):
@@ -55,6 +61,7 @@ class LevelSlopes(NamedTuple):
     lines: ScoreLines
     directions: Floats  # (m, n) the d of `inversion.py`
     is_below: Flags  # (m, n) the row lies below the fit
+    n_present: Ints  # (b,) the rows of each model, those beyond follow-up among them
 
 
 class QuantileSlopes(NamedTuple):
@@ -79,7 +86,8 @@ def fit_slopes(models: Models, levels: Sequence[Level], response: Response) -> Q
     widths = np.array([slopes.fits.coefficients.shape[1] for slopes in by_level])
     used = np.column_stack([slopes.fits.used.sum(axis=1) for slopes in by_level])
     rows_per_coefficient = np.minimum(taus, 1 - taus) * used.clip(1) / widths
-    inflation = np.repeat(np.hypot(1, 1 / rows_per_coefficient), models.wanted, axis=0)
+    rows_per_coefficient = np.repeat(rows_per_coefficient, models.wanted, axis=0)
+    inflation = np.hypot(1, 1 / rows_per_coefficient)
     covariance *= inflation[:, :, None] * inflation[:, None]
 
     critical = ndtri(0.975)
@@ -90,13 +98,15 @@ def fit_slopes(models: Models, levels: Sequence[Level], response: Response) -> Q
 
     values = np.column_stack([slopes.values for slopes in by_level])
     limits = values[:, :, None] + np.stack(moves, axis=1)
+    limits[rows_per_coefficient < ROWS_FOR_INTERVAL] = np.nan
     errors = np.diff(limits, axis=2)[:, :, 0] / (2 * critical)
     equal_p_values = np.full(len(values), np.nan)
     if len(levels) > 1:
         units = np.column_stack([slopes.lines.unit for slopes in by_level])
         rough_errors = np.where(np.isfinite(errors) & (errors > 0), errors, units)
         lines = [slopes.lines for slopes in by_level]
-        equal_p_values = equal_slopes_p_values(lines, values, rough_errors, covariance)
+        compared = np.where(rows_per_coefficient < ROWS_FOR_COMPARISON, np.nan, values)
+        equal_p_values = equal_slopes_p_values(lines, compared, rough_errors, covariance)
     return QuantileSlopes(values, limits, errors, equal_p_values, by_level, influences)
 
 
@@ -140,13 +150,15 @@ def _fit_level(models: Models, level: Level, half_widths: Floats) -> LevelSlopes
         is_anchor=by_slope(is_anchor),
     )
     squares = directions * directions
+    values[squares.mean(axis=1) < EXPLAINED] = np.nan
     deviation = np.sqrt(level.tau * (1 - level.tau) * np.vecdot(squares, rows.subject_weights))
     unit = divide_or_zero(deviation, np.vecdot(squares, by_slope(densities)))
     lines = ScoreLines.of(rows, level.tau, np.where(unit > 0, unit, 1.0))
 
     # An anchor counts on the thinner side, from which the fit has mostly drawn it.
     is_below = (residuals < 0) | (is_anchor & (level.tau <= 0.5))
-    return LevelSlopes(fits, values, lines, directions, by_slope(is_below))
+    n_present = np.count_nonzero(models.present, axis=1)
+    return LevelSlopes(fits, values, lines, directions, by_slope(is_below), n_present)
 
 
 def _window(residuals: Floats, is_seen: Flags, n_subjects: Ints, tau: float) -> Floats:

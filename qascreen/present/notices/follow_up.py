@@ -1,8 +1,6 @@
 """The notices that follow-up depends on a kept feature, for methods that assume it does not."""
 
 from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +9,7 @@ from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, kind_of, listing, notice, warn_of
 from qascreen.inference.curves import curve_weighting
+from qascreen.inference.follow_up import FollowUpTest
 from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.run.store import ColumnStore
 
@@ -19,7 +18,6 @@ FALSE_ALARMS = 0.005  # the chance that sound data names any feature as predicti
 LARGEST_P = 1e-5  # a weaker link, among few features, is not worth a notice
 EARNED_P = 0.01  # the p-value for survival, below which a feature belongs at the top anyway
 NOTABLE_P = 0.05  # a feature with a larger p-value for the event misleads nobody
-FEWEST_LOST = 10  # censorings that it takes to tell
 
 
 @notice(KIND)
@@ -111,31 +109,11 @@ def _tied_to_follow_up(
     features = np.array(
         [position for position in features.tolist() if position in store.copies], int
     )
-    outcomes = _follow_up_as_outcomes(store.screening.response, horizon)
-    if not outcomes or not len(features):
-        return features[:0]
+    if not len(features):
+        return features
 
-    block = store.block(features)
-    evidence = np.zeros(len(features))
-    for outcome in outcomes:
-        with suppress(ScreenError):  # too few are lost to fit the covariates
-            evidence = np.fmax(evidence, ScoreFitter(outcome, given).score(block).utility[:, 0])
+    test = FollowUpTest(store.screening.response, given, horizon)
+    evidence = test.evidence(store.block(features))
     # A chance link to follow-up helps a feature to be kept, so all that were scored count as tests.
     threshold = min(FALSE_ALARMS / len(store.screening.scored), LARGEST_P)
     return features[evidence > -np.log10(threshold)]
-
-
-def _follow_up_as_outcomes(response: Response, horizon: float) -> list[Response]:
-    """Make responses whose events are the censorings and the entries, where there are any."""
-    is_lost = ~response.ended & ~response.resumed & (response.time < horizon)
-    plain = replace(response, competing=None)
-    outcomes = []
-    if is_lost.sum() >= FEWEST_LOST:
-        outcomes.append(replace(plain, event=is_lost))
-    if response.entry is not None and np.ptp(response.entry) > 0:
-        # With time reversed, an entry is an event that is seen only from the exit on.
-        is_first_spell = response.earlier_spells < 0
-        outcomes.append(
-            replace(plain, time=-response.entry, entry=-response.time, event=is_first_spell)
-        )
-    return outcomes

@@ -16,7 +16,7 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 | 4, 5 | `tails` | the dispersion, and each contrast's z |
 | 6 | `statistics` | the record of the contrasts, and a feature's p-value |
 | 7 | `redundancy`, `discoveries` | how many features say the same, and the learnt weights |
-| one quantile | `levels`, `named_levels`, `level_terms` | its residuals, and two allowances for them |
+| one quantile | `named_levels`, `levels`, `level_terms` | its residuals, and two allowances |
 | designs | `interaction`, `main_effects` | products with an exposure, and their null models |
 | many outcomes | `together` | which outcomes can share the shapes of a feature |
 | designs | `exposure` | how that exposure is centred in time |

@@ -178,12 +178,8 @@ class LevelMartingales:
         if quantile.mass == 0:
             return residuals, np.zeros(len(jumps))
 
-        at_upper = np.subtract(
-            *self._jumps_and_expected(weights, self._slots_up_to(quantile.upper))
-        )
-        at_lower = np.subtract(
-            *self._jumps_and_expected(weights, self._slots_up_to(quantile.lower))
-        )
+        at_upper = self._values_up_to(quantile.upper, weights)
+        at_lower = self._values_up_to(quantile.lower, weights)
         # This martingale is the indicator over 1 - tau, so a unit of it is 1 - tau of a level.
         return residuals, (at_upper - at_lower) * (1 - quantile.tau) / quantile.mass
 
@@ -212,6 +208,10 @@ class LevelMartingales:
         slot_codes = slot_ends * width + np.searchsorted(distinct, self._slot_y, side="right")
         row_codes = sets.end * width + np.searchsorted(distinct, limits, side="right")
         return np.searchsorted(slot_codes, row_codes, side="right").clip(sets.first, sets.end)
+
+    def _values_up_to(self, limits: Floats, weights: Floats) -> Floats:
+        jumps, expected = self._jumps_and_expected(weights, self._slots_up_to(limits))
+        return jumps - expected
 
     def _jumps_and_expected(self, weights: Floats, cuts: Ints) -> tuple[Floats, Floats]:
         """Give the weight of each row's own event before its cut, and the weight to be expected."""

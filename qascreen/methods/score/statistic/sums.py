@@ -43,6 +43,7 @@ class Sums(NamedTuple):
     jump_squares: Floats  # of the jumps that were seen, if the shape is sparse
     jump_cubes: Floats
     sandwich: Sandwich | None  # None where the log-rank test's variance holds
+    added_variance: Floats | float = 0.0  # by the error in a named level's quantile
 
     @classmethod
     def of(cls, over_rows: Floats, over_sets: Floats) -> "Sums":
@@ -71,6 +72,11 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
         over_sets = risk_set_sums(shapes, contrasts, null.terms, own.residuals)
 
     sums = Sums.of(over_rows, over_sets)
+    if null.levels is not None:
+        sums = sums._replace(
+            score=null.levels.least_score(shapes, contrasts, sums.score),
+            added_variance=null.levels.added_variance(shapes, contrasts, sums.variance),
+        )
     if null.clusters is None:
         return sums
     over_clusters = cluster_sums(shapes, contrasts, null.residuals, null.clusters)

@@ -40,9 +40,6 @@ def statistics_of(
     k = contrasts.time_weights
     sparsity = shapes.sparsity.take(contrasts.shapes, axis=2)
 
-    if null.levels is not None:
-        sums = sums._replace(score=null.levels.least_score(shapes, contrasts, sums.score))
-
     # 1. Scale the variance within the risk sets by phi_0.
     within = _variance_within_risk_sets(sums, null)
     dispersion = _dispersion(own, null.mean_square_weight)
@@ -64,9 +61,7 @@ def statistics_of(
         variance *= design_effect * _sandwich_factor(sandwich, sums.score, explained)
         # A sparse shape keeps a skewness that its neighbours gave it, even for a shorter tail.
         gain += null.outcome_dependence[:, :, None] * sparsity * (gain_by_cumulants - gain)
-
-    if null.levels is not None:
-        variance += null.levels.added_variance(shapes, contrasts, sums.variance)
+    variance += sums.added_variance
 
     # 4. Drop the contrasts whose variance is round-off.
     residuals = null.residuals.values  # these have the rows and the precision of the shapes

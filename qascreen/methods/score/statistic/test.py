@@ -158,7 +158,7 @@ class ScoreTest:
         """Test the untied features by their short cut, if it applies, and then all the others."""
         null = self._null
         others: Ints = np.arange(len(batch.x))
-        if isinstance(null, NullDistribution) and null.clusters is None:
+        if isinstance(null, NullDistribution) and null.clusters is None and not self.taus:
             found = find_untied(batch) if self._shaper.shares_ranks else None
             if found is not None:
                 untied, features = found
@@ -226,6 +226,13 @@ class ScoreTest:
             adds=shapes.df[:, :, TREND].max(axis=1) > 0,
             sketch=sketched(_columns_to_sketch(feature_shapes, batch), self._sketch_plan),
         )
+
+    def correlations_with_overall(self) -> Floats:
+        """Give the null correlation of each named level's score with the overall trend's."""
+        assert isinstance(self._null, NullDistribution)
+        residuals = self._null.residuals.values[0].astype(float)
+        lengths = np.linalg.norm(residuals, axis=1)
+        return divide_or_zero(residuals[:-1] @ residuals[-1], lengths[:-1] * lengths[-1])
 
     def shape(self, feature: Block, contrast: int) -> Floats:
         """Give the values of one contrast's shape on the response's rows, for a block of one."""

@@ -1,0 +1,48 @@
+"""Say why a quantile's effect is missing, or why it needs care."""
+
+import math
+
+import numpy as np
+
+from qascreen.core.arrays import Flags, Floats
+from qascreen.inference.estimates.quantiles.model import MOST_BEYOND, Effects, QuantileModel
+
+NOTABLY_BEYOND = 0.25  # the share of the subjects that are left out, from which a note says so
+DEPENDENT_FOLLOW_UP = 3.0  # the -log10 p of a feature's link to follow-up, from which likewise
+
+
+def remarks_on(model: QuantileModel, effects: Effects, follow_up_evidence: Floats) -> np.ndarray:
+    """Give each of (m, t) estimates its note, which is empty if it needs none."""
+    notes = np.full(effects.slopes.shape, "", object)
+
+    def add(where: Flags, remark: str) -> None:
+        where = np.broadcast_to(where, notes.shape)
+        notes[where] = [f"{note}; {remark}" if note else remark for note in notes[where]]
+
+    # Why there is no estimate.
+    is_missing = np.isnan(effects.slopes)
+    furthest = math.floor(model.follow_up.reached[-1] * 100) / 100
+    add(~model.is_reached, f"beyond follow-up, which reaches the level {furthest:g}")
+    unfitted = is_missing & model.is_reached
+    add(unfitted & (effects.beyond > MOST_BEYOND), "beyond follow-up for most subjects")
+    partly_beyond = (effects.beyond > 0) & (effects.beyond <= MOST_BEYOND)
+    add(unfitted & partly_beyond, "beyond follow-up at some of the feature's values")
+    add(unfitted & (effects.beyond == 0), "the feature does not vary here, beyond the covariates")
+
+    # Why it needs care.
+    is_known = ~is_missing
+    add(is_known & np.isnan(effects.errors), "too few rows lie beyond this level for an interval")
+    add(np.isinf(effects.errors), "too few subjects to bound it on both sides")
+    add(effects.errors == 0, "the quantile lies in a mass of tied values")
+    add(is_known & (effects.beyond >= NOTABLY_BEYOND), "follow-up reaches it in some subjects only")
+    add(is_known & (follow_up_evidence[:, None] > DEPENDENT_FOLLOW_UP), _on_follow_up(model))
+    if model.observed.is_logarithm and model.response.time[0] == 0:
+        at_zero = (effects.quantiles <= model.observed.y[0]).any(axis=2)
+        add(at_zero, "the quantile is 0 for some, so a ratio says little")
+    return notes
+
+
+def _on_follow_up(model: QuantileModel) -> str:
+    if set(model.response.design) <= {"weights", "competing"}:  # as Beran's weights allow
+        return "follow-up depends on the feature: screen with censor='beran'"
+    return "follow-up depends on the feature, which may bias this"
