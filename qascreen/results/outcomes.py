@@ -33,7 +33,7 @@ from qascreen.run.store import ColumnStore
 
 @one_blas_thread()
 def screen_outcomes(
-    outcomes: Mapping[Hashable, str] | Sequence[str],
+    outcomes: Mapping[UserData, str] | Sequence[str],
     data: UserData,
     tau: float | Sequence[float] | str = "all",
     *,
