@@ -63,8 +63,9 @@ def screen(
         A row for each subject. It is never modified. In an AnnData, ``.`` is the variables, and
         other names are found in ``obs`` too.
     tau : "all", float or sequence of float, default 0.5
-        "all" tests every quantile that follow-up reaches, and gives p-values: use it unless your
-        question is about one level. A number, or several, fits the paper's curves there.
+        "all" tests every quantile that follow-up reaches: use it unless your question is about
+        some levels. A number, or several, ranks by the paper's curves there, and gives the p-values
+        of a test of those quantiles.
     censor : {"auto", "none", "km", "beran"}, default "auto"
         The weights: none, Kaplan-Meier's, or Beran's for censoring that depends on the feature.
         "auto" is "km" for a ``Surv`` response and "none" otherwise.
@@ -73,14 +74,14 @@ def screen(
     threshold : float, optional
         Keep the features whose utility is at least this (at any level) instead.
     fdr : float, optional
-        Keep the features whose q-value is at most this instead. It needs ``tau="all"``,
-        ``utility="score"`` or ``method="cox"``.
+        Keep the features whose q-value is at most this instead, in the order of the ranking. The
+        methods "nis", "sirs" and "dcsis" have no q-values.
     method : {"qasis", "nis", "sirs", "dcsis", "cox"}, default "qasis"
         Quantile-adaptive screening, or a method to compare it with.
     utility : {"norm", "r1", "score"}, default "norm"
         The mean squared distance of the fitted quantile from the overall one; the relative drop in
-        check loss, which a joint screen with `given` always uses; or ``-log10 p`` of the test of
-        ``tau="all"``, at the levels named.
+        check loss, which a joint screen with `given` always uses; or ``-log10 p`` of the test at
+        the levels named. All three have the same p-values.
     degree, knots : int, default 1 and 2
         The degree of the B-splines, and their number of inner knots.
     scale : {"raw", "rank"}, default "raw"
@@ -245,6 +246,11 @@ def screen_iterative(
                 f"screen_iterative would ignore {name}: it always ranks by the drop in loss of "
                 "joint quantile fits. Leave it out."
             )
+    if checked.fdr is not None:
+        raise ScreenError(
+            "screen_iterative would ignore fdr: its steps give no p-values. Leave it out, or use "
+            "screen."
+        )
     if steps is not None:
         checks.whole_number("steps", steps, 1)
     checked = replace(checked, stepwise=Stepwise(_ladder(knots), steps))

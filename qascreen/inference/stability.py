@@ -29,7 +29,7 @@ def stability(store: ColumnStore, subsamples: int, rng: np.random.Generator) -> 
         for _ in range(subsamples):
             dataset = screening.dataset(store.source, halves.draw(rng))
             try:
-                repeated = run_screen(dataset, options)
+                repeated = run_screen(dataset, options, ranking_only=True)
             except ScreenError as error:
                 failure = error
             else:

@@ -100,9 +100,12 @@ def plan_screen(dataset: Dataset, options: Options) -> Plan:
     return Plan(dataset, options, method, given, fitter)
 
 
-def run_screen(dataset: Dataset, options: Options) -> Screening:
-    """Screen some prepared data by the method that the options ask for."""
+def run_screen(dataset: Dataset, options: Options, ranking_only: bool = False) -> Screening:
+    """Screen some prepared data by the method that the options ask for.
+
+    With `ranking_only`, a test that has no bearing on the ranking or the kept set is left out.
+    """
     plan = plan_screen(dataset, options)
     if options.stepwise is not None:
         return screen_stepwise(plan, options.stepwise)
-    return screen_marginally(plan)
+    return screen_marginally(plan, ranking_only)

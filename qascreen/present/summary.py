@@ -71,7 +71,7 @@ def _tested_answer(screening: Screening, discoveries: int) -> str:
         relation = relation_to(False, "the event's incidence", exposure)
     if analysis.covariates:
         relation += " beyond the covariates"
-    best = str(screening.catalogue.names[screening.order()[0]])
+    best = str(screening.catalogue.names[screening.order_of_evidence()[0]])
     fdr = screening.false_discovery_rate
     return finding(discoveries, analysis.features_scored, "feature", relation, fdr, best)
 

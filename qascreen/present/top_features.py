@@ -52,7 +52,7 @@ class TopFeatures:
         self.headings = dict(store.description.headings)
         self.has_effects = False
 
-        if self.screening.scores.tests is not None:
+        if self.screening.ranked_by_tests:
             self._add_headline()
             self._add_patterns()
             self._add_effects()

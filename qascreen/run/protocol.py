@@ -124,11 +124,20 @@ class Method(ABC):
     allows_for_censoring = False  # with no weights, as a likelihood does
     fits_curves = False  # its fitter is a `QuantileFitter`
     tests_contrasts = False  # it is the score test, whose utility is -log10 p
+    tests_apart = False  # its p-values come from a `tester`, and have no bearing on its ranking
     refined_by_cox = False  # its second stage is a Cox model
 
     @abstractmethod
     def fitter(self, response: Response, options: Options, given: Block | None) -> Fitter:
         """Set the method up for a response, and the covariates that are held fixed."""
+
+    def tester(self, response: Response, options: Options, given: Block | None) -> Fitter:
+        """Set up whatever gives its p-values."""
+        return self.fitter(response, options, given)
+
+    def tested_response(self, options: Options, response: Response) -> Response:
+        """Give the response as its test reads it."""
+        return response
 
     def describe(self, store: "ColumnStore") -> Description:
         """Word what a screen by this method found."""
@@ -177,10 +186,6 @@ class Method(ABC):
     def merit(self, scores: Scores, features: Ints) -> Floats:
         """Combine the utilities of several levels into one order."""
         return scores.utility[features].max(axis=1)
-
-    def p_values_at(self, scores: Scores, level: int) -> Floats:
-        """Give the p-values at one of several levels. Only a method that has both needs this."""
-        raise NotImplementedError
 
     def trends_at(self, screening: "Screening", taus: tuple[float, ...]) -> Floats | None:
         """Give each feature's z at t levels and then over all, if the screen tested all of them."""

@@ -49,6 +49,7 @@ class Screening:
     path: pd.DataFrame | None = None
     # Filled in on first use, by level. They are stored, so that a later release shows the same.
     known_q_values: dict[int | None, QValues] = field(default_factory=dict)
+    why_untested: str = ""  # if the method's test could not be fitted, and its p-values are NaN
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "fitter"}
@@ -99,6 +100,11 @@ class Screening:
     def by_score_test(self) -> bool:
         """Whether it is a score screen, whose utility is -log10 p."""
         return self.method.tests_contrasts
+
+    @property
+    def tested_response(self) -> Response:
+        """The response as the screen's test read it."""
+        return self.method.tested_response(self.options, self.response)
 
     def dataset(self, source: Source, rows: Ints) -> Dataset:
         """Make the data for the same screen on some of the rows."""
@@ -214,6 +220,24 @@ class Screening:
         return self.options.fdr or USUAL_FDR
 
     @property
+    def is_tested(self) -> bool:
+        """Whether any feature has a p-value."""
+        tests = self.scores.tests
+        return tests is not None and not np.isnan(tests.p_value[self.scored]).all()
+
+    @property
+    def ranked_by_tests(self) -> bool:
+        """Whether its order is that of its evidence, so that the discoveries come first."""
+        return self.scores.tests is not None and not self.method.tests_apart
+
+    def order_of_evidence(self, level: int | None = None) -> Ints:
+        """The scored features, with the smallest p-value first. Ties keep the ranking's order."""
+        order = self.order(level)
+        if self.scores.tests is None or self.ranked_by_tests:
+            return order
+        return order[np.argsort(self._p_values(level)[order], kind="stable")]
+
+    @property
     def own_tests(self) -> Tests:
         """The tests of a method that is known to have p-values."""
         assert self.scores.tests is not None
@@ -229,16 +253,24 @@ class Screening:
         """Return the p-values and q-values, or refuse `who`, which cannot do without them."""
         tests = self.tests(level)
         if tests is None or np.isnan(tests[0]).all():
-            raise ScreenError(
-                f'{who} needs p-values, which this result lacks. Screen with tau="all", '
-                """utility="score" or method="cox", or see fit.significance()."""
-            )
+            raise ScreenError(f"{who} needs p-values, which this result lacks. {self._remedy()}")
         return tests
+
+    def _remedy(self) -> str:
+        """Say how to come by p-values."""
+        if self.why_untested:
+            return f"Its test could not be fitted. {self.why_untested}"
+        if self.method.has_p_values and self.scores.tests is None:
+            return "An older release made it. Screen again, or see fit.significance()."
+        return 'Screen with tau="all", utility="score" or method="cox", or see fit.significance().'
 
     def _p_values(self, level: int | None) -> Floats:
         if level is None or len(self.levels) == 1:
             return self.own_tests.p_value
-        return self.method.p_values_at(self.scores, level)
+        by_level = self.own_tests.level_p_value
+        if by_level is None:
+            return 10.0 ** -self.scores.utility[:, level]
+        return by_level[:, level]
 
     def discoveries(self, level: int | None = None) -> QValues:
         """The q-value of every feature in the catalogue; NaN for one that was not tested."""
@@ -271,7 +303,11 @@ class Plan:
     fitter: Fitter
 
     def record(
-        self, inventory: Inventory, scores: Scores, shared_rows: Ints | None = None
+        self,
+        inventory: Inventory,
+        scores: Scores,
+        shared_rows: Ints | None = None,
+        why_untested: str = "",
     ) -> Screening:
         """Make the record of the finished screen, in which some feature must have a score."""
         dataset = self.dataset
@@ -287,6 +323,7 @@ class Plan:
             inventory=inventory,
             scores=self.fitter.finish(scores, dataset.given),
             fingerprinted=shared_rows,
+            why_untested=why_untested,
         )
         vars(screening)["fitter"] = self.fitter  # which spares later figures its set-up
         if not len(screening.scored):

@@ -33,6 +33,7 @@ class Tests(NamedTuple):
     trend: Floats  # (b,) the z of the overall trend, from which effects are shrunk
     subjects: Ints  # (b,) that have a value of the feature
     events: Ints  # (b,) among those subjects
+    level_p_value: Floats | None = None  # (b, t) unless the utility is -log10 p, and so holds them
 
 
 class QValues(NamedTuple):
@@ -55,6 +56,7 @@ class Scores(NamedTuple):
     unsettled: Flags  # (b,) its iterations did not converge, or had no maximum to converge to
     tests: Tests | None = None  # if the method has p-values
     details: Details | None = None  # each of its arrays has a row for each feature
+    test_details: Details | None = None  # those of a test that was run apart from the ranking
 
     @classmethod
     def of_utility(cls, utility: Floats, skip: Ints) -> "Scores":

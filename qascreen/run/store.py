@@ -68,6 +68,8 @@ class ColumnStore:
         tops = [screening.order()[:size]]
         if len(screening.levels) > 1:
             tops += [screening.order(level)[:size] for level in screening.levels]
+        if screening.is_tested and not screening.ranked_by_tests:
+            tops.append(screening.order_of_evidence()[:size])
         affordable = max(MOST_COPIED_CELLS // shared_by // n, 1)
         return self.with_copies(np.concatenate(tops)[:affordable])
 

@@ -113,7 +113,7 @@ RECORDS = [
     Record("store", "run.store.ColumnStore", "screening copies", derived={"reference": _no_data}),
     Record("screening", "run.record.Screening",
            "options call response catalogue reader given given_block inventory scores notices "
-           "fingerprinted taken path known_q_values",
+           "fingerprinted taken path known_q_values why_untested",
            derived={"method": _method}),
     Record("options", "run.options.Options",
            "tau censor size threshold method utility degree knots scale horizon bandwidth given "
@@ -134,8 +134,8 @@ RECORDS = [
 
     # What a screen found
     Record("scores", "run.scores.Scores",
-           "utility norm r1 loss skip fallbacks unsettled tests details"),
-    Record("tests", "run.scores.Tests", "p_value z trend subjects events"),
+           "utility norm r1 loss skip fallbacks unsettled tests details test_details"),
+    Record("tests", "run.scores.Tests", "p_value z trend subjects events level_p_value"),
     Record("q-values", "run.scores.QValues", "q_value p_weighted details"),
     Record("curve details", "methods.quantile.details.CurveDetails", "unfitted_rows own_horizon"),
     Record("cox details", "methods.cox.fitter.CoxDetails", "log_ratio error"),

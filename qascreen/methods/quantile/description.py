@@ -9,10 +9,14 @@ from qascreen.errors import counted, listing, numbers
 from qascreen.methods.quantile.details import USUAL, curve_details
 from qascreen.methods.quantile.fitter import QuantileFitter
 from qascreen.methods.quantile.notices import fit_notices, rare_level_facts, wild_fit_notices
+from qascreen.methods.score.description import trend_columns
+from qascreen.methods.score.findings import has_score_details
 from qascreen.numerics.censoring.beran import BANDWIDTH_POWER
 from qascreen.numerics.censoring.follow_up import FollowUp, effective_size
 from qascreen.run.protocol import Columns, Description, Fact
+from qascreen.run.store import ColumnStore
 
+_COLUMNS = ["feature", "tau", "utility", "rank", "selected", "norm", "r1", "loss", "n"]
 _WEIGHT_NAMES = {"none": "none", "km": "Kaplan-Meier", "beran": "Beran"}
 _WEIGHT_SOURCES = {
     "km": "the Kaplan-Meier estimator (Kaplan and Meier, 1958)",
@@ -28,6 +32,16 @@ class QuantileDescription(Description):
     """Of the paper's screen."""
 
     meaning = f"r1: {_MEANINGS['r1']}."
+
+    def __init__(self, store: ColumnStore) -> None:
+        super().__init__(store)
+        tests = [] if self.scores.tests is None else ["p_value", "q_value"]
+        self.layout = _COLUMNS + tests
+
+    def columns(self, features: Ints, level: int | None) -> Columns:
+        if not has_score_details(self.scores):
+            return {}
+        return trend_columns(self.screening, features, level)
 
     @property
     def fitter(self) -> QuantileFitter:

@@ -1,6 +1,10 @@
 """The paper's screen as a method: which fitter a call asks for, and with which weights."""
 
 import math
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
@@ -9,14 +13,22 @@ from qascreen.errors import ScreenError
 from qascreen.methods.quantile.conditional import JointFitter, ResidualFitter
 from qascreen.methods.quantile.description import QuantileDescription, StepwiseDescription
 from qascreen.methods.quantile.fitter import QuantileFitter, typical
+from qascreen.methods.score.findings import level_trends
+from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.numerics.censoring.weighting import BeranWeighting, Weighting
 from qascreen.run.options import Options
 from qascreen.run.protocol import Description, Method
+from qascreen.run.record import Screening
 from qascreen.run.scores import Scores
 from qascreen.run.store import ColumnStore
 
 # The parts of a design for which each choice of `censor` cannot allow.
 _BEYOND_WEIGHTS = {"none": ["entry", "competing"], "beran": ["entry"]}
+
+_OPTIONS_OF_CURVES = (
+    *("tau", "degree", "knots", "scale", "solver"),
+    *("horizon", "bandwidth", "given", "adjust"),
+)
 
 
 def censoring_weights(options: Options, response: Response) -> str:
@@ -47,22 +59,35 @@ def quantile_fitter(response: Response, options: Options, given: Block | None) -
 
 
 class QuantileScreening(Method):
-    """Ranks features by a spline quantile regression on each (He, Wang and Hong, 2013)."""
+    """Ranks features by a spline quantile regression on each (He, Wang and Hong, 2013).
+
+    Its p-values are those of the score test at the same levels.
+    """
 
     name = "qasis"
     title = "Quantile-adaptive screening"
     asked = "a numeric tau with method='qasis'"
-    options = (
-        *("tau", "degree", "knots", "scale", "solver"),
-        *("horizon", "bandwidth", "given", "adjust"),
-    )
+    options: Collection[str] = (*_OPTIONS_OF_CURVES, "fdr")
     utilities = ("norm", "r1")
     censors = ("none", "km", "beran")
     designs = ("entry", "weights", "competing")
     fits_curves = True
+    tests_apart = True
 
     def fitter(self, response: Response, options: Options, given: Block | None) -> QuantileFitter:
         return quantile_fitter(response, options, given)
+
+    def tester(self, response: Response, options: Options, given: Block | None) -> ScoreFitter:
+        return ScoreFitter(self.tested_response(options, response), given, options.tau)
+
+    def tested_response(self, options: Options, response: Response) -> Response:
+        """Take every time for an event, if the ranking does."""
+        if response.survival and options.censor == "none":
+            return replace(response, event=np.ones(len(response), bool))
+        return response
+
+    def trends_at(self, screening: Screening, taus: tuple[float, ...]) -> Floats | None:
+        return level_trends(screening, taus)
 
     def describe(self, store: ColumnStore) -> Description:
         return QuantileDescription(store)
@@ -109,6 +134,8 @@ class StepwiseScreening(QuantileScreening):
     """
 
     function = "screen_iterative"
+    options = _OPTIONS_OF_CURVES
+    tests_apart = False
 
     def describe(self, store: ColumnStore) -> Description:
         return StepwiseDescription(store)

@@ -7,7 +7,12 @@ import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints, take_from_record
 from qascreen.errors import ScreenError, listing, numbers
-from qascreen.methods.score.findings import contrasts_of_one_level, score_details, z_by_level
+from qascreen.methods.score.findings import (
+    contrasts_of_one_level,
+    has_score_details,
+    score_details,
+    z_by_level,
+)
 from qascreen.methods.score.learning import contrasts_of, weights_in_words, weights_of_features
 from qascreen.methods.score.statistic import ScoreStatistics, two_sided, words
 from qascreen.run.protocol import Columns, Description, Fact
@@ -27,20 +32,10 @@ class ScoreDescription(Description):
 
     def columns(self, features: Ints, level: int | None) -> Columns:
         p_weighted = self.screening.discoveries(level).p_weighted[features]
-        return self._trends(features, level) | {"p_weighted": p_weighted}
+        return trend_columns(self.screening, features, level) | {"p_weighted": p_weighted}
 
     def headline(self, features: Ints) -> Columns:
-        return self._trends(features, None)
-
-    def _trends(self, features: Ints, level: int | None) -> Columns:
-        details = score_details(self.scores)
-        if level is not None and self.screening.taus:
-            z = details.level_z[features, level]
-            codes = details.level_pattern[features, level]
-        else:
-            z = self.screening.own_tests.z[features]
-            codes = details.pattern[features]
-        return {"z": z, "pattern": words(codes, self.screening.response.survival)}
+        return trend_columns(self.screening, features, None)
 
     def facts(self) -> Iterable[Fact]:
         screening = self.screening
@@ -68,6 +63,18 @@ class ScoreDescription(Description):
 
     def noise(self, p_values: Floats) -> Floats | None:
         return -np.log10(p_values)
+
+
+def trend_columns(screening: Screening, features: Ints, level: int | None) -> Columns:
+    """Give the z of some features' trends and their patterns, at a level or at their best one."""
+    details = score_details(screening.scores)
+    if level is not None and screening.taus:
+        z = details.level_z[features, level]
+        codes = details.level_pattern[features, level]
+    else:
+        z = screening.own_tests.z[features]
+        codes = details.pattern[features]
+    return {"z": z, "pattern": words(codes, screening.response.survival)}
 
 
 def score_test_sentences(
@@ -132,7 +139,9 @@ def contrast_table(screening: Screening, features: Ints) -> pd.DataFrame:
 
 
 def _statistics_of(screening: Screening, features: Ints) -> ScoreStatistics:
-    if not screening.by_score_test:
+    if screening.method.tests_apart:
+        screening.required_tests("contrasts()", None)
+    if not has_score_details(screening.scores):
         raise ScreenError(
             f"{screening.method.asked} tests no contrasts. "
             'Screen with tau="all" or utility="score".'

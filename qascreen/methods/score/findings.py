@@ -12,6 +12,7 @@ from qascreen.methods.score.statistic import (
     evidence,
     patterns,
 )
+from qascreen.run.record import Screening
 from qascreen.run.scores import Scores, Tests
 
 
@@ -26,10 +27,25 @@ class ScoreDetails(NamedTuple):
     sketch: Ints | None = None  # held until the screen ends, when it gives the redundancies
 
 
+def has_score_details(scores: Scores) -> bool:
+    """Tell whether the score test was run, as the ranking or apart from it."""
+    return isinstance(scores.test_details or scores.details, ScoreDetails)
+
+
 def score_details(scores: Scores) -> ScoreDetails:
-    """Return the details of scores that the score test made."""
-    assert isinstance(scores.details, ScoreDetails)
-    return scores.details
+    """Return what the score test found, whether it made the ranking or was run apart from it."""
+    details = scores.test_details or scores.details
+    assert isinstance(details, ScoreDetails)
+    return details
+
+
+def level_trends(screening: Screening, taus: tuple[float, ...]) -> Floats | None:
+    """Give each feature's z at t levels and then over all, if the screen tested all of them."""
+    if not has_score_details(screening.scores) or not set(taus) <= set(screening.taus):
+        return None
+    levels = [screening.taus.index(tau) for tau in taus]
+    level_z = score_details(screening.scores).level_z[:, levels]
+    return np.column_stack([level_z, screening.own_tests.trend])
 
 
 class Findings(NamedTuple):

@@ -1,12 +1,10 @@
 """The score test as a method: over all quantiles, or at named levels."""
 
-import numpy as np
-
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import DESIGN, Response
 from qascreen.methods.score.description import ScoreDescription
-from qascreen.methods.score.findings import score_details
+from qascreen.methods.score.findings import level_trends, score_details
 from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.methods.score.learning import learnt_q_values
 from qascreen.run.options import EVERY_LEVEL, Options
@@ -40,9 +38,6 @@ class ScoreScreening(Method):
     def merit(self, scores: Scores, features: Ints) -> Floats:
         return score_details(scores).evidence[features]
 
-    def p_values_at(self, scores: Scores, level: int) -> Floats:
-        return 10.0 ** -scores.utility[:, level]
-
 
 class AllLevelsTest(ScoreScreening):
     """Tests every quantile that follow-up reaches, and learns which contrasts the study shows."""
@@ -70,8 +65,4 @@ class NamedLevelsTest(ScoreScreening):
         return super().claims(options) and options.utility == "score"
 
     def trends_at(self, screening: Screening, taus: tuple[float, ...]) -> Floats | None:
-        if not set(taus) <= set(screening.taus):
-            return None
-        levels = [screening.taus.index(tau) for tau in taus]
-        level_z = score_details(screening.scores).level_z[:, levels]
-        return np.column_stack([level_z, screening.own_tests.trend])
+        return level_trends(screening, taus)

@@ -221,7 +221,7 @@ def _screen_again(store: ColumnStore, rows: Ints) -> Screening:
     screening = store.screening
     options = replace(screening.options, progress=False)
     try:
-        return run_screen(screening.dataset(store.source, rows), options)
+        return run_screen(screening.dataset(store.source, rows), options, ranking_only=True)
     except ScreenError as error:
         raise ScreenError(f"The screen cannot be repeated without one fold: {error}") from None
 

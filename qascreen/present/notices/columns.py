@@ -46,7 +46,7 @@ def lone_products(store: ColumnStore) -> Iterator[str]:
     """Notice a term such as ``a:b``, whose p-value R's users take for that of an interaction."""
     screening = store.screening
     tests = screening.scores.tests
-    if tests is None:
+    if tests is None or not screening.ranked_by_tests:
         return
     held_fixed = {str(name) for name in screening.names(screening.given)}
     products = screening.reader.products()

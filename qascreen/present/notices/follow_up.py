@@ -26,7 +26,7 @@ def dependent_follow_up(store: ColumnStore) -> Iterable[str]:
     screening = store.screening
     if screening.method.fits_curves and screening.censor == "km":
         return _under_kaplan_meier_weights(store)
-    if screening.scores.tests is not None and _uses_fine_and_gray(screening.response):
+    if screening.ranked_by_tests and _uses_fine_and_gray(screening.response):
         return _under_competing_risks(store)
     return ()
 
@@ -35,7 +35,7 @@ def warn_of_biased_ratios(store: ColumnStore, positions: Ints) -> None:
     """Warn that Fine and Gray's ratios need independent follow-up, even if the test did not."""
     screening = store.screening
     already_told = any(kind_of(text) == KIND for text in screening.notices)
-    if screening.scores.tests is None or already_told:
+    if not screening.ranked_by_tests or already_told:
         return
     if _uses_fine_and_gray(screening.response):
         tied = _tied_to_follow_up(store, positions, np.inf, screening.given_block)

@@ -72,7 +72,7 @@ def row_of_totals(store: ColumnStore) -> Iterator[str]:
 def batches(store: ColumnStore) -> Iterator[str]:
     """Notice a clean split of the rows, where a large share of the features are discoveries."""
     screening = store.screening
-    if screening.scores.tests is None or len(screening.scored) < EXAMINED:
+    if not screening.ranked_by_tests or len(screening.scored) < EXAMINED:
         return
     q_values = screening.discoveries().q_value[screening.scored]
     if np.mean(q_values <= USUAL_FDR) < MANY_FOUND:
