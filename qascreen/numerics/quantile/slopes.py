@@ -62,6 +62,7 @@ class LevelSlopes(NamedTuple):
     directions: Floats  # (m, n) the d of `inversion.py`
     is_below: Flags  # (m, n) the row lies below the fit
     n_present: Ints  # (b,) the rows of each model, those beyond follow-up among them
+    densities: Floats  # (b, n) the weights by which the directions were found
 
 
 class QuantileSlopes(NamedTuple):
@@ -73,6 +74,7 @@ class QuantileSlopes(NamedTuple):
     equal_p_values: Floats  # (m,) that a slope is the same at all the levels
     by_level: list[LevelSlopes]
     influences: Floats  # (m, t, clusters) each cluster's part of the score; none without clusters
+    deviations: Floats  # (m, t) of each score, at the true slope
 
 
 def fit_slopes(models: Models, levels: Sequence[Level], response: Response) -> QuantileSlopes:
@@ -93,7 +95,8 @@ def fit_slopes(models: Models, levels: Sequence[Level], response: Response) -> Q
     critical = ndtri(0.975)
     if response.cluster is not None:
         critical = stdtrit(max(response.n_clusters - 1, 1), 0.975)
-    margins = critical * np.sqrt(np.einsum("mtt->tm", covariance))
+    deviations = np.sqrt(np.einsum("mtt->mt", covariance))
+    margins = critical * deviations.T
     moves = [slopes.lines.limits(own) for slopes, own in zip(by_level, margins, strict=True)]
 
     values = np.column_stack([slopes.values for slopes in by_level])
@@ -107,7 +110,7 @@ def fit_slopes(models: Models, levels: Sequence[Level], response: Response) -> Q
         lines = [slopes.lines for slopes in by_level]
         compared = np.where(rows_per_coefficient < ROWS_FOR_COMPARISON, np.nan, values)
         equal_p_values = equal_slopes_p_values(lines, compared, rough_errors, covariance)
-    return QuantileSlopes(values, limits, errors, equal_p_values, by_level, influences)
+    return QuantileSlopes(values, limits, errors, equal_p_values, by_level, influences, deviations)
 
 
 def _fit_level(models: Models, level: Level, half_widths: Floats) -> LevelSlopes:
@@ -158,7 +161,7 @@ def _fit_level(models: Models, level: Level, half_widths: Floats) -> LevelSlopes
     # An anchor counts on the thinner side, from which the fit has mostly drawn it.
     is_below = (residuals < 0) | (is_anchor & (level.tau <= 0.5))
     n_present = np.count_nonzero(models.present, axis=1)
-    return LevelSlopes(fits, values, lines, directions, by_slope(is_below), n_present)
+    return LevelSlopes(fits, values, lines, directions, by_slope(is_below), n_present, densities)
 
 
 def _window(residuals: Floats, is_seen: Flags, n_subjects: Ints, tau: float) -> Floats:
