@@ -91,6 +91,10 @@ class Interactions:
         if isinstance(likelihood, PartialLikelihood):
             self._in_time = ExposureInTime.of(response, self._exposure, likelihood.sets, taus)
 
+    @property
+    def n_exposure_columns(self) -> int:
+        return len(self._exposure)
+
     def products(self, batch: Block) -> tuple[Shapes, Products]:
         """Give a batch's own shapes, and their products with the exposure."""
         main_effects = self._main_effects

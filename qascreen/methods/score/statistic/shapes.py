@@ -127,7 +127,8 @@ def has_many_levels(block: Block) -> Flags:
     flags = block.categorical.copy()
     for feature in np.flatnonzero(flags):
         codes = block.x[feature]
-        flags[feature] = len(np.unique(codes[~np.isnan(codes)])) > 2
+        is_between_ends = (np.fmin.reduce(codes) < codes) & (codes < np.fmax.reduce(codes))
+        flags[feature] = is_between_ends.any()
     return flags
 
 
@@ -160,7 +161,11 @@ class Shaper:
         self.n_functions = projection.width
         self._rows = Stratification(strata, subject_fractions, projection)
 
-    def batches(self, block: Block, cells: int = BATCH_CELLS) -> Iterator[tuple[Ints, Block]]:
+    def batch_size(self, cells: int, fewest: int = FEWEST_IN_BATCH) -> int:
+        """Count the features that make so many cells, or the `fewest` if there are covariates."""
+        return max(cells // len(self.order), fewest if self.n_functions else 1)
+
+    def batches(self, block: Block, batch_size: int) -> Iterator[tuple[Ints, Block]]:
         """Cut a block into batches, and yield each after its features' positions in the block.
 
         A factor with over two levels is a batch of its own.
@@ -170,8 +175,6 @@ class Shaper:
         is_factor = has_many_levels(block)
         numbers = np.flatnonzero(~is_factor)
         if len(numbers):
-            fewest = FEWEST_IN_BATCH if self.n_functions else 1
-            batch_size = max(cells // len(self.order), fewest)
             n_batches = max(round(len(numbers) / batch_size), 1)
             for positions in np.array_split(numbers, n_batches):
                 yield positions, block.take(positions)

@@ -31,7 +31,10 @@ from qascreen.numerics.bases.covariates import Covariates
 from qascreen.numerics.grouped import divide_or_zero, sum_by_group
 
 SHAPE_KNOTS = 12  # over all covariates. The rest are taken out of the residuals, which is enough
-INTERACTION_CELLS = BATCH_CELLS // 3  # an interaction holds about three times the arrays
+
+# Shapes that serve one outcome are read only once or twice, so it pays to keep them nearer at hand.
+ONE_OUTCOME_CELLS = BATCH_CELLS // 2
+FEWEST_UNDER_INTERACTION = 4  # features in a batch. Each holds many times the usual arrays
 
 # Where a feature's rows have this many times the events expected of them, or this many times fewer,
 # and by so many errors, its missing values follow the outcome. It then gets its own null model.
@@ -148,25 +151,21 @@ class ScoreTest:
         """Test a block of features, and say which of them could be tested."""
         positions = []
         by_batch = []
-        for batch_positions, batch in self.batches(block):
-            for chosen, tested in self._test_in_parts(batch):
-                positions.append(batch_positions[chosen])
-                by_batch.append(tested)
-        return in_block_order(by_batch, positions)
+        others: Ints = np.arange(len(block.x))
 
-    def _test_in_parts(self, batch: Block) -> Iterator[tuple[Ints, Tested]]:
-        """Test the untied features by their short cut, if it applies, and then all the others."""
         null = self._null
-        others: Ints = np.arange(len(batch.x))
         if isinstance(null, NullDistribution) and null.clusters is None and not self.taus:
-            found = find_untied(batch) if self._shaper.shares_ranks else None
+            found = find_untied(block) if self._shaper.shares_ranks else None
             if found is not None:
                 untied, features = found
-                yield untied, self._test_untied(features, null)
+                positions.append(untied)
+                by_batch.append(self._test_untied(features, null))
                 others = np.delete(others, untied)
-        if len(others):
-            rest = batch.take(others)
-            yield others, self.test_batch(rest, self.shared_shapes(rest))
+
+        for batch_positions, batch in self._own_batches(block.take(others)):
+            positions.append(others[batch_positions])
+            by_batch.append(self.test_batch(batch, self.shared_shapes(batch)))
+        return in_block_order(by_batch, positions)
 
     def _test_untied(self, features: UntiedFeatures, null: NullDistribution) -> Tested:
         """Do what `test_batch` does, with no shapes to hold."""
@@ -184,9 +183,17 @@ class ScoreTest:
         )
 
     def batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
-        """Cut a block into batches, and yield each after its features' positions in the block."""
-        cells = BATCH_CELLS if self.response.arm is None else INTERACTION_CELLS
-        return self._shaper.batches(block, cells)
+        """Cut a block into batches for several outcomes, and yield each after its positions."""
+        return self._shaper.batches(block, self._shaper.batch_size(BATCH_CELLS))
+
+    def _own_batches(self, block: Block) -> Iterator[tuple[Ints, Block]]:
+        """Cut a block into batches for this outcome alone."""
+        if isinstance(self._null, Interactions):
+            size = self._shaper.batch_size(ONE_OUTCOME_CELLS, FEWEST_UNDER_INTERACTION)
+            size = max(size // self._null.n_exposure_columns, 1)
+        else:
+            size = self._shaper.batch_size(ONE_OUTCOME_CELLS)
+        return self._shaper.batches(block, size)
 
     def shared_shapes(self, batch: Block) -> Shapes | None:
         """Build the shapes that serve every outcome on these rows. An interaction has none."""
@@ -236,7 +243,7 @@ class ScoreTest:
 
     def shape(self, feature: Block, contrast: int) -> Floats:
         """Give the values of one contrast's shape on the response's rows, for a block of one."""
-        ((_, batch),) = self._shaper.batches(feature)
+        ((_, batch),) = self._shaper.batches(feature, batch_size=1)
         values = self._shaper.shapes(batch).values(self.contrasts.shapes[contrast])
         return values[0, 0, self._places].astype(float)
 
@@ -248,7 +255,7 @@ class ScoreTest:
         """
         n_draws = multipliers.shape[1]
         best: Floats = np.zeros(n_draws)
-        for _, batch in self.batches(block):
+        for _, batch in self._own_batches(block):
             if isinstance(self._null, Interactions):
                 _, products = self._null.products(batch)
                 shapes = products.shapes
@@ -335,7 +342,9 @@ def in_block_order(by_batch: Sequence[Tested], positions: Sequence[Ints]) -> Tes
     order = np.concatenate(positions)
     if (np.diff(order) > 0).all():
         return tested
-    return take_from_record(tested, np.argsort(order))  # factors were tested last
+    return take_from_record(
+        tested, np.argsort(order)
+    )  # untied features came first, and factors last
 
 
 def _columns_to_sketch(shapes: Shapes, batch: Block) -> Floats:

@@ -21,23 +21,23 @@ from qascreen.numerics.ranks import sorted_rows
 
 TWINS = Twins("score_untied", compile_seconds=4.5)
 
-GLANCED_FEATURES = 8  # whose ties show whether the rest of a batch is worth sorting here
+GLANCED_FEATURES = 8  # whose ties show whether the rest of a block is worth sorting here
 
 
-def find_untied(batch: Block) -> tuple[Ints, UntiedFeatures] | None:
+def find_untied(block: Block) -> tuple[Ints, UntiedFeatures] | None:
     """Give the positions and the order of the complete features with no ties, if most are so."""
-    n_features, n_rows = batch.x.shape
-    glanced = np.sort(batch.x[:GLANCED_FEATURES])
+    n_features, n_rows = block.x.shape
+    glanced = np.sort(block.x[:GLANCED_FEATURES])
     rises_throughout = (glanced[:, 1:] > glanced[:, :-1]).all(axis=1)
     if 2 * np.count_nonzero(rises_throughout) <= len(glanced):
         return None
 
-    order, distinct = sorted_rows(batch.x, batch.present)
-    positions = np.flatnonzero((distinct == n_rows) & ~batch.categorical)
+    order, distinct = sorted_rows(block.x, block.present)
+    positions = np.flatnonzero((distinct == n_rows) & ~block.categorical)
     if 2 * len(positions) <= n_features:
         return None
     chosen = as_index(positions)
-    return positions, UntiedFeatures.of(batch.x[chosen], order[chosen])
+    return positions, UntiedFeatures.of(block.x[chosen], order[chosen])
 
 
 def _values_summed(features: UntiedFeatures, *_: object) -> float:
