@@ -127,7 +127,7 @@ class Sweep(NamedTuple):
         cells = np.arange(len(pieces)) + (first_cells - listed_before)[pieces]
         entries = self.slots[cells].astype(int) * n_rows + self.rows[pieces]
         sums = np.bincount(entries, self.scales[pieces] * self.factors[cells], n_slots * n_rows)
-        return sums.reshape(n_slots, n_rows)
+        return sums.astype(float, copy=False).reshape(n_slots, n_rows)
 
     def over_rows(self, values: Floats, slots: int) -> Floats:
         """Sum finite (..., n) values over the rows at each of so many slots."""
