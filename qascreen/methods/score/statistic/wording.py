@@ -1,4 +1,8 @@
-"""Say in words which contrast carried the evidence. The words describe the response."""
+"""Say in words which contrast carried the evidence. The words describe the response.
+
+A feature is called a trend unless another contrast is both stronger than the trend, and clearly
+more than a trend would make it.
+"""
 
 import numpy as np
 
@@ -22,6 +26,20 @@ _SURVIVAL_WORDS = ["rising", "falling", "U", "hump", "wave", "spread", "early", 
 _UNCENSORED_WORDS = ["rising", "falling", "U", "hump", "wave", "spread", "lower", "upper", "levels"]
 
 CLEAR_Z = 2.5  # from which a contrast that is not the strongest still changes the pattern
+
+# What a trend leaves of a contrast must pass this z, which about 1% of discovered shifts do.
+BEYOND_TREND_Z = 3.0
+# Below this z the word for a trend would mislead too, so `CLEAR_Z` is enough for another.
+NO_TREND_Z = 1.0
+
+# The correlation of the trend at one end with the overall trend, which follows from their weights.
+_SURVIVAL_CORRELATIONS = {EARLY: 0.70, LATE: 0.80}
+_UNCENSORED_CORRELATIONS = {EARLY: 0.84, LATE: 0.84}
+
+# An accelerated time, or a shift of a skewed outcome, moves every quantile alike. Yet its z at one
+# end is up to about this multiple of the overall z, give or take the margin.
+MOST_RATIO_OF_SHIFT = 1.15
+RATIO_MARGIN = 0.5
 
 # How a sentence names each time weight and each shape.
 _SURVIVAL_PREFIXES = {
@@ -49,11 +67,48 @@ def words(codes: Floats | Ints, survival: bool) -> np.ndarray:
 
 
 def strongest(contrasts: Contrasts, z: Floats) -> Ints:
-    """Find each feature's best contrast from its (b, c) z. One of little weight needs a lead."""
+    """Find the contrast that names each feature's pattern, from its (b, c) z.
+
+    It is the best of those that may name one. A contrast of little weight needs a lead.
+    """
     with np.errstate(divide="ignore"):  # a contrast of no weight is never the best
         log_weights = np.log(contrasts.weights)
     squares = np.fmax(z * z, 0.0)  # a contrast that a feature lacks counts as a z of 0
-    return np.argmax(squares + log_weights, axis=1)
+    merits = np.where(_may_name_pattern(contrasts, z), squares + log_weights, -np.inf)
+    return np.argmax(merits, axis=1)
+
+
+def _may_name_pattern(contrasts: Contrasts, z: Floats) -> Flags:
+    """Flag the (b, c) contrasts that are trends, or that a trend clearly does not explain.
+
+    Under a shift or proportional hazards, a contrast whose correlation with the trend is rho has
+
+        (z - rho z_trend) / sqrt(1 - rho^2)  ~  N(0, 1).
+    """
+    trend = np.nan_to_num(z[:, TREND, None])
+    correlations = _correlations_with_trend(contrasts)
+    beyond_trend = (z - correlations * trend) / np.sqrt(1 - correlations**2)
+    needed = np.where(np.abs(trend) < NO_TREND_Z, CLEAR_Z, BEYOND_TREND_Z)
+    is_clear = np.abs(beyond_trend) > needed
+
+    is_at_an_end = correlations > 0
+    is_like_shift = np.abs(z) < MOST_RATIO_OF_SHIFT * np.abs(trend) + RATIO_MARGIN
+    is_clear &= ~(is_at_an_end & is_like_shift)
+
+    is_monotone = ~np.isin(contrasts.shapes, [BEND, WAVE])
+    is_trend = is_monotone & (contrasts.time_weights == OVERALL)
+    return is_trend | is_clear
+
+
+def _correlations_with_trend(contrasts: Contrasts) -> Floats:
+    """Give the (c,) correlations of the trends at either end. Curves and crossings have none."""
+    is_survival = LAST in contrasts.time_weights
+    by_end = _SURVIVAL_CORRELATIONS if is_survival else _UNCENSORED_CORRELATIONS
+    correlations = np.zeros(len(contrasts.shapes))
+    for time_weight, correlation in by_end.items():
+        is_that_end = (contrasts.shapes == TREND) & (contrasts.time_weights == time_weight)
+        correlations[is_that_end] = correlation
+    return correlations
 
 
 def patterns(contrasts: Contrasts, z: Floats) -> Ints:
