@@ -75,13 +75,16 @@ def test_other_folders_use_only_the_interface_of_the_score_statistic():
     assert {name for name in used if name.startswith(STATISTIC)} == {STATISTIC}
 
 
-def test_only_one_module_imports_numba_and_only_its_public_names():
+def test_only_the_decorators_import_numba_and_only_its_public_names():
     uses = {}
     for name, source in sources().items():
         imported = imported_names(name, ast.walk(ast.parse(source)))
         if numbas := [each for each in imported if each.partition(".")[0] == "numba"]:
             uses[name] = numbas
-    assert uses == {"numerics.compiled.decorators": ["numba"]}
+    assert uses == {
+        "numerics.compiled.decorators": ["numba"],
+        "numerics.compiled._inlining": ["numba", "numba.extending.register_jitable"],
+    }
 
 
 def test_no_two_classes_share_a_name():

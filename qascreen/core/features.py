@@ -16,6 +16,19 @@ UserArray: TypeAlias = Any
 Entry = TypeVar("Entry")
 
 
+class Unusable(NamedTuple):
+    """Why a column cannot be screened."""
+
+    kind: str
+    detail: str = ""  # what is true of this column alone, or what to do about it
+
+    def __str__(self) -> str:
+        return f"{self.kind}: {self.detail}" if self.detail else self.kind
+
+
+IDENTIFIER = "looks like an identifier"  # one kind of `Unusable`
+
+
 @dataclass(frozen=True, eq=False)
 class Catalogue:
     """What is known of the p features before their values are read.
@@ -30,7 +43,7 @@ class Catalogue:
 
     names: pd.Index
     levels: Mapping[int, pd.Index]
-    unusable: Mapping[int, str]
+    unusable: Mapping[int, Unusable]
 
     def categorical(self, positions: Ints) -> Flags:
         """Flag the categorical features among `positions`."""

@@ -58,6 +58,7 @@ class Response:
     weights: Floats | None = None  # case weights as they were given, all positive
     competing: Flags | None = None  # the rows that ended in a competing event
     stratum_names: tuple[str, ...] = ()
+    stratum_variables: tuple[str, ...] = ()  # the columns or terms that the strata cross
     dropped_for_design: int = 0  # rows with a missing part of the design, or a weight of 0
     status_reading: str = ""  # which labels were read as what, as format 2 stored it
     status_codes: Ints | None = None  # each row's label, as a position in `status_labels`

@@ -15,7 +15,7 @@ from qascreen.errors import ScreenError, counted, listing, warn
 from qascreen.inputs.dataset import UserData
 from qascreen.inputs.design import ARGUMENT_OF_FIELD
 from qascreen.inputs.tables.columns import UNSEEN
-from qascreen.run.preparation import Spells
+from qascreen.run.preparation import SpellPairs
 from qascreen.run.record import Screening
 
 COMPARED_FEATURES = 12  # by which, with its outcome, a row is known again
@@ -111,7 +111,7 @@ def new_cohort(
     block = Block(values, screening.catalogue.categorical(wanted), present)
 
     # 2. Join a subject's spells where none of these values changes, as the screen did.
-    spells = Spells.of(response)
+    spells = SpellPairs.of(response)
     (unchanged,) = spells.unchanged(block)
     response, remaining_rows = spells.joined(response, unchanged[0])
     block = block.take_rows(remaining_rows)

@@ -3,7 +3,7 @@
 The table is built here for a pool's replication too.
 """
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -63,7 +63,7 @@ class Replicated(NamedTuple):
 # The table
 
 
-class Comparison(NamedTuple):
+class CohortComparison(NamedTuple):
     """The effects of b features on one scale, in the first cohort and in the new one."""
 
     scale: Scale
@@ -83,7 +83,9 @@ class TestedFeatures(NamedTuple):
     units: list[str]
 
 
-def replication_table(features: TestedFeatures, comparisons: Sequence[Comparison]) -> pd.DataFrame:
+def replication_table(
+    features: TestedFeatures, comparisons: Sequence[CohortComparison]
+) -> pd.DataFrame:
     """Give a row for each feature. The last comparison's scale tests whether the cohorts differ."""
     columns: dict[str, object] = {"feature": features.names, "rank": features.ranks}
     for number, comparison in enumerate(comparisons):
@@ -181,7 +183,9 @@ def replicate(
         before = estimate(store, kept, first.model(scale, jointly=bool(leads)))
         after = new.model(scale, jointly=bool(leads)).slopes(x)
         combined = _combined(before.seen, after)
-        comparisons.append(Comparison(scale, before.seen, before.expected[0], after, combined))
+        comparisons.append(
+            CohortComparison(scale, before.seen, before.expected[0], after, combined)
+        )
     main = comparisons[-1]  # of a yes/no outcome's shifts and odds ratios, the latter
 
     # 3. Test each trend by its slope, and any other feature for the shape that was found.
@@ -250,7 +254,7 @@ def _sign_of_risk(scale: Scale) -> int:
     return 1 if scale == HAZARD else -1
 
 
-def _one_sided_slopes(comparison: Comparison) -> Floats:
+def _one_sided_slopes(comparison: CohortComparison) -> Floats:
     """Turn the new slopes' p-values into one-sided ones, in the direction first found."""
     agreement = np.sign(comparison.first.value) * comparison.new.value
     half = comparison.new.p_value / 2
@@ -292,7 +296,7 @@ def _risks_of_factors(first: _Sample, new: _Sample) -> dict[int, _Risk]:
     return risks
 
 
-def _risks_of_curves(first: _Sample, new: _Sample, patterns: Iterable[str]) -> dict[int, _Risk]:
+def _risks_of_curves(first: _Sample, new: _Sample, patterns: ArrayLike) -> dict[int, _Risk]:
     """Score each numeric feature that is no plain trend by the contrast that found it."""
     risks: dict[int, _Risk] = {}
     if not first.adjustment.curved:  # the screen looked for straight lines alone

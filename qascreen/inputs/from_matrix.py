@@ -81,7 +81,7 @@ class MatrixReader:
     def strata(self, newdata: UserData, vector: UserData) -> list[str]:
         if vector is None:
             return []
-        return stratum_names([Part(as_series(vector, "strata"), "strata")])
+        return stratum_names([Part(as_series(vector, "strata"), "strata")], self.training_response)
 
     def unstratified(self) -> "MatrixReader":
         return self

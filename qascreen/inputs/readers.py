@@ -132,7 +132,7 @@ class FrameReader:
             if not terms or not all(in_table):
                 return []
         parts = OutcomeTerms({"strata": terms}).parts(table, {"strata": vector}, undefined=[])
-        return stratum_names(parts["strata"])
+        return stratum_names(parts["strata"], self.training_response)
 
     def unstratified(self) -> "FrameReader":
         return replace(self, outcome_terms=self.outcome_terms.without("strata"))

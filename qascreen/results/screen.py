@@ -115,7 +115,7 @@ class ScreenResult(Ranked):
         """Why each column that has no score was left out."""
         skipped = self._screening.skipped
         names = self._screening.names(np.array(list(skipped), int))
-        return pd.Series(list(skipped.values()), names, object, name="reason")
+        return pd.Series([str(reason) for reason in skipped.values()], names, object, name="reason")
 
     @property
     def centre(self) -> float | pd.Series | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qascreen.core.arrays import Flags, Ints
-from qascreen.core.features import Block
+from qascreen.core.features import IDENTIFIER, Block
 from qascreen.core.response import Response
 from qascreen.core.subjects import first_spells
 from qascreen.errors import ScreenError, counted, quoted
@@ -41,7 +41,7 @@ def _with_every_covariate(response: Response, given: Block) -> Response:
 
 
 def _with_idle_spells_joined(response: Response, dataset: Dataset, n_jobs: int) -> Response:
-    spells = Spells.of(response)
+    spells = SpellPairs.of(response)
     if not len(spells.later):
         return response
     cost = COMPARING_COST * len(response)
@@ -52,7 +52,7 @@ def _with_idle_spells_joined(response: Response, dataset: Dataset, n_jobs: int) 
 
 
 @dataclass(frozen=True, eq=False)
-class Spells:
+class SpellPairs:
     """Pairs of rows, of which the later carries on from the earlier under the same design.
 
     Both belong to one subject, and the earlier ends in a censoring. Where no feature changes
@@ -64,7 +64,7 @@ class Spells:
     later: Ints
 
     @classmethod
-    def of(cls, response: Response) -> "Spells":
+    def of(cls, response: Response) -> "SpellPairs":
         """Find the pairs in a response."""
         earlier_of = response.earlier_spells
         later = np.flatnonzero(earlier_of >= 0)
@@ -139,7 +139,7 @@ def _cannot_be_given(dataset: Dataset, position: int) -> ScreenError:
     name = dataset.catalogue.names[position]
     reason = dataset.catalogue.unusable.get(position, SKIP_REASONS[EMPTY])
     fix = "Leave it out."
-    if "identifier" in reason:
+    if reason.kind == IDENTIFIER:
         fix = (
             f"For many sites or matched sets, write + strata({name}) in the "
             f"formula; for several rows a subject, + cluster({name})."

@@ -10,7 +10,7 @@ import pandas as pd
 
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.call import Call
-from qascreen.core.features import Block, Catalogue, Inventory, Source
+from qascreen.core.features import Block, Catalogue, Inventory, Source, Unusable
 from qascreen.core.response import Response, usual_size
 from qascreen.errors import ScreenError, counted, listing
 from qascreen.inputs.dataset import Dataset, Reader
@@ -137,7 +137,7 @@ class Screening:
         return np.flatnonzero(is_scored)
 
     @cached_property
-    def skipped(self) -> dict[int, str]:
+    def skipped(self) -> dict[int, Unusable]:
         """Why each of the other candidates has no score."""
         skip = self.scores.skip
         positions = np.setdiff1d(np.flatnonzero(skip != SCORED), self.given)
@@ -150,8 +150,7 @@ class Screening:
         """List the skipped columns by reason."""
         by_reason: dict[str, list[int]] = {}
         for position, reason in self.skipped.items():
-            heading = reason.partition(":")[0]  # what follows a colon is advice on one column
-            by_reason.setdefault(heading, []).append(position)
+            by_reason.setdefault(reason.kind, []).append(position)
         return "; ".join(
             f"{heading}: {listing(self.catalogue.names[positions], most=3)}"
             for heading, positions in by_reason.items()

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
-from qascreen.core.features import Block
+from qascreen.core.features import Block, Unusable
 from qascreen.core.response import Response
 from qascreen.inputs.outcome.arms import counted_rows
 
 # The values of `Scores.skip`.
 SCORED, EMPTY, CONSTANT, TOO_FEW, EXPLAINED = range(5)
 SKIP_REASONS = {
-    EMPTY: "empty: it has no values",
-    CONSTANT: "constant",
-    TOO_FEW: "too few rows or events to fit",
-    EXPLAINED: "fixed by the covariates or strata",
+    EMPTY: Unusable("empty", "it has no values"),
+    CONSTANT: Unusable("constant"),
+    TOO_FEW: Unusable("too few rows or events to fit"),
+    EXPLAINED: Unusable("fixed by the covariates or strata"),
 }
 
 # A fit through a handful of rows is wild, and would top the ranking.

@@ -124,8 +124,9 @@ RECORDS = [
     Record("response", "core.response.Response",
            "time event rows label survival event_code dropped dropped_for_given strata entry "
            "weights competing stratum_names dropped_for_design status_reading status_codes "
-           "status_labels cluster arm arm_levels arm_name joined_spells"),
+           "status_labels cluster arm arm_levels arm_name joined_spells stratum_variables"),
     Record("catalogue", "core.features.Catalogue", "names levels unusable"),
+    Record("unusable column", "core.features.Unusable", "kind detail"),
     Record("block", "core.features.Block", "x categorical present"),
     Record("inventory", "core.features.Inventory",
            "present infinite fingerprints extents missing_fingerprints"),

@@ -52,6 +52,7 @@ def test_screen_reaches_the_loss_of_highs(seed, n, x_shape, y_shape, tau, censor
     x = SHAPES[x_shape](rng, n)
     unit = 10.0**exponent
     y = SHAPES[y_shape](rng, n) + rng.choice([0, 1]) * np.round(np.tanh(x), 1)
+    y = np.round(y, 12)  # times that differ only by round-off would tie in some units alone
     censored_fraction = 0.3 if censored else 0.0
     status = (rng.random(n) > censored_fraction) | (y == y.max())
     fit = qa.screen_matrix(x[:, None] / unit, qa.Surv(y * unit, status), tau)

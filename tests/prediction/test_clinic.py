@@ -130,3 +130,12 @@ def test_there_is_no_slope_on_next_to_nothing():
         assert np.isnan(slope) == (model.risk(new).std(ddof=0) < 0.1)
         seen.add(np.isnan(slope))
     assert True in seen
+
+
+def test_a_vector_of_strata_matches_a_term_that_holds_an_equals_sign():
+    data = cohort(0).assign(age=np.arange(300) % 40 + 45)
+    model = qa.screen(
+        "Surv(time, status) ~ g0 + g1 + strata(I(age >= 65))", data, "all"
+    ).signature()
+    by_vector = model.survival(data.drop(columns="age"), 5, strata=data.age >= 65)
+    pd.testing.assert_frame_equal(by_vector, model.survival(data, 5))

@@ -47,7 +47,7 @@ class Period(NamedTuple):
 ALL_FOLLOW_UP = Period(-np.inf, np.inf)
 
 
-class Comparison(NamedTuple):
+class GroupComparison(NamedTuple):
     """Some groups, each of which is set against the first.
 
     They are a feature's groups or, under an interaction, the arms within one of those.
@@ -84,9 +84,9 @@ class Splitter:
         """Whether the exposure is a number. Its curves are of halves, and its ratio per unit."""
         return self.response.arm is not None and not self.response.arm_levels
 
-    def comparisons(self, positions: Ints) -> list[Comparison]:
+    def comparisons(self, positions: Ints) -> list[GroupComparison]:
         """Split some features."""
-        comparisons: list[Comparison] = []
+        comparisons: list[GroupComparison] = []
         for position in positions.tolist():
             comparisons.extend(self._split(position))
         named_groups = []
@@ -95,7 +95,7 @@ class Splitter:
         warn_of_thin_starts(named_groups)
         return comparisons
 
-    def fit(self, comparison: Comparison, period: Period = ALL_FOLLOW_UP) -> Adjusted | None:
+    def fit(self, comparison: GroupComparison, period: Period = ALL_FOLLOW_UP) -> Adjusted | None:
         """Fit each group's log hazard ratio against the first, or that of the standardised dose.
 
         The result is None if there is only one group, or no event.
@@ -126,7 +126,7 @@ class Splitter:
         reference = [1.0, np.nan, np.nan]
         return np.vstack([reference, ratios])[:groups]
 
-    def _split(self, position: int) -> Iterator[Comparison]:
+    def _split(self, position: int) -> Iterator[GroupComparison]:
         """Give a feature's one comparison or, under an interaction, one for each of its groups."""
         screening = self.store.screening
         name = screening.catalogue.names[position]
@@ -137,13 +137,13 @@ class Splitter:
         numbers = numbers[self.rows]
 
         if self.response.arm is None:
-            yield Comparison(name, position, None, grouped(numbers, labels, self.response))
+            yield GroupComparison(name, position, None, grouped(numbers, labels, self.response))
             return
         arms, arm_labels = self._arms()
         for number in np.unique(numbers[numbers != NO_GROUP]):
             arms_in_group = np.where(numbers == number, arms, NO_GROUP)
             groups = grouped(arms_in_group, plain_labels(arm_labels), self.response)
-            yield Comparison(name, position, labels[number].text, groups)
+            yield GroupComparison(name, position, labels[number].text, groups)
 
     def _arms(self) -> tuple[Ints, list[str]]:
         """Number each row's arm, or its half of the doses, and label those."""
@@ -231,7 +231,7 @@ def effects(
 
 
 def _table_rows(
-    comparison: Comparison, tau: float, period: Period, ratios: Floats
+    comparison: GroupComparison, tau: float, period: Period, ratios: Floats
 ) -> Iterator[dict[str, object]]:
     """Give a row for each group, with every column that a table may need."""
     for group, group_ratios in zip(comparison.groups, ratios, strict=True):
@@ -272,7 +272,7 @@ def _checked_periods(periods: UserData, response: Response) -> list[Period]:
     return [first, *middle, last]
 
 
-def _level_that_all_reach(comparisons: list[Comparison]) -> float:
+def _level_that_all_reach(comparisons: list[GroupComparison]) -> float:
     """Find the highest round level, up to the median, that the groups' curves reach."""
     reach = 0.5
     for comparison in comparisons:

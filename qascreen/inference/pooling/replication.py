@@ -20,7 +20,7 @@ from qascreen.inference.pooling.members import (
 from qascreen.inference.pooling.pooled_tests import pooled_tests
 from qascreen.inference.pooling.ratios import gathered
 from qascreen.inference.replication import (
-    Comparison,
+    CohortComparison,
     Replicated,
     TestedFeatures,
     joined_p_value,
@@ -48,7 +48,7 @@ def replicated_in(members: Members, names: pd.Index, cohort: Hashable) -> Replic
     is_new = np.array([name == cohort for name in members])
     first = ratios.of_cohorts(~is_new).pooled(scale, random=False).slopes
     prior = Prior.fitted(tests.table["z"].to_numpy())
-    comparison = Comparison(
+    comparison = CohortComparison(
         scale=scale,
         first=first,
         expected=shrunk(first, prior, ratios.greatest_deviations).expected[0],

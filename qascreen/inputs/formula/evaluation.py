@@ -16,7 +16,7 @@ import pandas as pd
 
 from qascreen.core.arrays import Flags
 from qascreen.inputs.formula.missing import (
-    Rows,
+    RowSelection,
     UserValue,
     arithmetic,
     for_numpy,
@@ -43,20 +43,20 @@ _KEYWORDS_FOR_MISSING = {"fill_value", "na"}
 HANDLES_MISSING = _TESTS_FOR_MISSING | _FILLS_MISSING | _SKIPS_MISSING | _KEYWORDS_FOR_MISSING
 
 _LOGICAL_OPERATORS: dict[type[ast.AST], Function] = {
-    ast.BitAnd: Rows.logical_and,
-    ast.BitOr: Rows.logical_or,
-    ast.Invert: Rows.logical_not,
+    ast.BitAnd: RowSelection.logical_and,
+    ast.BitOr: RowSelection.logical_or,
+    ast.Invert: RowSelection.logical_not,
 }
 # Each function that would mistake a missing value for true or false, and what stands in for it.
 _REPLACEMENTS: list[tuple[Function, Function]] = [
-    (np.where, Rows.if_else),
-    (np.select, Rows.select),
-    (np.logical_and, Rows.logical_and),
-    (np.logical_or, Rows.logical_or),
-    (np.logical_xor, Rows.logical_xor),
-    (np.logical_not, Rows.logical_not),
-    (pd.Series.where, Rows.where),
-    (pd.Series.mask, Rows.mask),
+    (np.where, RowSelection.if_else),
+    (np.select, RowSelection.select),
+    (np.logical_and, RowSelection.logical_and),
+    (np.logical_or, RowSelection.logical_or),
+    (np.logical_xor, RowSelection.logical_xor),
+    (np.logical_not, RowSelection.logical_not),
+    (pd.Series.where, RowSelection.where),
+    (pd.Series.mask, RowSelection.mask),
 ]
 # Besides scalars, these can be a summary of the rows, as a list of quantiles is.
 _CONTAINERS = (
@@ -118,7 +118,7 @@ class Evaluation:
         self,
         columns: Mapping[str, pd.Series],
         variables: Mapping[str, UserValue],
-        rows: Rows,
+        rows: RowSelection,
         memory: Memory,
         training: bool,
     ) -> None:
@@ -279,7 +279,7 @@ class Evaluation:
         return self.rows.masked(result, missing)
 
     def _replacement(self, call: _Call, owner: UserValue) -> Function | None:
-        """Return the method of `Rows` that stands in for a call on the rows, if there is one."""
+        """Return the method of `RowSelection` that stands in for a call, if there is one."""
         unbound = getattr(call.function, "__func__", call.function)
         for function, replacement in _REPLACEMENTS:
             if function is not unbound:

@@ -18,7 +18,7 @@ import pandas as pd
 from qascreen.core.stored import Unopened
 from qascreen.errors import ScreenError, listing, quoted, warn, written
 from qascreen.inputs.formula.evaluation import Evaluation, Memory
-from qascreen.inputs.formula.missing import Rows, UserValue
+from qascreen.inputs.formula.missing import RowSelection, UserValue
 from qascreen.inputs.formula.reuse import Sample
 from qascreen.inputs.formula.scope import detached
 from qascreen.inputs.formula.steps import parse
@@ -284,7 +284,7 @@ class Expression:
         memory = self.memory
         if training or memory is None:
             memory = Memory(statistics={}, transforms={})
-        evaluation = Evaluation(inputs, self.variables, Rows(index), memory, training)
+        evaluation = Evaluation(inputs, self.variables, RowSelection(index), memory, training)
         try:
             with np.errstate(all="ignore"):  # undefined values get a notice of their own
                 computed = evaluation.run(self.tree, self.column_steps)
@@ -344,7 +344,7 @@ class Expression:
         asks_for_missing = None in self.constants or re.search(r"\b(nan|NA)\b", self.code)
         if asks_for_missing or not self.columns:
             return False
-        rows = Rows(values.index)
+        rows = RowSelection(values.index)
         newly_missing = rows.missing_in(values) & ~rows.missing_in(*inputs.values())
         return bool(newly_missing.any())
 

@@ -1,7 +1,8 @@
 """R's rules for missing values: a row's result is missing only if it depends on a missing value.
 
 A column of numbers or text marks a missing value with NaN. A column of booleans that has one is of
-pandas' nullable type. Most methods of `Rows` are one step of an expression, such as ``a & b``.
+pandas' nullable type. Most methods of `RowSelection` are one step of an expression, such as
+``a & b``.
 """
 
 from collections.abc import Callable, Iterable
@@ -27,7 +28,7 @@ class Condition(NamedTuple):
         return ~(self.is_true | self.is_missing)
 
 
-class Rows:
+class RowSelection:
     """The rows that an expression is evaluated on."""
 
     def __init__(self, index: pd.Index) -> None:

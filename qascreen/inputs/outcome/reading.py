@@ -81,6 +81,7 @@ class _DesignColumns:
     weights: Floats | None = None
     strata: Ints | None = None
     stratum_names: tuple[str, ...] = ()
+    stratum_variables: tuple[str, ...] = ()
     cluster: Ints | None = None
     arm: Floats | None = None
     arm_levels: tuple[str, ...] = ()
@@ -125,6 +126,7 @@ def read_response(outcome: Outcome, event_code: int = 1) -> Response:
         weights=_at(design.weights, rows),
         strata=_at(design.strata, rows),
         stratum_names=design.stratum_names,
+        stratum_variables=design.stratum_variables,
         cluster=_at(design.cluster, rows),
         arm=_at(design.arm, rows),
         arm_levels=design.arm_levels,
@@ -289,6 +291,7 @@ def _read_design(outcome: Outcome, has_response: Flags) -> _DesignColumns:
         design.missing[outcome.weights.name] = np.isnan(design.weights)
     if outcome.strata:
         design.strata, design.stratum_names = _combinations(outcome.strata)
+        design.stratum_variables = tuple(part.name for part in outcome.strata)
         design.missing[_joint_name(outcome.strata)] = design.strata < 0
     if outcome.cluster:
         design.cluster, _ = _combinations(outcome.cluster)
@@ -341,8 +344,11 @@ def _lacking_design(n_dropped: int, columns: list[str]) -> Iterator[str]:
     )
 
 
-def stratum_names(parts: Sequence[Part]) -> list[str]:
-    """Name each row's stratum, with "" for a row that has none."""
+def stratum_names(parts: Sequence[Part], training: Response) -> list[str]:
+    """Name each new row's stratum as `training` would have, with "" for a row that has none."""
+    if len(parts) == len(training.stratum_variables):  # a vector has no name of its own
+        pairs = zip(parts, training.stratum_variables, strict=True)
+        parts = [part._replace(name=name) for part, name in pairs]
     numbers, names = _combinations(parts)
     return [names[number] if number >= 0 else "" for number in numbers.tolist()]
 

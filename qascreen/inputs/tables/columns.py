@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qascreen.core.arrays import SAS_ZERO, Floats, Ints
+from qascreen.core.features import IDENTIFIER, Unusable
 from qascreen.errors import ScreenError, counted, listing, quoted
 
 MAX_LEVELS = 50  # a column with more is taken for an identifier, unless it is declared a factor
@@ -44,7 +45,7 @@ class Column(NamedTuple):
 
     values: Floats  # (n,) numbers, or positions in `levels`; NaN where missing
     levels: pd.Index | None = None  # None for a numeric feature
-    unusable: str | None = None  # why the feature cannot be screened; its values are then all NaN
+    unusable: Unusable | None = None  # if so, its values are all NaN
 
 
 # Whole columns
@@ -74,7 +75,7 @@ def read_column(series: pd.Series, name: Hashable, any_number_of_levels: bool = 
     try:
         codes, distinct = distinct_values(series)
     except TypeError:  # the values cannot be hashed
-        return _unusable_column(len(series), "holds lists or other containers")
+        return _unusable_column(len(series), Unusable("holds lists or other containers"))
     if not is_declared_factor:
         _refuse_stray_text(codes, distinct, name)
     reason = _why_not_a_factor(codes, distinct, any_number_of_levels)
@@ -168,23 +169,23 @@ def decoded(series: pd.Series) -> pd.Series:
     return series.map(as_written, na_action="ignore")
 
 
-def _unusable_column(n_rows: int, reason: str) -> Column:
+def _unusable_column(n_rows: int, reason: Unusable) -> Column:
     return Column(np.full(n_rows, np.nan), unusable=reason)
 
 
 def _why_not_a_factor(
     codes: Ints, distinct: Sequence[object], any_number_of_levels: bool
-) -> str | None:
+) -> Unusable | None:
     """Give the reason why some distinct values cannot serve as levels, or None if they can."""
     if distinct and all(is_date(value) for value in distinct):
-        return "dates: subtract a start date to screen them"
+        return Unusable("dates", "subtract a start date to screen them")
     if any(isinstance(value, complex) for value in distinct):
-        return "complex numbers"
+        return Unusable("complex numbers")
     n_present = int(np.count_nonzero(codes >= 0))
     has_too_many_levels = len(distinct) > MAX_LEVELS and not any_number_of_levels
     has_under_two_rows_a_level = len(distinct) > max(n_present / 2, 1)
     if has_too_many_levels or has_under_two_rows_a_level:
-        return f"looks like an identifier: {len(distinct):,} different values"
+        return Unusable(IDENTIFIER, f"{len(distinct):,} different values")
     return None
 
 

@@ -17,7 +17,7 @@ from qascreen.methods.quantile.fitter import Curve, OneFit, QuantileFitter
 from qascreen.numerics.bases.basis import AdditiveBasis, BasisSpec, feature_basis, orthonormal
 from qascreen.numerics.bases.splines import Layout
 from qascreen.numerics.censoring.weighting import Weighting, lower_quantiles
-from qascreen.numerics.quantile.joint import Covariates, fit_jointly
+from qascreen.numerics.quantile.joint import CovariateFit, fit_jointly
 from qascreen.numerics.quantile.marginal import QUANTILE_SLACK
 from qascreen.numerics.quantile.measures import Features, Weights, blank_measures
 from qascreen.numerics.quantile.problems import ROUNDING
@@ -99,7 +99,7 @@ class ResidualFitter(ConditionalFitter):
 class JointFitter(ConditionalFitter):
     """Fits each feature together with the covariates, and scores the relative drop in loss."""
 
-    covariates: Covariates
+    covariates: CovariateFit
 
     def __init__(
         self,
@@ -120,7 +120,7 @@ class JointFitter(ConditionalFitter):
         for level, fit in enumerate(self.given_fits):
             rows = fit.anchors[fit.anchors >= 0][: len(design)]
             anchors[level, : len(rows)] = rows
-        self.covariates = Covariates(design, anchors)
+        self.covariates = CovariateFit(design, anchors)
 
     def _fit_block(self, features: Features, usable: Flags, weights: Weights) -> Floats:
         measures = blank_measures(len(usable), self.targets)

@@ -232,6 +232,19 @@ class Covariates:
         return [values, score, *hinges]
 
 
+class StraightCovariates(Covariates):
+    """Covariates that enter as straight lines alone, as they do in R's `rq` and `coxph`."""
+
+    def basis(self, knots: int = 0, beside: Floats | None = None) -> Floats:
+        return super().basis(0, beside)
+
+    def curves_of(self, predictor: Floats, events: Flags | None = None) -> Floats:
+        return self.x[:0]
+
+    def clearest_step(self, residuals: Floats, subjects: Ints, knots: int) -> Floats | None:
+        return None
+
+
 def _standardised(functions: list[Floats], weights: Floats) -> Floats:
     """Stack the functions that are not constant, each with weighted mean 0 and variance 1."""
     proportions = weights / weights.sum()

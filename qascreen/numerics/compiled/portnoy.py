@@ -55,7 +55,7 @@ class Band(NamedTuple):
     scratch: Floats  # (n,)
 
 
-class Workspace(NamedTuple):
+class PortnoyWorkspace(NamedTuple):
     """The arrays that all levels reuse."""
 
     aims: Floats  # the tilted levels
@@ -84,7 +84,7 @@ def fit_grid(rows: SplitRows, grid: Floats) -> Floats:
         last_fit=np.zeros(n),
         scratch=np.zeros(n),
     )
-    work = Workspace(
+    work = PortnoyWorkspace(
         aims=tilted(plain(grid, float)),
         weights=np.concatenate([rows.counts, rows.counts[rows.censored]]),
         crossed_at=np.full(len(rows.censored), np.inf),
@@ -98,7 +98,7 @@ def fit_grid(rows: SplitRows, grid: Floats) -> Floats:
 
 
 @kernel
-def _fit_grid(split: SplitRows, grid: Floats, work: Workspace, path: Floats) -> None:
+def _fit_grid(split: SplitRows, grid: Floats, work: PortnoyWorkspace, path: Floats) -> None:
     design, y, counts, censored, spread = split
     aims, weights, crossed_at, vertex, rows, band = work
     k, size = design.shape

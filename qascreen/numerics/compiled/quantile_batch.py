@@ -8,10 +8,10 @@ from qascreen.numerics.compiled._pivots import Problem, Rows, Vertex, new_rows, 
 from qascreen.numerics.compiled._simplex import solve
 from qascreen.numerics.compiled.decorators import kernel
 from qascreen.numerics.quantile.problems import Problems, problems_of_design, tilted
-from qascreen.numerics.quantile.simplex import LOOSE, REDUNDANT, Fits
+from qascreen.numerics.quantile.simplex import LOOSE, REDUNDANT, SimplexFits
 
 
-def solve_batch(problems: Problems, start: Ints) -> Fits:
+def solve_batch(problems: Problems, start: Ints) -> SimplexFits:
     """Run the simplex on every problem."""
     n_problems, n = problems.weights.shape
     shared, own = problems.designs
@@ -28,7 +28,7 @@ def solve_batch(problems: Problems, start: Ints) -> Fits:
         tau=tilted(float(problems.tau)),
         spread=float(problems.spread),
     )
-    fits = Fits(
+    fits = SimplexFits(
         coefficients=np.zeros((n_problems, k)),
         anchors=np.full((n_problems, k), LOOSE),
         proven=np.zeros(n_problems, bool),
@@ -41,7 +41,7 @@ def solve_batch(problems: Problems, start: Ints) -> Fits:
 
 @kernel
 def _solve_each(
-    problem: Problem, own: Floats, weights: Floats, fits: Fits, vertex: Vertex, rows: Rows
+    problem: Problem, own: Floats, weights: Floats, fits: SimplexFits, vertex: Vertex, rows: Rows
 ) -> None:
     """Write each problem's own columns and weights into `problem`, and solve it."""
     n_problems, n_own, n = own.shape

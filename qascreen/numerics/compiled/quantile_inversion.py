@@ -10,8 +10,13 @@ from qascreen.numerics.compiled.decorators import kernel, vector_routine
 def ramp_sums(rises: Floats, starts: Floats, steepness: Floats, places: Floats) -> Floats:
     """Give ``sum_i rise_i clip((place - start_i) steepness_i, 0, 1)`` at (m, c) places."""
     sums = np.empty(places.shape)
-    arrays = [plain(array, float) for array in (rises, starts, steepness, places)]
-    _fill(*arrays, sums)
+    _fill(
+        plain(rises, float),
+        plain(starts, float),
+        plain(steepness, float),
+        plain(places, float),
+        sums,
+    )
     return sums
 
 

@@ -29,7 +29,7 @@ from qascreen.numerics.compiled._pivots import (
 from qascreen.numerics.compiled._simplex import attempt, solve
 from qascreen.numerics.compiled.decorators import kernel
 from qascreen.numerics.compiled.loops import fill
-from qascreen.numerics.quantile.joint import Covariates
+from qascreen.numerics.quantile.joint import CovariateFit
 from qascreen.numerics.quantile.measures import (
     Comparison,
     Features,
@@ -41,7 +41,7 @@ from qascreen.numerics.quantile.problems import tilted
 from qascreen.numerics.quantile.simplex import JITTERS, LOOSE
 
 
-class Workspace(NamedTuple):
+class JointWorkspace(NamedTuple):
     """The arrays that all the fits of a block reuse."""
 
     aims: Floats  # the tilted levels
@@ -54,13 +54,13 @@ class Workspace(NamedTuple):
 
 
 def fit_jointly(
-    features: Features, chosen: Ints, targets: Targets, weights: Weights, covariates: Covariates
+    features: Features, chosen: Ints, targets: Targets, weights: Weights, covariates: CovariateFit
 ) -> Floats:
     """Give the measures of each chosen feature's joint fit at each level."""
     features, targets, weights = plain_arguments(features, targets, weights)
     q, n = covariates.design.shape
     k = q + features.most_columns(chosen)
-    work = Workspace(
+    work = JointWorkspace(
         aims=tilted(targets.taus),
         design=aligned_zeros(k + 1, padded(n)),
         given_anchors=plain(covariates.anchors, np.int64),
@@ -81,7 +81,7 @@ def _fit_jointly(
     chosen: Ints,
     targets: Targets,
     weights: Weights,
-    work: Workspace,
+    work: JointWorkspace,
     measures: Floats,
 ) -> None:
     aims, design, given_anchors, start, vertex, rows, base = work
@@ -208,5 +208,5 @@ def _write_contrasts(x: Floats, levels: Floats, w: Floats, out: Floats) -> int:
 def warm_up() -> None:
     """Compile the kernel."""
     features, targets, weights = tiny_block(discrete=False)
-    intercept = Covariates(np.ones(features.x.shape), np.array([[LOOSE]]))
+    intercept = CovariateFit(np.ones(features.x.shape), np.array([[LOOSE]]))
     fit_jointly(features, np.array([0]), targets, weights, intercept)

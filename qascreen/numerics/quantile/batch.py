@@ -6,12 +6,12 @@ from qascreen.core.arrays import Ints
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.quantile.highs import solve_lp
 from qascreen.numerics.quantile.problems import Problems
-from qascreen.numerics.quantile.simplex import LOOSE, Fits, solve
+from qascreen.numerics.quantile.simplex import LOOSE, SimplexFits, solve
 
 TWINS = Twins("quantile_batch", compile_seconds=14)
 
 
-def fit_batch(problems: Problems, start: Ints) -> Fits:
+def fit_batch(problems: Problems, start: Ints) -> SimplexFits:
     """Fit by the simplex from the (b, s) anchors `start`, and by HiGHS where that fails."""
     fits = solve_batch(problems, start)
     designs = problems.designs
@@ -29,6 +29,6 @@ def _cells(problems: Problems, start: Ints) -> int:
 
 
 @TWINS.has_twin(saves=20, cells=_cells)
-def solve_batch(problems: Problems, start: Ints) -> Fits:
+def solve_batch(problems: Problems, start: Ints) -> SimplexFits:
     """Run the simplex on every problem."""
     return solve(problems, start)

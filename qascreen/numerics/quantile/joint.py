@@ -26,7 +26,7 @@ from qascreen.numerics.quantile.simplex import solve
 TWINS = Twins("quantile_joint", compile_seconds=20)
 
 
-class Covariates(NamedTuple):
+class CovariateFit(NamedTuple):
     """The covariates' basis, and their own fit under the weights of set 0."""
 
     design: Floats  # (q, n) independent columns that span the constant
@@ -35,7 +35,7 @@ class Covariates(NamedTuple):
 
 @TWINS.has_twin(saves=100, cells=cells_to_fit)
 def fit_jointly(
-    features: Features, chosen: Ints, targets: Targets, weights: Weights, covariates: Covariates
+    features: Features, chosen: Ints, targets: Targets, weights: Weights, covariates: CovariateFit
 ) -> Floats:
     """Minimise ``sum_i w_i rho(y_i - g(c_i) - f(x_i))`` for each chosen feature x.
 
@@ -55,7 +55,7 @@ def fit_jointly(
 
 
 def _fit_batch(
-    features: Features, targets: Targets, weights: Weights, covariates: Covariates, level: int
+    features: Features, targets: Targets, weights: Weights, covariates: CovariateFit, level: int
 ) -> Floats:
     """Give the (b, MEASURES) measures of all the features at one quantile level."""
     w = weights.values[weights.sets, level]

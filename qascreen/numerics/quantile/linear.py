@@ -124,7 +124,7 @@ class _Solver:
         return problems._replace(designs=designs, y=y, weights=weights)
 
 
-def bandwidth(tau: float, n: Floats | float) -> Floats:
+def bandwidth(tau: float, n: Ints | int) -> Floats:
     """Give Hall and Sheather's h: the density at a quantile is judged from tau - h to tau + h.
 
     h = n^(-1/3) z^(2/3) (1.5 phi(q)^2 / (2 q^2 + 1))^(1/3),    q = Phi^-1(tau),  z = 1.96

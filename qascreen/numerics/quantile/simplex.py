@@ -49,7 +49,7 @@ NEAREST_ROWS = 40  # a line search takes up to so many rows one by one before it
 FEW_PROBLEMS = 8  # for so few, sorting at once is quicker
 
 
-class Fits(NamedTuple):
+class SimplexFits(NamedTuple):
     """The answers to a batch."""
 
     coefficients: Floats  # (b, k)
@@ -94,7 +94,7 @@ class _Moves(NamedTuple):
     lengths: Floats
 
 
-def solve(problems: Problems, start: Ints | None = None) -> Fits:
+def solve(problems: Problems, start: Ints | None = None) -> SimplexFits:
     """Minimise the check loss of every problem.
 
     `start` is (b, s). It suggests anchors for the first s coefficients, such as those of a related
@@ -120,7 +120,7 @@ def _renumber(anchors: Ints, numbers: Ints) -> Ints:
     return np.where(anchors >= 0, numbers[np.maximum(anchors, 0)], anchors)
 
 
-def _solve_with_retries(problems: Problems, noise: Floats, start: Ints) -> Fits:
+def _solve_with_retries(problems: Problems, noise: Floats, start: Ints) -> SimplexFits:
     """Try each jitter in turn on the problems that are left, from where the last one ended."""
     fits = _attempt(problems, noise, JITTERS[0], start)
     for jitter in JITTERS[1:]:
@@ -136,7 +136,7 @@ def _solve_with_retries(problems: Problems, noise: Floats, start: Ints) -> Fits:
 
 # Rows that lie on the fit divide by 0. Whatever harm that or an overflow does, the check finds.
 @np.errstate(all="ignore")
-def _attempt(problems: Problems, noise: Floats, jitter: float, start: Ints) -> Fits:
+def _attempt(problems: Problems, noise: Floats, jitter: float, start: Ints) -> SimplexFits:
     """Pivot to the optimum for a jittered response, and check it against the true one."""
     problems = problems._replace(tau=tilted(problems.tau))
     vertices = _first_vertices(problems, noise, start)
@@ -149,7 +149,9 @@ def _attempt(problems: Problems, noise: Floats, jitter: float, start: Ints) -> F
     _descend(problems, vertices)
 
     coefficients = _interpolate(problems, vertices, problems.y)
-    return Fits(coefficients, vertices.anchors, _is_optimal(problems, vertices, coefficients))
+    return SimplexFits(
+        coefficients, vertices.anchors, _is_optimal(problems, vertices, coefficients)
+    )
 
 
 def _first_vertices(problems: Problems, noise: Floats, start: Ints) -> _Vertices:

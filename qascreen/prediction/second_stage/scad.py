@@ -28,7 +28,7 @@ PATIENCE = 6
 MOST_BISECTIONS = 10  # between two penalties of the path
 
 
-class Problem(Protocol):
+class PenalisedProblem(Protocol):
     """A loss whose coefficients fall into groups."""
 
     @property
@@ -51,7 +51,7 @@ def scad_slope(norms: Floats, penalty: float) -> Floats:
     return np.clip((A * penalty - norms) / (A - 1), 0.0, penalty)
 
 
-def scad_norms(problem: Problem, penalty: float) -> Floats:
+def scad_norms(problem: PenalisedProblem, penalty: float) -> Floats:
     """Solve at one penalty, starting from the lasso. A group that is left out has the norm 0."""
     weights = np.full(problem.n_groups, penalty)
     for _ in range(MOST_APPROXIMATIONS):
@@ -63,7 +63,9 @@ def scad_norms(problem: Problem, penalty: float) -> Floats:
     return np.where(norms > SMALLEST_NORM, norms, 0.0)
 
 
-def select_by_criterion(problem: Problem, after_each: Callable[[], None]) -> tuple[Flags, float]:
+def select_by_criterion(
+    problem: PenalisedProblem, after_each: Callable[[], None]
+) -> tuple[Flags, float]:
     """Return the groups with the lowest BIC along the path, and their penalty.
 
     `after_each` is called for each penalty that is tried, to show progress.
@@ -88,7 +90,7 @@ def select_by_criterion(problem: Problem, after_each: Callable[[], None]) -> tup
 
 
 def select_by_size(
-    problem: Problem, size: int, after_each: Callable[[], None]
+    problem: PenalisedProblem, size: int, after_each: Callable[[], None]
 ) -> tuple[Flags, float]:
     """Return `size` groups, and the penalty that keeps them.
 

@@ -31,7 +31,7 @@ from qascreen.prediction.second_stage.losses import (
 from qascreen.prediction.second_stage.model import PenaltyRule, RefinedModel, fitting_weighting
 from qascreen.prediction.second_stage.scad import (
     PATH,
-    Problem,
+    PenalisedProblem,
     scad_norms,
     select_by_criterion,
     select_by_size,
@@ -215,7 +215,7 @@ def _straight_basis(x: Floats, categorical: bool, spec: BasisSpec) -> FeatureBas
     return LinearBasis.trained(x)
 
 
-def _select(problem: Problem, request: _Request, screening: Screening) -> _Selection:
+def _select(problem: PenalisedProblem, request: _Request, screening: Screening) -> _Selection:
     """Select among a problem's groups. The covariates always stay."""
     selected, penalty = _selected_groups(problem, request, screening.options.progress)
     covariates = np.ones(len(screening.given), bool)
@@ -225,7 +225,7 @@ def _select(problem: Problem, request: _Request, screening: Screening) -> _Selec
 
 
 def _selected_groups(
-    problem: Problem, request: _Request, progress: bool | str
+    problem: PenalisedProblem, request: _Request, progress: bool | str
 ) -> tuple[Flags, float]:
     """Flag the groups that SCAD selects, and give the penalty at which it does."""
     size, penalty = request

@@ -132,10 +132,10 @@ def new_strata(screening: Screening, newdata: UserData, vector: UserData, n_rows
             raise ScreenError("strata would be ignored: the screen had none. Leave it out.")
         return strata
 
-    number_of = {_label(name): number for number, name in enumerate(training.stratum_names)}
+    number_of = {name: number for number, name in enumerate(training.stratum_names)}
     names = screening.reader.strata(newdata, vector)
     if names:
-        strata = np.array([number_of.get(_label(name), UNKNOWN) for name in names], int)
+        strata = np.array([number_of.get(name, UNKNOWN) for name in names], int)
 
     n_unknown = int(np.count_nonzero(strata == UNKNOWN))
     if n_unknown > 0 and len(_large_strata(training)) > 0:
@@ -145,12 +145,6 @@ def new_strata(screening: Screening, newdata: UserData, vector: UserData, n_rows
             "risk is not affected."
         )
     return strata
-
-
-def _label(stratum_name: str) -> str:
-    """Cut "site=2" to "2", so that a vector, which has no column's name, can match a column."""
-    _, _, label = stratum_name.partition("=")
-    return label
 
 
 def for_new_rows(screening: Screening, newdata: UserData, vector: UserData) -> Screening:

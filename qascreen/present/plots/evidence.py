@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from qascreen.core.arrays import MARGIN
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError
-from qascreen.inference.estimates.effects import Comparison, Splitter
+from qascreen.inference.estimates.effects import GroupComparison, Splitter
 from qascreen.methods.score.description import contrast_table
 from qascreen.present.plots.drawing import caption
 from qascreen.present.plots.group_curves import Window, comparison_title, draw_groups
@@ -68,7 +68,7 @@ class _Evidence(NamedTuple):
 
     contrasts: pd.DataFrame  # those that have a weight
     strongest: int  # its row in that table
-    comparisons: list[Comparison]  # each has a panel of curves
+    comparisons: list[GroupComparison]  # each has a panel of curves
     p_value: float
     q_value: float
 

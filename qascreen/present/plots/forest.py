@@ -11,7 +11,7 @@ from qascreen.core.arrays import Ints
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError
 from qascreen.inference.adjustment import Adjustment
-from qascreen.inference.estimates.effects import Comparison, Splitter
+from qascreen.inference.estimates.effects import GroupComparison, Splitter
 from qascreen.inference.estimates.second_look import UNCORRECTED, Look, second_look
 from qascreen.inference.estimates.shrinkage import trust_in
 from qascreen.inference.estimates.slopes import HAZARD, Scale, within
@@ -245,7 +245,9 @@ def _arms_compared(response: Response) -> str:
     return f"{arms[-1]} vs {arms[0]}"
 
 
-def _against_first_arm(splitter: Splitter, comparison: Comparison, scale: Scale) -> list[Interval]:
+def _against_first_arm(
+    splitter: Splitter, comparison: GroupComparison, scale: Scale
+) -> list[Interval]:
     """Estimate the effect of each arm but the first, within one group of a feature."""
     if scale == HAZARD:
         ratios = splitter.ratios(splitter.fit(comparison), len(comparison.groups))

@@ -15,7 +15,7 @@ from qascreen.core import checks
 from qascreen.core.arrays import Floats
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, quoted
-from qascreen.inference.estimates.effects import Comparison
+from qascreen.inference.estimates.effects import GroupComparison
 from qascreen.inference.groups import THIRDS, Group
 from qascreen.numerics.censoring.incidence import Incidence
 from qascreen.numerics.regression.adjusted import Adjusted
@@ -256,7 +256,7 @@ def number_at_risk(response: Response, time: float) -> int:
 # Titles and captions
 
 
-def comparison_title(comparison: Comparison) -> str:
+def comparison_title(comparison: GroupComparison) -> str:
     """Name the feature and, under an interaction, its group."""
     if comparison.within is None:
         return short(comparison.feature)

@@ -4,7 +4,7 @@ import numpy as np
 
 from qascreen.core.arrays import Ints
 from qascreen.errors import ScreenError
-from qascreen.inference.estimates.effects import Comparison, Splitter
+from qascreen.inference.estimates.effects import GroupComparison, Splitter
 from qascreen.present.plots.drawing import caption
 from qascreen.present.plots.group_curves import (
     Window,
@@ -62,7 +62,7 @@ def _top_features(screening: Screening, ax: Panels | None) -> Ints:
     return screening.order()[:count]
 
 
-def _describe(splitter: Splitter, comparison: Comparison, window: Window) -> list[str]:
+def _describe(splitter: Splitter, comparison: GroupComparison, window: Window) -> list[str]:
     """Give the last group's hazard ratio, and the p-value of all the groups."""
     fit = splitter.fit(comparison)
     if fit is None or not fit.df[0]:

@@ -5,12 +5,32 @@ from functools import partial
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.features import Unusable
 from qascreen.inputs.outcome.arms import counted_rows
 from qascreen.methods.score.statistic import ScoreStatistics
 from qascreen.run.scores import QValues
 from qascreen.storage.legacy import wording
 from qascreen.storage.legacy.records import rebuilt
 from qascreen.storage.schema import Fields, build
+
+
+def catalogue(fields: Fields) -> object:
+    """Convert a `Catalogue`, whose reasons were sentences with any detail after a colon."""
+    unusable = {}
+    for position, reason in fields["unusable"].items():
+        kind, _, detail = reason.partition(": ")
+        unusable[position] = Unusable(kind, detail)
+    return rebuilt("catalogue", fields | {"unusable": unusable})
+
+
+def response(fields: Fields) -> object:
+    """Convert a `Response`. If its strata have one variable, their names start with that."""
+    names = fields.get("stratum_names", ())
+    # A name such as "site=2" has one sign. More are several variables', or lie inside a term.
+    variables = {name.partition("=")[0] for name in names if name.count("=") == 1}
+    if len(variables) != 1 or any(name.count("=") > 1 and ", " in name for name in names):
+        variables = set()
+    return rebuilt("response", fields | {"stratum_variables": tuple(variables)})
 
 
 def screening(fields: Fields) -> object:

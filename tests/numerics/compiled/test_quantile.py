@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from qascreen.numerics.bases.basis import orthonormal
 from qascreen.numerics.bases.splines import lay_out
-from qascreen.numerics.quantile.joint import Covariates, fit_jointly
+from qascreen.numerics.quantile.joint import CovariateFit, fit_jointly
 from qascreen.numerics.quantile.marginal import count_rare_levels, fit_levels, fit_splines
 from qascreen.numerics.quantile.measures import Features, Targets, Weights
 from qascreen.numerics.quantile.portnoy import SplitRows, fit_grid
@@ -94,7 +94,7 @@ def test_joint_fits(seed, n, tied, weighted):
     features, targets, weights = drawn_study(rng, n, tied, weighted)
     design = orthonormal(drawn_covariates(rng, n))
     # Any start must lead to the same fit.
-    covariates = Covariates(design, anchors=rng.integers(LOOSE, n, (len(TAUS), len(design))))
+    covariates = CovariateFit(design, anchors=rng.integers(LOOSE, n, (len(TAUS), len(design))))
     chosen = np.arange(len(features.x))
     measures = assert_same(fit_jointly, features, chosen, targets, weights, covariates)
     assert not np.isnan(measures).any()

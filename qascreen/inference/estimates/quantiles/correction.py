@@ -40,13 +40,13 @@ class Correction(NamedTuple):
     def learnt(cls, store: ColumnStore, model: QuantileModel) -> "Correction | None":
         """Fit the priors. There are none if the z of all the features cannot be had."""
         trust = trust_in(len(store.screening.scored))
-        z = np.empty((0, len(model.taus) + 1))
+        z: Floats | None = np.empty((0, len(model.taus) + 1))
         if trust > 0:
             if model.test is None:
                 return None
             z = _z_of_every_feature(store, model.test)
-            if z is None:
-                return None
+        if z is None:
+            return None
         correlations = _correlations(model)
         rests = [Prior.fitted(rest) for rest in _rests(z, correlations).T]
         return cls(Prior.fitted(z[:, -1]), rests, correlations, trust)

@@ -10,6 +10,7 @@ import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, concatenate_records
 from qascreen.core.features import Block
+from qascreen.core.response import Response
 from qascreen.errors import ScreenError
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.quantiles.terms import Terms
@@ -79,7 +80,7 @@ class QuantileModel:
             shared = self._shared_columns(covariates, tau)
             anchors = fit_alone(shared, self.observed, tau).anchors[0]
             self._levels.append(Level(tau, shared, anchors))
-        self.test = self._score_test(adjustment.given)
+        self.test = self._score_test(response, adjustment.given)
         self._follow_up_test = self._test_of_follow_up()
 
     def _shared_columns(self, covariates: Covariates, tau: float) -> Floats:
@@ -170,9 +171,9 @@ class QuantileModel:
 
     # The tests
 
-    def _score_test(self, given: Block | None) -> ScoreTest | None:
+    def _score_test(self, response: Response, given: Block | None) -> ScoreTest | None:
         with suppress(ScreenError):  # there are too few events for the covariates' splines
-            return ScoreTest(self.response, given, self.taus)
+            return ScoreTest(response, given, self.taus, curved=self.adjustment.curved)
         return None
 
     def z(self, terms: Terms) -> Floats:
@@ -191,9 +192,8 @@ class QuantileModel:
             held = Block(codes[None], np.ones(1, bool), np.array([len(rows)]))
             if given is not None:
                 held = concatenate_records([given.take_rows(rows), held])
-            with suppress(ScreenError):  # there are too few events for so many levels
-                test = ScoreTest(self.response.subset(rows), held, self.taus)
-                z[level] = _z_of_columns(test, indicator[None], terms.is_ranked, len(self.taus))
+            test = self._score_test(self.response.subset(rows), held)
+            z[level] = _z_of_columns(test, indicator[None], terms.is_ranked, len(self.taus))
         return z
 
     def _test_of_follow_up(self) -> FollowUpTest | None:

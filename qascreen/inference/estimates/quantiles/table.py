@@ -32,7 +32,7 @@ NEEDS_DATA = "not corrected for selection, which needs the data: see with_data()
 AS_EVENTS = "censored times are treated as events"
 
 
-class Rows(NamedTuple):
+class Figures(NamedTuple):
     """The figures of m slopes, in g subgroups, at t levels."""
 
     places: Ints  # (m,) of each slope's feature, among those that were asked for
@@ -67,7 +67,7 @@ def quantile_estimates(
         np.arange(len(positions))[start : start + size] for start in range(0, len(positions), size)
     ]
 
-    def fit_batch(places: Ints) -> Rows:
+    def fit_batch(places: Ints) -> Figures:
         rows = study.rows_of(positions[places])
         return rows._replace(places=places[rows.places])
 
@@ -145,16 +145,16 @@ class _Study:
         adjustment = self.adjustment.among(members)
         return QuantileModel(adjustment, self.taus, self.store.screening.options)
 
-    def rows_of(self, positions: Ints) -> Rows:
+    def rows_of(self, positions: Ints) -> Figures:
         """Fit a batch of features."""
         block = self.store.block(positions)
         all_terms = terms_of(self.store.screening, positions, block, self.look.raw)
         return concatenate_records([self._rows_of_terms(terms) for terms in all_terms])
 
-    def no_rows(self, n_slopes: int = 0) -> Rows:
+    def no_rows(self, n_slopes: int = 0) -> Figures:
         """Make the record of so many slopes, with nothing known."""
         shape = (n_slopes, len(self.labels), len(self.taus))
-        return Rows(
+        return Figures(
             places=np.zeros(n_slopes, int),
             units=np.full(n_slopes, "", object),
             slopes=np.full(shape, np.nan),
@@ -169,7 +169,7 @@ class _Study:
             heterogeneity_p_values=np.full((n_slopes, len(self.taus)), np.nan),
         )
 
-    def _rows_of_terms(self, terms: Terms) -> Rows:
+    def _rows_of_terms(self, terms: Terms) -> Figures:
         rows = self.no_rows(len(terms.units))
         rows.places[:] = np.repeat(terms.places, terms.n_slopes)
         rows.units[:] = terms.units
@@ -186,7 +186,9 @@ class _Study:
             rows.heterogeneity_p_values[:] = self._heterogeneity(by_subgroup)
         return rows
 
-    def _fill_subgroup(self, rows: Rows, group: int, model: QuantileModel, terms: Terms) -> Effects:
+    def _fill_subgroup(
+        self, rows: Figures, group: int, model: QuantileModel, terms: Terms
+    ) -> Effects:
         effects = model.fit(terms)
         z = model.z(terms)
         rows.slopes[:, group] = effects.slopes
@@ -219,7 +221,7 @@ class _Study:
         return np.column_stack(by_level)
 
 
-def _tabulated(study: _Study, positions: Ints, rows: Rows) -> pd.DataFrame:
+def _tabulated(study: _Study, positions: Ints, rows: Figures) -> pd.DataFrame:
     screening = study.store.screening
     shown = study.observed.in_own_units
     name = "time_ratio" if study.observed.is_logarithm else "slope"
@@ -253,7 +255,7 @@ def _tabulated(study: _Study, positions: Ints, rows: Rows) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _varies_q_values(screening: Screening, positions: Ints, rows: Rows) -> Floats:
+def _varies_q_values(screening: Screening, positions: Ints, rows: Figures) -> Floats:
     """Adjust the (m, g) p-values among all the screened features, with 1 for any not fitted."""
     p_values = rows.varies_p_values
     n_unfitted = len(np.setdiff1d(screening.scored, positions)) * p_values.shape[1]

@@ -27,7 +27,7 @@ from qascreen.methods.score.statistic.sums import Sums, summed
 from qascreen.methods.score.statistic.tails import chi_squared_of, normal_equivalent, statistics_of
 from qascreen.methods.score.statistic.untied import UntiedFeatures
 from qascreen.methods.score.statistic.untied_sums import find_untied, sums_from_order
-from qascreen.numerics.bases.covariates import Covariates
+from qascreen.numerics.bases.covariates import Covariates, StraightCovariates
 from qascreen.numerics.grouped import divide_or_zero, sum_by_group
 
 SHAPE_KNOTS = 12  # over all covariates. The rest are taken out of the residuals, which is enough
@@ -89,6 +89,8 @@ class ScoreTest:
         among them. Blocks then have the shared rows, and not the response's.
     anchors : callable, optional
         Reads a few features, by which rows with tied outcomes are put in order.
+    curved : bool, default True
+        Whether the covariates enter as splines, as they do in every screen.
 
     Attributes
     ----------
@@ -107,13 +109,14 @@ class ScoreTest:
         taus: Sequence[float] = (),
         among: tuple[SharedRows, Ints] | None = None,
         anchors: Callable[[], Floats] | None = None,
+        curved: bool = True,
     ) -> None:
         self.response = response
         self.given = given
         self.taus = taus
         self.contrasts = Contrasts.of(response.survival, len(taus), response.arm is not None)
 
-        covariates = Covariates.of(given, response)
+        covariates = (Covariates if curved else StraightCovariates).of(given, response)
         if among is None:
             knots = SharedRows.knots(given, response)
             arms = response.arms if response.arm_levels else None
