@@ -52,6 +52,16 @@ class Adjustment(NamedTuple):
             progress="auto" if screening.options.progress else False,
         )
 
+    def for_quantiles(self, screening: Screening) -> "Adjustment":
+        """Follow the paper's screen in how it takes the covariates, and a censored time."""
+        options = screening.options
+        adjustment = self._replace(
+            response=screening.method.tested_response(options, self.response)
+        )
+        if screening.method.fits_curves and not self.raw:
+            adjustment = adjustment._replace(curved=options.knots > 0 or options.degree > 1)
+        return adjustment
+
     def on(self, response: Response, given: Block | None) -> "Adjustment":
         """Adjust other rows, or for other covariates, in the same way."""
         return self._replace(response=response, given=given, null_fit=None)

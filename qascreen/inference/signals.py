@@ -1,7 +1,8 @@
 """Reduce a screen's discoveries to independent signals, by screening again given their leads.
 
 Let p_j(S) be the p-value of feature j when the features in S join the covariates. Its *evidence*
-is -log10 p_j(S). Among m features, it *passes* if p_j(S) < 0.05 / m.
+is -log10 p_j(S). Among m features, it *passes* if p_j(S) < 0.05 / m. The p-values are those of the
+screen's own test, over all its levels together.
 
 1. While some feature passes given the leads so far, the best one becomes a lead.
 2. After each addition, every lead is chosen again given the others, and one that no longer passes
@@ -22,7 +23,7 @@ from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.features import Block
 from qascreen.errors import ScreenError, listing
 from qascreen.inputs.outcome.arms import check_arms
-from qascreen.methods.score.findings import ScoreDetails
+from qascreen.methods.score.findings import has_score_details, score_details
 from qascreen.numerics.bases.basis import indicators
 from qascreen.run.execution.blocks import Task
 from qascreen.run.execution.threads import one_blas_thread
@@ -59,13 +60,14 @@ class Scan(NamedTuple):
     def of(cls, scores: Scores) -> "Scan":
         """Take it from the scores of some features."""
         assert scores.tests is not None
-        if isinstance(scores.details, ScoreDetails):
-            evidence = scores.details.evidence
-            pattern = scores.details.pattern
+        if has_score_details(scores):
+            evidence = score_details(scores).evidence
+            pattern = score_details(scores).pattern
         else:
             evidence = _cox_evidence(scores.tests, gains=scores.utility[:, 0])
             pattern = np.zeros(len(evidence), np.int8)
-        return cls(np.where(scores.skip == SCORED, evidence, np.nan), pattern)
+        is_tested = (scores.skip == SCORED) & ~np.isnan(scores.tests.p_value)
+        return cls(np.where(is_tested, evidence, np.nan), pattern)
 
     @property
     def best(self) -> int:
@@ -122,11 +124,6 @@ class Search:
 
     def __init__(self, store: ColumnStore) -> None:
         screening = store.screening
-        if screening.taus or not screening.method.has_p_values:
-            raise ScreenError(
-                "signals() needs one p-value for each feature, over all of follow-up. Screen with "
-                'tau="all" or method="cox".'
-            )
         screening.required_tests("signals()", None)
 
         self.store = store
@@ -202,7 +199,7 @@ class Search:
 
     def _require_shared_events(self, leads: list[int]) -> None:
         """Refuse leads that would lose too many events between them to missing values."""
-        events = self.store.screening.response.event
+        events = self.store.screening.tested_response.event
         present = ~np.isnan(self.store.block(np.array(leads)).x[:, events])
         events_with_all = present.all(axis=0).sum()
         most_events_of_one = present.sum(axis=1).max()
@@ -311,8 +308,8 @@ def _scanning_task(store: ColumnStore, leads: list[int]) -> Task:
 
 
 def _fitter_given(screening: Screening, leads: list[int], lead_values: Block, rows: Ints) -> Fitter:
-    """Set up the screen's own method on some rows, with the leads among the covariates."""
-    if not screening.response.event[rows].any():
+    """Set up the screen's own test on some rows, with the leads among the covariates."""
+    if not screening.tested_response.event[rows].any():
         raise ScreenError("No uncensored row has all the leads.")
     response = screening.response.subset(rows)
     check_arms(response)
@@ -326,7 +323,7 @@ def _fitter_given(screening: Screening, leads: list[int], lead_values: Block, ro
         given = given.joined(_products(lead_values, response.exposure_columns))
 
     options = replace(screening.options, given=(*screening.options.given, *leads))
-    fitter = screening.method.fitter(response, options, given)
+    fitter = screening.method.tester(response, options, given)
     fitter.set_up()
     return fitter
 

@@ -44,6 +44,10 @@ def _screen_round(
         return
     for name, plan in one_round.plans.items():
         try:
-            yield name, screen_marginally(plan)
+            screening = screen_marginally(plan)
+            if screening.method.tests_apart:
+                screening.required_tests("screen_outcomes", None)
         except ScreenError as error:
             failed[name] = message_of(error)
+        else:
+            yield name, screening

@@ -14,9 +14,10 @@ from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
 ADVICE = (
-    "tau=0.5 ranks by the median alone, and gives no p-values. Unless your question is about the "
-    'median, tau="all" serves better: it tests every quantile, and gives q-values.'
+    "tau=0.5 looks at the median alone. Unless your question is about the median, "
+    'tau="all" serves better: it tests every quantile.'
 )
+TOP_OF_RANKING = 3  # features, of which the answer tells if they are no discoveries
 _NO_BEARING_ON_FINDINGS = ("n_jobs", "progress")
 
 
@@ -46,7 +47,7 @@ def summary_of(top: TopFeatures) -> Summary:
 
 def _count_discoveries(screening: Screening) -> int | None:
     """Count the features that pass the screen's false discovery rate; None if none was tested."""
-    if screening.scores.tests is None or np.isnan(screening.discoveries().q_value).all():
+    if not screening.is_tested:
         return None
     return len(screening.kept(fdr=screening.false_discovery_rate))
 
@@ -69,11 +70,34 @@ def _tested_answer(screening: Screening, discoveries: int) -> str:
         relation = relation_to(analysis.outcome.survival, analysis.outcome.label, exposure)
     else:
         relation = relation_to(False, "the event's incidence", exposure)
+    if screening.taus:
+        relation += f" at tau = {numbers(screening.taus)}"
     if analysis.covariates:
         relation += " beyond the covariates"
     best = str(screening.catalogue.names[screening.order_of_evidence()[0]])
     fdr = screening.false_discovery_rate
-    return finding(discoveries, analysis.features_scored, "feature", relation, fdr, best)
+    answer = finding(discoveries, analysis.features_scored, "feature", relation, fdr, best)
+    if screening.ranked_by_tests:
+        return answer
+    return f"{answer} {_caution_on_ranking(screening)}".strip()
+
+
+def _caution_on_ranking(screening: Screening) -> str:
+    """Say if the top of a ranking by utility is not among the discoveries."""
+    discoveries = screening.kept(fdr=screening.false_discovery_rate)
+    if not len(discoveries):
+        first = screening.catalogue.names[screening.order()[0]]
+        return f"{first} ranks first, but the top of the ranking may be noise."
+
+    # Two discoveries cannot fill the top three places.
+    top = screening.order()[: min(len(discoveries), TOP_OF_RANKING)]
+    missed = [str(name) for name in screening.names(top[~np.isin(top, discoveries)])]
+    if not missed:
+        return ""
+    if len(missed) == 1:
+        return f"{missed[0]} is at the top of the ranking, but is not among the discoveries."
+    names = f"{', '.join(missed[:-1])} and {missed[-1]}"
+    return f"{names} are at the top of the ranking, but are not among the discoveries."
 
 
 def _facts(store: ColumnStore, discoveries: int | None) -> Iterator[Fact]:
@@ -89,8 +113,9 @@ def _facts(store: ColumnStore, discoveries: int | None) -> Iterator[Fact]:
         yield "Skipped", f"{analysis.features_skipped:,} ({screening.describe_skipped()})"
 
     if discoveries is not None:
-        fdr = screening.false_discovery_rate
-        yield "Discoveries", f"{discoveries:,} {at_rate(fdr)}, listed by predict_set(fdr={fdr:g})"
+        yield "Discoveries", _discoveries(screening)
+    elif screening.why_untested:
+        yield "No p-values", f"the test could not be fitted. {screening.why_untested}"
     yield "Kept set", _kept_set(screening, is_tested=discoveries is not None)
 
     yield from store.description.facts()
@@ -117,6 +142,16 @@ def _covariates(screening: Screening) -> str:
     if "adjust" in screening.method.options:
         return f"{names} ({screening.options.adjust} fit)"
     return names
+
+
+def _discoveries(screening: Screening) -> str:
+    fdr = screening.false_discovery_rate
+    found = screening.kept(fdr=fdr)
+    text = f"{len(found):,} {at_rate(fdr)}, listed by predict_set(fdr={fdr:g})"
+    not_kept = np.setdiff1d(found, screening.kept())
+    if len(not_kept) and not screening.ranked_by_tests:
+        text += f"; the kept set lacks {len(not_kept):,} of them"
+    return text
 
 
 def _kept_set(screening: Screening, is_tested: bool) -> str:

@@ -325,7 +325,7 @@ def _pairs(outcome: Hashable, screening: Screening) -> pd.DataFrame:
 def _outcome_row(name: Hashable, screening: Screening) -> dict[str, object]:
     """Describe one outcome, and its best feature."""
     outcome = screening.analysis.outcome
-    best = screening.order()[0]
+    best = screening.order_of_evidence()[0]
     return {
         "outcome": str(name),
         "kind": _KIND_WORDS[outcome.kind],

@@ -53,7 +53,7 @@ def screen_outcomes(
     data : DataFrame, Polars frame, pyarrow table, dict of arrays, Study or AnnData
         An AnnData may hold a Dask array.
     tau : "all", float or sequence of float, default "all"
-        Levels need ``utility="score"``.
+        As in `screen`.
     given : names, or mapping from an outcome's name to its own, optional
     **options
         Any other option of `screen` that gives p-values, ``method="cox"`` included.
@@ -153,7 +153,7 @@ def _checked(tau: object, given: object, options: Mapping[str, UserData]) -> Opt
     checked = checked_options(tau, given=given, **options)
     if not method_for(checked).has_p_values:
         raise ScreenError(
-            'screen_outcomes needs p-values. Use tau="all", utility="score" or method="cox".'
+            'screen_outcomes needs p-values. Use tau="all", a numeric tau or method="cox".'
         )
     # The bar that the user asked for counts outcomes. An outcome gets its own only if it is slow.
     return replace(checked, progress="auto" if checked.progress else False)

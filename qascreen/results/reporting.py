@@ -34,9 +34,10 @@ def _is_same_screen(first: Screening, second: Screening) -> bool:
 def _if_quick(store: ColumnStore) -> Section | None:
     """Search for the signals if the method allows and it will not take long, or say why not."""
     screening = store.screening
-    if not screening.method.has_p_values or screening.taus:
+    if not screening.is_tested:
         return None
-    if screening.fitter.cost * len(screening.scored) > QUICK_SCREEN:
+    tester = screening.method.tester(screening.response, screening.options, screening.given_block)
+    if tester.cost * len(screening.scored) > QUICK_SCREEN:
         why = "They were not searched for, as that takes several screens. Pass signals=True."
         return Section(TITLE, why)
     try:

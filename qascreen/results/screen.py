@@ -169,7 +169,9 @@ class ScreenResult(Ranked):
         pandas.DataFrame
             A row for each scored feature and level, best first within a level: ``feature``,
             ``tau``, ``utility``, ``rank``, ``selected``, ``norm``, ``r1``, ``loss`` and ``n``, the
-            subjects that have it. What a comparison method does not compute is NaN.
+            subjects that have it. What a comparison method does not compute is NaN. The paper's
+            screen adds the ``p_value`` and ``q_value`` of a test that the feature does not move
+            that quantile. They are those of ``utility="score"``, and play no part in the ranking.
 
             Under ``tau="all"``: ``feature``, ``rank``, ``selected``, ``utility``, ``p_value``,
             ``q_value``, ``z``, ``pattern``, ``n`` and ``p_weighted``; ``utility="score"`` adds
@@ -721,10 +723,11 @@ class ScreenResult(Ranked):
         Under ``tau="all"`` or ``utility="score"``, this adds family-wise p-values to the screen's
         own. With `given`, weights, clusters or arms it draws multipliers in place of permutations.
 
-        For other methods, the null is that the feature is independent of the observed response.
-        The statistic is r1 (summed over levels), or a comparison method's utility, set against
-        that feature's own permutations. Screens with `given` or a design, and iterative screens,
-        are refused: permuting would also break the response's link to what is held fixed.
+        For other methods, and for the paper's screen, whose own p-values test only its levels, the
+        null is that the feature is independent of the observed response. The statistic is r1
+        (summed over levels), or a comparison method's utility, set against that feature's own
+        permutations. Screens with `given` or a design, and iterative screens, are refused:
+        permuting would also break the response's link to what is held fixed.
 
         Parameters
         ----------

@@ -10,7 +10,7 @@ import pandas as pd
 from qascreen.core import checks
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.stored import Stored
-from qascreen.errors import ScreenError, counted, listing, quoted, warn
+from qascreen.errors import ScreenError, counted, listing, numbers, quoted, warn
 from qascreen.inference.correlations import correlations
 from qascreen.inference.estimates.second_look import Look, second_look
 from qascreen.inference.estimates.table import patterns_of
@@ -25,6 +25,7 @@ from qascreen.inference.signals import (
 )
 from qascreen.inputs.dataset import UserData
 from qascreen.inputs.outcome.arms import counted_rows
+from qascreen.methods.score.findings import has_score_details
 from qascreen.methods.score.statistic import words
 from qascreen.prediction.signature.model import Signature
 from qascreen.prediction.signature.tuning import build_signature
@@ -294,6 +295,8 @@ class Signals(Stored):
         facts = list(response_facts(screening.response))
         if len(screening.given):
             facts.append(("Covariates", listing(screening.names(screening.given), most=10)))
+        if screening.taus:
+            facts.append(("Level", f"tau = {numbers(screening.taus)}"))
         facts += self._own_facts()
 
         answer = self._finding
@@ -430,7 +433,7 @@ class Signals(Stored):
             return self._leads
         leads = Search(store).run(self._limit).leads
         if not leads:
-            return store.screening.order()[:1]
+            return store.screening.order_of_evidence()[:1]
         return np.array(leads)
 
     def _require_some(self, method: str) -> None:
@@ -550,7 +553,7 @@ class Signals(Stored):
 def _patterns_of_leads(store: ColumnStore, found: Found) -> list[str]:
     """Name each lead's pattern: given the other leads if the scans tell it, and otherwise alone."""
     screening = store.screening
-    if not screening.by_score_test:
+    if not has_score_details(screening.scores):
         return list(patterns_of(store, np.array(found.leads, int)))
     codes = [scan.pattern[lead] for lead, scan in zip(found.leads, found.given_others, strict=True)]
     return list(words(np.array(codes), screening.response.survival))

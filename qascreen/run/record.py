@@ -252,16 +252,20 @@ class Screening:
         """Return the p-values and q-values, or refuse `who`, which cannot do without them."""
         tests = self.tests(level)
         if tests is None or np.isnan(tests[0]).all():
-            raise ScreenError(f"{who} needs p-values, which this result lacks. {self._remedy()}")
+            remedy = self.way_to_tests
+            raise ScreenError(f"{who} needs p-values, which this result lacks. {remedy}")
         return tests
 
-    def _remedy(self) -> str:
-        """Say how to come by p-values."""
+    @property
+    def way_to_tests(self) -> str:
+        """What to tell a user who needs p-values, and has none."""
         if self.why_untested:
             return f"Its test could not be fitted. {self.why_untested}"
         if self.method.has_p_values and self.scores.tests is None:
             return "An older release made it. Screen again, or see fit.significance()."
-        return 'Screen with tau="all", utility="score" or method="cox", or see fit.significance().'
+        return (
+            'Use screen with tau="all", a numeric tau or method="cox", or see fit.significance().'
+        )
 
     def _p_values(self, level: int | None) -> Floats:
         if level is None or len(self.levels) == 1:

@@ -24,7 +24,7 @@ from qascreen.inference.estimates.slopes import (
 )
 from qascreen.inference.estimates.units import measured, units_of
 from qascreen.inference.groups import THIRDS, number_rows
-from qascreen.methods.score.findings import score_details
+from qascreen.methods.score.findings import has_score_details, score_details
 from qascreen.methods.score.fitter import ScoreFitter
 from qascreen.methods.score.statistic import words
 from qascreen.numerics.grouped import divide_or_zero
@@ -110,8 +110,7 @@ def trends_of(screening: Screening, who: str) -> Floats:
     tests = screening.scores.tests
     if tests is None or np.isnan(tests.p_value).all():
         raise ScreenError(
-            f"{who} needs every feature's z, which this result lacks. Screen with "
-            """tau="all", utility="score" or method="cox"."""
+            f"{who} needs every feature's z, which this result lacks. {screening.way_to_tests}"
         )
     return tests.trend
 
@@ -188,7 +187,12 @@ def by_expected_effect(store: ColumnStore, positions: Ints | None) -> tuple[Ints
     merit = np.zeros(len(z))
     gain = np.zeros(len(z))
     with_trend = screening.scored[np.isfinite(z[screening.scored])]
-    if len(with_trend):
+    if len(with_trend) and screening.method.tests_apart:
+        # The paper's screen asks about its own levels, so a feature counts at the best of those.
+        by_level = score_details(screening.scores).level_z[with_trend].T
+        merits = [_merit_and_gain(store, with_trend, level_z)[0] for level_z in by_level]
+        merit[with_trend] = np.max(merits, axis=0)
+    elif len(with_trend):
         merit[with_trend], gain[with_trend] = _merit_and_gain(store, with_trend, z[with_trend])
 
     candidates = screening.order() if positions is None else positions
@@ -221,7 +225,7 @@ def patterns_of(store: ColumnStore, positions: Ints) -> list[str] | np.ndarray:
     survival = screening.response.survival
     if not len(positions):
         return []
-    if screening.by_score_test:
+    if has_score_details(screening.scores):
         return words(score_details(screening.scores).pattern[positions], survival)
 
     fitter = ScoreFitter(screening.response, screening.given_block)

@@ -9,7 +9,7 @@ from qascreen.errors import counted, listing, numbers
 from qascreen.methods.quantile.details import USUAL, curve_details
 from qascreen.methods.quantile.fitter import QuantileFitter
 from qascreen.methods.quantile.notices import fit_notices, rare_level_facts, wild_fit_notices
-from qascreen.methods.score.description import trend_columns
+from qascreen.methods.score.description import JOINING_SENTENCE, trend_columns
 from qascreen.methods.score.findings import has_score_details
 from qascreen.numerics.censoring.beran import BANDWIDTH_POWER
 from qascreen.numerics.censoring.follow_up import FollowUp, effective_size
@@ -71,6 +71,8 @@ class QuantileDescription(Description):
         if len(screening.taus) > 1:
             utility += "; levels combine by r1 over its median"
         yield "Utility", utility
+        if screening.is_tested:
+            yield "Test", "whether each feature moves the quantile; the ranking is not by p-value"
 
     def _level_facts(self) -> Iterable[Fact]:
         """Describe the levels, the weights and the horizon."""
@@ -126,6 +128,17 @@ class QuantileDescription(Description):
         yield self._ranking_sentence()
         if self.screening.censor != "none":
             yield self._censoring_sentence()
+        if self.screening.is_tested:
+            yield from self._test_sentences()
+
+    def _test_sentences(self) -> Iterable[str]:
+        which = "those quantiles" if len(self.screening.taus) > 1 else "that quantile"
+        yield (
+            f"Apart from the ranking, each feature was tested for an effect on {which}, by "
+            "quantile score tests of its normal scores, its raw values and low-order curves of its "
+            "ranks."
+        )
+        yield JOINING_SENTENCE
 
     def _knots_in_words(self) -> str:
         return counted(self.screening.options.knots, "inner knot")

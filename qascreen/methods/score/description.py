@@ -20,6 +20,9 @@ from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
 _COLUMNS = ["rank", "selected", "utility", "p_value", "q_value", "z", "pattern", "n", "p_weighted"]
+JOINING_SENTENCE = (
+    "A feature's tests were joined by the Cauchy combination test (Liu and Xie, 2020)."
+)
 
 
 class ScoreDescription(Description):
@@ -99,7 +102,7 @@ def score_test_sentences(
         f"by {tests} of its normal scores, its raw values and low-order curves of its ranks, "
         f"{aimed}."
     )
-    yield "A feature's tests were joined by the Cauchy combination test (Liu and Xie, 2020)."
+    yield JOINING_SENTENCE
 
 
 def contrast_table(screening: Screening, features: Ints) -> pd.DataFrame:
@@ -143,7 +146,7 @@ def _statistics_of(screening: Screening, features: Ints) -> ScoreStatistics:
         screening.required_tests("contrasts()", None)
     if not has_score_details(screening.scores):
         raise ScreenError(
-            f"{screening.method.asked} tests no contrasts. "
+            f"{screening.method.function or screening.method.asked} tests no contrasts. "
             'Screen with tau="all" or utility="score".'
         )
     statistics = score_details(screening.scores).statistics

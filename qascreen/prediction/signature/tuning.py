@@ -204,7 +204,7 @@ def _out_of_fold(procedure: _Procedure, fold_of_row: Ints, folds: int) -> _OutOf
         for fold in range(folds):
             held_out = fold_of_row == fold
             rows = np.flatnonzero(~held_out)
-            fitter, x = procedure.fitter(_screen_again(procedure.store, rows), rows)
+            fitter, x = procedure.fitter(_screen_again(procedure, rows), rows)
             held_out_x = x[:, held_out]
             for number, recipe in enumerate(procedure.recipes):
                 index, values = procedure.fit(fitter, recipe, held_out_x)
@@ -216,12 +216,15 @@ def _out_of_fold(procedure: _Procedure, fold_of_row: Ints, folds: int) -> _OutOf
     return _OutOfFold(by_recipe, of_covariates)
 
 
-def _screen_again(store: ColumnStore, rows: Ints) -> Screening:
-    """Repeat a screen on some of its rows."""
+def _screen_again(procedure: _Procedure, rows: Ints) -> Screening:
+    """Repeat a screen on some of its rows. Only a search for leads needs its p-values."""
+    store = procedure.store
     screening = store.screening
     options = replace(screening.options, progress=False)
     try:
-        return run_screen(screening.dataset(store.source, rows), options, ranking_only=True)
+        return run_screen(
+            screening.dataset(store.source, rows), options, ranking_only=procedure.leads_of is None
+        )
     except ScreenError as error:
         raise ScreenError(f"The screen cannot be repeated without one fold: {error}") from None
 

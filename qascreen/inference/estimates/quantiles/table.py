@@ -1,6 +1,5 @@
 """The table of each feature's effect on each of some quantiles."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 from qascreen.core.arrays import Floats, Ints, concatenate_records
 from qascreen.core.response import MATCHED_SET, Response
 from qascreen.errors import ScreenError
-from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.quantiles.correction import Correction
 from qascreen.inference.estimates.quantiles.model import Effects, QuantileModel
 from qascreen.inference.estimates.quantiles.remarks import remarks_on
@@ -79,7 +77,7 @@ def quantile_estimates(
     return _tabulated(study, positions, rows)
 
 
-def _refuse_unsound_designs(response: Response) -> None:
+def refuse_unsound_designs(response: Response) -> None:
     """Refuse the designs in which a feature has no effect on a quantile to estimate."""
     who = "estimates(tau=...)"
     instead = "Use estimates() after a screen with tau='all', for a ratio or a shift."
@@ -110,14 +108,14 @@ class _Study:
         self, store: ColumnStore, taus: tuple[float, ...], look: Look, corrected: bool
     ) -> None:
         screening = store.screening
-        _refuse_unsound_designs(screening.response)
+        refuse_unsound_designs(screening.response)
         self.store = store
         self.taus = taus
         self.look = look
         self.ignores_censoring = screening.options.censor == "none" and screening.response.survival
 
         adjustment, self.rows = adjusted(store, look)
-        self.adjustment = self._as_screened(adjustment, screening)
+        self.adjustment = adjustment.for_quantiles(screening)
         numbers, self.labels = subgroups(store, look.by, self.rows)
         self.members = [np.flatnonzero(numbers == number) for number in range(len(self.labels))]
         self.models = [self._model_of(members) for members in self.members]
@@ -127,17 +125,6 @@ class _Study:
         self.correction = None
         if self.shows_expected and self.models[0] is not None:
             self.correction = Correction.learnt(store, self.models[0])
-
-    def _as_screened(self, adjustment: Adjustment, screening: Screening) -> Adjustment:
-        """Follow the paper's screen in how it takes the covariates, and a censored time."""
-        options = screening.options
-        if screening.method.fits_curves and not self.look.raw:
-            adjustment = adjustment._replace(curved=options.knots > 0 or options.degree > 1)
-        if self.ignores_censoring:
-            response = adjustment.response
-            response = replace(response, event=np.ones(len(response), bool))
-            adjustment = adjustment._replace(response=response)
-        return adjustment
 
     def _model_of(self, members: Ints) -> QuantileModel | None:
         if self.adjustment.response.event[members].sum() < FEWEST_EVENTS:
