@@ -18,8 +18,8 @@ import numpy as np
 from qascreen.core.arrays import Floats
 from qascreen.core.features import Block
 from qascreen.core.response import Response
-from qascreen.methods.score.statistic.basis_columns import VANISHED, ShapeBasis
-from qascreen.methods.score.statistic.contrasts import BEND, SHAPES, Contrasts
+from qascreen.methods.score.statistic.basis_columns import N_COLUMNS, VANISHED, ShapeBasis
+from qascreen.methods.score.statistic.contrasts import BEND, SHAPES, TREND, Contrasts
 from qascreen.methods.score.statistic.distribution import (
     Neighbours,
     NullDesign,
@@ -126,12 +126,14 @@ class Interactions:
         """Give the shapes of the products, and the `timing` of `Products`."""
         n_features, n_own_components, _, n_rows = own.basis.shape
         n_components = n_own_components * len(self._exposure)
+        is_factor = n_own_components > 1
         information = weights * left.residuals.variances[:, -1]
 
         columns = own.basis
         bend_multiples = own.bend_multiples
         if n_components > 1:  # components are decorrelated shape by shape, so each needs a column
-            columns = np.stack([own.values(shape) for shape in range(len(SHAPES))], axis=2)
+            needed = [TREND] if is_factor else range(len(SHAPES))  # a factor has no other shape
+            columns = np.stack([own.values(shape) for shape in needed], axis=2)
             bend_multiples = np.zeros((n_features, n_components, len(SHAPES)))
         layout = (n_features, n_components, columns.shape[2])
 
@@ -155,6 +157,10 @@ class Interactions:
             terms = centred[:, None, :, None] * left.timing[:, :, None]
             terms = terms.reshape(*layout, -1, n_rows)
             multiplied, timing, df = _decorrelated_with_timing(multiplied, terms, information)
+            if is_factor:
+                multiplied = _padded(multiplied, axis=2, length=N_COLUMNS)
+                timing = _padded(timing, axis=3, length=N_COLUMNS)
+                df = _padded(df, axis=2, length=len(SHAPES))
         else:
             timing = timing_sums(centred, left.timing[:, 0])[:, :, None]
 
@@ -230,6 +236,14 @@ def _decorrelated_with_timing(
     both, df = decorrelated(both, padded_weights)
 
     mixed = both[..., n_rows:].reshape(terms.shape)
-    by_bend = np.vecdot(mixed, mixed[:, :, BEND, None])
-    timing = np.array([mixed.sum(axis=4), np.vecdot(mixed, mixed), by_bend])
+    squares = np.vecdot(mixed, mixed)
+    by_bend = np.zeros_like(squares)  # it is not used, since no shape has a multiple of the bend
+    timing = np.array([mixed.sum(axis=4), squares, by_bend])
     return np.ascontiguousarray(both[..., :n_rows]), timing, df
+
+
+def _padded(values: Floats, axis: int, length: int) -> Floats:
+    """Append zeros along one axis, up to some length."""
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = (0, length - values.shape[axis])
+    return np.pad(values, widths)
