@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from qascreen.core.arrays import SINGLE_FROM, Floats, Ints
 from qascreen.core.features import Block
 from qascreen.core.response import Response, standardised
@@ -65,6 +67,16 @@ class Adjustment(NamedTuple):
     def on(self, response: Response, given: Block | None) -> "Adjustment":
         """Adjust other rows, or for other covariates, in the same way."""
         return self._replace(response=response, given=given, null_fit=None)
+
+    def also_given(self, features: Block) -> tuple["Adjustment", Ints]:
+        """Add some features to the covariates, and list the rows that have them all."""
+        rows = np.flatnonzero(~np.isnan(features.x).any(axis=0))
+        if not len(features.x):
+            return self, rows
+        if not self.response.event[rows].any():
+            raise ScreenError("No uncensored row has all the leads. Impute them.")
+        given = features if self.given is None else self.given.joined(features)
+        return self.on(self.response, given).among(rows), rows
 
     def among(self, rows: Ints) -> "Adjustment":
         """Adjust some of the rows, keeping the scale of an uncensored outcome."""

@@ -1,5 +1,6 @@
 """Test a screen's kept features in a second cohort, each for the shape that was found.
 
+After a screen at named levels, that is done at those levels: see `level_replication.py`.
 The table is built here for a pool's replication too.
 """
 
@@ -18,9 +19,15 @@ from qascreen.core.response import Response
 from qascreen.errors import ScreenError, counted, listing, warn
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.joint import JointModel
+from qascreen.inference.estimates.quantiles.one_level import (
+    FittedSlopes,
+    has_quantile_slopes,
+    level_scale,
+)
 from qascreen.inference.estimates.slopes import HAZARD, Scale, SlopeModel, Slopes
 from qascreen.inference.estimates.table import TRENDS, estimate, notes, patterns_of, trends_of
-from qascreen.inference.estimates.units import measured, units_of
+from qascreen.inference.estimates.units import Unit, measured, units_of
+from qascreen.inference.level_replication import Sample, joint_level_findings, level_findings
 from qascreen.inference.meta_analysis import meta_analysis
 from qascreen.inference.new_rows import (
     Cohort,
@@ -53,6 +60,7 @@ class Replicated(NamedTuple):
     response: Response | None  # of the new cohort; None after a pool, which sees no rows
     scale: Scale
     sizes: tuple[int, int] = (0, 0)  # after a pool, the new cohort's subjects and events
+    taus: tuple[float, ...] = ()  # the named levels, at one of which each feature was tested
 
     @property
     def in_turn(self) -> bool:
@@ -67,9 +75,9 @@ class CohortComparison(NamedTuple):
     """The effects of b features on one scale, in the first cohort and in the new one."""
 
     scale: Scale
-    first: Slopes
+    first: Slopes | FittedSlopes
     expected: Floats  # (b,) the first, corrected for selection
-    new: Slopes
+    new: Slopes | FittedSlopes
     combined: Slopes
 
 
@@ -81,6 +89,7 @@ class TestedFeatures(NamedTuple):
     p_values: Floats  # one-sided, from the new cohort alone
     notes: list[str]
     units: list[str]
+    taus: Floats | None = None  # the level at which each was tested, if levels were named
 
 
 def replication_table(
@@ -90,6 +99,8 @@ def replication_table(
     columns: dict[str, object] = {"feature": features.names, "rank": features.ranks}
     for number, comparison in enumerate(comparisons):
         scale = comparison.scale
+        if comparison is comparisons[-1] and features.taus is not None:
+            columns["tau"] = features.taus
         columns.update(scale.columns(comparison.first.interval))
         columns[f"expected_{scale.short}"] = scale.shown(comparison.expected)
         columns.update(scale.columns(comparison.new.interval, "new"))
@@ -132,17 +143,11 @@ def joined_p_value(p_values: Floats, weights: Floats) -> float:
 # A screen's features in new rows
 
 
-class _Sample(NamedTuple):
-    """One cohort's rows: how they are adjusted, and their values of the features to be tested."""
-
-    adjustment: Adjustment
-    features: Block
-
-    def model(self, scale: Scale, jointly: bool) -> SlopeModel:
-        """Make the model that fits the features together, or one at a time."""
-        if jointly:
-            return JointModel(self.adjustment, scale, self.features)
-        return SlopeModel(self.adjustment, scale)
+def _model(sample: Sample, scale: Scale, jointly: bool) -> SlopeModel:
+    """Make the model that fits the features together, or one at a time."""
+    if jointly:
+        return JointModel(sample.adjustment, scale, sample.features)
+    return SlopeModel(sample.adjustment, scale)
 
 
 class _Risk(NamedTuple):
@@ -169,50 +174,115 @@ def replicate(
 
     # 1. Read the new rows.
     cohort, kept, absent = _read_new_cohort(screening, newdata, y, design, wanted)
-    first = _Sample(Adjustment.of(screening), store.block(kept))
-    new = _Sample(first.adjustment.on(cohort.response, cohort.given), cohort.features)
+    first = Sample(Adjustment.of(screening), store.block(kept))
+    new = Sample(first.adjustment.on(cohort.response, cohort.given), cohort.features)
     warn_of_old_rows(screening.response, first.features.x, cohort.response, new.features.x)
     new_names = getattr(newdata, "var_names", getattr(newdata, "columns", ()))
     warn_of_repeated_names(screening.names(kept), screening.catalogue.names, new_names)
 
-    # 2. Fit the features in both cohorts, in the first cohort's units.
+    # 2. Test and fit the features in both cohorts, in the first cohort's units.
     units = units_of(screening, kept, first.features)
-    x = measured(new.features, units, cohort.response)
-    comparisons = []
-    for scale in Scale.all_of(screening.response):
-        before = estimate(store, kept, first.model(scale, jointly=bool(leads)))
-        after = new.model(scale, jointly=bool(leads)).slopes(x)
-        combined = _combined(before.seen, after)
-        comparisons.append(
-            CohortComparison(scale, before.seen, before.expected[0], after, combined)
+    pair = _Pair(store, kept, first, new, units, leads, absent)
+    return pair.at_named_levels() if screening.taus else pair.over_all_levels()
+
+
+class _Pair(NamedTuple):
+    """The two cohorts, and the b features that both have."""
+
+    store: ColumnStore
+    kept: Ints  # (b,) the features' positions
+    first: Sample
+    new: Sample
+    units: list[Unit]
+    leads: Mapping[int, str] | None
+    absent: list[Hashable]  # the other kept features
+
+    def over_all_levels(self) -> Replicated:
+        """Test each trend by its slope, and any other feature for the shape that was found."""
+        comparisons = self._overall_effects()
+        main = comparisons[-1]  # of a yes/no outcome's shifts and odds ratios, the latter
+        response = self.new.adjustment.response
+        given = self.new.adjustment.given
+
+        p_values = _one_sided_slopes(main)
+        x = measured(self.new.features, self.units, response)
+        risks = x * _sign_of_risk(main.scale) * np.sign(main.first.value)[:, None]
+        time_weights = np.full(len(self.kept), OVERALL)
+        patterns = self._patterns()
+        other_risks = _risks_of_factors(self.first, self.new)
+        other_risks |= _risks_of_curves(self.first, self.new, patterns)
+        for f, risk in other_risks.items():
+            risks[f] = risk.values
+            time_weights[f] = risk.time_weight
+            p_values[f] = one_sided_p_value(risks[f], response, given, risk.time_weight)
+
+        features = self._described(p_values, notes(patterns, main.new, main.scale))
+        return Replicated(
+            table=replication_table(features, comparisons),
+            p_value=_list_p_value(risks, time_weights, self.new.adjustment),
+            absent=self.absent,
+            response=response,
+            scale=main.scale,
         )
-    main = comparisons[-1]  # of a yes/no outcome's shifts and odds ratios, the latter
 
-    # 3. Test each trend by its slope, and any other feature for the shape that was found.
-    p_values = _one_sided_slopes(main)
-    risks = x * _sign_of_risk(main.scale) * np.sign(main.first.value)[:, None]
-    time_weights = np.full(len(kept), OVERALL)
-    patterns = [leads[at] for at in kept.tolist()] if leads else patterns_of(store, kept)
-    other_risks = _risks_of_factors(first, new) | _risks_of_curves(first, new, patterns)
-    for f, risk in other_risks.items():
-        risks[f] = risk.values
-        time_weights[f] = risk.time_weight
-        p_values[f] = one_sided_p_value(risks[f], cohort.response, cohort.given, risk.time_weight)
+    def at_named_levels(self) -> Replicated:
+        """Test and estimate each feature at the level where it was found."""
+        screening = self.store.screening
+        first = self.first._replace(adjustment=self.first.adjustment.for_quantiles(screening))
+        new = self.new._replace(adjustment=self.new.adjustment.for_quantiles(screening))
+        find = joint_level_findings if self.leads else level_findings
+        found = find(self.store, first, new, self.units)
 
-    features = TestedFeatures(
-        names=screening.names(kept),
-        ranks=screening.ranks()[kept],
-        p_values=p_values,
-        notes=notes(patterns, main.new, main.scale),
-        units=[unit.label for unit in units],
-    )
-    return Replicated(
-        table=replication_table(features, comparisons),
-        p_value=_list_p_value(risks, time_weights, cohort),
-        absent=absent,
-        response=cohort.response,
-        scale=main.scale,
-    )
+        # A score screen's table has the overall effects too, as its `estimates` has.
+        comparisons = self._overall_effects() if screening.by_score_test else []
+        scale = level_scale(screening.response)
+        combined = _combined(found.first, found.new)
+        comparisons.append(
+            CohortComparison(scale, found.first, found.first.expected, found.new, combined)
+        )
+        if screening.by_score_test and not has_quantile_slopes(screening.response):
+            scale = comparisons[-2].scale
+
+        features = self._described(found.p_values, found.notes.tolist())
+        features = features._replace(taus=np.array(screening.taus)[found.levels])
+        risks = np.array([_per_deviation(values) for values in found.risks]).round(SHAPE_DECIMALS)
+        return Replicated(
+            table=replication_table(features, comparisons),
+            p_value=_list_p_value(risks, found.levels, new.adjustment, screening.taus),
+            absent=self.absent,
+            response=self.new.adjustment.response,
+            scale=scale,
+            taus=screening.taus,
+        )
+
+    def _overall_effects(self) -> list[CohortComparison]:
+        """Fit the hazard ratios, the shifts or the odds ratios."""
+        jointly = bool(self.leads)
+        x = measured(self.new.features, self.units, self.new.adjustment.response)
+        comparisons = []
+        for scale in Scale.all_of(self.store.screening.response):
+            before = estimate(self.store, self.kept, _model(self.first, scale, jointly))
+            after = _model(self.new, scale, jointly).slopes(x)
+            combined = _combined(before.seen, after)
+            comparisons.append(
+                CohortComparison(scale, before.seen, before.expected[0], after, combined)
+            )
+        return comparisons
+
+    def _patterns(self) -> list[str] | np.ndarray:
+        if self.leads:
+            return [self.leads[position] for position in self.kept.tolist()]
+        return patterns_of(self.store, self.kept)
+
+    def _described(self, p_values: Floats, notes: list[str]) -> TestedFeatures:
+        screening = self.store.screening
+        return TestedFeatures(
+            names=screening.names(self.kept),
+            ranks=screening.ranks()[self.kept],
+            p_values=p_values,
+            notes=notes,
+            units=[unit.label for unit in self.units],
+        )
 
 
 def _read_new_cohort(
@@ -241,7 +311,7 @@ def _read_new_cohort(
     return cohort._replace(features=features), kept, absent
 
 
-def _combined(first: Slopes, second: Slopes) -> Slopes:
+def _combined(first: Slopes | FittedSlopes, second: Slopes | FittedSlopes) -> Slopes:
     """Weigh two cohorts' slopes by their precision. A feature needs both to have a result."""
     values = np.array([first.value, second.value])
     errors = np.array([first.error, second.error])
@@ -256,6 +326,7 @@ def _sign_of_risk(scale: Scale) -> int:
 
 def _one_sided_slopes(comparison: CohortComparison) -> Floats:
     """Turn the new slopes' p-values into one-sided ones, in the direction first found."""
+    assert isinstance(comparison.new, Slopes)
     agreement = np.sign(comparison.first.value) * comparison.new.value
     half = comparison.new.p_value / 2
     p_values = np.where(agreement > 0, half, 1 - half)
@@ -264,20 +335,25 @@ def _one_sided_slopes(comparison: CohortComparison) -> Floats:
 
 
 def one_sided_p_value(
-    risk: Floats, response: Response, given: Block | None, time_weight: int = OVERALL
+    risk: Floats,
+    response: Response,
+    given: Block | None,
+    time_weight: int = OVERALL,
+    taus: tuple[float, ...] = (),
 ) -> float:
     """Test whether a higher `risk` goes with a shorter life, beyond what is given.
 
-    It is the score test of a trend, under one of that test's time weights.
+    It is the score test of a trend, under one of that test's time weights. With `taus`, the
+    `time_weight` is the number of a level.
     """
     present = np.count_nonzero(~np.isnan(risk))
     block = Block(risk[None], categorical=np.zeros(1, bool), present=np.array([present]))
-    test = ScoreTest(response, given)
+    test = ScoreTest(response, given, taus)
     z = test(block).z[0, test.contrasts.find("trend", time_weight)]
     return float(ndtr(float(z)))  # z is positive for a longer life
 
 
-def _risks_of_factors(first: _Sample, new: _Sample) -> dict[int, _Risk]:
+def _risks_of_factors(first: Sample, new: Sample) -> dict[int, _Risk]:
     """Score each factor of over two levels by the effects that they had in the first cohort."""
     scale = Scale.of(first.adjustment.response)
     risks = {}
@@ -296,7 +372,7 @@ def _risks_of_factors(first: _Sample, new: _Sample) -> dict[int, _Risk]:
     return risks
 
 
-def _risks_of_curves(first: _Sample, new: _Sample, patterns: ArrayLike) -> dict[int, _Risk]:
+def _risks_of_curves(first: Sample, new: Sample, patterns: ArrayLike) -> dict[int, _Risk]:
     """Score each numeric feature that is no plain trend by the contrast that found it."""
     risks: dict[int, _Risk] = {}
     if not first.adjustment.curved:  # the screen looked for straight lines alone
@@ -328,12 +404,15 @@ def _per_deviation(values: Floats) -> Floats:
     return values / known.std()
 
 
-def _list_p_value(risks: Floats, time_weights: Ints, cohort: Cohort) -> float:
+def _list_p_value(
+    risks: Floats, time_weights: Ints, new: Adjustment, taus: tuple[float, ...] = ()
+) -> float:
     """Test the list as a whole, from its features' (b, n) risks on the new rows.
 
-    The risks that share a time weight are added up into an index, which is tested. Those tests are
-    joined with weights in proportion to their numbers of features. A missing value counts as its
-    feature's average, and a row that lacks all of an index's features is left out of its test.
+    The risks that share a time weight, or a level among the `taus`, are added up into an index,
+    which is tested. Those tests are joined with weights in proportion to their numbers of features.
+    A missing value counts as its feature's average, and a row that lacks all of an index's features
+    is left out of its test.
     """
     is_known = ~np.isnan(risks)
     means = np.nansum(risks, axis=1) / np.maximum(is_known.sum(axis=1), 1)
@@ -345,6 +424,6 @@ def _list_p_value(risks: Floats, time_weights: Ints, cohort: Cohort) -> float:
         counts = is_known & (time_weights == time_weight)[:, None]
         index = np.where(counts, centred, 0.0).sum(axis=0).round(INDEX_DECIMALS)
         index[~counts.any(axis=0)] = np.nan
-        p_values.append(one_sided_p_value(index, cohort.response, cohort.given, time_weight))
+        p_values.append(one_sided_p_value(index, new.response, new.given, time_weight, taus))
         n_features.append(np.count_nonzero(counts.any(axis=1)))
     return joined_p_value(np.array(p_values), weights=np.array(n_features, float))

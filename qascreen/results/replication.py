@@ -9,8 +9,8 @@ import pandas as pd
 
 from qascreen.core import checks
 from qascreen.core.stored import Stored
-from qascreen.errors import counted, listing
-from qascreen.inference.estimates.slopes import Scale
+from qascreen.errors import counted, listing, numbers
+from qascreen.inference.estimates.slopes import SLOPE, TIME_RATIO, Scale
 from qascreen.inference.replication import Replicated
 from qascreen.present.facts import response_facts
 from qascreen.present.printing import Summary, p_text
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SIGNIFICANCE = 0.05  # the one-sided p-value below which a list is said to replicate
+ON_LEVEL = "tau: the quantile level at which the feature was found, and is tested again."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,8 +54,9 @@ class Replication(Stored):
     def p_value(self) -> float | pd.Series:
         """The one-sided p-value of the list as a whole, which holds when features move together.
 
-        It tests the sum of their normal scores in the new rows, each signed as first found. After a
-        pool it is the Cauchy mean of their p-values, for each cohort if they took turns.
+        It tests the sum of their normal scores in the new rows, each signed as first found, and at
+        its level if levels were named. After a pool it is the Cauchy mean of their p-values, for
+        each cohort if they took turns.
         """
         return self._found.p_value
 
@@ -74,6 +76,11 @@ class Replication(Stored):
             ``q_value``; ``combined_hr``; and ``difference_p_value``. Each effect has 95% limits.
             The last two take the first cohort as it was estimated, so selection inflates both. An
             uncensored outcome has a ``shift`` for each ratio, and a yes/no one odds ratios too.
+
+            After a screen at named levels, each feature is tested at the ``tau`` where the first
+            cohort had most evidence for it. Its effect there is a ``slope`` or a ``time_ratio``,
+            with ``expected_slope``, ``new_slope`` and ``combined_slope`` or their like, and
+            ``difference_p_value`` compares those. ``utility="score"`` has the overall effects too.
 
         Examples
         --------
@@ -181,21 +188,35 @@ def _summary_of_one_cohort(found: Replicated, top: int) -> Summary:
         ("Features", features),
         ("The list", f"{p_value}, one-sided"),
         ("Same direction", f"{agreeing:,}; {replicating:,} at {rate}"),
-        ("Mean log ratio" if scale.is_ratio else "Mean shift", means),
+        ("Mean log ratio" if scale.is_ratio else f"Mean {scale.words}", means),
     ]
 
+    effect = scale.words
+    if scale in (SLOPE, TIME_RATIO):
+        effect += " at that level"
+    elif found.taus:
+        effect = f"overall {effect}"
     note = (
-        f"first, new: the {scale.words} in the screen and in the new cohort, {_unit(table)}.\n"
+        f"first, new: the {effect} in the screen and in the new cohort, {_unit(table)}.\n"
         "corrected: the first, corrected for selection.\n"
         "p_value: from the new cohort alone, one-sided in the direction of the first."
     )
+    keys = ["feature"]
+    if found.taus:
+        keys.append("tau")
+        note = f"{ON_LEVEL}\n{note}"
     verdict = "replicates" if found.p_value < SIGNIFICANCE else "does not replicate"
     answer = (
         f"The list {verdict} in the new cohort ({p_value}), and "
         f"{replicating:,} of its {counted(len(table), 'feature')} replicate singly."
     )
+    if found.taus and np.isnan(found.p_value):
+        answer = f"The list cannot be tested in the new cohort at tau = {numbers(found.taus)}."
+        facts += [("Why", reason) for reason in table["note"].unique() if reason]
     headings = _effect_headings(scale)
-    rows = table[["feature", *headings, "p_value", "q_value"]].head(top)
+    rows = table[[*keys, *headings, "p_value", "q_value"]].head(top)
+    if found.taus:
+        rows = rows.assign(tau=rows["tau"].map("{:g}".format))
     return Summary("Replication", facts, rows, note, answer, headings)
 
 

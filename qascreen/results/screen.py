@@ -496,6 +496,7 @@ class ScreenResult(Ranked):
 
         Each is tested for the shape that was found. Levels and alleles keep their units, and other
         features are ranked, so the cohort may be from another platform. Features may be absent.
+        After a screen at named levels, each is tested and estimated at the level that found it.
 
         Parameters
         ----------

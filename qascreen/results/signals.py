@@ -12,6 +12,7 @@ from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.stored import Stored
 from qascreen.errors import ScreenError, counted, listing, numbers, quoted, warn
 from qascreen.inference.correlations import correlations
+from qascreen.inference.estimates.quantiles.table import quantile_estimates
 from qascreen.inference.estimates.second_look import Look, second_look
 from qascreen.inference.estimates.table import patterns_of
 from qascreen.inference.replication import replicate
@@ -204,7 +205,8 @@ class Signals(Stored):
         -------
         pandas.DataFrame
             The ``signal``, and the columns that `ScreenResult.estimates` has under those arguments.
-            The leads were picked on these rows, so their effects are overstated.
+            The leads were picked on these rows, so their effects are overstated. After a screen at
+            named levels, they are the effects on those quantiles.
 
         Examples
         --------
@@ -217,6 +219,8 @@ class Signals(Stored):
         """
         warn_of_biased_ratios(self._store, self._leads)
         look = Look(by=by, given=given, start=start, scale=scale)
+        if self._store.screening.taus:
+            return self._quantile_estimates(look)
         table = second_look(self._store, self._leads, look, self._patterns)
         n_subgroups = len(table) // max(len(self), 1)
         table.insert(0, "signal", np.repeat(self._numbers, n_subgroups))
@@ -435,6 +439,18 @@ class Signals(Stored):
         if not leads:
             return store.screening.order_of_evidence()[:1]
         return np.array(leads)
+
+    def _quantile_estimates(self, look: Look) -> pd.DataFrame:
+        """Give each lead's effects at the screen's levels, with the other leads held fixed."""
+        leads = self._leads
+        taus = self._store.screening.taus
+        tables = []
+        for k in range(max(len(leads), 1)):  # with no lead, one empty table gives the columns
+            own_look = look._replace(beside=np.setdiff1d(leads, leads[k : k + 1]))
+            table = quantile_estimates(self._store, leads[k : k + 1], taus, own_look)
+            table.insert(0, "signal", k + 1)
+            tables.append(table)
+        return pd.concat(tables, ignore_index=True)
 
     def _require_some(self, method: str) -> None:
         if not len(self):

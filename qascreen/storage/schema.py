@@ -171,7 +171,7 @@ RECORDS = [
 
     # Replication and pooling
     Record("replicated", "inference.replication.Replicated",
-           "table p_value absent response scale sizes"),
+           "table p_value absent response scale sizes taus"),
     Record("scale", "inference.estimates.slopes.Scale", "name short is_ratio"),
     Record("member", "inference.pooling.members.Member", "summary places signs",
            derived={"store": _no_data}),

@@ -39,6 +39,7 @@ class Look(NamedTuple):
     given: UserData = None
     start: float | None = None
     scale: str = "rank"
+    beside: Ints | None = None  # for a signal's lead, the other leads, which are held fixed too
 
     @property
     def raw(self) -> bool:
@@ -48,7 +49,9 @@ class Look(NamedTuple):
     @property
     def asked(self) -> list[str]:
         """The names of those that were passed."""
-        passed = [name for name in ("by", "given", "start") if getattr(self, name) is not None]
+        passed = [
+            name for name in ("by", "given", "start", "beside") if getattr(self, name) is not None
+        ]
         if self.raw:
             passed.append("scale")
         return passed
@@ -150,6 +153,9 @@ def adjusted(store: ColumnStore, look: Look) -> tuple[Adjustment, Ints]:
         adjustment = adjustment._replace(curved=False, raw=True, null_fit=None)
     if look.given is not None:
         adjustment, rows = _with_other_covariates(store, adjustment, look.given)
+    if look.beside is not None:
+        adjustment, kept = adjustment.also_given(store.block(look.beside).take_rows(rows))
+        rows = rows[kept]
     if look.start is not None:
         after_landmark, kept = adjustment.response.from_landmark(look.start)
         adjustment = adjustment.among(kept)._replace(response=after_landmark)

@@ -82,8 +82,8 @@ class Scale(NamedTuple):
         if not prefix:
             return [self.name, f"{self.short}_lower", f"{self.short}_upper"]
         value = f"{prefix}_{self.short}"
-        # Odds ratios stand in one table with shifts, whose limits have the plainer names.
-        stem = value if self == ODDS else prefix
+        # The others may stand in one table with these two, whose limits have the plainer names.
+        stem = prefix if self in (HAZARD, SHIFT) else value
         return [value, f"{stem}_lower", f"{stem}_upper"]
 
     def columns(self, interval: Floats, prefix: str = "") -> dict[str, Floats]:
@@ -94,6 +94,10 @@ class Scale(NamedTuple):
 HAZARD = Scale("hazard_ratio", "hr", is_ratio=True)
 ODDS = Scale("odds_ratio", "or", is_ratio=True)
 SHIFT = Scale("shift", "shift", is_ratio=False)
+
+# Those of an effect on one quantile.
+SLOPE = Scale("slope", "slope", is_ratio=False)
+TIME_RATIO = Scale("time_ratio", "time_ratio", is_ratio=True)
 
 
 class Slopes(NamedTuple):

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.methods.score.statistic import (
     BY_LEVEL,
     Contrasts,
     ScoreStatistics,
     evidence,
     patterns,
+    strongest,
 )
 from qascreen.run.record import Screening
 from qascreen.run.scores import Scores, Tests
@@ -70,6 +71,30 @@ def contrasts_of_one_level() -> Contrasts:
 def z_by_level(z: Floats, levels: int) -> list[Floats]:
     """Split (b, c) z by named level. The last column, the overall trend, belongs to none."""
     return np.split(z[:, :-1], levels, axis=1)
+
+
+def at_levels(statistics: ScoreStatistics, levels: Ints) -> ScoreStatistics:
+    """Keep for each feature the contrasts of one named level. `levels` is (b,)."""
+    per_level = len(contrasts_of_one_level().shapes)
+    columns = per_level * levels[:, None] + np.arange(per_level)
+    by_contrast = {
+        name: np.take_along_axis(getattr(statistics, name), columns, axis=1)
+        for name in ("score", "variance", "skewness", "df", "z")
+    }
+    return statistics._replace(**by_contrast)
+
+
+def contrasts_to_retest(
+    contrasts: Contrasts, first_z: Floats, new_z: Floats, is_trend: Flags
+) -> Ints:
+    """Choose the contrast by which a new cohort tests each feature, from both cohorts' (b, c) z."""
+    trend = contrasts.find("trend")
+    chosen = strongest(contrasts, first_z)
+    # A feature that was called a trend is tested as one, in its raw values if those found it.
+    chosen[is_trend & (chosen != contrasts.find("raw"))] = trend
+    # The new cohort may lack a contrast: a feature with two values there has no bend.
+    chosen[np.isnan(new_z[np.arange(len(chosen)), chosen])] = trend
+    return chosen
 
 
 def findings(statistics: ScoreStatistics, contrasts: Contrasts, levels: int) -> Findings:

@@ -71,7 +71,7 @@ def plot_replication(found: Replicated, ax: Panels | None) -> Axes:
         new=table[f"new_{scale.short}"],
         expected=table[f"expected_{scale.short}"],
     )
-    _draw_effects(ax, table, effects)
+    _draw_effects(ax, table, effects, scale.names("new"))
     _frame_effects(ax, effects, scale.is_ratio)
     _name_top_features(ax, table["feature"], effects, scale.is_ratio)
 
@@ -86,11 +86,10 @@ def plot_replication(found: Replicated, ax: Panels | None) -> Axes:
     return ax
 
 
-def _draw_effects(ax: Axes, table: pd.DataFrame, effects: _Effects) -> None:
+def _draw_effects(ax: Axes, table: pd.DataFrame, effects: _Effects, names: list[str]) -> None:
     first, new, expected = effects
-    ax.vlines(
-        first, table["new_lower"], table["new_upper"], color=INTERVAL_GREY, linewidth=THIN, zorder=1
-    )
+    _, lower, upper = names
+    ax.vlines(first, table[lower], table[upper], color=INTERVAL_GREY, linewidth=THIN, zorder=1)
     passing = table["q_value"] <= USUAL_FDR
     for chosen, colour, name in (
         (passing, BLUE, f"q ≤ {USUAL_FDR:g} in the new cohort"),
