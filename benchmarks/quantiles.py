@@ -1,4 +1,4 @@
-"""Tests and effects at named quantile levels, for every feature, beside loops of quantreg's fits."""
+"""Tests and effects at named levels, for every feature, beside loops of quantreg's fits."""
 
 import warnings
 from pathlib import Path
