@@ -51,6 +51,7 @@ def screen_marginally(plan: Plan, ranking_only: bool = False) -> Screening:
             rows=dataset.response.rows,
             cost=sum(fitter.cost for fitter in fitters),
             least_block=max(fitter.least_block for fitter in fitters),
+            block_factor=min(fitter.block_factor for fitter in fitters),
             first_reading=True,
         )
         inventory, by_fitter = run_blocks(

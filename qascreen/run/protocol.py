@@ -51,6 +51,11 @@ class Fitter(ABC):
         """The features that a block needs to repay its matrix products; 1 if it has none."""
         return 1
 
+    @property
+    def block_factor(self) -> int:
+        """How many times the usual values a block may hold, if the fitter cuts it up itself."""
+        return 1
+
     def set_up(self, dataset: Dataset | None = None) -> None:
         """Do any slow preparation now, such as a null model, and not once in each thread.
 

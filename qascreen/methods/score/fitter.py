@@ -71,6 +71,10 @@ class ScoreFitter(Fitter):
             return FEWEST_IN_BATCH
         return 2  # any number over 1 holds BLAS to one thread
 
+    @property
+    def block_factor(self) -> int:
+        return 2  # which halves the many small calls that turn a block's sums into its findings
+
     def set_up(self, dataset: Dataset | None = None) -> None:
         if dataset is not None:
             anchors = partial(_read_anchors, dataset)

@@ -59,6 +59,7 @@ class Task:
     label: str = "screening"  # for the progress bar
     least_block: int = 1  # features; work that multiplies matrices asks for more than one
     first_reading: bool = False  # whether to measure the features' extents too
+    block_factor: int = 1  # times `BLOCK_CELLS`, for work that cuts a block up itself
 
     def __call__(self, values: np.ndarray, categorical: Flags) -> BlockAnswer:
         """Work on b features. `values` has shape (b, rows of the data), and `categorical` (b,)."""
@@ -108,7 +109,7 @@ def run_blocks(
 def _block_size(task: Task) -> int:
     """Choose how many features a block holds at most."""
     n_rows = len(task.rows)
-    fits_in_cache = BLOCK_CELLS // n_rows
+    fits_in_cache = task.block_factor * BLOCK_CELLS // n_rows
     done_in_time = int(BLOCK_MICROSECONDS / task.cost)
     asked_for = min(task.least_block, LARGEST_BLOCK // n_rows)
     return max(min(fits_in_cache, done_in_time), asked_for, 1)

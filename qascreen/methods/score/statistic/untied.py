@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from scipy.special import ndtri
 
 from qascreen.core.arrays import Floats, Ints, aligned_empty
+from qascreen.core.features import as_index
 from qascreen.methods.score.statistic.basis_columns import (
     COLUMN_OF_SHAPE,
     N_COLUMNS,
@@ -49,6 +50,11 @@ class UntiedFeatures(NamedTuple):
         least = x[features, order[:, 0]]
         most = x[features, order[:, -1]]
         return cls(x, order, np.column_stack(unit_scaling(least, most)), _rank_table(n_rows))
+
+    def take(self, features: Ints) -> "UntiedFeatures":
+        """Keep some of the features."""
+        chosen = as_index(features)
+        return UntiedFeatures(self.x[chosen], self.order[chosen], self.scalings[chosen], self.table)
 
 
 def untied_basis(features: UntiedFeatures, dtype: DTypeLike) -> ShapeBasis:

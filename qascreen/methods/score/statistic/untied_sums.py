@@ -5,6 +5,8 @@ its twin finish a few features at a time, so that their columns never leave the 
 It serves complete features, where there are no strata, covariates, clusters or arms.
 """
 
+import math
+
 import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
@@ -13,7 +15,7 @@ from qascreen.methods.score.statistic.centring import risk_set_sums
 from qascreen.methods.score.statistic.contrasts import Contrasts
 from qascreen.methods.score.statistic.distribution import NullDistribution
 from qascreen.methods.score.statistic.redundancy import SketchPlan, folded_trends
-from qascreen.methods.score.statistic.shapes import Shapes
+from qascreen.methods.score.statistic.shapes import BATCH_CELLS, Shapes
 from qascreen.methods.score.statistic.sums import row_sums
 from qascreen.methods.score.statistic.untied import UntiedFeatures, untied_basis
 from qascreen.numerics.compiled.choice import Twins
@@ -49,6 +51,21 @@ def sums_from_order(
     features: UntiedFeatures, contrasts: Contrasts, null: NullDistribution, sketch: SketchPlan
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Give the shapes' `power_sums`, and their `row_sums`, `risk_set_sums` and `folded_trends`."""
+    n_batches = math.ceil(features.x.size / BATCH_CELLS)  # which keeps the shapes' memory small
+    batches = np.array_split(np.arange(len(features.x)), n_batches)
+    by_batch = [_sums_of_batch(features.take(some), contrasts, null, sketch) for some in batches]
+    power_sums, over_rows, over_sets, folded = zip(*by_batch, strict=True)
+    return (
+        np.concatenate(power_sums),
+        np.concatenate(over_rows, axis=1),
+        np.concatenate(over_sets, axis=1),
+        np.concatenate(folded),
+    )
+
+
+def _sums_of_batch(
+    features: UntiedFeatures, contrasts: Contrasts, null: NullDistribution, sketch: SketchPlan
+) -> tuple[Floats, Floats, Floats, Floats]:
     assert null.terms is not None
     basis = untied_basis(features, np.float64)
     shapes = Shapes.of(basis, row_weights=np.ones_like(features.x[:1]), present=None)
