@@ -312,6 +312,8 @@ def _complete_outcome(kind: Option, index: np.ndarray, rng: Generator) -> np.nda
             return index + rng.standard_normal(count)
         case "skewed":
             return np.exp(index + rng.standard_normal(count))
+        case "many zeros":  # 40% of them. Only the cells of `quantile_cells` have it
+            return np.maximum(index + rng.standard_normal(count) + 0.3, 0)
         case "binary":
             return (rng.random(count) < expit(index - 0.5)).astype(float)
         case "rare binary":
