@@ -14,12 +14,14 @@ from . import (
     lymphoma,
     pooling,
     pooling_notices,
+    quantile_power,
     signals,
     signatures,
     tables,
+    time_ratios,
     traps,
 )
-from .calibration import false_discoveries, report
+from .calibration import false_discoveries, quantiles, report
 
 SECTIONS = {
     "discoveries": discoveries.run,
@@ -29,6 +31,7 @@ SECTIONS = {
     "cohorts": cohorts.run,
     "decoys": cohorts.run_decoys,
     "estimates": estimates.run,
+    "time-ratios": time_ratios.run,
     "signals": signals.run,
     "hidden-process": signals.run_hidden,
     "real-signals": signals.run_real,
@@ -36,6 +39,8 @@ SECTIONS = {
     "ten-genes": signatures.run_ten,
     "designs": designs.run,
     "calibration": report.run,
+    "quantiles": quantiles.run,
+    "quantile-power": quantile_power.run,
     "false-discoveries": false_discoveries.run,
     "outcomes": report.run_outcomes,
     "notices": designs.run_notices,

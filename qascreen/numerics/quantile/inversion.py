@@ -1,4 +1,4 @@
-"""Intervals for a quantile's slope, and a test that slopes are equal, by inverting the score.
+"""Intervals for a quantile's slope, by inverting the score.
 
 Let r be the residuals of a fit. Let d be the feature less its least squares fit on the other
 columns, weighted with the density at the quantile. Moving the slope by t, with the other
@@ -13,14 +13,12 @@ Wald's interval would divide by an estimate of the density, which rests on a few
 estimate only sets the direction d. An interval is lopsided where the data are, and is open where
 they cannot bound the slope.
 
-Shapes are given for m slopes, t levels and n rows.
+Shapes are given for m slopes and n rows.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from qascreen.core.arrays import Flags, Floats
 from qascreen.numerics.compiled.choice import Twins
@@ -32,8 +30,6 @@ STEP_WIDTH = 1e-9  # in rough errors, over which S rises at a row that is not ro
 BISECTIONS = 18  # which find a limit to about a ten-thousandth of an error
 AT_ESTIMATE = 1e-3  # in rough errors: a limit this near lies in the same atom as the estimate
 SEARCH_SCALE = 3.0  # in rough errors, within which half of the search's range lies
-AVERAGINGS = 5  # at most, in the search for a common slope
-JUMP = 2.0  # S has jumped if it is so many deviations from 0, and so many times what was expected
 
 
 class Crossings(NamedTuple):
@@ -45,6 +41,12 @@ class Crossings(NamedTuple):
     subject_weights: Floats
     half_widths: Floats  # a rounded value is spread evenly over this distance to either side
     is_anchor: Flags  # the fit passes through the row by construction
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether a value is rounded, or a fit passes through more rows than its anchors."""
+        is_tied_to_fit = (self.residuals == 0) & (self.event_weights > 0) & ~self.is_anchor
+        return bool(self.half_widths.any() or is_tied_to_fit.any())
 
 
 class ScoreLines(NamedTuple):
@@ -121,43 +123,3 @@ def ramp_sums(rises: Floats, starts: Floats, steepness: Floats, places: Floats) 
         shares *= steepness
         sums[:, column] = np.vecdot(rises, np.clip(shares, 0, 1, out=shares))
     return sums
-
-
-def equal_slopes_p_values(
-    lines: Sequence[ScoreLines], slopes: Floats, errors: Floats, covariance: Floats
-) -> Floats:
-    """Test that each of m slopes is the same at t levels.
-
-    With S(beta) the levels' scores at a common slope and V their (m, t, t) `covariance`, the least
-    ``S' V^-1 S`` is a chi-squared on t - 1 degrees of freedom. `slopes` and their rough `errors`
-    are (m, t). A level whose slope is NaN is left out.
-    """
-    is_known = ~np.isnan(slopes)
-    both_known = is_known[:, :, None] & is_known[:, None]
-    deviations = np.sqrt(np.einsum("mtt->mt", covariance))
-    scales = divide_or_zero(is_known.astype(float), deviations)
-    correlation = np.where(both_known, covariance, 0) * scales[:, :, None] * scales[:, None]
-    precision = np.linalg.pinv(correlation, hermitian=True)
-    slopes = np.nan_to_num(slopes)
-
-    steepness = divide_or_zero(is_known.astype(float), errors)
-    for _ in range(AVERAGINGS):
-        # 1. Average the slopes, as would be best if each S were a straight line. Score them there.
-        pulls = np.einsum("mst,mt->ms", precision, steepness)
-        information = np.vecdot(pulls, steepness)
-        common = divide_or_zero(np.vecdot(pulls * steepness, slopes), information)
-        moves = common[:, None] - slopes
-        z = scales * np.hstack([line.scores(moves[:, [t]]) for t, line in enumerate(lines)])
-
-        # 2. At an atom S jumps, and so pins the slope far more tightly than its error said.
-        chords = divide_or_zero(np.abs(z), np.abs(moves))
-        jumps = (np.abs(z) > JUMP) & (chords > JUMP * steepness)
-        if not jumps.any():
-            break
-        steepness = np.where(jumps, chords, steepness)
-
-    # 3. Take off what a better common slope would explain.
-    explained = divide_or_zero(np.vecdot(pulls, z) ** 2, information)
-    chi_squared = np.einsum("ms,mst,mt->m", z, precision, z) - explained
-    df = is_known.sum(axis=1) - 1
-    return np.where(df > 0, chdtrc(df.clip(1), chi_squared.clip(0)), np.nan)

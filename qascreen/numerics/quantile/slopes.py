@@ -14,7 +14,8 @@ from scipy.special import ndtri, stdtrit
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
 from qascreen.numerics.grouped import divide_or_zero, group_means, sum_by_group
-from qascreen.numerics.quantile.inversion import Crossings, ScoreLines, equal_slopes_p_values
+from qascreen.numerics.quantile.equal_slopes import SlopeScores, equal_slopes_p_values
+from qascreen.numerics.quantile.inversion import Crossings, ScoreLines
 from qascreen.numerics.quantile.linear import LinearFits, bandwidth, fit_linear
 from qascreen.numerics.quantile.observed import Observed, Ties
 from qascreen.numerics.quantile.problems import Designs
@@ -28,7 +29,7 @@ KERNEL_REACH = 10  # deviations, beyond which a residual's square might overflow
 EVEN_DENSITY = 0.1  # of the mean density, which every row gets, so that no group is without any
 RIDGE = 1e-10  # of the total density. It lets a column be redundant
 EXPLAINED = 1e-12  # the mean square below which the other columns leave nothing of one
-ON_FIT = 1e-11  # of the range of y, under which a residual is 0
+ON_FIT = 1e-11  # of the range of y, under which a residual or a slope is 0
 
 # The rows beyond a quantile that each coefficient needs, for a slope to have an interval, and for
 # it to be compared with other levels'. With fewer, simulations missed their rates.
@@ -63,6 +64,7 @@ class LevelSlopes(NamedTuple):
     is_below: Flags  # (m, n) the row lies below the fit
     n_present: Ints  # (b,) the rows of each model, those beyond follow-up among them
     densities: Floats  # (b, n) the weights by which the directions were found
+    rows: Crossings
 
 
 class QuantileSlopes(NamedTuple):
@@ -75,6 +77,7 @@ class QuantileSlopes(NamedTuple):
     by_level: list[LevelSlopes]
     influences: Floats  # (m, t, clusters) each cluster's part of the score; none without clusters
     deviations: Floats  # (m, t) of each score, at the true slope
+    scores: list[SlopeScores]  # (t,) by which a slope is compared with others
 
 
 def fit_slopes(models: Models, levels: Sequence[Level], response: Response) -> QuantileSlopes:
@@ -103,14 +106,18 @@ def fit_slopes(models: Models, levels: Sequence[Level], response: Response) -> Q
     limits = values[:, :, None] + np.stack(moves, axis=1)
     limits[rows_per_coefficient < ROWS_FOR_INTERVAL] = np.nan
     errors = np.diff(limits, axis=2)[:, :, 0] / (2 * critical)
+
+    compared = np.where(rows_per_coefficient < ROWS_FOR_COMPARISON, np.nan, values)
+    scores = [
+        SlopeScores(compared[:, t], own.lines.unit, deviations[:, t], tau, own.rows)
+        for t, (tau, own) in enumerate(zip(taus, by_level, strict=True))
+    ]
     equal_p_values = np.full(len(values), np.nan)
     if len(levels) > 1:
-        units = np.column_stack([slopes.lines.unit for slopes in by_level])
-        rough_errors = np.where(np.isfinite(errors) & (errors > 0), errors, units)
-        lines = [slopes.lines for slopes in by_level]
-        compared = np.where(rows_per_coefficient < ROWS_FOR_COMPARISON, np.nan, values)
-        equal_p_values = equal_slopes_p_values(lines, compared, rough_errors, covariance)
-    return QuantileSlopes(values, limits, errors, equal_p_values, by_level, influences, deviations)
+        equal_p_values = equal_slopes_p_values(scores, covariance)
+    return QuantileSlopes(
+        values, limits, errors, equal_p_values, by_level, influences, deviations, scores
+    )
 
 
 def _fit_level(models: Models, level: Level, half_widths: Floats) -> LevelSlopes:
@@ -119,6 +126,7 @@ def _fit_level(models: Models, level: Level, half_widths: Floats) -> LevelSlopes
     designs = Designs(level.shared, models.own)
     fits = fit_linear(designs, observed, models.present, level.tau, level.start)
     values = np.where(fits.is_identified, fits.coefficients, np.nan)[:, -models.wanted :].ravel()
+    values[np.abs(values) <= ON_FIT * np.ptp(observed.y)] = 0.0
     residuals = fits.residuals
     residuals[np.abs(residuals) <= ON_FIT * np.ptp(observed.y)] = 0.0
     is_anchor = np.zeros(residuals.shape, bool)
@@ -161,7 +169,9 @@ def _fit_level(models: Models, level: Level, half_widths: Floats) -> LevelSlopes
     # An anchor counts on the thinner side, from which the fit has mostly drawn it.
     is_below = (residuals < 0) | (is_anchor & (level.tau <= 0.5))
     n_present = np.count_nonzero(models.present, axis=1)
-    return LevelSlopes(fits, values, lines, directions, by_slope(is_below), n_present, densities)
+    return LevelSlopes(
+        fits, values, lines, directions, by_slope(is_below), n_present, densities, rows
+    )
 
 
 def _window(residuals: Floats, is_seen: Flags, n_subjects: Ints, tau: float) -> Floats:

@@ -21,6 +21,7 @@ from qascreen.numerics.censoring.beran import Neighbourhoods
 from qascreen.numerics.censoring.follow_up import FollowUp
 from qascreen.numerics.grouped import divide_or_zero
 from qascreen.numerics.quantile.covariate_model import covariate_columns, fit_alone, intercepts
+from qascreen.numerics.quantile.equal_slopes import SlopeScores
 from qascreen.numerics.quantile.observed import Observed
 from qascreen.numerics.quantile.slopes import Level, LevelSlopes, Models, fit_slopes
 from qascreen.run.options import Options
@@ -39,6 +40,7 @@ class Effects(NamedTuple):
     beyond: Floats  # (m, t) the share of the subjects whose quantile follow-up does not reach
     varies_p_values: Floats  # (m,)
     influences: Floats  # (m, t, clusters)
+    scores: dict[int, SlopeScores]  # by the place of each level that was fitted
 
     @classmethod
     def missing(cls, n_slopes: int, n_levels: int, n_clusters: int) -> "Effects":
@@ -52,6 +54,7 @@ class Effects(NamedTuple):
             beyond=np.zeros(shape),
             varies_p_values=np.full(n_slopes, np.nan),
             influences=np.zeros((*shape, n_clusters)),
+            scores={},
         )
 
 
@@ -125,6 +128,8 @@ class QuantileModel:
             effects.limits[known, column] = fitted.limits[known, level]
             effects.errors[known, column] = fitted.errors[known, level]
             effects.influences[:, column] = fitted.influences[:, level]
+            scores = fitted.scores[level]
+            effects.scores[column] = scores._replace(slopes=np.where(known, scores.slopes, np.nan))
             if self.response.arm is None:
                 shared = self._levels[level].shared
                 quantiles = self._typical_quantiles(at_level, shared, means[:, :, 0], low_and_high)

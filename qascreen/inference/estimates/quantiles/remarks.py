@@ -32,6 +32,9 @@ def remarks_on(model: QuantileModel, effects: Effects, follow_up_evidence: Float
     # Why it needs care.
     is_known = ~is_missing
     add(is_known & np.isnan(effects.errors), "too few rows lie beyond this level for an interval")
+    if len(model.taus) > 1:
+        is_left_out = ~np.isnan(effects.errors) & ~_is_compared(effects)
+        add(is_left_out, "too few rows lie beyond this level to compare it with others")
     add(np.isinf(effects.errors), "too few subjects to bound it on both sides")
     add(effects.errors == 0, "the quantile lies in a mass of tied values")
     add(is_known & (effects.beyond >= NOTABLY_BEYOND), "follow-up reaches it in some subjects only")
@@ -40,6 +43,14 @@ def remarks_on(model: QuantileModel, effects: Effects, follow_up_evidence: Float
         at_zero = (effects.quantiles <= model.observed.y[0]).any(axis=2)
         add(at_zero, "the quantile is 0 for some, so a ratio says little")
     return notes
+
+
+def _is_compared(effects: Effects) -> Flags:
+    """Flag the (m, t) slopes that the tests of equal slopes take in."""
+    is_compared = np.zeros(effects.slopes.shape, bool)
+    for level, scores in effects.scores.items():
+        is_compared[:, level] = ~np.isnan(scores.slopes)
+    return is_compared
 
 
 def _on_follow_up(model: QuantileModel) -> str:

@@ -14,9 +14,10 @@ from qascreen.inference.estimates.quantiles.remarks import remarks_on
 from qascreen.inference.estimates.quantiles.terms import Terms, terms_of
 from qascreen.inference.estimates.second_look import UNCORRECTED, Look, adjusted, subgroups
 from qascreen.inference.estimates.table import with_remark
-from qascreen.inference.meta_analysis import heterogeneity_p_values
 from qascreen.methods.score.statistic import two_sided
+from qascreen.numerics.grouped import divide_or_zero
 from qascreen.numerics.p_values import benjamini_hochberg
+from qascreen.numerics.quantile.equal_slopes import equal_slopes_p_values
 from qascreen.numerics.quantile.observed import Observed
 from qascreen.run.execution.progress import Progress
 from qascreen.run.execution.threads import map_threads, one_blas_thread, thread_count
@@ -191,21 +192,24 @@ class _Study:
     def _heterogeneity(self, by_subgroup: dict[int, Effects]) -> Floats:
         """Test that each of m slopes is the same in the subgroups, at each of t levels."""
         response = self.adjustment.response
-        slopes = np.array([effects.slopes for effects in by_subgroup.values()])
-        errors = np.array([effects.errors for effects in by_subgroup.values()])
-        errors[errors == 0] = np.nan  # a slope that lies in an atom has no normal distribution
-
+        shape = next(iter(by_subgroup.values())).slopes.shape
         n_clusters = 0 if response.cluster is None else response.n_clusters
-        influences = np.zeros((*slopes.shape, n_clusters))
-        for place, (group, effects) in enumerate(by_subgroup.items()):
-            if n_clusters:
-                own_clusters = np.unique(response.cluster_numbers[self.members[group]])
-                influences[place][..., own_clusters] = effects.influences
-        by_level = [
-            heterogeneity_p_values(slopes[..., level], errors[..., level], influences[:, :, level])
-            for level in range(len(self.taus))
-        ]
-        return np.column_stack(by_level)
+        p_values = np.full(shape, np.nan)
+        for level in range(len(self.taus)):
+            fitted = {group: own for group, own in by_subgroup.items() if level in own.scores}
+            if len(fitted) < 2:
+                continue
+            # Subgroups are independent, but for the clusters that they share.
+            influences = np.zeros((shape[0], len(fitted), n_clusters))
+            for place, (group, effects) in enumerate(fitted.items()):
+                if n_clusters:
+                    own_clusters = np.unique(response.cluster_numbers[self.members[group]])
+                    influences[:, place, own_clusters] = effects.influences[:, level]
+            directions = divide_or_zero(influences, np.linalg.norm(influences, axis=2)[..., None])
+            correlation = np.where(np.eye(len(fitted)), 1.0, directions @ directions.mT)
+            scores = [effects.scores[level] for effects in fitted.values()]
+            p_values[:, level] = equal_slopes_p_values(scores, correlation)
+        return p_values
 
 
 def _tabulated(study: _Study, positions: Ints, rows: Figures) -> pd.DataFrame:

@@ -1,0 +1,165 @@
+"""Test that a slope is the same in several fits: at several levels, or in several subgroups.
+
+With z(beta) the fits' standardised scores at a common slope, and R their correlation, the least
+
+    z(beta)' R^-1 z(beta)
+
+is a chi-squared on one degree of freedom less than there are fits. The scores are those of
+`inversion.py`. Shapes are given for m slopes, t fits and n rows.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from qascreen.core.arrays import Floats
+from qascreen.numerics.grouped import divide_or_zero
+from qascreen.numerics.quantile.inversion import STEP_WIDTH, Crossings, ramp_sums
+
+BISECTIONS = 10  # for the constant. A straight line between the last two then finds it
+AVERAGINGS = 5  # at most, in the search for a common slope
+JUMP = 2.0  # z has jumped if it is this large, and so many times what was expected
+LAST_STEP = 2.0  # in errors of the common slope: how far the scores are trusted to be straight
+
+# With a constant and one feature, fitting the constant again is exact, and both anchors cross the
+# fit. Of k anchors, sqrt(2 / k) of each does. That power was chosen on simulations.
+FREE_ANCHORS = 2
+
+
+class SlopeScores(NamedTuple):
+    """The scores of m slopes in one fit."""
+
+    slopes: Floats  # (m,) NaN for one that is not to be compared
+    errors: Floats  # (m,) rough ones, from the density
+    deviations: Floats  # (m,) of the scores
+    tau: float
+    rows: Crossings
+
+    def z(self, slopes: Floats) -> Floats:
+        """Give the standardised scores at (m,) other slopes, with the constant fitted again.
+
+        A fit that tilts at an extreme level takes in more rows than it lets go. If its constant
+        stayed, its score would be far larger than the true slope's can be.
+        """
+        rows = self.rows
+        directions = rows.directions
+
+        # 1. As in `ScoreLines`, only a share of each anchor crosses the fit. The rest is held.
+        is_held = rows.is_anchor & (rows.half_widths == 0)
+        n_held = np.count_nonzero(is_held, axis=1, keepdims=True)
+        crossing_share = np.sqrt(FREE_ANCHORS / n_held.clip(FREE_ANCHORS))
+        held = rows.event_weights * is_held * (1 - crossing_share)
+        weights = rows.event_weights - held
+
+        # 2. Each row passes below the fit along a ramp, as the constant rises.
+        widths = np.maximum(2 * rows.half_widths, STEP_WIDTH * self.errors[:, None])
+        ramps = _Ramps(starts=rows.residuals - widths / 2, steepness=1 / widths)
+        pulls = weights * directions
+        rest = np.vecdot(directions, held / 2 - self.tau * rows.subject_weights)
+        at_estimate = rest + ramps.sums(pulls, np.zeros(len(rest)))
+        leeway = np.vecdot(np.abs(directions), held) / 2
+        rest -= at_estimate.clip(-leeway, leeway)
+
+        # 3. Tilt the fit, and find the constant at which the right weight lies below it.
+        tilts = np.nan_to_num(slopes - self.slopes)[:, None] * directions
+        ramps = ramps._replace(starts=ramps.starts - tilts)
+        wanted = np.sum(self.tau * rows.subject_weights - held / 2, axis=1)
+        furthest = np.max(np.abs(tilts) + widths, axis=1)
+        scores = rest + ramps.sums_where(pulls, weights, wanted, furthest)
+        return np.where(np.isnan(self.slopes), 0.0, divide_or_zero(scores, self.deviations))
+
+
+class _Ramps(NamedTuple):
+    """The share of each of (m, n) rows that lies below a fit, as a function of its constant."""
+
+    starts: Floats
+    steepness: Floats
+
+    def sums(self, values: Floats, constants: Floats) -> Floats:
+        """Sum (m, n) values over the rows below the fits, at (m,) constants."""
+        return ramp_sums(values, self.starts, self.steepness, constants[:, None])[:, 0]
+
+    def sums_where(self, values: Floats, weights: Floats, wanted: Floats, limit: Floats) -> Floats:
+        """Sum them at the constants, within `limit` of 0, at which `weights` sum to `wanted`."""
+        low = -limit
+        high = limit
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            is_short = self.sums(weights, middle) < wanted
+            low = np.where(is_short, middle, low)
+            high = np.where(is_short, high, middle)
+
+        # The rows between the two, which may be tied, share what is left.
+        weight_at_low = self.sums(weights, low)
+        share = divide_or_zero(wanted - weight_at_low, self.sums(weights, high) - weight_at_low)
+        share = share.clip(0, 1)
+        return (1 - share) * self.sums(values, low) + share * self.sums(values, high)
+
+
+def equal_slopes_p_values(fits: Sequence[SlopeScores], products: Floats) -> Floats:
+    """Test that each of m slopes is the same in t fits. A fit whose slope is NaN is left out.
+
+    `products` is the (m, t, t) covariance of the scores, or any other with their correlation.
+    """
+    slopes = np.column_stack([fit.slopes for fit in fits])
+    is_known = ~np.isnan(slopes)
+    both_known = is_known[:, :, None] & is_known[:, None]
+    scales = divide_or_zero(is_known.astype(float), np.sqrt(np.einsum("mtt->mt", products)))
+    correlation = np.where(both_known, products, 0) * scales[:, :, None] * scales[:, None]
+    errors = np.column_stack([fit.errors for fit in fits])
+    search = _Search(
+        fits=fits,
+        slopes=np.nan_to_num(slopes),
+        precision=np.linalg.pinv(correlation, hermitian=True),
+        steepness=divide_or_zero(is_known.astype(float), errors),
+    )
+
+    chi_squared = search.near_average()
+    # With ties, a score may leap at a slope of 0 and be small nowhere else. No search finds that.
+    if any(fit.rows.has_ties for fit in fits):
+        at_zero = np.zeros(len(slopes))
+        chi_squared = np.minimum(chi_squared, search.least_near(search.z(at_zero)))
+    df = is_known.sum(axis=1) - 1
+    return np.where(df > 0, chdtrc(df.clip(1), chi_squared.clip(0)), np.nan)
+
+
+class _Search(NamedTuple):
+    """Looks for the common slopes at which the chi-squared is least."""
+
+    fits: Sequence[SlopeScores]
+    slopes: Floats  # (m, t)
+    precision: Floats  # (m, t, t) the inverse of R
+    steepness: Floats  # (m, t) by which each z rises with the slope
+
+    def z(self, common: Floats) -> Floats:
+        """Give the (m, t) scores at (m,) common slopes."""
+        return np.column_stack([fit.z(common) for fit in self.fits])
+
+    def near_average(self) -> Floats:
+        """Start from the average of the slopes that would be best if each z were straight."""
+        search = self
+        for _ in range(AVERAGINGS):
+            weights = search._pulls() * search.steepness
+            common = divide_or_zero(np.vecdot(weights, self.slopes), weights.sum(axis=1))
+            z = self.z(common)
+
+            # At an atom z jumps, and so pins the slope far more tightly than its error said.
+            chords = divide_or_zero(np.abs(z), np.abs(common[:, None] - self.slopes))
+            jumps = (np.abs(z) > JUMP) & (chords > JUMP * search.steepness)
+            if not jumps.any():
+                break
+            search = search._replace(steepness=np.where(jumps, chords, search.steepness))
+        return search.least_near(z)
+
+    def least_near(self, z: Floats) -> Floats:
+        """Give the chi-squared of (m, t) scores, less what a better common slope would explain."""
+        pulls = self._pulls()
+        information = np.vecdot(pulls, self.steepness).clip(0)
+        distance = divide_or_zero(np.abs(np.vecdot(pulls, z)), np.sqrt(information))
+        explained = distance**2 - (distance - LAST_STEP).clip(0) ** 2
+        return np.einsum("ms,mst,mt->m", z, self.precision, z) - explained
+
+    def _pulls(self) -> Floats:
+        return np.einsum("mst,mt->ms", self.precision, self.steepness)
