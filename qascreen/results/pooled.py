@@ -10,12 +10,21 @@ import pandas as pd
 
 from qascreen.core import checks
 from qascreen.core.response import usual_size
-from qascreen.errors import ScreenError, counted, held_warnings, listing, quoted, warn, warn_of
+from qascreen.errors import (
+    ScreenError,
+    counted,
+    held_warnings,
+    listing,
+    numbers,
+    quoted,
+    warn,
+    warn_of,
+)
 from qascreen.inference.estimates.table import evident
 from qascreen.inference.new_rows import warn_of_repeated_names
 from qascreen.inference.pooling.cohort_analysis import CohortAnalysis
 from qascreen.inference.pooling.cohort_summary import CohortSummary
-from qascreen.inference.pooling.estimates import Grouping, PooledEstimates
+from qascreen.inference.pooling.estimates import Grouping, PooledEstimates, PooledLevelEstimates
 from qascreen.inference.pooling.members import (
     Contribution,
     Members,
@@ -62,8 +71,9 @@ def pool(results: Mapping[Hashable, Screened] | Sequence[Screened]) -> "Pooled":
     Parameters
     ----------
     results : mapping from a cohort's name to its result, or sequence of results
-        Each from ``tau="all"`` on the same kind of outcome: as it is, unpickled, or as
-        `ScreenResult.without_patients` left it.
+        Each from ``tau="all"``, or each from the same named levels, on the same kind of outcome: as
+        it is, unpickled, or as `ScreenResult.without_patients` left it. Screens at named levels
+        are pooled by their tests at those levels, however they were ranked.
 
     Returns
     -------
@@ -159,7 +169,8 @@ class Pooled(Tabled):
             ``feature``; the ``cohorts`` that have it, with their ``n`` and ``events``; ``z``,
             ``p_value``, ``q_value``, ``pattern``, ``rank``, ``selected`` and ``p_weighted``, as in
             a screen; and ``heterogeneity_p_value``, Cochran's test that the trend is the same in
-            all the cohorts.
+            all the cohorts. After screens at named levels, the p-value is over all those levels,
+            and ``tau`` is the one with most evidence, at which the trend and the pattern are given.
 
         Examples
         --------
@@ -171,7 +182,7 @@ class Pooled(Tabled):
         0      x4        2  600
         1      x2        2  600
         """
-        return self._tests[COLUMNS].reset_index(drop=True)
+        return self._tests[self._with_tau(COLUMNS)].reset_index(drop=True)
 
     def estimates(
         self,
@@ -180,7 +191,7 @@ class Pooled(Tabled):
         model: str = "fixed",
         by: "Grouping | None" = None,
     ) -> pd.DataFrame:
-        """Pool the cohorts' hazard ratios, odds ratios or shifts.
+        """Pool the cohorts' hazard ratios, odds ratios, shifts, or effects on named quantiles.
 
         Where every cohort has enough events, the figures are those of metafor's ``rma``. Elsewhere
         the cohorts' likelihoods are added, so one whose carriers had no event still counts.
@@ -206,6 +217,10 @@ class Pooled(Tabled):
             With `by`, each ``cohort`` or ``subgroup`` has its ``n``, ``events``, ratio, Wald
             ``p_value`` and ``weight`` in per cent, and ``heterogeneity_p_value`` tests whether
             they differ.
+
+            After screens at named levels there is a row for each ``tau`` too. It has that level's
+            tests, and its ``slope`` or ``time_ratio``, pooled by precision. A slope is in the
+            outcome's own units, which must be the same in all the cohorts.
 
         Examples
         --------
@@ -292,7 +307,7 @@ class Pooled(Tabled):
         survival = self._analysis.outcome.survival
         interaction = self._analysis.interaction
 
-        rows = table[SUMMARY_COLUMNS].head(top)
+        rows = table[self._with_tau(SUMMARY_COLUMNS)].head(top)
         rows = rows.assign(pattern=evident(rows["pattern"], rows["q_value"]))
         notes = [
             *pattern_notes(rows["pattern"], survival, interaction),
@@ -300,9 +315,17 @@ class Pooled(Tabled):
             "heterogeneity: the p-value of the trend's being the same in all cohorts.",
             "For the sizes of the effects, see estimates().",
         ]
+        taus = self._analysis.taus
+        if taus:
+            rows = rows.assign(tau=rows["tau"].map("{:g}".format))
+            notes.insert(
+                0, "tau: the level with most evidence. z and the pattern are of that level."
+            )
 
         exposure = "the exposure" if interaction else ""
         relation = relation_to(survival, "the outcome", exposure)
+        if taus:
+            relation += f" at tau = {numbers(taus)}"
         relation += f" over the {len(self._members)} cohorts"
         best = str(table["feature"].iloc[0])
         return Summary(
@@ -355,7 +378,8 @@ class Pooled(Tabled):
         Parameters
         ----------
         kind : {"forest", "volcano", "qq"}, default "forest"
-            Each cohort's effect and the pooled one; or the pooled p-values.
+            Each cohort's effect and the pooled one, at the feature's best level if some were named;
+            or the pooled p-values.
         ax : matplotlib Axes, optional
         features : name or sequence of names, optional
             Which to draw or to name. By default the top few.
@@ -386,8 +410,8 @@ class Pooled(Tabled):
         if features is None:
             features = self.ranking[:FOREST_FEATURES]
         estimates = self._estimates(features, model)
-        by_group = estimates.by("cohort" if by is None else by)
-        return plot_cohorts(ax, estimates.overall(), by_group, estimates.scale, model)
+        overall, by_group = estimates.to_draw("cohort" if by is None else by)
+        return plot_cohorts(ax, overall, by_group, estimates.scale, model)
 
     @property
     def _analysis(self) -> CohortAnalysis:
@@ -407,13 +431,21 @@ class Pooled(Tabled):
 
     def _estimates(
         self, features: Hashable | Sequence[Hashable] | None, model: str
-    ) -> PooledEstimates:
+    ) -> PooledEstimates | PooledLevelEstimates:
         """Pool the ratios of the features that a user names, or else of the kept set."""
         checks.choice("model", model, ["fixed", "random"])
         names = self.predict_set() if features is None else self._named(features)
         tests = self._tests
         rows = pd.Index(tests["feature"], tupleize_cols=False).get_indexer(names)
-        return PooledEstimates(self._members, tests, rows, random=model == "random")
+        kind = PooledLevelEstimates if self._analysis.taus else PooledEstimates
+        return kind(self._members, tests, rows, random=model == "random")
+
+    def _with_tau(self, columns: list[str]) -> list[str]:
+        """Add the column of each feature's best level after its name, if levels were named."""
+        if not self._analysis.taus:
+            return columns
+        place = columns.index("feature") + 1
+        return [*columns[:place], "tau", *columns[place:]]
 
     def _joined_by(self, name: Hashable, result: Screened) -> tuple[Members, pd.Index]:
         """Line one more cohort up with these, and give any notices that the pool did not."""

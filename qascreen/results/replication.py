@@ -179,7 +179,8 @@ def _summary_of_one_cohort(found: Replicated, top: int) -> Summary:
     agreeing = (signed["new"] > 0).sum()
     means = ", ".join(f"{values.mean():.2f} {heading}" for heading, values in signed.items())
 
-    features = f"{direction.count():,} tested; {len(found.absent):,} absent"
+    n_tested = table["p_value"].count() if found.taus else direction.count()
+    features = f"{n_tested:,} tested; {len(found.absent):,} absent"
     if found.absent:
         features += f" {listing(found.absent)}"
     rate = f"a {USUAL_FDR:.0%} false discovery rate"

@@ -92,7 +92,7 @@ RECORDS = [
            "_store _sets _weights _p_values _patterns _evidence_alone _evidence_given_leads "
            "_correlations _coverage _limit _why_stopped"),
     Record("cohort summary", "inference.pooling.cohort_summary.CohortSummary",
-           "analysis names statistics present own_events levels ratios coding"),
+           "analysis names statistics present own_events levels ratios coding level_ratios"),
     Record("signature", "prediction.signature.model.Signature",
            "_screening _index _part_deviations _recipe _calibration _out_of_fold_index _folds tau "
            "_cross_validated _training"),
@@ -176,7 +176,7 @@ RECORDS = [
     Record("member", "inference.pooling.members.Member", "summary places signs",
            derived={"store": _no_data}),
     Record("cohort analysis", "inference.pooling.cohort_analysis.CohortAnalysis",
-           "outcome competing_risks arms model"),
+           "outcome competing_risks arms model taus level_scale ignores_censoring"),
     Record("outcome facts", "run.analysis.OutcomeFacts", "label kind subjects events digest"),
     Record("model facts", "inference.pooling.cohort_analysis.ModelFacts",
            "formula covariates design_terms delayed_entry"),

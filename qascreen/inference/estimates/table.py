@@ -274,7 +274,7 @@ def notes(
     patterns: Iterable[str], seen: Slopes, scale: Scale, ph_p_values: Floats | None = None
 ) -> list[str]:
     """Say of each feature why one figure will not do for it; an empty note if it will."""
-    figure = "ratio" if scale.is_ratio else "shift"
+    figure = "ratio" if scale.is_ratio else scale.words
     found = []
     for j, pattern in enumerate(patterns):
         remarks = []

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import NamedTuple
 
-from qascreen.errors import FEWEST_NAMED_SUBJECTS, ScreenError
+from qascreen.errors import FEWEST_NAMED_SUBJECTS, ScreenError, numbers
+from qascreen.inference.estimates.quantiles.one_level import level_scale
 from qascreen.inference.estimates.slopes import HAZARD, ODDS, SHIFT, Scale
 from qascreen.inputs.cataloguing import ComputedTerm
 from qascreen.inputs.formula.expressions import ColumnName
@@ -147,6 +148,9 @@ class CohortAnalysis:
     # a screen with no interaction has None in place of the tuple.
     arms: tuple[str | None, ...] | None
     model: ModelFacts | None  # None if an older release made the summary, and did not record it
+    taus: tuple[float, ...] = ()  # the quantile levels that were tested; none under tau="all"
+    level_scale: Scale | None = None  # of the effects at those levels
+    ignores_censoring: bool = False  # censor="none" took censored times for events
 
     @classmethod
     def of(cls, screening: Screening) -> "CohortAnalysis":
@@ -157,6 +161,9 @@ class CohortAnalysis:
             competing_risks=analysis.design.competing_events is not None,
             arms=_shareable_arms(analysis.design.exposure),
             model=ModelFacts.of(screening),
+            taus=screening.taus,
+            level_scale=level_scale(screening.response) if screening.taus else None,
+            ignores_censoring=analysis.outcome.survival and screening.options.censor == "none",
         )
 
     @property
@@ -167,7 +174,7 @@ class CohortAnalysis:
     @property
     def scale(self) -> Scale:
         """The scale on which its effects are given."""
-        return _SCALE_OF_KIND[self.outcome.kind]
+        return self.level_scale or _SCALE_OF_KIND[self.outcome.kind]
 
     @property
     def kind_in_words(self) -> str:
@@ -175,6 +182,10 @@ class CohortAnalysis:
         words = _KIND_IN_WORDS[self.outcome.kind]
         if self.competing_risks:
             words += " with competing risks"
+        if self.ignores_censoring:
+            words += ", with censored times taken as events"
+        if self.taus:
+            words += f", at tau = {numbers(self.taus)}"
         if self.arms is None:
             return words
         labels = ["a small arm" if label is None else label for label in self.arms]
@@ -187,6 +198,9 @@ class CohortAnalysis:
             self.outcome.kind == other.outcome.kind
             and self.competing_risks == other.competing_risks
             and self.arms == other.arms
+            and self.taus == other.taus
+            and self.level_scale == other.level_scale
+            and self.ignores_censoring == other.ignores_censoring
         )
 
     def has_same_outcomes(self, other: "CohortAnalysis") -> bool:

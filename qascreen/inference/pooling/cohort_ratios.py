@@ -8,6 +8,7 @@ from qascreen.core.arrays import Flags, Floats, Ints, take_from_record
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.errors import FEWEST_NAMED_SUBJECTS
+from qascreen.inference.estimates.quantiles.one_level import LevelModel
 from qascreen.inference.estimates.slopes import SlopeModel
 from qascreen.inference.estimates.units import NEARLY_WHOLE, Unit, measured, units_of
 from qascreen.inference.pooling.coding import like_alleles
@@ -28,7 +29,10 @@ PARABOLIC_SUPPORT = 200  # from which the log likelihood is a parabola far from 
 
 
 class Ratio(NamedTuple):
-    """One feature's slope in one cohort: a log hazard ratio, a log odds ratio or a shift."""
+    """One feature's slope in one cohort: a log hazard ratio, a log odds ratio or a shift.
+
+    After a screen at named levels, it is the slope on one quantile, or its log time ratio.
+    """
 
     value: float
     error: float
@@ -64,7 +68,7 @@ def compares_two_values(unit: Unit) -> bool:
 
 
 def cohort_ratios(
-    model: SlopeModel, screening: Screening, positions: Ints, block: Block
+    model: SlopeModel | LevelModel, screening: Screening, positions: Ints, block: Block
 ) -> list[Ratio]:
     """Fit some features. No unit tells of a label or a value that few subjects have."""
     response = screening.response
@@ -108,19 +112,40 @@ def _units_to_fit_and_tell(unit: Unit, x: Floats, response: Response) -> tuple[U
     return unit, HIGHER
 
 
-def _fitted(model: SlopeModel, x: Floats, units: list[Unit]) -> list[Ratio]:
-    """Fit each row of the (b, n) `x`, and trace its likelihood if that may be no parabola."""
-    slopes = model.slopes(x)
+def _as_ratios(values: Floats, errors: Floats, x: Floats, units: list[Unit]) -> list[Ratio]:
     deviations = np.ma.masked_invalid(x).std(axis=1).filled(1.0)
     ratios = []
     for f, unit in enumerate(units):
         ratio = Ratio(
-            value=float(slopes.value[f]),
-            error=float(slopes.error[f]),
+            value=float(values[f]),
+            error=float(errors[f]),
             deviation=float(deviations[f]),
             unit=unit,
         )
         ratios.append(ratio)
+    return ratios
+
+
+def _fitted_at_level(model: LevelModel, x: Floats, units: list[Unit]) -> list[Ratio]:
+    """Fit each row of the (b, n) `x` to a quantile.
+
+    A slope that rests on a few carriers is all but the outcome of one of them, so it is withheld.
+    """
+    slopes = model.slopes(x, units)
+    medians = np.ma.median(np.ma.masked_invalid(x), axis=1).filled(np.nan)
+    is_carrier = ~np.isnan(x) & (x != medians[:, None])
+    is_shareable = model.response.count_subjects(is_carrier) >= FEWEST_NAMED_SUBJECTS
+    values = np.where(is_shareable, slopes.value, np.nan)
+    errors = np.where(is_shareable, slopes.error, np.nan)
+    return _as_ratios(values, errors, x, units)
+
+
+def _fitted(model: SlopeModel | LevelModel, x: Floats, units: list[Unit]) -> list[Ratio]:
+    """Fit each row of the (b, n) `x`, and trace its likelihood if that may be no parabola."""
+    if isinstance(model, LevelModel):
+        return _fitted_at_level(model, x, units)
+    slopes = model.slopes(x)
+    ratios = _as_ratios(slopes.value, slopes.error, x, units)
     if not model.scale.is_ratio:  # the likelihood of least squares is always a parabola
         return ratios
 

@@ -1,7 +1,7 @@
 """What a cohort lends to a pooled analysis: figures for each feature, and none for any row."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,14 @@ from qascreen.core.arrays import Floats, Ints, take_from_record
 from qascreen.core.stored import Stored
 from qascreen.errors import FEWEST_NAMED_SUBJECTS, ScreenError, counted
 from qascreen.inference.adjustment import Adjustment
+from qascreen.inference.estimates.quantiles.one_level import LevelModel
 from qascreen.inference.estimates.slopes import ODDS, Scale, SlopeModel
 from qascreen.inference.pooling.coding import Coding, most_rows_of_a_subject
 from qascreen.inference.pooling.cohort_analysis import CohortAnalysis
 from qascreen.inference.pooling.cohort_ratios import Ratio, cohort_ratios
-from qascreen.methods.score.findings import score_details
+from qascreen.methods.score.findings import has_score_details, score_details
 from qascreen.methods.score.statistic import ScoreStatistics
 from qascreen.run.execution.progress import Progress
-from qascreen.run.options import EVERY_LEVEL
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
@@ -48,12 +48,14 @@ class CohortSummary(Stored):
     levels: Mapping[int, pd.Index]  # the labels of each factor, with None for a rare one
     ratios: Mapping[int, Ratio]  # of the features that have been fitted
     coding: Coding | None  # None if an older release made the screen, and did not record it
+    # After a screen at named levels these stand in for `ratios`, with a slope for each level.
+    level_ratios: Mapping[int, tuple[Ratio, ...]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         features = counted(len(self.names), "feature")
         subjects = counted(self.n, "subject")
         article = "an" if self.scale == ODDS else "a"
-        fitted = f"{len(self.ratios):,} with {article} {self.scale.words}"
+        fitted = f"{len(self.fitted):,} with {article} {self.scale.words}"
         return f"<CohortSummary: {features} on {subjects}; {fitted}>"
 
     @classmethod
@@ -77,6 +79,15 @@ class CohortSummary(Stored):
             ratios={},
             coding=Coding.of(screening, scored),
         )
+
+    @property
+    def fitted(self) -> Collection[int]:
+        """The places of the features whose effects have been fitted."""
+        return self.level_ratios if self.analysis.taus else self.ratios
+
+    def ratio(self, place: int, level: int) -> Ratio:
+        """Give a fitted feature's effect, at a `level` if the screen named some."""
+        return self.level_ratios[place][level] if self.analysis.taus else self.ratios[place]
 
     @property
     def n(self) -> int:
@@ -105,7 +116,7 @@ class CohortSummary(Stored):
 
     @property
     def scale(self) -> Scale:
-        """Whether its effects are hazard ratios, odds ratios or shifts."""
+        """Whether its effects are hazard ratios, odds ratios, shifts, or slopes on quantiles."""
         return self.analysis.scale
 
     @property
@@ -116,17 +127,33 @@ class CohortSummary(Stored):
 
 def _statistics_to_pool(screening: Screening) -> ScoreStatistics:
     """Return the contrasts of every feature in the catalogue, or refuse a screen without them."""
-    if screening.options.tau != EVERY_LEVEL:
-        raise ScreenError(
-            f'{screening.method.asked} keeps no contrasts to pool. Screen with tau="all".'
-        )
-    statistics = score_details(screening.scores).statistics
+    if not screening.method.tests_contrasts and not screening.method.tests_apart:
+        method = screening.method.function or screening.method.asked
+        raise ScreenError(f'{method} keeps no contrasts to pool. Screen with tau="all".')
+    if screening.why_untested:
+        raise ScreenError(f"It has no tests to pool. {screening.way_to_tests}")
+
+    statistics = None
+    if has_score_details(screening.scores) and not _has_older_level_test(screening):
+        statistics = score_details(screening.scores).statistics
     if statistics is None:
-        raise ScreenError(
-            "An older release made it, which kept no contrasts to pool. Screen again with "
-            'tau="all".'
-        )
-    return statistics
+        again = "Screen again" if screening.taus else 'Screen again with tau="all"'
+        raise ScreenError(f"An older release made it, which kept no contrasts to pool. {again}.")
+
+    # The paper's screen may rank a feature that has too few events to be tested.
+    is_untested = np.isnan(screening.own_tests.p_value)[:, None]
+    if not is_untested.any():
+        return statistics
+    return statistics._replace(
+        score=np.where(is_untested, np.nan, statistics.score),
+        variance=np.where(is_untested, np.nan, statistics.variance),
+        z=np.where(is_untested, np.nan, statistics.z),
+    )
+
+
+def _has_older_level_test(screening: Screening) -> bool:
+    """Tell a result of formats 1 to 5, whose tests at named levels had another null hypothesis."""
+    return bool(screening.taus) and screening.inventory.missing_fingerprints is None
 
 
 def _shareable_labels(store: ColumnStore, position: int) -> pd.Index:
@@ -159,7 +186,7 @@ def with_ratios(summary: CohortSummary, store: ColumnStore, places: Ints) -> Coh
     """Add the ratios of the features at some places, as far as the store has their values."""
     screening = store.screening
     has_one_slope = summary.statistics.signed  # a factor of over two levels has no single ratio
-    unfitted = np.array([place for place in places.tolist() if place not in summary.ratios], int)
+    unfitted = np.array([place for place in places.tolist() if place not in summary.fitted], int)
     wanted = unfitted[has_one_slope[unfitted]]
     if store.reference is None:  # the data is gone, but for copies of the top features
         wanted = wanted[np.isin(screening.scored[wanted], list(store.copies))]
@@ -167,14 +194,29 @@ def with_ratios(summary: CohortSummary, store: ColumnStore, places: Ints) -> Coh
         return summary
 
     adjustment = Adjustment.of(screening)
-    model = SlopeModel(adjustment._replace(progress=False), summary.scale)
+    models = _models(screening, adjustment._replace(progress=False), summary.scale)
     batch_size = max(BATCH_CELLS // len(screening.response), 1)
-    ratios = dict(summary.ratios)
+    fitted: dict[int, tuple[Ratio, ...]] = {}
     with Progress(len(wanted), adjustment.progress, "estimating") as bar:
         for start in range(0, len(wanted), batch_size):
             batch = wanted[start : start + batch_size]
             positions = screening.scored[batch]
-            fitted = cohort_ratios(model, screening, positions, store.block(positions))
-            ratios.update(zip(batch.tolist(), fitted, strict=True))
+            block = store.block(positions)
+            by_model = [cohort_ratios(model, screening, positions, block) for model in models]
+            fitted.update(zip(batch.tolist(), zip(*by_model, strict=True), strict=True))
             bar.advance(len(batch))
-    return replace(summary, ratios=ratios)
+
+    if screening.taus:
+        return replace(summary, level_ratios={**summary.level_ratios, **fitted})
+    ratios = {place: ratio for place, (ratio,) in fitted.items()}
+    return replace(summary, ratios={**summary.ratios, **ratios})
+
+
+def _models(
+    screening: Screening, adjustment: Adjustment, scale: Scale
+) -> Sequence[SlopeModel | LevelModel]:
+    """Set up a model for each named level, or else the one of the overall effect."""
+    if not screening.taus:
+        return [SlopeModel(adjustment, scale)]
+    adjustment = adjustment.for_quantiles(screening)
+    return [LevelModel(adjustment, tau, screening.options) for tau in screening.taus]

@@ -14,6 +14,7 @@ from qascreen.inference.estimates.slopes import Scale, Slopes
 from qascreen.inference.estimates.table import evident, notes, shrunk
 from qascreen.inference.meta_analysis import meta_analysis
 from qascreen.inference.pooling.members import Members, first_analysis
+from qascreen.inference.pooling.pooled_tests import tests_by_level
 from qascreen.inference.pooling.ratios import gathered
 from qascreen.numerics.p_values import benjamini_hochberg
 
@@ -28,17 +29,21 @@ class PooledEstimates:
     """The ratios of some features of a pool.
 
     `table` is the pool's whole table, and `rows` are the positions in it of the features wanted.
-    With `random`, an effect may vary from cohort to cohort.
+    With `random`, an effect may vary from cohort to cohort. If the cohorts named some levels, the
+    effects are those at number `level`.
     """
 
-    def __init__(self, members: Members, table: pd.DataFrame, rows: Ints, random: bool) -> None:
+    def __init__(
+        self, members: Members, table: pd.DataFrame, rows: Ints, random: bool, level: int = 0
+    ) -> None:
         self.members = members
         self.table = table
         self.rows = table.iloc[rows]
         self.features = self.rows.index.to_numpy()  # their numbers among the pooled features
         self.random = random
         self.scale = first_analysis(members).scale
-        self.ratios, self.units = gathered(members, self.features)
+        levels = np.full(len(self.features), level)
+        self.ratios, self.units = gathered(members, self.features, levels)
         self.meta = self.ratios.pooled(self.scale, random)
 
     def overall(self) -> pd.DataFrame:
@@ -80,6 +85,10 @@ class PooledEstimates:
         p_values = self._p_values_between(list(groups.values()))
         table["heterogeneity_p_value"] = np.repeat(p_values, len(groups))
         return table
+
+    def to_draw(self, by: Grouping) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Give the two tables of a forest plot: `overall`, and `by`."""
+        return self.overall(), self.by(by)
 
     def _group_table(self, heading: str, label: Hashable, cohorts: Flags) -> pd.DataFrame:
         """Pool the flagged cohorts alone, and give a row for each feature."""
@@ -144,6 +153,51 @@ class PooledEstimates:
             else:
                 found.append(usual_note)
         return found
+
+
+class PooledLevelEstimates:
+    """The slopes of some features at each of a pool's named levels.
+
+    The arguments are those of `PooledEstimates`. Each row has the p-value of its own level.
+    """
+
+    def __init__(self, members: Members, table: pd.DataFrame, rows: Ints, random: bool) -> None:
+        self.scale = first_analysis(members).scale
+        self.taus = first_analysis(members).taus
+        self.best_taus = table["tau"].to_numpy()[rows]
+        self.by_level = []
+        for level, tests in enumerate(tests_by_level(members)):
+            at_level = table.assign(**tests)
+            self.by_level.append(PooledEstimates(members, at_level, rows, random, level))
+
+    def overall(self) -> pd.DataFrame:
+        """Give a row for each feature and level."""
+        return self._interleaved([estimates.overall() for estimates in self.by_level])
+
+    def by(self, by: Grouping) -> pd.DataFrame:
+        """Give a row for each feature, level, and cohort or group of cohorts."""
+        return self._interleaved([estimates.by(by) for estimates in self.by_level])
+
+    def to_draw(self, by: Grouping) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Give the two tables of a forest plot, with each feature at its best level alone."""
+        overall = self._at_best_levels(self.overall())
+        units = [f"tau {tau:g}, {unit}" for tau, unit in overall[["tau", "unit"]].to_numpy()]
+        return overall.assign(unit=units), self._at_best_levels(self.by(by))
+
+    def _interleaved(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        """Join the levels' tables, and bring each feature's rows together."""
+        for tau, table in zip(self.taus, tables, strict=True):
+            table.insert(1, "tau", tau)
+            table.index = self._feature_of_row(table)
+        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+    def _at_best_levels(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["tau"] == self.best_taus[self._feature_of_row(table)]]
+
+    def _feature_of_row(self, table: pd.DataFrame) -> Ints:
+        """Number the features of a table, in which each has as many rows as any other."""
+        n_features = len(self.best_taus)
+        return np.repeat(np.arange(n_features), len(table) // max(n_features, 1))
 
 
 def pooled_notes(patterns: Sequence[str], slopes: Slopes, scale: Scale) -> list[str]:

@@ -96,7 +96,7 @@ def total_subjects(members: Members) -> int:
 def contrasts_of(members: Members) -> Contrasts:
     """List what each feature was tested for."""
     analysis = first_analysis(members)
-    return Contrasts.of(analysis.outcome.survival, overall_only=analysis.interaction)
+    return Contrasts.of(analysis.outcome.survival, len(analysis.taus), analysis.interaction)
 
 
 def stacked_codings(members: Members) -> tuple[Coding, Flags]:
@@ -145,7 +145,9 @@ def _refuse_other_kinds(summaries: Mapping[Hashable, CohortSummary]) -> None:
     if all(first.analysis.is_same_kind(other.analysis) for other in others):
         return
     kinds = "; ".join(f"{quoted(name)}: {summary.kind}" for name, summary in summaries.items())
-    raise ScreenError(f"The outcomes differ in kind ({kinds}). Screen each with the same formula.")
+    has_levels = any(summary.analysis.taus for summary in summaries.values())
+    same = "formula, tau and censor" if has_levels else "formula"
+    raise ScreenError(f"The outcomes differ in kind ({kinds}). Screen each with the same {same}.")
 
 
 def _signs(summaries: list[CohortSummary], places: Ints, names: pd.Index) -> Ints:

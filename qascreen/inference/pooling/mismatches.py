@@ -12,7 +12,14 @@ from qascreen.core.arrays import Flags, Floats, take_from_record
 from qascreen.errors import counted, listing, notice, quoted
 from qascreen.inference.pooling.coding import Coding
 from qascreen.inference.pooling.cohort_analysis import ModelFacts
-from qascreen.inference.pooling.members import Member, Members, contrasts_of, stacked_codings
+from qascreen.inference.pooling.members import (
+    Member,
+    Members,
+    contrasts_of,
+    first_analysis,
+    stacked_codings,
+)
+from qascreen.methods.score.findings import contrasts_of_one_level
 from qascreen.methods.score.statistic import Contrasts
 
 # Shared patients
@@ -80,6 +87,8 @@ class _Noise(NamedTuple):
 def shared_patients(members: Members) -> Iterator[str]:
     """Notice correlated noise. The same real effects correlate two cohorts' trends, but not it."""
     contrasts = contrasts_of(members)
+    if first_analysis(members).taus:  # the first level's contrasts come first, and are enough
+        contrasts = contrasts_of_one_level()
     noise = {name: _Noise.of(member, contrasts) for name, member in members.items()}
 
     findings = []

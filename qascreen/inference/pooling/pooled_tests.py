@@ -13,8 +13,10 @@ from qascreen.inference.pooling.members import (
     first_analysis,
     stacked_codings,
 )
+from qascreen.methods.score.findings import at_levels, contrasts_of_one_level, findings
 from qascreen.methods.score.statistic import (
     BY_LEVEL,
+    Contrasts,
     Discoveries,
     ScoreStatistics,
     added,
@@ -24,21 +26,25 @@ from qascreen.methods.score.statistic import (
     words,
 )
 from qascreen.numerics.grouped import divide_or_zero
+from qascreen.numerics.p_values import benjamini_hochberg
+from qascreen.run.scores import QValues
 
 
 class PooledTests(NamedTuple):
     """The joint evidence of some cohorts."""
 
     table: pd.DataFrame  # best first. Its index is each feature's number among the pooled features
-    statistics: ScoreStatistics  # of every pooled feature, in order of number
+    statistics: ScoreStatistics  # of every pooled feature, in order of number, at its level
     learnt_weights: str | None  # in words, if the q-values learnt any from the features
+    levels: Ints  # of every pooled feature, the named level with most evidence; or else 0
 
 
 def pooled_tests(members: Members, names: pd.Index) -> PooledTests:
     """Test each feature over the cohorts that have it.
 
     For each contrast z = sum_k U_k / sqrt(sum_k V_k), where U_k is the score of cohort k and V_k
-    its variance. A feature that none of these cohorts has is left out of the table.
+    its variance. A feature that none of these cohorts has is left out of the table. After screens
+    at named levels, the p-value is over all of those, and the rest is of the feature's best level.
     """
     contrasts = contrasts_of(members)
     survival = first_analysis(members).outcome.survival
@@ -46,19 +52,29 @@ def pooled_tests(members: Members, names: pd.Index) -> PooledTests:
     subjects = np.array([member.subjects for member in members.values()])
     events = np.array([member.events for member in members.values()])
 
-    by_cohort = _stacked_statistics(members)
-    pooled = added(by_cohort, events, has_feature)
+    of_cohorts = [member.statistics for member in members.values()]
+    pooled = added(_stacked(of_cohorts), events, has_feature)
     utility = evidence(pooled, contrasts)
     p_values = 10.0**-utility
 
     tested = np.flatnonzero(has_feature.any(axis=0))
-    discoveries = Discoveries.learnt(take_from_record(pooled, tested), contrasts, p_values[tested])
-    weights = discoveries.shares(contrasts)
-    learnt_weights = None if weights is None else describe_weights(contrasts, weights, survival)
+    taus = first_analysis(members).taus
+    levels = np.zeros(len(names), int)
+    if taus:
+        levels = findings(pooled, contrasts, len(taus)).utility.argmax(axis=1)
+        pooled = at_levels(pooled, levels)
+        of_cohorts = [at_levels(statistics, levels) for statistics in of_cohorts]
+        contrasts = contrasts_of_one_level()
+        q_values = QValues(benjamini_hochberg(p_values[tested]), p_values[tested])
+        learnt_weights = None
+    else:
+        own = take_from_record(pooled, tested)
+        q_values, learnt_weights = _learnt_q_values(own, contrasts, p_values[tested], survival)
 
     # A factor of over two levels has no direction, and so no trend.
     trend = np.where(pooled.signed, pooled.z[:, contrasts.find("trend")], np.nan)
-    heterogeneity = np.where(pooled.signed, _cochran_p_values(members, by_cohort, events), np.nan)
+    cochran = _cochran_p_values(members, _stacked(of_cohorts), events)
+    heterogeneity = np.where(pooled.signed, cochran, np.nan)
     pattern_codes = np.where(pooled.signed, patterns(contrasts, pooled.z), BY_LEVEL)
     columns = {
         "feature": names,
@@ -71,15 +87,50 @@ def pooled_tests(members: Members, names: pd.Index) -> PooledTests:
         "pattern": words(pattern_codes, survival),
         "utility": utility,
     }
+    if taus:
+        columns["tau"] = np.array(taus)[levels]
     table = pd.DataFrame(columns).iloc[tested]
-    table = table.assign(q_value=discoveries.q_value, p_weighted=discoveries.p_weighted)
+    table = table.assign(q_value=q_values.q_value, p_weighted=q_values.p_weighted)
     best_first = np.argsort(-utility[tested], kind="stable")
-    return PooledTests(table.iloc[best_first], pooled, learnt_weights)
+    return PooledTests(table.iloc[best_first], pooled, learnt_weights, levels)
 
 
-def _stacked_statistics(members: Members) -> ScoreStatistics:
+def tests_by_level(members: Members) -> list[pd.DataFrame]:
+    """Give a table for each named level, indexed by the numbers of the tested features."""
+    analysis = first_analysis(members)
+    has_feature = np.array([member.has_feature for member in members.values()])
+    events = np.array([member.events for member in members.values()])
+    pooled = added(
+        _stacked([member.statistics for member in members.values()]), events, has_feature
+    )
+    found = findings(pooled, contrasts_of(members), len(analysis.taus))
+
+    tested = np.flatnonzero(has_feature.any(axis=0))
+    tables = []
+    for level in range(len(analysis.taus)):
+        p_values = 10.0 ** -found.utility[tested, level]
+        columns = {
+            "z": found.details.level_z[tested, level],
+            "p_value": p_values,
+            "q_value": benjamini_hochberg(p_values),
+            "pattern": words(found.details.level_pattern[tested, level], analysis.outcome.survival),
+        }
+        tables.append(pd.DataFrame(columns, tested))
+    return tables
+
+
+def _learnt_q_values(
+    pooled: ScoreStatistics, contrasts: Contrasts, p_values: Floats, survival: bool
+) -> tuple[QValues, str | None]:
+    """Give the q-values under weights that the features teach, and those weights in words."""
+    discoveries = Discoveries.learnt(pooled, contrasts, p_values)
+    weights = discoveries.shares(contrasts)
+    in_words = None if weights is None else describe_weights(contrasts, weights, survival)
+    return QValues(discoveries.q_value, discoveries.p_weighted), in_words
+
+
+def _stacked(of_cohorts: list[ScoreStatistics]) -> ScoreStatistics:
     """Stack the cohorts' statistics along a new first axis, in double precision."""
-    of_cohorts = [member.statistics for member in members.values()]
     by_field = zip(*of_cohorts, strict=True)
     return ScoreStatistics._make(np.array(field, float) for field in by_field)
 

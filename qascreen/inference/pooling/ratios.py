@@ -56,7 +56,9 @@ class CohortRatios(NamedTuple):
     @property
     def informative(self) -> Flags:
         """Whether each cohort's likelihood says anything of each slope."""
-        return np.abs(self.profiles.scores).max(axis=-1) > FLAT_SCORE
+        # A slope in the outcome's own units may have an error of any size.
+        has_parabola = self.ample & np.isfinite(self.values + self.errors)
+        return has_parabola | (np.abs(self.profiles.scores).max(axis=-1) > FLAT_SCORE)
 
     @property
     def greatest_deviations(self) -> Floats:
@@ -134,8 +136,11 @@ class CohortRatios(NamedTuple):
         )
 
 
-def gathered(members: Members, features: Ints) -> tuple[CohortRatios, list[str]]:
-    """Fetch or fit the cohorts' ratios of some pooled features. Name their units too."""
+def gathered(members: Members, features: Ints, levels: Ints) -> tuple[CohortRatios, list[str]]:
+    """Fetch or fit the cohorts' ratios of some pooled features. Name their units too.
+
+    `levels` gives the number of each feature's level. It is ignored if the cohorts named none.
+    """
     summaries = [member.with_ratios(features) for member in members.values()]
     places = np.array([member.places[features] for member in members.values()])
     signs = np.array([member.signs[features] for member in members.values()])
@@ -149,8 +154,8 @@ def gathered(members: Members, features: Ints) -> tuple[CohortRatios, list[str]]
         labels = []
         for k in having:
             place = places[k, f]
-            if place in summaries[k].ratios:
-                sent[k] = summaries[k].ratios[place]
+            if place in summaries[k].fitted:
+                sent[k] = summaries[k].ratio(place, levels[f])
                 labels.append(summaries[k].levels.get(place, [])[:: signs[k, f]])
 
         unit, in_unit = _in_one_unit(sent)

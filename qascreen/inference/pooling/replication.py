@@ -17,7 +17,7 @@ from qascreen.inference.pooling.members import (
     first_analysis,
     total_subjects,
 )
-from qascreen.inference.pooling.pooled_tests import pooled_tests
+from qascreen.inference.pooling.pooled_tests import pooled_tests, tests_by_level
 from qascreen.inference.pooling.ratios import gathered
 from qascreen.inference.replication import (
     CohortComparison,
@@ -26,7 +26,8 @@ from qascreen.inference.replication import (
     joined_p_value,
     replication_table,
 )
-from qascreen.methods.score.statistic import Contrasts, ScoreStatistics, strongest, two_sided
+from qascreen.methods.score.findings import at_levels, contrasts_of_one_level, contrasts_to_retest
+from qascreen.methods.score.statistic import Contrasts, ScoreStatistics, two_sided
 
 
 def replicated_in(members: Members, names: pd.Index, cohort: Hashable) -> Replicated:
@@ -34,6 +35,7 @@ def replicated_in(members: Members, names: pd.Index, cohort: Hashable) -> Replic
     new = members[cohort]
     others = {name: member for name, member in members.items() if name != cohort}
     scale = new.summary.scale
+    taus = new.summary.analysis.taus
 
     # 1. Choose the list from the others alone.
     tests = pooled_tests(others, names)
@@ -44,26 +46,38 @@ def replicated_in(members: Members, names: pd.Index, cohort: Hashable) -> Replic
     kept = kept[is_present]
 
     # 2. Estimate each effect in the others, in the new cohort, and in all.
-    ratios, units = gathered(members, kept.index.to_numpy())
+    levels = tests.levels[kept.index]
+    ratios, units = gathered(members, kept.index.to_numpy(), levels)
     is_new = np.array([name == cohort for name in members])
     first = ratios.of_cohorts(~is_new).pooled(scale, random=False).slopes
-    prior = Prior.fitted(tests.table["z"].to_numpy())
+    expected = np.full(len(kept), np.nan)
+    for level, table in enumerate(tests_by_level(others) if taus else [tests.table]):
+        prior = Prior.fitted(table["z"].to_numpy())
+        corrected = shrunk(first, prior, ratios.greatest_deviations).expected[0]
+        expected[levels == level] = corrected[levels == level]
     comparison = CohortComparison(
         scale=scale,
         first=first,
-        expected=shrunk(first, prior, ratios.greatest_deviations).expected[0],
+        expected=expected,
         new=ratios.of_cohorts(is_new).pooled(scale, random=False).slopes,
         combined=ratios.pooled(scale, random=False).slopes,
     )
 
     # 3. Test each feature, and the list.
-    p_values = _one_sided_p_values(kept, tests.statistics, new.statistics, contrasts_of(members))
+    if taus:
+        new_statistics = at_levels(new.statistics, tests.levels)
+        contrasts = contrasts_of_one_level()
+    else:
+        new_statistics = new.statistics
+        contrasts = contrasts_of(members)
+    p_values = _one_sided_p_values(kept, tests.statistics, new_statistics, contrasts)
     features = TestedFeatures(
         names=kept["feature"].to_numpy(),
         ranks=kept["rank"].to_numpy(),
         p_values=p_values,
         notes=pooled_notes(kept["pattern"].tolist(), comparison.new, scale),
         units=units,
+        taus=kept["tau"].to_numpy() if taus else None,
     )
     return Replicated(
         table=replication_table(features, [comparison]),
@@ -72,6 +86,7 @@ def replicated_in(members: Members, names: pd.Index, cohort: Hashable) -> Replic
         response=None,
         scale=scale,
         sizes=(new.summary.n, new.summary.events),
+        taus=taus,
     )
 
 
@@ -86,14 +101,8 @@ def _one_sided_p_values(
     rows = np.arange(len(features))
     first_z = first.z[features]
     new_z = new.z[features]
-    trend = contrasts.find("trend")
-
-    chosen = strongest(contrasts, first_z)
-    # A feature that was called a trend is tested as one, in its raw values if those found it.
-    called_a_trend = kept["pattern"].isin(TRENDS).to_numpy()
-    chosen[called_a_trend & (chosen != contrasts.find("raw"))] = trend
-    # The new cohort may lack a contrast: a feature with two values there has no bend.
-    chosen[np.isnan(new_z[rows, chosen])] = trend
+    is_trend = kept["pattern"].isin(TRENDS).to_numpy()
+    chosen = contrasts_to_retest(contrasts, first_z, new_z, is_trend)
 
     z = new_z[rows, chosen]
     direction = np.sign(first_z[rows, chosen])
@@ -121,4 +130,5 @@ def left_out_in_turn(members: Members, names: pd.Index) -> Replicated:
         absent=list(dict.fromkeys(absent)),
         response=None,
         scale=first_analysis(members).scale,
+        taus=first_analysis(members).taus,
     )

@@ -7,8 +7,13 @@ from itertools import pairwise
 import pandas as pd
 
 from qascreen.errors import ScreenError, counted, listing
-from qascreen.inference.pooling.cohort_analysis import FormulaFacts, ModelFacts, TermFacts
-from qascreen.inference.pooling.members import Members
+from qascreen.inference.pooling.cohort_analysis import (
+    CohortAnalysis,
+    FormulaFacts,
+    ModelFacts,
+    TermFacts,
+)
+from qascreen.inference.pooling.members import Members, first_analysis
 from qascreen.inputs.dataset import DataOptions, UserData
 from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_matrix import dataset_from_matrix
@@ -16,6 +21,7 @@ from qascreen.inputs.from_table import dataset_from_formula
 from qascreen.inputs.tables.joined import open_table
 from qascreen.inputs.tables.table import Table
 from qascreen.methods.registry import checked_options, prepared, run_screen
+from qascreen.run.options import Options
 from qascreen.run.store import ColumnStore
 
 IN_FORMULA = ("strata", "cluster")  # the parts of a design that may cross several terms
@@ -30,7 +36,7 @@ def screened_alike(
 ) -> ColumnStore:
     """Screen the `wanted` features of new data. `y` and `design` are as the user passed them."""
     model, store = _first_known_model(members)
-    options = checked_options("all", given=model.covariates or None)
+    options = _options_alike(first_analysis(members), model)
     unknown = dict(design)
     passed = DataOptions.taken_from(unknown)
     if unknown:
@@ -53,6 +59,16 @@ def screened_alike(
 
     dataset = prepared(dataset, options)
     return ColumnStore(run_screen(dataset, options), {}, dataset.source)
+
+
+def _options_alike(analysis: CohortAnalysis, model: ModelFacts) -> Options:
+    """Ask for the cohorts' test. Only the paper's screen can take censored times for events."""
+    given = model.covariates or None
+    if not analysis.taus:
+        return checked_options("all", given=given)
+    if analysis.ignores_censoring:
+        return checked_options(analysis.taus, given=given, censor="none")
+    return checked_options(analysis.taus, given=given, utility="score")
 
 
 def _first_known_model(members: Members) -> tuple[ModelFacts, ColumnStore | None]:

@@ -99,6 +99,8 @@ def _effects_section(estimates: pd.DataFrame, scale: Scale) -> Section:
         "unit": "unit",
         "note": "note",
     }
+    if "tau" in estimates:
+        headings = {"feature": "feature", "tau": "tau"} | headings
     table = estimates[list(headings)].rename(columns=headings)
     note = (
         "corrected: the estimate corrected for selection.\n"
@@ -115,7 +117,7 @@ def _pooled_methods(facts: PoolFacts, n_features: int) -> Iterator[str]:
         f"We pooled the screens of {counted(n_features, 'feature')} in {len(sizes)} cohorts "
         f"({'; '.join(sizes)}). The outcome was {first.kind_in_words}."
     )
-    yield from score_test_sentences(first.outcome.survival, first.interaction)
+    yield from score_test_sentences(first.outcome.survival, first.interaction, first.taus)
     yield from _design_sentences(facts.cohorts)
     if first.competing_risks:
         yield (
@@ -133,6 +135,13 @@ def _pooled_methods(facts: PoolFacts, n_features: int) -> Iterator[str]:
         yield "Before the tests were joined, each one's z was combined over the cohorts."
 
     yield methods.false_discoveries(facts.weights_learnt, USUAL_FDR)
+    if first.taus:
+        yield (
+            "Effects on each quantile are from linear quantile regressions of one feature at a "
+            "time. They were pooled with fixed effects, by inverse-variance weights, and "
+            "heterogeneity was tested by Cochran's Q (Cochran, 1954)."
+        )
+        return
     yield methods.effects(first.scale, n_features, first.competing_risks)
     yield (
         "They were pooled with fixed effects: by inverse-variance weights or, where a cohort had "

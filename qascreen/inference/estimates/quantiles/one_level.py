@@ -58,6 +58,7 @@ class LevelModel:
     """
 
     def __init__(self, adjustment: Adjustment, tau: float, options: Options) -> None:
+        self.response = adjustment.response
         self.model = None
         if has_quantile_slopes(adjustment.response):
             self.model = QuantileModel(adjustment, (tau,), options)
