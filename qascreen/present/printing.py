@@ -30,11 +30,13 @@ class Summary(Stored):
     note: str = ""  # a footnote on each line
     answer: str = ""
     headings: Mapping[str, str] | None = None  # the reader's words for some of the columns
+    unprinted: Sequence[str] = ()  # the columns that would make a line too long
 
     @property
     def shown(self) -> pd.DataFrame:
-        """The table, under the headings that are printed."""
-        return self.table.rename(columns=self.headings or {})
+        """The table as it is printed, under the reader's headings."""
+        printed = self.table.drop(columns=list(self.unprinted), errors="ignore")
+        return printed.rename(columns=self.headings or {})
 
     def __repr__(self) -> str:
         paragraphs = [self.title]
@@ -82,7 +84,7 @@ def columns_as_text(table: pd.DataFrame) -> list[TextColumn]:
 
 
 def _holds_p_values(column: Hashable) -> bool:
-    return str(column).endswith(("p_value", "q_value", "q_overall"))
+    return str(column).endswith(("p_value", "q_value", "q_overall", "varies_p"))
 
 
 def _facts_as_text(facts: Sequence[tuple[str, str]]) -> str:

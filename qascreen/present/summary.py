@@ -7,7 +7,7 @@ import numpy as np
 from qascreen.errors import counted, listing, numbers
 from qascreen.present.facts import response_facts
 from qascreen.present.printing import NOTICE, Summary
-from qascreen.present.top_features import TopFeatures
+from qascreen.present.top_features.table import TopFeatures
 from qascreen.present.wording import at_rate, finding, relation_to
 from qascreen.run.protocol import Fact
 from qascreen.run.record import Screening
@@ -42,6 +42,7 @@ def summary_of(top: TopFeatures) -> Summary:
         note="\n".join(top.notes),
         answer=answer,
         headings=top.headings,
+        unprinted=tuple(top.unprinted),
     )
 
 

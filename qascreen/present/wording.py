@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from qascreen.errors import counted
+from qascreen.inference.estimates.quantiles.process import Process, effect_text
 from qascreen.present.facts import better_outcome
 
 Q_VALUE = "q_value: the least false discovery rate of a list that holds the feature."
@@ -43,6 +46,15 @@ def relation_to(survival: bool, name: str, exposure: str = "") -> str:
     if exposure:
         return f"linked to the effect of {exposure} on {outcome}"
     return f"associated with {outcome}"
+
+
+def interval_text(process: Process, level: int) -> str:
+    """Write the limits of an effect on a quantile; nothing if it has none."""
+    if np.isnan(process.upper[level]):
+        return ""
+    lower = effect_text(process.lower[level], process.scale)
+    upper = effect_text(process.upper[level], process.scale)
+    return f"{lower} to {upper}"
 
 
 def pattern_notes(patterns: Iterable[str], survival: bool, interaction: bool) -> list[str]:

@@ -12,6 +12,7 @@ from qascreen.core import checks
 from qascreen.core.arrays import Floats
 from qascreen.errors import counted, listing
 from qascreen.inference.curves import Curves, curve_weighting
+from qascreen.inference.estimates.quantiles.ends import ends_as_remarks
 from qascreen.inference.estimates.quantiles.table import quantile_estimates
 from qascreen.inference.estimates.second_look import Look, second_look
 from qascreen.inference.estimates.table import by_expected_effect, estimates_table
@@ -463,7 +464,8 @@ class ScreenResult(Ranked):
             return quantile_estimates(self._store, positions, self._screening.taus, look)
         if look.asked:
             return second_look(self._store, positions, look)
-        return estimates_table(self._store, positions, gain)
+        ends = ends_as_remarks(self._store, positions)
+        return estimates_table(self._store, positions, gain, ends)
 
     def signals(self, coverage: float = 0.95, *, limit: int = 10) -> Signals:
         """Reduce the discoveries to independent signals.
@@ -591,7 +593,7 @@ class ScreenResult(Ranked):
         ax: "Axes | np.ndarray | None" = None,
         *,
         features: Hashable | Sequence[Hashable] | None = None,
-        tau: float | None = None,
+        tau: float | Sequence[float] | None = None,
         groups: str | Sequence[float] | None = None,
         start: float | None = None,
         until: float | None = None,
@@ -604,28 +606,32 @@ class ScreenResult(Ranked):
         Parameters
         ----------
         kind : str, default "utility"
-            "utility" ranks the utilities. "forest" shows the effects. "evidence" shows why a
-            feature was found: its contrasts, beside the curves that carry them. "survival" gives
-            Kaplan-Meier curves by group, and "curves" the fitted quantiles over the data. "volcano"
-            and "qq" show the p-values. "quantiles" maps the top features at each level, and
-            "censoring" shows the survival and censoring curves with the weights.
+            "utility" ranks the utilities. "forest" shows the effects, and "process" each effect
+            against the quantile level, with a 95% band. "evidence" shows why a feature was found:
+            its contrasts, beside the curves that carry them. "survival" gives Kaplan-Meier curves
+            by group, and "curves" the fitted quantiles over the data. "volcano" and "qq" show the
+            p-values. "quantiles" maps the top features at each level, and "censoring" shows the
+            survival and censoring curves with the weights.
         ax : matplotlib Axes, optional
-            Where to draw. For "curves" and "survival", one or an array: a feature goes in each.
+            Where to draw. For "curves", "survival" and "process", one or an array: a feature goes
+            in each or, for "process", each level of a named factor beside its first.
         features : name or sequence of names, optional
             Which to name or draw. By default the top few.
-        tau : float, optional
-            One of the screened levels. By default all; for "censoring", the first.
+        tau : float or sequence of float, optional
+            One of the screened levels. By default all; for "censoring", the first. "forest" and
+            "process" take any levels, after any screen, and draw ``estimates(tau=...)``. "process"
+            has by default a grid as far as follow-up reaches.
         groups, start : optional
             For "survival", as in `effects`.
         until : float, optional
             For "survival" and "evidence", where the time axis and the numbers at risk end.
         by, given, scale : optional
-            For "forest", as in `estimates`. It takes `start` too.
+            For "forest" and "process", as in `estimates`. They take `start` too.
 
         Returns
         -------
         matplotlib Axes
-            For "curves", "survival" and "evidence", an array of them unless one was given.
+            For "curves", "survival", "evidence" and "process", an array unless one was given.
 
         Examples
         --------
@@ -634,6 +640,7 @@ class ScreenResult(Ranked):
         >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
         >>> ax = fit.plot("volcano")
         >>> axes = fit.plot("evidence", features="x1")
+        >>> axes = fit.plot("process", features=["x1", "x2"])
         """
         from qascreen.present.plots import PLOTS, Request, refuse_ignored
 

@@ -14,7 +14,7 @@ from qascreen.run.record import Screening
 SAME_LEVEL = 1e-9  # the relative difference that arithmetic may leave, as in 0.1 + 0.2
 
 
-def level_number(screening: Screening, tau: float | None) -> int:
+def level_number(screening: Screening, tau: object) -> int:
     """Find the number of a screened level, which may go unsaid if there is only one."""
     taus = screening.taus
     if tau is None and len(taus) <= 1:
@@ -32,7 +32,7 @@ def level_number(screening: Screening, tau: float | None) -> int:
     raise ScreenError(f"{choices}, not {quoted(tau)}.")
 
 
-def ranking_level(screening: Screening, tau: float | None) -> int | None:
+def ranking_level(screening: Screening, tau: object) -> int | None:
     """Find the level whose ranking is meant; None for the overall one."""
     return None if tau is None else level_number(screening, tau)
 

@@ -1,6 +1,6 @@
 """The table of each feature's effect as it was seen, and as it should be in new patients."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,9 +61,15 @@ class Estimates(NamedTuple):
 
 
 def estimates_table(
-    store: ColumnStore, positions: Ints, gain: Floats | float = 0.0
+    store: ColumnStore,
+    positions: Ints,
+    gain: Floats | float = 0.0,
+    ends: Mapping[int, str] | None = None,
 ) -> pd.DataFrame:
-    """Give a row for each feature. `gain` is added to its expected z, in the direction seen."""
+    """Give a row for each feature. `gain` is added to its expected z, in the direction seen.
+
+    `ends` words the effects on a low and a high quantile, by position, for some features' notes.
+    """
     screening = store.screening
     response = screening.response
     block = store.block(positions)
@@ -92,7 +98,8 @@ def estimates_table(
                 columns.update(scale.columns(within(rows, adjustment, scale).interval, end))
 
     # The notes are on the last scale, which is the one that a journal would print.
-    columns["note"] = _table_notes(evident(patterns, q_values[positions]), found, scale)
+    instead = [(ends or {}).get(position, "") for position in positions.tolist()]
+    columns["note"] = _table_notes(evident(patterns, q_values[positions]), found, scale, instead)
     columns["unit"] = [unit.label for unit in units_of(screening, positions, block)]
     if found.ph_p_values is not None:
         columns["ph_p_value"] = found.ph_p_values
@@ -271,14 +278,23 @@ def resting_on(subjects: float) -> str:
 
 
 def notes(
-    patterns: Iterable[str], seen: Slopes, scale: Scale, ph_p_values: Floats | None = None
+    patterns: Iterable[str],
+    seen: Slopes,
+    scale: Scale,
+    ph_p_values: Floats | None = None,
+    instead: Sequence[str] = (),
 ) -> list[str]:
-    """Say of each feature why one figure will not do for it; an empty note if it will."""
+    """Say of each feature why one figure will not do for it; an empty note if it will.
+
+    `instead` has, for each feature, any phrase that does describe it.
+    """
     figure = "ratio" if scale.is_ratio else scale.words
     found = []
     for j, pattern in enumerate(patterns):
         remarks = []
-        if pattern and pattern not in TRENDS:
+        if instead and instead[j]:
+            remarks.append(f"not a trend: {instead[j]}")
+        elif pattern and pattern not in TRENDS:
             remarks.append(f"not a trend: one {figure} does not describe it")
         elif np.isnan(seen.value[j]):
             remarks.append(f"no finite {figure}: see effects()")
@@ -295,9 +311,11 @@ def with_remark(note: str, remark: str) -> str:
     return f"{note}; {remark}" if note else remark
 
 
-def _table_notes(patterns: list[str], found: Estimates, scale: Scale) -> list[str]:
+def _table_notes(
+    patterns: list[str], found: Estimates, scale: Scale, instead: list[str]
+) -> list[str]:
     """Give the usual notes, and say which slopes rest on a few subjects."""
-    all_notes = notes(patterns, found.seen, scale, found.ph_p_values)
+    all_notes = notes(patterns, found.seen, scale, found.ph_p_values, instead)
     subjects = np.broadcast_to(found.subjects, len(all_notes))
     for j in np.flatnonzero(~np.isnan(subjects)):
         all_notes[j] = with_remark(all_notes[j], resting_on(subjects[j]))

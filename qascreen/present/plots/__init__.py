@@ -1,7 +1,8 @@
 """The figures. `PLOTS` lists those of a screen: each takes the store, any axes, and a `Request`.
 
 `style`, `panels` and `drawing` hold what all figures share. `group_curves` and `forest_rows` hold
-the parts of several, and every other module draws the figure that it is named for.
+the parts of several, and `forest_levels` the forest of effects on quantiles. Every other module
+draws the figure that it is named for.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from qascreen.present.plots.evidence import plot_evidence
 from qascreen.present.plots.forest import plot_forest
 from qascreen.present.plots.p_values import plot_qq, plot_volcano
 from qascreen.present.plots.panels import Panels
+from qascreen.present.plots.process import plot_process
 from qascreen.present.plots.quantiles import plot_quantiles
 from qascreen.present.plots.request import Request
 from qascreen.present.plots.survival import plot_survival
@@ -27,6 +29,7 @@ PLOTS: dict[str, Callable[[ColumnStore, Panels | None, Request], Panels]] = {
     "survival": plot_survival,
     "evidence": plot_evidence,
     "forest": plot_forest,
+    "process": plot_process,
     "volcano": plot_volcano,
     "qq": plot_qq,
 }
@@ -34,11 +37,11 @@ PLOTS: dict[str, Callable[[ColumnStore, Panels | None, Request], Panels]] = {
 # The kinds that take each keyword of a request, other than `features` and `tau`.
 TAKEN_BY = {
     "groups": ["survival", "evidence"],
-    "start": ["survival", "forest"],
+    "start": ["survival", "forest", "process"],
     "until": ["survival", "evidence"],
-    "by": ["forest"],
-    "given": ["forest"],
-    "scale": ["forest"],
+    "by": ["forest", "process"],
+    "given": ["forest", "process"],
+    "scale": ["forest", "process"],
 }
 
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.numerics.censoring.weighting import Weighting
 from qascreen.present.plots.style import (
     GREY,
@@ -214,6 +214,11 @@ RATIO_TICKS = [
 def no_effect(is_ratio: bool) -> float:
     """Give the ratio or the shift that means no effect."""
     return 1.0 if is_ratio else 0.0
+
+
+def open_ends(lower: Floats, upper: Floats, is_ratio: bool) -> tuple[Flags, Flags]:
+    """Flag the intervals that the data cannot bound below, and those that it cannot above."""
+    return lower == (0.0 if is_ratio else -np.inf), upper == np.inf
 
 
 def effect_axis(ax: Axes, direction: Literal["x", "y"], values: Floats, is_ratio: bool) -> None:

@@ -1,30 +1,43 @@
 """The effects of the top features: as seen and as expected, or the exposure's in each group."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from qascreen.core import checks
 from qascreen.core.arrays import Ints
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.effects import GroupComparison, Splitter
+from qascreen.inference.estimates.quantiles.ends import effects_at_ends, ends_in_words
+from qascreen.inference.estimates.quantiles.process import (
+    clearest,
+    is_quick_to_correct,
+    processes_of,
+)
+from qascreen.inference.estimates.quantiles.table import refuse_unsound_designs
 from qascreen.inference.estimates.second_look import UNCORRECTED, Look, second_look
 from qascreen.inference.estimates.shrinkage import trust_in
 from qascreen.inference.estimates.slopes import HAZARD, Scale, within
 from qascreen.inference.estimates.table import estimates_table, trends_of
 from qascreen.inference.groups import Group
 from qascreen.present.plots.drawing import legend_above
+from qascreen.present.plots.forest_levels import draw_levels
 from qascreen.present.plots.forest_rows import (
     FIGURES_HEADING,
+    LONGEST_SUBGROUP,
+    NO_INTERVAL,
+    NOTED,
     Interval,
     Row,
     draw_intervals,
     frame_rows,
     intervals_in,
+    name_with_unit,
+    remarks_on_look,
     write_figures,
 )
 from qascreen.present.plots.group_curves import comparison_title
@@ -39,26 +52,26 @@ USUAL_FEATURES = 15
 USUAL_GROUPED_FEATURES = 5  # where each has several rows
 PAIR_OFFSET = 0.17  # of a row, from its middle to each of two intervals that share it
 
-LONGEST_UNIT = 24  # characters
-LONGEST_SUBGROUP = 22
-
 
 def plot_forest(store: ColumnStore, ax: Panels | None, request: Request) -> Axes:
     """Draw a row for each feature, or for each of its groups, with the figures at the right."""
     response = store.screening.response
-    if request.tau is not None:
-        raise ScreenError("kind='forest' is of all levels, so it would ignore tau. Leave it out.")
+    taus = _levels(store.screening, request)
     features = request.features
     if features is None:
-        is_grouped = response.arm is not None or request.by is not None
-        count = USUAL_GROUPED_FEATURES if is_grouped else USUAL_FEATURES
-        features = store.screening.kept()[:count]
+        is_grouped = len(taus) > 1 if taus else response.arm is not None
+        count = USUAL_GROUPED_FEATURES if is_grouped or request.by is not None else USUAL_FEATURES
+        features = _strongest_kept(store.screening)[:count]
     if not len(features):
         raise ScreenError("The screen kept no features to draw. Name some, with features=.")
 
-    look = Look(by=request.by, given=request.given, start=request.start)
-    if request.scale is not None:
-        look = look._replace(scale=request.scale)
+    look = request.look
+    if taus:
+        corrected = not look.asked and is_quick_to_correct(store.screening, taus)
+        processes = processes_of(store, features, taus, look, corrected)
+        if request.features is None:
+            processes = clearest(processes)
+        return draw_levels(store.screening, ax, processes, look)
     if look.asked:
         return _plot_second_look(store, ax, features, look)
     if response.arm is None:
@@ -67,6 +80,28 @@ def plot_forest(store: ColumnStore, ax: Panels | None, request: Request) -> Axes
         # Its own effect cannot be told from theirs, but the feature's change in it can.
         return _plot_second_look(store, ax, features, look)
     return _plot_exposure_by_group(store, ax, features)
+
+
+def _levels(screening: Screening, request: Request) -> tuple[float, ...]:
+    """List the levels whose effects are drawn; none if one ratio or shift is drawn instead."""
+    if request.tau is not None:
+        return checks.levels(request.tau)
+    try:
+        refuse_unsound_designs(screening.response)
+    except ScreenError:
+        if screening.ranked_by_tests:
+            return ()
+    return tuple(sorted(screening.taus))
+
+
+def _strongest_kept(screening: Screening) -> Ints:
+    """List the kept set, after any discoveries that the ranking does not put first."""
+    kept = screening.kept()
+    if screening.ranked_by_tests or not screening.is_tested:
+        return kept
+    order = screening.order_of_evidence()
+    found = order[screening.discoveries().q_value[order] <= screening.false_discovery_rate]
+    return np.concatenate([found, kept[~np.isin(kept, found)]])
 
 
 def _strata_fix_the_exposure(response: Response) -> bool:
@@ -88,20 +123,13 @@ def _usual_unit(table: pd.DataFrame) -> str:
     return table["unit"].mode()[0]
 
 
-def _name_with_unit(feature: Hashable, unit: str, usual_unit: str) -> str:
-    """Name a feature, with its unit if the axis names another."""
-    if unit in ("", usual_unit):
-        return short(feature)
-    return f"{short(feature)} ({short(unit, LONGEST_UNIT)})"
-
-
 def _feature_rows(table: pd.DataFrame, scale: Scale) -> list[Row]:
     """Make the rows of a table that has one for each feature."""
     usual_unit = _usual_unit(table)
     intervals = intervals_in(table, scale)
     rows = []
     for feature, unit, interval in zip(table["feature"], table["unit"], intervals, strict=True):
-        rows.append(Row.of(_name_with_unit(feature, unit, usual_unit), interval))
+        rows.append(Row.of(name_with_unit(feature, unit, usual_unit), interval))
     return rows
 
 
@@ -112,6 +140,9 @@ def _plot_estimates(store: ColumnStore, ax: Panels | None, features: Ints) -> Ax
     screening = store.screening
     scale = Scale.of(screening.response)
     trends_of(screening, "kind='forest'")  # refuses a screen that has none
+    ends = effects_at_ends(store, features)
+    if len(ends) == len(features):
+        return draw_levels(screening, ax, list(ends.values()), Look())
     table = estimates_table(store, features)
 
     rows = _feature_rows(table, scale)
@@ -119,7 +150,14 @@ def _plot_estimates(store: ColumnStore, ax: Panels | None, features: Ints) -> Ax
     for number in noted:
         rows[number] = rows[number]._replace(name=f"{rows[number].name} †")
 
+    # An effect on a quantile has no place on this axis, so it is given in words.
     corrected = intervals_in(table, scale, "expected")
+    for number, position in enumerate(features.tolist()):
+        if position in ends:
+            text = ends_in_words(ends[position], screening, separator="\n")
+            rows[number] = Row(rows[number].name, NO_INTERVAL, text)
+            corrected[number] = NO_INTERVAL
+
     ax = frame_rows(ax, rows, scale, also=corrected)
     if trust_in(len(screening.scored)):
         _draw_with_corrections(ax, rows, corrected)
@@ -128,8 +166,10 @@ def _plot_estimates(store: ColumnStore, ax: Panels | None, features: Ints) -> Ax
         write_figures(ax, rows)
 
     label = f"{scale.described(screening.response)} {_usual_unit(table)}"
+    if screening.taus:
+        label += ", over all quantiles"
     if len(noted):
-        label += "\n† read its note in estimates() first"
+        label += f"\n{NOTED}"
     ax.set_xlabel(label, **PLAIN)
     return ax
 
@@ -159,16 +199,12 @@ def _plot_second_look(store: ColumnStore, ax: Panels | None, features: Ints, loo
     scale = Scale.of(response)
     table = second_look(store, features, look)
 
-    remarks = []
-    if look.start is not None:
-        remarks.append(f"after time {look.start:g}")
+    counted = "events" if scale.is_ratio else "n"
     if look.by is None:
         rows = _feature_rows(table, scale)
     else:
-        counted = "events" if scale.is_ratio else "n"
         rows = _subgroup_rows(table, len(features), scale, counted)
-        remarks.append(f"by {short(_variable_name(look.by))} ({counted} in brackets)")
-    remarks.append(UNCORRECTED)
+    remarks = [*remarks_on_look(look, counted), UNCORRECTED]
 
     ax = _draw_rows(ax, rows, scale)
     effect = _effect_words(response, scale, look)
@@ -183,7 +219,7 @@ def _subgroup_rows(table: pd.DataFrame, n_features: int, scale: Scale, counted: 
     rows = []
     for first in range(0, len(table), n_subgroups):
         own = table.iloc[first : first + n_subgroups]
-        name = _name_with_unit(own["feature"].iloc[0], own["unit"].iloc[0], usual_unit)
+        name = name_with_unit(own["feature"].iloc[0], own["unit"].iloc[0], usual_unit)
         p_value = own["heterogeneity_p_value"].iloc[0]
         test = "" if np.isnan(p_value) else f"heterogeneity p {p_text(p_value, '= ')}"
         rows.append(Row.heading(name, test))
@@ -192,13 +228,6 @@ def _subgroup_rows(table: pd.DataFrame, n_features: int, scale: Scale, counted: 
         for subgroup, size, interval in zip(own["subgroup"], own[counted], intervals, strict=True):
             rows.append(Row.of(f"{short(subgroup, LONGEST_SUBGROUP)} ({size:,})", interval))
     return rows
-
-
-def _variable_name(by: object) -> object:
-    """Name the user's ``by=``, which is a column's name or its values."""
-    if isinstance(by, str):
-        return by
-    return getattr(by, "name", None) or "subgroup"
 
 
 def _effect_words(response: Response, scale: Scale, look: Look) -> str:

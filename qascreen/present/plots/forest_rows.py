@@ -1,6 +1,6 @@
 """The parts of a forest plot: a row has a name, an interval, and its figures at the right."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from qascreen.inference.estimates.second_look import Look
 from qascreen.inference.estimates.slopes import Scale
-from qascreen.present.plots.drawing import effect_axis, no_effect
+from qascreen.present.plots.drawing import effect_axis, no_effect, open_ends
 from qascreen.present.plots.panels import Panels, one_panel
-from qascreen.present.plots.style import LARGE_DOT, PLAIN, REFERENCE_GREY, THIN, Size
+from qascreen.present.plots.style import LARGE_DOT, PLAIN, REFERENCE_GREY, THIN, Size, short
 
 # In inches.
 WIDTH = 7.0
@@ -22,6 +23,10 @@ GROUPED_ROW_HEIGHT = 0.22  # where each feature has a heading and several rows
 INTERVAL_WIDTH = 1.3
 FIGURES_AT = 1.03  # of the width of the axes
 FIGURES_HEADING = "estimate (95% CI)"
+NOTED = "† read its note in estimates() first"
+
+LONGEST_UNIT = 24  # characters
+LONGEST_SUBGROUP = 22
 
 
 class Interval(NamedTuple):
@@ -66,6 +71,31 @@ class Row(NamedTuple):
         return cls(name, NO_INTERVAL, text, is_heading=True)
 
 
+def name_with_unit(feature: Hashable, unit: str, usual_unit: str) -> str:
+    """Name a feature, with its unit if the axis names another."""
+    if unit in ("", usual_unit):
+        return short(feature)
+    return f"{short(feature)} ({short(unit, LONGEST_UNIT)})"
+
+
+def remarks_on_look(look: Look, counted: str = "") -> list[str]:
+    """Name any landmark and subgroups. `counted` says what the figure after a subgroup counts."""
+    remarks = []
+    if look.start is not None:
+        remarks.append(f"after time {look.start:g}")
+    if look.by is not None:
+        in_brackets = f" ({counted} in brackets)" if counted else ""
+        remarks.append(f"by {short(_variable_name(look.by))}{in_brackets}")
+    return remarks
+
+
+def _variable_name(by: object) -> object:
+    """Name the user's ``by=``, which is a column's name or its values."""
+    if isinstance(by, str):
+        return by
+    return getattr(by, "name", None) or "subgroup"
+
+
 def frame_rows(
     ax: Panels | None, rows: list[Row], scale: Scale, also: Sequence[Interval] = ()
 ) -> Axes:
@@ -95,6 +125,19 @@ def draw_intervals(ax: Axes, intervals: list[Interval], colour: str, drop: float
     ax.hlines(places, lower, upper, color=colour, linewidth=INTERVAL_WIDTH)
     (dots,) = ax.plot(values, places, "o", color=colour, markersize=LARGE_DOT)
     return dots
+
+
+def draw_open_intervals(ax: Axes, intervals: list[Interval], colour: str, is_ratio: bool) -> None:
+    """Draw intervals of which some may be open. Those run to the edge, and end in a triangle."""
+    left, right = ax.get_xlim()
+    figures = np.array(intervals)
+    draw_intervals(ax, [Interval(*row) for row in figures.clip(left, right)], colour)
+    below, above = open_ends(figures[:, 1], figures[:, 2], is_ratio)
+    for is_open, edge, marker in ((below, left, "<"), (above, right, ">")):
+        places = np.flatnonzero(is_open)
+        if len(places):
+            edges = np.full(len(places), edge)
+            ax.plot(edges, places, marker, color=colour, markersize=LARGE_DOT, clip_on=False)
 
 
 def write_figures(ax: Axes, rows: list[Row], heading: str = FIGURES_HEADING) -> None:

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
+from qascreen.core.arrays import Floats
 from qascreen.errors import counted
 from qascreen.inference.estimates.shrinkage import trust_in
 from qascreen.inference.estimates.slopes import HAZARD, ODDS, Scale
 from qascreen.run.analysis import Analysis, DesignFacts, OutcomeFacts
+from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
+_CORRECTED = "were corrected for selection by empirical Bayes shrinkage (Stephens, 2017)"
 _INTERACTION_SCALES = {"survival": "log hazard", "binary": "log odds", "number": "response"}
 
 
@@ -44,6 +47,12 @@ def test(store: ColumnStore) -> Iterator[str]:
     """Describe the method."""
     screening = store.screening
     yield from store.description.sentences()
+    if screening.taus and screening.is_tested and screening.analysis.design.exposure is None:
+        given = ", given the covariates," if screening.analysis.covariates else ""
+        yield (
+            f"The null hypothesis at a level was that the quantile{given} does not depend on the "
+            "feature, whatever that does to other quantiles."
+        )
     ignores_censoring = screening.censor == "none" and not screening.method.allows_for_censoring
     if screening.analysis.outcome.survival and ignores_censoring:
         yield "Censored times were treated as observed."
@@ -146,10 +155,46 @@ def effects(scale: Scale, features: int, competing: bool = False) -> str:
         "the feature's normal score"
     )
     if trust_in(features) > 0:
-        sentence += (
-            ", and were corrected for selection by empirical Bayes shrinkage (Stephens, 2017)"
-        )
+        sentence += f", and {_CORRECTED}"
     return f"{sentence}."
+
+
+def low_and_high_levels(taus: Floats) -> str:
+    """Say which discoveries were given effects on two quantiles, in place of one figure."""
+    low, high = taus
+    return (
+        "A discovery whose effect changed with the quantile level was described by its effects at "
+        f"the levels {low:g} and {high:g}."
+    )
+
+
+def quantile_effects(screening: Screening, scale: Scale, corrected: bool) -> Iterator[str]:
+    """Describe the effects on quantiles."""
+    outcome = "the logarithm of time" if scale.is_ratio else "the outcome"
+    if screening.response.arm is None:
+        regressors = "one feature at a time"
+    else:
+        regressors = "the product of the exposure and one feature at a time"
+    yield (
+        f"{scale.words.capitalize()}s are from linear quantile regressions (Koenker and Bassett, "
+        f"1978) of {outcome} on {regressors}, per level, per count, or per standard deviation of "
+        "the feature's normal score."
+    )
+    response = screening.tested_response
+    if not response.event.all() or response.entry is not None:
+        curve = "Beran's" if screening.options.censor == "beran" else "Kaplan and Meier's"
+        yield (
+            f"Each event was weighted by the inverse of {curve} estimate of the chance of still "
+            "being followed (Peng and Fine, 2009)."
+        )
+    yield (
+        "Intervals, and the test that an effect is the same at all levels, were found by inverting "
+        "the quantile score."
+    )
+    if corrected:
+        yield f"These effects {_CORRECTED}."
+    else:
+        yield "These effects were not corrected for selection."
 
 
 def signals(coverage: float) -> str:

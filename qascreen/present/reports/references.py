@@ -24,11 +24,15 @@ REFERENCES = {
     "variable screening for high-dimensional heterogeneous data. Annals of Statistics 41, 342-369.",
     "Kaplan and Meier, 1958": "Kaplan EL, Meier P (1958). Nonparametric estimation from incomplete "
     "observations. Journal of the American Statistical Association 53, 457-481.",
+    "Koenker and Bassett, 1978": "Koenker R, Bassett G (1978). Regression quantiles. Econometrica "
+    "46, 33-50.",
     "Li, Zhong and Zhu, 2012": "Li R, Zhong W, Zhu L (2012). Feature screening via distance "
     "correlation learning. Journal of the American Statistical Association 107, 1129-1139.",
     "Liu and Xie, 2020": "Liu Y, Xie J (2020). Cauchy combination test: a powerful test with "
     "analytic p-value calculation under arbitrary dependency structures. Journal of the American "
     "Statistical Association 115, 393-402.",
+    "Peng and Fine, 2009": "Peng L, Fine JP (2009). Competing risks quantile regression. Journal "
+    "of the American Statistical Association 104, 1440-1453.",
     "Stephens, 2017": "Stephens M (2017). False discovery rates: a new deal. Biostatistics 18, "
     "275-294.",
     "Zhu et al., 2011": "Zhu L-P, Li L, Li R, Zhu L-X (2011). Model-free feature screening for "

@@ -7,4 +7,7 @@
 | `model` | the fits on one set of rows, by `numerics/quantile/slopes.py` |
 | `remarks` | why an estimate is missing, or needs care |
 | `correction` | the correction for selection |
+| `process` | the same figures, slope by slope, for summaries and plots |
+| `levels` | the levels to show, when the user names none |
+| `ends` | a low and a high quantile's effect, where one figure will not do |
 """
