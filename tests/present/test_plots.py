@@ -61,7 +61,7 @@ def test_plots_that_cannot_be_drawn(small):
     with pytest.raises(qa.ScreenError, match="'utility', 'curves'"):
         fit.plot("violin")
     with pytest.raises(qa.ScreenError, match="needs p-values"):
-        fit.plot("volcano")
+        qa.screen("y ~ .", small, method="nis").plot("volcano")
 
 
 def test_a_wild_curve_does_not_stretch_the_axis(dlbcl_fit):

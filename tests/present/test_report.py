@@ -123,7 +123,7 @@ ONLY_IN_CASES = {
     "sampling weights": ["weights"],
     "clusters": ["clusters"],
     "truncation": ["entry"],
-    "Fine JP": ["competing"],
+    "Gray RJ": ["competing"],
     "Beran R": ["beran"],
     "Efron B": ["cox", "competing"],
 }

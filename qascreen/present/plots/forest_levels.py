@@ -39,7 +39,7 @@ def draw_levels(
     rows = []
     for subgroups in by_term(processes):
         name = name_with_unit(subgroups[0].feature, subgroups[0].unit, unit)
-        rows += _rows_of_slope(name, subgroups, marks_notes=not look.asked)
+        rows += _rows_of_slope(name, subgroups)
 
     ax = frame_rows(ax, rows, first.scale)
     draw_open_intervals(ax, [row.interval for row in rows], BLUE, first.scale.is_ratio)
@@ -53,18 +53,18 @@ def draw_levels(
     if not is_corrected:
         remarks.append(UNCORRECTED)
     lines = [effect, "; ".join(remarks)]
-    if not look.asked and any(any(process.notes) for process in processes):
+    if any(any(process.notes) for process in processes):
         lines.append(NOTED)
     ax.set_xlabel("\n".join(line for line in lines if line), **PLAIN)
     return ax
 
 
-def _rows_of_slope(name: str, subgroups: list[Process], marks_notes: bool) -> list[Row]:
+def _rows_of_slope(name: str, subgroups: list[Process]) -> list[Row]:
     first = subgroups[0]
     if len(subgroups) == 1 and len(first.taus) == 1:
-        return [_row(name, first, 0, marks_notes)]
+        return [_row(name, first, 0)]
     if len(first.taus) == 1:
-        rows = [_row(short(each.subgroup, LONGEST_SUBGROUP), each, 0, False) for each in subgroups]
+        rows = [_row(short(each.subgroup, LONGEST_SUBGROUP), each, 0) for each in subgroups]
         return [Row.heading(name, ""), *rows]
 
     rows = []
@@ -76,13 +76,13 @@ def _rows_of_slope(name: str, subgroups: list[Process], marks_notes: bool) -> li
         test = "" if np.isnan(p_value) else f"differs by level, p {p_text(p_value, '= ')}"
         rows.append(Row.heading(heading, test))
         for level, tau in enumerate(process.taus):
-            rows.append(_row(f"tau = {tau:g}", process, level, marks_notes))
+            rows.append(_row(f"tau = {tau:g}", process, level))
     return rows
 
 
-def _row(name: str, process: Process, level: int, marks_notes: bool) -> Row:
+def _row(name: str, process: Process, level: int) -> Row:
     interval = Interval(process.values[level], process.lower[level], process.upper[level])
-    if marks_notes and process.notes[level]:
+    if process.notes[level]:
         name += " †"
     if np.isnan(interval.value):
         return Row(name, interval, "no estimate")

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from qascreen.core import checks
+from qascreen.core.arrays import Flags, Floats
 from qascreen.errors import ScreenError, counted
 from qascreen.inference.estimates.quantiles.levels import grid_of_levels
 from qascreen.inference.estimates.quantiles.process import (
     Process,
-    Term,
+    SlopeTerm,
     by_term,
     clearest,
     effect_words,
@@ -48,6 +50,7 @@ KEY_HEIGHT = 0.3  # inches
 
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY_BLUE)  # one for each subgroup
 BAND_OPACITY = 0.2
+FARTHEST_LIMIT = 5  # times a panel's median distance to a limit; a farther one runs off the edge
 LINE_WIDTH = 1.4
 SCREENED_DOT = 7
 LONGEST_UNIT = 38  # characters
@@ -70,7 +73,7 @@ def plot_process(store: ColumnStore, ax: Panels | None, request: Request) -> Pan
     return _draw(screening, ax, processes, request.start)
 
 
-def plot_terms(store: ColumnStore, terms: list[Term]) -> Panels:
+def plot_terms(store: ColumnStore, terms: list[SlopeTerm]) -> Panels:
     """Draw some slopes, each of another feature, on the usual grid."""
     features = np.array([term.position for term in terms])
     processes = processes_of(store, features, grid_of_levels(store.screening))
@@ -124,7 +127,7 @@ def _panels(ax: Panels | None, count: int) -> np.ndarray:
 
 def _draw_panel(ax: Axes, subgroups: list[Process], screening: Screening) -> None:
     is_ratio = subgroups[0].scale.is_ratio
-    figures = np.array([[each.values, each.lower, each.upper] for each in subgroups])
+    figures = np.concatenate([_figures_to_frame(process) for process in subgroups])
     effect_axis(ax, "y", figures, is_ratio)
     ax.axhline(no_effect(is_ratio), color=REFERENCE_GREY, linewidth=THIN)
     for process, colour in zip(subgroups, COLOURS, strict=False):
@@ -135,6 +138,19 @@ def _draw_panel(ax: Axes, subgroups: list[Process], screening: Screening) -> Non
     ax.set_xlim(0, min(taus[-1] + taus[0], 1))
     if np.isnan(figures).all():
         ax.text(0.5, 0.75, "no estimate: see estimates()", transform=ax.transAxes, ha="center")
+
+
+def _figures_to_frame(process: Process) -> Floats:
+    """List the estimates and their limits, but for limits so far out as to flatten the rest."""
+    figures = np.array([process.values, process.lower, process.upper])
+    with np.errstate(divide="ignore"):  # a ratio that is open below has a limit of 0
+        on_axis = np.log(figures) if process.scale.is_ratio else figures
+    margins = np.abs(on_axis[1:] - on_axis[0])
+    is_bounded = np.isfinite(margins)
+    if not is_bounded.any():
+        return process.values
+    is_near = margins <= FARTHEST_LIMIT * np.median(margins[is_bounded])
+    return np.concatenate([process.values, figures[1:][is_near]])
 
 
 def _draw_band(ax: Axes, process: Process, colour: str) -> None:
@@ -153,7 +169,7 @@ def _draw_band(ax: Axes, process: Process, colour: str) -> None:
 
 
 def _draw_estimates(ax: Axes, process: Process, colour: str, screened: Sequence[float]) -> None:
-    """Join the estimates, and ring those at the screen's own levels."""
+    """Join the estimates. Ring those at the screen's own levels, and cross those with a note."""
     ax.plot(
         process.taus,
         process.values,
@@ -163,12 +179,24 @@ def _draw_estimates(ax: Axes, process: Process, colour: str, screened: Sequence[
         markersize=SMALL_DOT,
         label=process.subgroup or "estimate",
     )
+    is_noted = _is_noted(process)
+    if is_noted.any():
+        ax.add_line(_crosses(process.taus[is_noted], process.values[is_noted], colour))
     is_screened = np.isin(process.taus, screened)
     if is_screened.any():
         ax.add_line(_rings(process.taus[is_screened], process.values[is_screened]))
 
 
-def _rings(taus: Sequence[float] | np.ndarray, values: Sequence[float] | np.ndarray) -> Line2D:
+def _is_noted(process: Process) -> Flags:
+    return (np.array(process.notes) != "") & ~np.isnan(process.values)
+
+
+def _crosses(taus: ArrayLike, values: ArrayLike, colour: str) -> Line2D:
+    label = "read its note in estimates()"
+    return Line2D(taus, values, linestyle="none", marker="x", color=colour, label=label)
+
+
+def _rings(taus: ArrayLike, values: ArrayLike) -> Line2D:
     return Line2D(
         taus,
         values,
@@ -209,12 +237,14 @@ def _add_key(ax: Axes, processes: list[Process], screening: Screening, is_own_fi
         handles.append(Line2D([], [], color=colour, linewidth=LINE_WIDTH, label=label))
     if np.isin(processes[0].taus, screening.taus).any():
         handles.append(_rings([], []))
+    if any(_is_noted(process).any() for process in processes):
+        handles.append(_crosses([], [], BLUE))
     if any(np.any(open_ends(each.lower, each.upper, each.scale.is_ratio)) for each in processes):
         handles.append(Line2D([], [], linestyle="none", marker="^", color=BLUE, label="open limit"))
 
     if is_own_figure:
         key = ax.figure.legend(
-            handles=handles, loc="outside lower center", ncols=3, frameon=False, fontsize="small"
+            handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize="small"
         )
     else:
         key = ax.legend(handles=handles, frameon=False, fontsize="x-small")

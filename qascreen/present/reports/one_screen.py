@@ -56,7 +56,7 @@ def screen_report(store: ColumnStore, path: Path | None, signals: Section | None
     if screening.is_tested:
         learnt = screening.discoveries().details is not None
         sentences.append(methods.false_discoveries(learnt, screening.false_discovery_rate))
-    else:
+    if not (screening.is_tested and screening.ranked_by_tests):
         sentences.append(methods.cut_off(analysis, len(screening.kept())))
     sentences += _on_effects(top)
     if signals is not None:

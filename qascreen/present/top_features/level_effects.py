@@ -18,7 +18,7 @@ from qascreen.inference.estimates.quantiles.process import (
 )
 from qascreen.inference.estimates.slopes import Scale
 from qascreen.inference.estimates.units import units_of
-from qascreen.present.top_features.part import ON_NORMAL_SCORES, Part
+from qascreen.present.top_features.part import ON_NORMAL_SCORES, TablePart
 from qascreen.present.wording import interval_text
 from qascreen.run.protocol import Columns
 from qascreen.run.store import ColumnStore
@@ -65,7 +65,7 @@ class LevelEffects:
             processes = [process for process in processes if is_shareable(process)]
         return cls(store, features, clearest(processes)) if processes else None
 
-    def figures(self) -> Part:
+    def figures(self) -> TablePart:
         """Give one level's effect with its interval, or each level's and whether they differ."""
         part = self._at_one_level() if len(self.taus) == 1 else self._at_several_levels()
         units = units_of(self.screening, self.features, self.store.block(self.features))
@@ -73,9 +73,9 @@ class LevelEffects:
             part.notes.append(ON_NORMAL_SCORES)
         return part
 
-    def _at_one_level(self) -> Part:
+    def _at_one_level(self) -> TablePart:
         heading = self.scale.words
-        part = Part(headings={"seen": heading, "expected": "corrected"})
+        part = TablePart(headings={"seen": heading, "expected": "corrected"})
         part.columns["seen"] = [np.nan if row is None else row.values[0] for row in self.rows]
         part.columns["95% CI"] = ["" if row is None else interval_text(row, 0) for row in self.rows]
         part.notes += self._meaning(heading, f"the {self.taus[0]:g} quantile's")
@@ -87,8 +87,8 @@ class LevelEffects:
             )
         return part
 
-    def _at_several_levels(self) -> Part:
-        part = Part(columns_by_level(self.rows, self.taus, "-", self.is_discovery))
+    def _at_several_levels(self) -> TablePart:
+        part = TablePart(columns_by_level(self.rows, self.taus, "-", self.is_discovery))
         varies = [np.nan if row is None else row.varies_p_value for row in self.rows]
         part.columns["varies_p"] = varies
         part.notes += [
@@ -109,7 +109,7 @@ class LevelEffects:
         words = effect_words(self.scale, response)
         return [f"{heading}: {whose} {words}, {measure}.", direction_note(self.scale, response)]
 
-    def remarks(self) -> Part:
+    def remarks(self) -> TablePart:
         """Note any other unit, a factor's level or a curve, and say which figures need care."""
         patterns = np.asarray(self.store.description.columns(self.features, None)["pattern"])
         is_curved = np.isin(patterns, CURVES) & self.is_discovery
@@ -125,7 +125,7 @@ class LevelEffects:
                 remarks.append(f"{pattern} †")
             cells.append("; ".join(remarks))
 
-        part = Part({"note": cells} if any(cells) else {})
+        part = TablePart({"note": cells} if any(cells) else {})
         if any(process.term.is_of_factor for process in self.shown):
             part.notes.append(
                 "A factor's row is of the level that differs most clearly from its first. "

@@ -18,7 +18,7 @@ from qascreen.present.top_features.level_effects import (
     direction_note,
     is_shareable,
 )
-from qascreen.present.top_features.part import ON_NORMAL_SCORES, Part
+from qascreen.present.top_features.part import ON_NORMAL_SCORES, TablePart
 from qascreen.run.store import ColumnStore
 
 
@@ -64,13 +64,13 @@ class OverallEffects:
             return None
         return cls(store, features, found, shareable)
 
-    def part(self, beside_raw_ratios: bool) -> Part:
+    def part(self, beside_raw_ratios: bool) -> TablePart:
         """Give each effect with its interval, as seen and as corrected for selection."""
         units = units_of(self.screening, self.features, self.block)
         labels = [self._unit_label(unit, x) for unit, x in zip(units, self.block.x, strict=True)]
         measure, unit_column = self._measure(labels)
 
-        part = Part(headings={"seen": self.heading, "expected": "corrected"})
+        part = TablePart(headings={"seen": self.heading, "expected": "corrected"})
         shows_figures = self.has_figures or not self.ends
         if shows_figures:
             self._add_seen(part, measure)
@@ -91,7 +91,7 @@ class OverallEffects:
     def _shown(self, slopes: Floats) -> Floats:
         return np.where(self.is_replaced, np.nan, self.scale.shown(slopes))
 
-    def _add_seen(self, part: Part, measure: str) -> None:
+    def _add_seen(self, part: TablePart, measure: str) -> None:
         seen, lower, upper = self._shown(self.found.seen.interval)
         part.columns["seen"] = seen
         part.columns["95% CI"] = [_interval(*limits) for limits in zip(lower, upper, strict=True)]
@@ -103,7 +103,7 @@ class OverallEffects:
                 "estimated here."
             )
 
-    def _add_ends(self, part: Part, measure: str) -> None:
+    def _add_ends(self, part: TablePart, measure: str) -> None:
         processes = list(self.ends.values())
         first = processes[0]
         response = self.screening.response

@@ -10,7 +10,7 @@ ON_NORMAL_SCORES = (
 
 
 @dataclass
-class Part:
+class TablePart:
     """Each column has a value for each feature that is listed."""
 
     columns: Columns = field(default_factory=dict)

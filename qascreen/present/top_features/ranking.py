@@ -7,20 +7,20 @@ from qascreen.errors import ScreenError, numbers
 from qascreen.inference.curves import Curves, direction
 from qascreen.present.facts import better_outcome
 from qascreen.present.printing import formatted
-from qascreen.present.top_features.part import Part
+from qascreen.present.top_features.part import TablePart
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
 MEDIAN = 0.5
 
 
-def curve_directions(store: ColumnStore, features: Ints) -> Part:
+def curve_directions(store: ColumnStore, features: Ints) -> TablePart:
     """Say which way each fitted curve runs. The part is empty if there are no curves."""
     screening = store.screening
     try:
         fits = list(Curves(store).each(features))
     except ScreenError:  # the method has no curves, or the data is not at hand
-        return Part()
+        return TablePart()
     is_factor = screening.catalogue.categorical(features)
     directions = [
         direction(x, curves[0], categorical)
@@ -28,26 +28,26 @@ def curve_directions(store: ColumnStore, features: Ints) -> Part:
     ]
     better = better_outcome(screening.analysis.outcome.survival)
     note = f"direction: of the fitted curve. 'rising' means that higher values go with {better}."
-    return Part({"direction": directions}, [note])
+    return TablePart({"direction": directions}, [note])
 
 
-def curve_shifts(screening: Screening, features: Ints) -> Part:
+def curve_shifts(screening: Screening, features: Ints) -> TablePart:
     """Say how far each fitted curve lies from the centre."""
     shifts = np.sqrt(screening.scores.norm[features, 0])
-    return Part(
+    return TablePart(
         {"shift": [f"±{formatted(shift)}" for shift in shifts]},
         ["shift: how far the quantile typically moves, in the response's units."],
     )
 
 
-def combined_utility(screening: Screening, features: Ints) -> Part:
+def combined_utility(screening: Screening, features: Ints) -> TablePart:
     """Give what the features are ranked by, over several levels."""
-    return Part({"combined": screening.merit()[np.searchsorted(screening.scored, features)]})
+    return TablePart({"combined": screening.merit()[np.searchsorted(screening.scored, features)]})
 
 
-def ranks_by_level(screening: Screening, features: Ints) -> Part:
+def ranks_by_level(screening: Screening, features: Ints) -> TablePart:
     """Give each feature's rank at each level."""
-    ranks = Part(notes=["Under each level is the feature's rank there."])
+    ranks = TablePart(notes=["Under each level is the feature's rank there."])
     for level, tau in enumerate(screening.taus):
         ranks.columns[f"{tau:g}"] = screening.ranks(level)[features]
     return ranks
@@ -59,10 +59,10 @@ def kept_by_level(screening: Screening, features: Ints) -> Flags:
     return np.column_stack(by_level)
 
 
-def keeping_levels(screening: Screening, is_kept: Flags) -> Part:
+def keeping_levels(screening: Screening, is_kept: Flags) -> TablePart:
     """Name the levels that keep each feature."""
     words = [_levels_in_words(np.array(screening.taus), row) for row in is_kept]
-    return Part({"kept at": words}, ["kept at: the levels that keep it."])
+    return TablePart({"kept at": words}, ["kept at: the levels that keep it."])
 
 
 def _levels_in_words(taus: Floats, is_kept: Flags) -> str:

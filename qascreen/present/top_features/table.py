@@ -8,7 +8,7 @@ from qascreen.inference.estimates.table import evident
 from qascreen.present.top_features import ranking
 from qascreen.present.top_features.level_effects import LevelEffects
 from qascreen.present.top_features.overall_effects import OverallEffects
-from qascreen.present.top_features.part import Part
+from qascreen.present.top_features.part import TablePart
 from qascreen.present.wording import Q_VALUE, pattern_notes
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
@@ -61,7 +61,7 @@ class TopFeatures:
         if len(self.table):
             self.table = self.table.dropna(axis=1, how="all")
 
-    def _add(self, part: Part, printed: bool = True) -> None:
+    def _add(self, part: TablePart, printed: bool = True) -> None:
         """Add some columns. Their footnotes go with them into print, or stay out."""
         self.table = self.table.assign(**part.columns)
         self.headings |= part.headings
@@ -77,9 +77,9 @@ class TopFeatures:
 
     # What the features are ranked by
 
-    def _headline(self) -> Part:
+    def _headline(self) -> TablePart:
         description = self.store.description
-        return Part(description.headline(self.features), description.meaning.splitlines())
+        return TablePart(description.headline(self.features), description.meaning.splitlines())
 
     def _add_evidence(self) -> None:
         """Name what carried the evidence of each discovery, or else just its direction."""
@@ -129,15 +129,15 @@ class TopFeatures:
         if self.screening.ranked_by_tests or self.screening.is_tested:
             p_values = self.screening.own_tests.p_value[self.features]
             q_values = self.screening.discoveries().q_value[self.features]
-            self._add(Part({"p_value": p_values}), printed=not self._has_several_effects)
-            self._add(Part({"q_value": q_values}, [Q_VALUE]))
+            self._add(TablePart({"p_value": p_values}), printed=not self._has_several_effects)
+            self._add(TablePart({"q_value": q_values}, [Q_VALUE]))
         self._add(self._caveats())
         if self.level_effects is not None:
             self._add(self.level_effects.remarks())
 
-    def _caveats(self) -> Part:
+    def _caveats(self) -> TablePart:
         """Show the subjects, and what is kept, only where they differ between the rows."""
-        part = Part()
+        part = TablePart()
         subjects = self.screening.subjects[self.features]
         if (subjects < self.screening.analysis.outcome.subjects).any():
             part.columns["n"] = subjects

@@ -12,6 +12,8 @@ FEWEST_BEYOND = 5  # subjects on each side of a level of the grid
 DECIMALS = 10  # so that 3 steps of 0.05 are the 0.15 that a user would type
 
 SMALL_STUDY = 100  # subjects, below which a tenth of them are too few to stand for a tail
+# Nearer the end of follow-up, the quantile of those who fare best is out of sight.
+SHARE_OF_REACH = 0.75
 LOW_SHARE = 1 / 4  # the low level is at most about this share of the high one
 
 
@@ -36,7 +38,9 @@ def low_and_high_levels(response: Response) -> tuple[float, float]:
     """Choose two levels far apart: 0.1 and 0.9, as far as the study's size and follow-up allow."""
     tail = 0.1 if len(response) >= SMALL_STUDY else 0.25
     follow_up = FollowUp(response)
-    carried = (tau for tau in (1 - tail, *ROUND_LEVELS) if follow_up.carries(tau, AMPLE))
+    highest = 1 - tail if response.event.all() else SHARE_OF_REACH * follow_up.reached[-1]
+    candidates = [tau for tau in (1 - tail, *ROUND_LEVELS) if tau <= highest]
+    carried = (tau for tau in candidates if follow_up.carries(tau, AMPLE))
     high = next(carried, None) or follow_up.describing_levels()[-1]
     low = float(f"{LOW_SHARE * high:.1g}")
     return min(low, tail), high

@@ -20,7 +20,7 @@ SLOPE = Scale("slope", "slope", is_ratio=False)
 AS_SCREENED = Look()
 
 
-class Term(NamedTuple):
+class SlopeTerm(NamedTuple):
     """What one slope is of: a feature, or one level of a factor beside its first."""
 
     position: int  # of the feature
@@ -32,7 +32,7 @@ class Term(NamedTuple):
 class Process(NamedTuple):
     """One slope in one subgroup at t levels, with the figures of ``estimates(tau=...)``."""
 
-    term: Term
+    term: SlopeTerm
     feature: Hashable
     unit: str
     subgroup: str  # empty if there are none
@@ -90,16 +90,16 @@ def processes_of(
     return found
 
 
-def _terms(store: ColumnStore, positions: Ints) -> Iterator[Term]:
+def _terms(store: ColumnStore, positions: Ints) -> Iterator[SlopeTerm]:
     """List the slopes of some features, in the order of their table."""
     block = store.block(positions)
     for position, x, is_factor in zip(positions.tolist(), block.x, block.categorical, strict=True):
         _, counts = np.unique(x[~np.isnan(x)], return_counts=True)
         if is_factor and len(counts) > 2:
             for number, count in enumerate(counts[1:]):
-                yield Term(position, number, min(count, counts[0]), is_of_factor=True)
+                yield SlopeTerm(position, number, min(count, counts[0]), is_of_factor=True)
         else:
-            yield Term(position, 0, counts.sum() - counts.max(), is_of_factor=False)
+            yield SlopeTerm(position, 0, counts.sum() - counts.max(), is_of_factor=False)
 
 
 def clearest(processes: list[Process]) -> list[Process]:
@@ -114,7 +114,7 @@ def clearest(processes: list[Process]) -> list[Process]:
 
 def by_term(processes: list[Process]) -> list[list[Process]]:
     """Put the subgroups of each slope together."""
-    grouped: dict[Term, list[Process]] = {}
+    grouped: dict[SlopeTerm, list[Process]] = {}
     for process in processes:
         grouped.setdefault(process.term, []).append(process)
     return list(grouped.values())

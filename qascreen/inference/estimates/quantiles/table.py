@@ -122,6 +122,7 @@ class _Study:
         self.models = [self._model_of(members) for members in self.members]
         self.observed = Observed.of(self.adjustment.response)
 
+        self.wants_correction = corrected
         self.shows_expected = corrected and not look.asked
         self.correction = None
         if self.shows_expected and self.models[0] is not None:
@@ -260,7 +261,7 @@ def _with_general_remarks(study: _Study, notes: np.ndarray, slopes: Floats) -> n
     remarks = []
     if study.ignores_censoring and not study.store.screening.response.event.all():
         remarks.append(AS_EVENTS)
-    if study.look.asked:
+    if study.look.asked and study.wants_correction:
         remarks.append(UNCORRECTED)
     elif study.shows_expected and study.correction is None:
         remarks.append(NEEDS_DATA if study.store.reference is None else UNCORRECTED)
