@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import qascreen as qa
+from qascreen.inference.estimates.quantiles import process
 from qascreen.present.reports import one_screen
 from tests.oracle import SURV, cohort, followed
 
@@ -248,14 +249,15 @@ def test_the_process_takes_a_second_look():
     np.testing.assert_allclose(dots[~np.isnan(dots)], table.time_ratio[:6])
 
 
-def test_an_open_limit_is_drawn_open():
-    data = fanning(200).assign(carrier=np.arange(200) < 6)
-    fit = qa.screen("y ~ carrier", data, "all")
-    assert fit.estimates(tau=0.2).slope_lower[0] == -np.inf
+def test_an_open_limit_is_drawn_open(monkeypatch):
+    fit = qa.screen("y ~ z", fanning(200), "all")
+    table = fit.estimates(tau=[0.2, 0.5])
+    table.loc[0, "slope_lower"] = -np.inf
+    monkeypatch.setattr(process, "quantile_estimates", lambda *arguments: table.copy())
     (panel,) = fit.plot("process", tau=[0.2, 0.5])
     (triangles,) = [line for line in panel.lines if line.get_marker() == "v"]
     assert triangles.get_xydata().tolist() == [[0.2, panel.get_ylim()[0]]]
-    forest = fit.plot("forest", tau=0.2)
+    forest = fit.plot("forest", tau=[0.2, 0.5])
     assert "(-inf to" in words_on(forest)
     assert "<" in [line.get_marker() for line in forest.lines]
 

@@ -131,20 +131,24 @@ class TopFeatures:
             q_values = self.screening.discoveries().q_value[self.features]
             self._add(TablePart({"p_value": p_values}), printed=not self._has_several_effects)
             self._add(TablePart({"q_value": q_values}, [Q_VALUE]))
-        self._add(self._caveats())
+        self._add_caveats()
         if self.level_effects is not None:
             self._add(self.level_effects.remarks())
 
-    def _caveats(self) -> TablePart:
+    def _add_caveats(self) -> None:
         """Show the subjects, and what is kept, only where they differ between the rows."""
-        part = TablePart()
         subjects = self.screening.subjects[self.features]
         if (subjects < self.screening.analysis.outcome.subjects).any():
-            part.columns["n"] = subjects
+            self._add(TablePart({"n": subjects}), printed=self.level_effects is None)
+            if self.level_effects is not None:
+                name = self.table["feature"][np.argmin(subjects)]
+                self.notes.append(
+                    f"Each feature is fitted on those who have it; {name} has the fewest, "
+                    f"{subjects.min():,}."
+                )
         is_kept = np.isin(self.features, self.screening.kept())
         if not is_kept.all():
-            part.columns["kept"] = np.where(is_kept, "yes", "no")
-        return part
+            self._add(TablePart({"kept": np.where(is_kept, "yes", "no")}))
 
 
 def _listed(screening: Screening, top: int) -> Ints:
