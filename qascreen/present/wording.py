@@ -7,6 +7,7 @@ import numpy as np
 from qascreen.errors import counted
 from qascreen.inference.estimates.quantiles.process import Process, effect_text
 from qascreen.present.facts import better_outcome
+from qascreen.present.printing import p_text
 
 Q_VALUE = "q_value: the least false discovery rate of a list that holds the feature."
 
@@ -55,6 +56,13 @@ def interval_text(process: Process, level: int) -> str:
     lower = effect_text(process.lower[level], process.scale)
     upper = effect_text(process.upper[level], process.scale)
     return f"{lower} to {upper}"
+
+
+def variation_text(process: Process) -> str:
+    """Write the test that an effect is the same at every level; nothing if there is none."""
+    if np.isnan(process.varies_p_value):
+        return ""
+    return f"variation by level: p {p_text(process.varies_p_value, '= ')}"
 
 
 def pattern_notes(patterns: Iterable[str], survival: bool, interaction: bool) -> list[str]:

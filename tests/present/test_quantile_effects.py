@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.markers import CARETDOWN
 
 import qascreen as qa
 from qascreen.inference.estimates.quantiles import process
@@ -220,7 +221,7 @@ def test_the_process_is_that_of_the_estimates(options):
     np.testing.assert_allclose(np.unique(band[band[:, 0] == 0.25, 1]), limits)
     assert panel.get_yscale() == "log"
     assert "per SD of normal score" in panel.get_ylabel()
-    assert "differs by level, p" in words_on(panel)
+    assert "variation by level: p" in words_on(panel)
     if options == {"tau": 0.33}:
         assert estimate_line(panel, "screened level").get_xdata().tolist() == [0.33]
 
@@ -255,7 +256,7 @@ def test_an_open_limit_is_drawn_open(monkeypatch):
     table.loc[0, "slope_lower"] = -np.inf
     monkeypatch.setattr(process, "quantile_estimates", lambda *arguments: table.copy())
     (panel,) = fit.plot("process", tau=[0.2, 0.5])
-    (triangles,) = [line for line in panel.lines if line.get_marker() == "v"]
+    (triangles,) = [line for line in panel.lines if line.get_marker() == CARETDOWN]
     assert triangles.get_xydata().tolist() == [[0.2, panel.get_ylim()[0]]]
     forest = fit.plot("forest", tau=[0.2, 0.5])
     assert "(-inf to" in words_on(forest)

@@ -224,4 +224,4 @@ def test_numbers_in_the_html_summary_do_not_wrap(dlbcl_fit):
     html = dlbcl_fit.summary()._repr_html_()
     styles_of_numbers = re.findall(r'<td style="([^"]*)">[\d.,]+</td>', html)
     unwrapped = [style for style in styles_of_numbers if "white-space:nowrap" in style]
-    assert len(unwrapped) == 30
+    assert len(unwrapped) == len(styles_of_numbers) >= 30

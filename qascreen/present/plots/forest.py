@@ -147,7 +147,7 @@ def _plot_estimates(store: ColumnStore, ax: Panels | None, features: Ints) -> Ax
 
     rows = _feature_rows(table, scale)
     noted = np.flatnonzero(table["note"] != "")
-    for number in noted:
+    for number in noted.tolist():
         rows[number] = rows[number]._replace(name=f"{rows[number].name} †")
 
     # An effect on a quantile has no place on this axis, so it is given in words.

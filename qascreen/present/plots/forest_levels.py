@@ -25,8 +25,7 @@ from qascreen.present.plots.forest_rows import (
 )
 from qascreen.present.plots.panels import Panels
 from qascreen.present.plots.style import BLUE, PLAIN, short
-from qascreen.present.printing import p_text
-from qascreen.present.wording import interval_text
+from qascreen.present.wording import interval_text, variation_text
 from qascreen.run.record import Screening
 
 
@@ -72,9 +71,7 @@ def _rows_of_slope(name: str, subgroups: list[Process]) -> list[Row]:
         heading = name
         if process.subgroup:
             heading += f", {short(process.subgroup, LONGEST_SUBGROUP)}"
-        p_value = process.varies_p_value
-        test = "" if np.isnan(p_value) else f"differs by level, p {p_text(p_value, '= ')}"
-        rows.append(Row.heading(heading, test))
+        rows.append(Row.heading(heading, variation_text(process)))
         for level, tau in enumerate(process.taus):
             rows.append(_row(f"tau = {tau:g}", process, level))
     return rows

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.markers import CARETDOWN, CARETUP
 from numpy.typing import ArrayLike
 
 from qascreen.core import checks
@@ -38,7 +39,7 @@ from qascreen.present.plots.style import (
     Size,
     short,
 )
-from qascreen.present.printing import p_text
+from qascreen.present.wording import variation_text
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
@@ -161,11 +162,13 @@ def _draw_band(ax: Axes, process: Process, colour: str) -> None:
     ax.fill_between(process.taus, lower, upper, color=colour, alpha=BAND_OPACITY, linewidth=0)
 
     below, above = open_ends(process.lower, process.upper, process.scale.is_ratio)
-    for is_open, edge, marker in ((below, bottom, "v"), (above, top, "^")):
+    for is_open, edge, marker in ((below, bottom, CARETDOWN), (above, top, CARETUP)):
         if is_open.any():
             taus = process.taus[is_open]
             heights = np.full(len(taus), edge)
-            ax.plot(taus, heights, marker, color=colour, markersize=LARGE_DOT, clip_on=False)
+            ax.plot(
+                taus, heights, linestyle="none", marker=marker, color=colour, markersize=LARGE_DOT
+            )
 
 
 def _draw_estimates(ax: Axes, process: Process, colour: str, screened: Sequence[float]) -> None:
@@ -215,16 +218,18 @@ def _label_panel(
     first = subgroups[0]
     words = effect_words(first.scale, screening.response)
     ax.set_ylabel(f"{words}\n{short(first.unit, LONGEST_UNIT)}", fontsize="small", **PLAIN)
-    among = "" if start is None else f", of those at risk after {start:g}"
+    among = "" if start is None else f"\namong those at risk after {start:g}"
     ax.set_xlabel(f"quantile level, tau{among}", fontsize="small")
     ax.tick_params(labelsize="small")
 
     ax.set_title(short(first.feature), **PLAIN)
     lines = []
     for process in subgroups:
-        if not np.isnan(process.varies_p_value):
-            where = f"{short(process.subgroup, LONGEST_SUBGROUP)}: " if process.subgroup else ""
-            lines.append(f"{where}differs by level, p {p_text(process.varies_p_value, '= ')}")
+        test = variation_text(process)
+        if test and process.subgroup:
+            lines.append(f"{short(process.subgroup, LONGEST_SUBGROUP)}, {test}")
+        elif test:
+            lines.append(test)
     caption(ax, lines)
 
 

@@ -78,7 +78,7 @@ class LevelEffects:
         part = TablePart(headings={"seen": heading, "expected": "corrected"})
         part.columns["seen"] = [np.nan if row is None else row.values[0] for row in self.rows]
         part.columns["95% CI"] = ["" if row is None else interval_text(row, 0) for row in self.rows]
-        part.notes += self._meaning(heading, f"the {self.taus[0]:g} quantile's")
+        part.notes += self._meaning(heading, f" at tau = {self.taus[0]:g}")
         if self.is_corrected:
             expected = [np.nan if row is None else row.expected[0] for row in self.rows]
             part.columns["expected"] = expected
@@ -92,14 +92,14 @@ class LevelEffects:
         varies = [np.nan if row is None else row.varies_p_value for row in self.rows]
         part.columns["varies_p"] = varies
         part.notes += [
-            *self._meaning("at each level", "that quantile's"),
+            *self._meaning("at each level"),
             f"*: the feature is a discovery, and its effect at that level has p < {CLEAR_P_VALUE}.",
             "varies_p: a small value says that the effect differs between the levels.",
             'estimates() adds intervals and corrects for selection; plot("process") draws them.',
         ]
         return part
 
-    def _meaning(self, heading: str, whose: str) -> list[str]:
+    def _meaning(self, heading: str, where: str = "") -> list[str]:
         response = self.screening.response
         usual = usual_unit(self.shown)
         if all(process.unit == usual for process in self.shown):
@@ -107,7 +107,7 @@ class LevelEffects:
         else:
             measure = f"{usual} or as noted" if usual else "for the levels noted"
         words = effect_words(self.scale, response)
-        return [f"{heading}: {whose} {words}, {measure}.", direction_note(self.scale, response)]
+        return [f"{heading}: the {words}{where}, {measure}.", direction_note(self.scale, response)]
 
     def remarks(self) -> TablePart:
         """Note any other unit, a factor's level or a curve, and say which figures need care."""

@@ -11,12 +11,10 @@ from qascreen.core.response import Response
 from qascreen.inference.estimates.quantiles.table import quantile_estimates
 from qascreen.inference.estimates.second_look import Look
 from qascreen.inference.estimates.shrinkage import trust_in
-from qascreen.inference.estimates.slopes import Scale
+from qascreen.inference.estimates.slopes import SLOPE, TIME_RATIO, Scale
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
 
-TIME_RATIO = Scale("time_ratio", "time_ratio", is_ratio=True)
-SLOPE = Scale("slope", "slope", is_ratio=False)
 AS_SCREENED = Look()
 
 
