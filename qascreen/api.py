@@ -284,7 +284,7 @@ def _screen(read: Callable[[], Dataset], options: Options) -> ScreenResult:
         with held_warnings() as found:
             dataset = read()
             dataset = prepared(dataset, options)
-            screening = run_screen(dataset, options)
+            screening = run_screen(dataset, options).with_featureless_rows(dataset.source)
             store = ColumnStore.of_top_features(screening, dataset.source)
             found += notices(store)
     finally:  # what was amiss in the data may explain an error

@@ -16,6 +16,7 @@ from qascreen.core.arrays import Flags
 from qascreen.core.features import dense
 from qascreen.core.stored import Stored
 from qascreen.errors import ScreenError
+from qascreen.inputs.outcome.classes import two_classes
 from qascreen.inputs.tables.conversion import is_table, library_of
 from qascreen.inputs.tables.joined import as_covariates, is_annotated, is_covariates, open_table
 from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
@@ -40,7 +41,8 @@ class QuantileScreener(Stored, SelectorMixin, BaseEstimator):
     tau, censor, size, threshold, fdr, method, utility, degree, knots, scale, horizon, bandwidth, \
 given, adjust, layer, solver, n_jobs
         As in `screen`. Given columns of X are passed on beside the kept ones. The columns of an
-        array are named ``x0``, ``x1``, ..., as elsewhere in scikit-learn.
+        array are named ``x0``, ``x1``, ..., as elsewhere in scikit-learn. If `given` is a frame of
+        covariates with more rows than X, as in cross-validation, the index of X picks them.
     keep_given : bool, default False
         If `given` is a frame of covariates, pass those on too, after the kept features. They are
         found by the index of X, so that frame should hold the rows of every fold and of new data.
@@ -52,6 +54,8 @@ given, adjust, layer, solver, n_jobs
     scores_ : ndarray of shape (p,)
         What each feature is ranked by; NaN for one that was skipped or given.
     support_ : ndarray of shape (p,)
+    classes_ : ndarray of shape (2,)
+        If y held two classes in words, the one that counted as no, and then the yes.
     n_features_in_, feature_names_in_
         As in scikit-learn.
 
@@ -146,6 +150,8 @@ given, adjust, layer, solver, n_jobs
         ----------
         X : array, sparse matrix, frame or AnnData of shape (n, p)
         y : array-like of shape (n,), Surv or scikit-survival's structured array
+            It may hold two classes in words. Of scikit-survival's competing risks, the first is
+            screened.
         weights, strata, cluster, interaction : array-like of shape (n,), optional
             As in `screen_matrix`.
         **aliases
@@ -170,10 +176,11 @@ given, adjust, layer, solver, n_jobs
 
         options = self.get_params()
         del options["keep_given"]
-        if self._passes_covariates and _index_of(X) is not None:
+        if self._must_find_covariates(X):
             options["given"] = self._covariates_for(X)
 
         X, names = self._learn_columns(X)
+        y = self._learn_classes(y)
         fit = screen_matrix(
             X,
             y,
@@ -285,17 +292,42 @@ given, adjust, layer, solver, n_jobs
     def _covariate_names(self) -> pd.Index:
         return as_covariates(self.given).columns
 
+    def _must_find_covariates(self, X: UserData) -> bool:
+        """Tell whether the covariates' rows are found by the index of X, as those of a fold are."""
+        if not is_covariates(self.given):
+            return False
+        if self.keep_given and _index_of(X) is not None:
+            return True
+        covariates = as_covariates(self.given)
+        n_rows = getattr(X, "shape", (len(covariates),))[0]
+        # A Series may also list the names of columns.
+        lists_names = isinstance(self.given, pd.Series) and self.given.dtype.kind == "O"
+        return len(covariates) > n_rows and not (lists_names and self.given.is_unique)
+
     def _covariates_for(self, X: UserData) -> pd.DataFrame:
         """Find the rows of X, by its index, in the frame of covariates."""
         covariates = as_covariates(self.given)
         index = _index_of(X)
         known_rows = covariates.index
         if index is None or not known_rows.is_unique or not index.isin(known_rows).all():
+            pair = (
+                "Pass the pair (X, covariates) to transform, or put" if self.keep_given else "Put"
+            )
             raise ScreenError(
-                "keep_given finds the covariates by the index of X, but given lacks these rows. "
-                "Pass the pair (X, covariates), or put the covariates in X and name them in given."
+                "The rows of given are found by the index of X, but X has no index, or given does "
+                f"not have each of its labels once. {pair} the covariates in X and name them in "
+                "given."
             )
         return covariates.loc[index]
+
+    def _learn_classes(self, y: UserData) -> UserData:
+        """Turn two classes in words into a yes or no, and record them. Leave any other y alone."""
+        vars(self).pop("classes_", None)
+        classes = two_classes(y)
+        if classes is None:
+            return y
+        self.classes_ = np.array(classes.labels, object)
+        return classes.is_yes
 
     def _learn_columns(self, X: UserData) -> tuple[UserData, pd.Index]:
         """Let scikit-learn record the columns of X. Return X, ready to screen, and their names."""

@@ -39,7 +39,7 @@ class GroupLabel(NamedTuple):
     """What a group is called."""
 
     name: str  # such as "low", or a factor's level
-    bound: str = ""  # such as "≤ 1.5", if the name does not say where the group was cut
+    bound: str = ""  # such as "<= 1.5", if the name does not say where the group was cut
 
     @property
     def text(self) -> str:
@@ -50,7 +50,7 @@ class GroupLabel(NamedTuple):
 class Group(NamedTuple):
     """Some rows of the response, and their curve."""
 
-    label: str  # in full, such as "low (≤ 1.5)"
+    label: str  # in full, such as "low (<= 1.5)"
     name: str  # for where room is short, such as "low"
     rows: Ints
     response: Response  # of those rows
@@ -160,7 +160,7 @@ def number_rows(
 
 
 def _with_outer_labels(middles: list[str], cut_labels: list[str]) -> list[GroupLabel]:
-    low = GroupLabel("low", f"≤ {cut_labels[0]}")
+    low = GroupLabel("low", f"<= {cut_labels[0]}")
     high = GroupLabel("high", f"> {cut_labels[-1]}")
     return [low, *plain_labels(middles), high]
 

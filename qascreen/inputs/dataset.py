@@ -73,6 +73,7 @@ class DataOptions(NamedTuple):
     """The options of a screen that hold data, or say where it lies. None means not passed.
 
     Each part of the design (weights, strata, cluster, interaction) is a column's name or a vector.
+    Strata and clusters may also be a list of names, or a frame.
     """
 
     weights: UserData = None
@@ -97,19 +98,19 @@ class DataOptions(NamedTuple):
         passed.pop("features", None)
         return passed
 
-    @property
-    def names_columns(self) -> bool:
-        """Whether the design, or the features, are to be found among the columns."""
+    def names_columns(self, n_rows: int) -> bool:
+        """Tell whether the design, or the features, are to be found among the columns."""
         if self.features is not None:
             return True
-        return any(is_name(value) for value in self.design.values())
+        return any(names_in(value, n_rows) for value in self.design.values())
 
-    @property
-    def arguments(self) -> tuple[DataArgument, ...]:
-        """The options that were passed, without any data that they hold."""
+    def arguments(self, n_rows: int) -> tuple[DataArgument, ...]:
+        """List the options that were passed, without any data that they hold."""
         arguments = []
         for name, value in self._passed().items():
             column: Hashable | None = value if is_name(value) else None
+            if name in self.design and column is None:
+                column = tuple(names_in(value, n_rows)) or None
             arguments.append(DataArgument(name, column))
         return tuple(arguments)
 
@@ -120,6 +121,17 @@ class DataOptions(NamedTuple):
 def is_name(value: object) -> bool:
     """Tell a column's name from a vector."""
     return value is not None and pd.api.types.is_scalar(value)
+
+
+def names_in(value: object, n_rows: int) -> list[Hashable]:
+    """List the names that an argument gives: one, or a short list of them. A vector gives none."""
+    if is_name(value):
+        return [value]
+    if not isinstance(value, list | tuple | pd.Index) or len(value) >= n_rows:
+        return []
+    # A vector of labels that is merely too short would repeat some.
+    is_text = all(isinstance(name, str) for name in value)
+    return list(value) if is_text and len(set(value)) == len(value) else []
 
 
 def check_layer(layer: object, has_layers: bool) -> None:

@@ -13,9 +13,8 @@ from qascreen.errors import notice, quoted, warn_of, written
 from qascreen.inputs.dataset import UserData
 from qascreen.inputs.formula.expressions import ColumnName, Expression
 from qascreen.inputs.outcome.durations import calendar_form, subtraction_of_dates
-from qascreen.inputs.outcome.reading import Outcome, Part
+from qascreen.inputs.outcome.reading import Outcome, Part, parts_of_vectors
 from qascreen.inputs.tables.columns import numbers_in
-from qascreen.inputs.tables.conversion import aligned_columns
 from qascreen.inputs.tables.table import Table
 
 # A term that is no interaction. It finds its columns by label, so any table can evaluate it.
@@ -76,20 +75,23 @@ class OutcomeTerms(NamedTuple):
         columns are present has its text appended to `undefined`.
         """
         parts = {}
-        for argument, values in aligned_columns(vectors, table.frame.index).items():
-            parts[FIELD_OF_ARGUMENT[argument]] = [Part(values, argument)]
+        for argument, of_argument in parts_of_vectors(vectors, table.frame.index).items():
+            parts[FIELD_OF_ARGUMENT[argument]] = of_argument
         for field, terms in self.terms.items():
             if field not in parts:
                 parts[field] = [_evaluate_part(term, table, undefined) for term in terms]
         return parts
 
-    def design_vectors(self, table: Table) -> dict[str, pd.Series]:
+    def design_vectors(self, table: Table) -> dict[str, pd.Series | pd.DataFrame]:
         """Fetch the design's columns, by the names of the arguments that take them."""
         vectors = {}
         for field, argument in ARGUMENT_OF_FIELD.items():
-            if field in self.terms:
-                term = self.terms[field][0]
-                vectors[argument] = term.evaluate(table).values.rename(term.text)
+            terms = self.terms.get(field, [])
+            columns = [term.evaluate(table).values.rename(term.text) for term in terms]
+            if len(columns) == 1:
+                vectors[argument] = columns[0]
+            elif columns:
+                vectors[argument] = pd.concat(columns, axis=1)
         return vectors
 
     def design_as_written(self) -> dict[str, list[str]]:

@@ -26,10 +26,10 @@ from qascreen.inputs.dataset import (
 )
 from qascreen.inputs.design import OutcomeTerms
 from qascreen.inputs.from_table import TableOrigin, dataset_from_table
-from qascreen.inputs.outcome.reading import Part, response_from_arrays, stratum_names
+from qascreen.inputs.outcome.reading import parts_of_vectors, response_from_arrays, stratum_names
 from qascreen.inputs.readers import FrameReader
 from qascreen.inputs.row_labels import RowLabels
-from qascreen.inputs.tables.conversion import as_series, is_table
+from qascreen.inputs.tables.conversion import as_frame, as_series, is_table
 from qascreen.inputs.tables.joined import as_covariates, is_annotated, join_covariates, open_table
 from qascreen.inputs.tables.matrix import MatrixSource, as_matrix
 from qascreen.inputs.tables.table import Table, suggestion, unique_positions
@@ -81,7 +81,9 @@ class MatrixReader:
     def strata(self, newdata: UserData, vector: UserData) -> list[str]:
         if vector is None:
             return []
-        return stratum_names([Part(as_series(vector, "strata"), "strata")], self.training_response)
+        n_rows = len(as_frame(vector) if is_table(vector) else as_series(vector, "strata"))
+        parts = parts_of_vectors({"strata": vector}, n_rows)
+        return stratum_names(parts["strata"], self.training_response)
 
     def unstratified(self) -> "MatrixReader":
         return self
@@ -135,7 +137,7 @@ def dataset_from_matrix(
         table = join_covariates(X, covariates, matrix_names, options.layer)
         origin = TableOrigin(matrix_names, covariates, set_scoring)
         return dataset_from_table(table, y, given, options, origin)
-    if matrix_names is None or options.names_columns:
+    if matrix_names is None or options.names_columns(X.shape[0]):
         table = open_table(X, options.layer, matrix_names)
         origin = TableOrigin(matrix_names, None, set_scoring)
         return dataset_from_table(table, y, given, options, origin)

@@ -205,7 +205,7 @@ def dataset_from_table(
 
     is_feature = np.zeros(len(table.labels), bool)
     is_feature[np.fromiter(table.dotted, int)] = True
-    is_feature[columns_used(design.factors.values())] = False
+    is_feature[design.columns] = False
     is_feature[given_columns] = True
     columns = np.flatnonzero(is_feature)
     features = open_columns(table, columns)
@@ -245,7 +245,7 @@ def _parse(
         design = find_design(options, table, passed.scope)
         table.choose(options.features)
         parser = Parser(passed.formula, table, passed.scope)
-        not_in_dot = [*columns_used(design.factors.values()), *spent]
+        not_in_dot = [*design.columns, *spent]
         sides = parser.parse(may_be_empty, not_in_dot)
         given = find_given(passed.given, table, passed.scope)
 
@@ -262,7 +262,8 @@ def _read_outcome(passed: _FormulaCall, parsed: _Parsed) -> FormulaReading:
     table = parsed.table
     sides = parsed.sides
 
-    factors = _by_field(sides.response | parsed.design.factors)
+    response = {name: [factor] for name, factor in sides.response.items()}
+    factors = _by_field(response | parsed.design.factors)
     for field, in_formula in (("strata", sides.strata), ("cluster", sides.cluster)):
         if not in_formula:
             continue
@@ -281,13 +282,13 @@ def _read_outcome(passed: _FormulaCall, parsed: _Parsed) -> FormulaReading:
         outcome_terms=outcome_terms,
         given=parsed.given,
         undefined=undefined,
-        call=Call(passed.formula, passed.options.arguments, removed),
+        call=Call(passed.formula, passed.options.arguments(len(table)), removed),
     )
 
 
-def _by_field(factors: Mapping[str, Factor]) -> dict[str, list[Factor]]:
-    """File the factor of each argument, of the call or of `Surv`, under an `Outcome`'s field."""
-    return {FIELD_OF_ARGUMENT.get(name, name): [factor] for name, factor in factors.items()}
+def _by_field(factors: Mapping[str, list[Factor]]) -> dict[str, list[Factor]]:
+    """File the factors of each argument, of the call or of `Surv`, under an `Outcome`'s field."""
+    return {FIELD_OF_ARGUMENT.get(name, name): of_name for name, of_name in factors.items()}
 
 
 def _outcome_terms(factors: Mapping[str, list[Factor]], table: Table) -> OutcomeTerms:

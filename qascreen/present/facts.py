@@ -13,9 +13,16 @@ from qascreen.run.protocol import Fact
 MOST_STRATA_LISTED = 6
 
 
-def response_facts(response: Response) -> Iterator[Fact]:
-    """Count the rows and the events, say how the status was read, and describe the design."""
-    yield "Rows", _rows(response)
+def response_facts(response: Response, featureless: Ints | None = None) -> Iterator[Fact]:
+    """Count the rows and the events, say how the status was read, and describe the design.
+
+    Any `featureless` rows are counted apart, and in no other line.
+    """
+    apart = ""
+    if featureless is not None and len(featureless):
+        apart = f"; {counted(len(featureless), 'more row')} with an outcome but no feature"
+        response = response.subset(np.delete(np.arange(len(response)), featureless))
+    yield "Rows", _rows(response) + apart
     if response.survival:
         yield "Events", _events(response)
     if response.competing is not None:

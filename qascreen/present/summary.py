@@ -106,7 +106,7 @@ def _facts(store: ColumnStore, discoveries: int | None) -> Iterator[Fact]:
     analysis = screening.analysis
 
     yield "Call", _call(screening)
-    yield from response_facts(screening.response)
+    yield from response_facts(screening.response, screening.featureless)
     if analysis.covariates:
         yield "Covariates", _covariates(screening)
     yield "Features", f"p = {analysis.features_scored:,} scored"
@@ -165,6 +165,8 @@ def _kept_set(screening: Screening, is_tested: bool) -> str:
         rule = f"size {options.size}"
     else:
         rule = "top n / log n"
+        if screening.analysis.featureless_rows:
+            rule += f" of all {screening.response.n_subjects:,}"
     text = f"{len(screening.kept()):,} kept ({rule})"
     if is_tested and options.fdr is None:
         text += ", whatever their p-values"

@@ -128,3 +128,4 @@ class Analysis:
     features_scored: int
     features_skipped: int
     has_missing_values: bool  # some scored feature lacks some subjects
+    featureless_rows: int = 0  # that have an outcome, and no value of any scored feature

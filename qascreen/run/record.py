@@ -16,9 +16,10 @@ from qascreen.errors import ScreenError, counted, listing
 from qascreen.inputs.dataset import Dataset, Reader
 from qascreen.run.analysis import Analysis, DesignFacts, OutcomeFacts
 from qascreen.run.cut_off import CutOff
+from qascreen.run.featureless import featureless_rows, lies_on_other_rows
 from qascreen.run.options import Options
 from qascreen.run.protocol import Fitter, Method
-from qascreen.run.scores import SCORED, SKIP_REASONS, QValues, Scores, Tests
+from qascreen.run.scores import EMPTY, SCORED, SKIP_REASONS, TOO_FEW, QValues, Scores, Tests
 
 USUAL_FDR = 0.1
 
@@ -50,6 +51,7 @@ class Screening:
     # Filled in on first use, by level. They are stored, so that a later release shows the same.
     known_q_values: dict[int | None, QValues] = field(default_factory=dict)
     why_untested: str = ""  # if the method's test could not be fitted, and its p-values are NaN
+    featureless: Ints | None = None  # the response's rows that have no feature; None if not known
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "fitter"}
@@ -69,6 +71,7 @@ class Screening:
             features_scored=len(self.scored),
             features_skipped=len(self.skipped),
             has_missing_values=bool(lacks_subjects.any()),
+            featureless_rows=0 if self.featureless is None else len(self.featureless),
         )
 
     @cached_property
@@ -118,10 +121,19 @@ class Screening:
         )
 
     def with_notices(self, notices: tuple[str, ...]) -> "Screening":
-        """Add the notices, keeping the fitter and the orders that have been worked out."""
-        noted = copy.copy(self)
-        vars(noted).update(vars(self), notices=notices)
-        return noted
+        """Add the notices."""
+        return self._with(notices=notices)
+
+    def with_featureless_rows(self, source: Source) -> "Screening":
+        """Note the rows in which every scored feature is missing."""
+        rows = featureless_rows(source, self.response.rows, self.scored, self.inventory)
+        return self._with(featureless=rows)
+
+    def _with(self, **fields: object) -> "Screening":
+        """Replace some fields, keeping the fitter and the orders that have been worked out."""
+        changed = copy.copy(self)
+        vars(changed).update(vars(self), **fields)
+        return changed
 
     # The features
 
@@ -330,12 +342,26 @@ class Plan:
         )
         vars(screening)["fitter"] = self.fitter  # which spares later figures its set-up
         if not len(screening.scored):
-            why = screening.describe_skipped() or "every feature is given"
-            raise ScreenError(
-                f"No feature can be screened on these {counted(len(dataset.response), 'row')} "
-                f"({why}). Add features that vary, or rows, or lower knots."
-            )
+            raise _nothing_to_screen(screening, dataset)
         return screening
+
+
+def _nothing_to_screen(screening: Screening, dataset: Dataset) -> ScreenError:
+    """Say why no feature has a score, with the advice that fits."""
+    reasons = screening.skipped
+    empty = [position for position, reason in reasons.items() if reason == SKIP_REASONS[EMPTY]]
+    if SKIP_REASONS[TOO_FEW] in reasons.values():
+        fix = "Add features that vary, or rows, or lower knots."
+    elif empty and lies_on_other_rows(dataset, np.array(empty)):
+        fix = (
+            "The features have values only on other rows. If two tables were stacked, join them "
+            "side by side instead, with qa.align(features, clinical) or merge."
+        )
+    else:
+        fix = "Add features that vary."
+    why = screening.describe_skipped() or "every feature is given"
+    rows = counted(len(dataset.response), "row")
+    return ScreenError(f"No feature can be screened on these {rows} ({why}). {fix}")
 
 
 def _best_first(merit: Floats) -> Ints:

@@ -106,14 +106,14 @@ RECORDS = [
     Record("selector", "selector.QuantileScreener",
            "tau censor size threshold fdr method utility degree knots scale horizon bandwidth "
            "given adjust layer solver n_jobs keep_given "
-           "result_ scores_ support_ n_features_in_ feature_names_in_"),
+           "result_ scores_ support_ n_features_in_ feature_names_in_ classes_"),
     Record("survival times", "inputs.outcome.surv.Surv", "time event entry competing"),
 
     # A screen
     Record("store", "run.store.ColumnStore", "screening copies", derived={"reference": _no_data}),
     Record("screening", "run.record.Screening",
            "options call response catalogue reader given given_block inventory scores notices "
-           "fingerprinted taken path known_q_values why_untested",
+           "fingerprinted taken path known_q_values why_untested featureless",
            derived={"method": _method}),
     Record("options", "run.options.Options",
            "tau censor size threshold method utility degree knots scale horizon bandwidth given "

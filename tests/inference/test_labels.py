@@ -55,7 +55,7 @@ def test_a_unit(fit):
 
 def test_cut_points(fit):
     groups = fit.effects("batch", groups=[20240101, 20240115])["group"].tolist()
-    assert groups == ["low (≤ 20240100)", "20240100 to 20240120", "high (> 20240120)"]
+    assert groups == ["low (<= 20240100)", "20240100 to 20240120", "high (> 20240120)"]
 
 
 def test_periods(fit):

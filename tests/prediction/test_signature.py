@@ -39,7 +39,7 @@ def test_groups_of_levels_ties_and_missing_values(small):
         count=np.maximum(small.b - 0.8, 0).mask(small.index < 9),
     )
     table = qa.screen("y ~ arm + count", data, "all").effects(["arm", "count"], 0.37)
-    assert table.group.tolist() == ["new", "old", "low (≤ 0)", "high (> 0)"]
+    assert table.group.tolist() == ["new", "old", "low (<= 0)", "high (> 0)"]
     assert table.n[2:].sum() == 111
     assert table["quantile"][0] == np.quantile(
         data.y[data.a > 0], 0.37, method="averaged_inverted_cdf"

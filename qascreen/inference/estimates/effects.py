@@ -153,7 +153,7 @@ class Splitter:
         # If the median is the highest dose, the next highest leaves some rows above.
         cut = float(min(np.median(exposure), np.unique(exposure)[-2]))
         (label,) = distinct_labels([cut])
-        return (exposure > cut).astype(int), [f"≤ {label}", f"> {label}"]
+        return (exposure > cut).astype(int), [f"<= {label}", f"> {label}"]
 
     def _baseline(self, position: int, period: Period) -> Baseline:
         """Fit the covariates to the events of a period, for the feature at `position`."""

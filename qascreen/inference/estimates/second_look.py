@@ -16,7 +16,13 @@ from qascreen.errors import ScreenError, counted, listing, quoted, warn
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.joint import JointModel
 from qascreen.inference.estimates.slopes import ODDS, Diagnostics, Scale, SlopeFits, SlopeModel
-from qascreen.inference.estimates.table import evident, notes, patterns_of, trends_of, with_remark
+from qascreen.inference.estimates.table import (
+    notes,
+    patterns_of,
+    trends_of,
+    with_remark,
+    worth_noting,
+)
 from qascreen.inference.estimates.units import measured, units_of
 from qascreen.inference.estimates.variables import covariates, subgroup_variable
 from qascreen.inference.groups import NO_GROUP, THIRDS, number_rows
@@ -94,7 +100,7 @@ def second_look(
     if lead_patterns is None:
         patterns = patterns_of(store, positions)
         _, q_values = screening.required_tests("estimates()", None)
-        features = _Features(block, x, evident(patterns, q_values[positions]), together=False)
+        features = _Features(block, x, worth_noting(patterns, q_values[positions]), together=False)
     else:
         patterns = lead_patterns
         x[:, np.isnan(block.x).any(axis=0)] = np.nan

@@ -33,6 +33,7 @@ from qascreen.run.record import USUAL_FDR, Screening
 from qascreen.run.store import ColumnStore
 
 TRENDS = ("rising", "falling")  # the patterns that one slope describes
+LEVELS = "levels"  # the pattern of any factor that has over two
 NOT_PROPORTIONAL = 0.01  # the p-value of proportional hazards below which a note says so
 
 RARE = 1 / 3  # the deviation, in its own unit, below which a feature's effects grow no more
@@ -99,7 +100,8 @@ def estimates_table(
 
     # The notes are on the last scale, which is the one that a journal would print.
     instead = [(ends or {}).get(position, "") for position in positions.tolist()]
-    columns["note"] = _table_notes(evident(patterns, q_values[positions]), found, scale, instead)
+    noted = worth_noting(patterns, q_values[positions])
+    columns["note"] = _table_notes(noted, found, scale, instead)
     columns["unit"] = [unit.label for unit in units_of(screening, positions, block)]
     if found.ph_p_values is not None:
         columns["ph_p_value"] = found.ph_p_values
@@ -248,6 +250,12 @@ def evident(patterns: ArrayLike, q_values: Floats, fdr: float = USUAL_FDR) -> li
     return np.where(q_values <= fdr, patterns, "").tolist()
 
 
+def worth_noting(patterns: ArrayLike, q_values: Floats) -> list[str]:
+    """Keep the evident patterns, and that of a factor, which has no slope whatever its evidence."""
+    is_factor = np.asarray(patterns, object) == LEVELS
+    return np.where(is_factor, LEVELS, evident(patterns, q_values)).tolist()
+
+
 def subjects_behind(x: Floats, response: Response) -> Floats:
     """Count the subjects on whom each of (b, n) features' slopes rests; NaN if they are many.
 
@@ -292,7 +300,9 @@ def notes(
     found = []
     for j, pattern in enumerate(patterns):
         remarks = []
-        if instead and instead[j]:
+        if pattern == LEVELS:
+            remarks.append(f"a factor has one {figure} for each level: see effects()")
+        elif instead and instead[j]:
             remarks.append(f"not a trend: {instead[j]}")
         elif pattern and pattern not in TRENDS:
             remarks.append(f"not a trend: one {figure} does not describe it")

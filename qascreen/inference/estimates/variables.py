@@ -11,6 +11,7 @@ import pandas as pd
 
 from qascreen.core.features import Block, Catalogue, Source
 from qascreen.errors import ScreenError, quoted, warn
+from qascreen.inputs.arguments import by_takes_one
 from qascreen.inputs.dataset import UserData
 from qascreen.inputs.tables.joined import as_covariates, is_covariates
 from qascreen.inputs.variables import TrainingRows, named_variables, passed_variables
@@ -36,8 +37,7 @@ def subgroup_variable(store: ColumnStore, by: UserData) -> Covariate:
     if is_short_list and all(isinstance(name, str) for name in by):
         if len(by) == 1:
             return _named(store, by[0], "by")
-        crossed = ":".join(f"C({name})" for name in by)
-        raise ScreenError(f"by takes one variable. To cross two, write by={crossed!r}.")
+        raise by_takes_one(by)
 
     name = getattr(by, "name", None) or "subgroup"
     return _passed(store, {name: by}, "by")[0]

@@ -10,14 +10,14 @@ import os
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
 from qascreen.core import checks
-from qascreen.errors import ScreenError, counted, listing, quoted
+from qascreen.errors import ScreenError, counted, listing, notice, quoted, warn_of
 from qascreen.inputs.dataset import UserData
 from qascreen.inputs.tables.conversion import is_table
 from qascreen.inputs.tables.joined import as_covariates
@@ -30,6 +30,9 @@ WEIGHT_HEADINGS = ("weight", "mor", "sign")
 
 # A gene with its weight, as Enrichr's files have them: "TP53,1.0".
 _WEIGHTED_GENE = re.compile(r"(.+),\s*([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?)", re.IGNORECASE)
+
+# `str.splitlines` would also cut at characters that a description may hold.
+_LINE_END = re.compile(r"\r*\n|\r")
 
 # The first bytes of a file tell its packing and its encoding, whatever its name says.
 _GZIP_START = b"\x1f\x8b"
@@ -53,10 +56,17 @@ class GeneSets(NamedTuple):
     remarks: list[str]  # what was left out or assumed in reading them
 
 
-def read_sets(sets: UserData, known_genes: Collection[str]) -> GeneSets:
-    """Read the `sets` of `gene_sets`. The data's genes help to tell a description from a gene."""
+class Wanted(NamedTuple):
+    """What the call needs of a set, which helps to tell whether a file has descriptions."""
+
+    genes: Collection[str]  # those of the data
+    min_size: int
+
+
+def read_sets(sets: UserData, wanted: Wanted) -> GeneSets:
+    """Read the `sets` of `gene_sets`."""
     remarks: list[str] = []
-    listed = _list_sets(sets, known_genes, remarks)
+    listed = _list_sets(sets, wanted, remarks)
     if not listed:
         raise ScreenError(
             "sets maps each name to a list of genes, or is a long table of sets and genes, or the "
@@ -78,12 +88,10 @@ def read_sets(sets: UserData, known_genes: Collection[str]) -> GeneSets:
     return GeneSets(weights, remarks)
 
 
-def _list_sets(
-    sets: UserData, known_genes: Collection[str], remarks: list[str]
-) -> list[_ListedSet]:
+def _list_sets(sets: UserData, wanted: Wanted, remarks: list[str]) -> list[_ListedSet]:
     """Read any of the forms, adding to the `remarks`. What is none of them gives no sets."""
     if isinstance(sets, str | os.PathLike):
-        return _from_file(Path(sets), known_genes, remarks)
+        return _from_file(Path(sets), wanted, remarks)
     if isinstance(sets, pd.Series) and not any(map(pd.api.types.is_list_like, sets)):
         # This is a long table whose index names the sets.
         return _from_long_columns(sets.index, sets, [1.0] * len(sets))
@@ -195,23 +203,23 @@ def _from_long_columns(
 # Files
 
 
-def _from_file(path: Path, known_genes: Collection[str], remarks: list[str]) -> list[_ListedSet]:
+def _from_file(path: Path, wanted: Wanted, remarks: list[str]) -> list[_ListedSet]:
     """Read a GMT file, a GMX file, or a long table that is split by tabs."""
     name, text = _unpacked_text(path)
+    all_lines = _LINE_END.split(text)
     lines = {}  # by line number
-    for number, line in enumerate(text.splitlines(), 1):
+    for number, line in enumerate(all_lines, 1):
         if line.strip() and not line.startswith("#"):
             lines[number] = line
     if not lines:
         raise ScreenError(
             f"{path.name} holds no sets: it is empty, or all comments. Check the file."
         )
-    rows = [_cells_of(line) for line in lines.values()]
-
     if ".gmx" in name.lower():
-        # A GMX file is a GMT file on its side, with a column for each set.
-        columns = pd.DataFrame(rows).fillna("").T
-        return _from_gmt_rows(columns.to_numpy().tolist(), known_genes, remarks)
+        from_names_on = all_lines[min(lines) - 1 :]
+        return _from_gmt_rows(_gmx_as_gmt(from_names_on), wanted, remarks)
+
+    rows = [_cells_of(line) for line in lines.values()]
     if all(len(row) == 1 for row in rows):
         raise ScreenError(
             f"Line {min(lines)} of {path.name} is not a name, a description and genes, "
@@ -221,48 +229,78 @@ def _from_file(path: Path, known_genes: Collection[str], remarks: list[str]) -> 
     if headings.intersection(SET_HEADINGS) and headings.intersection(GENE_HEADINGS):
         file = io.StringIO("\n".join(lines.values()))
         return _from_table(pd.read_table(file, na_filter=False))  # a gene may be called NA
-    return _from_gmt_rows(rows, known_genes, remarks)
+    return _from_gmt_rows(rows, wanted, remarks)
 
 
 def _cells_of(line: str) -> list[str]:
     return [cell.strip(' "') for cell in line.split("\t")]
 
 
-def _from_gmt_rows(
-    rows: list[list[str]], known_genes: Collection[str], remarks: list[str]
-) -> list[_ListedSet]:
-    """Read rows that each hold a set's name, as a rule its description, and then its genes."""
+def _gmx_as_gmt(lines: list[str]) -> list[list[str]]:
+    """Turn a GMX file, which has a column for each set, on its side.
+
+    Its second line holds the descriptions, even if it is blank or looks like a comment.
+    """
+    genes = [line for line in lines[2:] if not line.startswith("#")]
+    rows = [_cells_of(line) for line in [*lines[:2], *genes]]
+    return pd.DataFrame(rows).fillna("").T.to_numpy().tolist()
+
+
+def _from_gmt_rows(rows: list[list[str]], wanted: Wanted, remarks: list[str]) -> list[_ListedSet]:
+    """Read rows as GSEA does: each holds a set's name, its description, and then its genes.
+
+    The descriptions are taken for genes only if they look like genes, and the file would be of no
+    use otherwise.
+    """
     with_descriptions = []
     for name, *cells in rows:
-        with_descriptions.append(_ListedSet(name, [_gene_and_weight(cell) for cell in cells]))
+        if name or any(cells):
+            with_descriptions.append(_ListedSet(name, [_gene_and_weight(cell) for cell in cells]))
 
-    first_gene = 1
-    if _lacks_descriptions(with_descriptions, known_genes):
-        first_gene = 0
+    as_gsea_does = [_from_place(listed, 1) for listed in with_descriptions]
+    doubtful = _described_by_genes(with_descriptions, wanted.genes)
+    if len(doubtful) <= len(with_descriptions) / 2:
+        return as_gsea_does
+
+    one_is_empty = not all(_from_place(listed, 1).members for listed in doubtful)
+    all_are_too_small = all(len(listed.members) < wanted.min_size for listed in as_gsea_does)
+    if one_is_empty or all_are_too_small:
         remarks.append("the file has no descriptions, so genes start right after each name")
-
-    sets = []
-    for row, listed in zip(rows, with_descriptions, strict=True):
-        if any(row):
-            members = [(gene, weight) for gene, weight in listed.members[first_gene:] if gene]
-            sets.append(_ListedSet(listed.name, members))
-    return sets
+        return [_from_place(listed, 0) for listed in with_descriptions]
+    warn_of(_genes_as_descriptions(doubtful))
+    return as_gsea_does
 
 
-def _lacks_descriptions(sets: list[_ListedSet], known_genes: Collection[str]) -> bool:
-    """Tell whether most sets have a gene where their description should be, as first member."""
+def _from_place(listed: _ListedSet, first: int) -> _ListedSet:
+    """Keep a row's cells from some place on, but for the blank ones."""
+    members = [(gene, weight) for gene, weight in listed.members[first:] if gene]
+    return _ListedSet(listed.name, members)
+
+
+def _described_by_genes(sets: list[_ListedSet], known_genes: Collection[str]) -> list[_ListedSet]:
+    """List the sets whose first cell, the description, is a gene that they do not list again."""
     genes = set(known_genes)
     for listed in sets:
         genes.update(gene for gene, _ in listed.members[1:])
     genes.discard("")
 
-    starts_with_gene = []
+    found = []
     for listed in sets:
-        if listed.members:
-            first, _ = listed.members[0]
-            # A set that is named after a gene may repeat its name as its description.
-            starts_with_gene.append(first in genes and first != listed.name)
-    return sum(starts_with_gene) > len(starts_with_gene) / 2
+        first, *others = [gene for gene, _ in listed.members] or [""]
+        # A set that is named after a gene may repeat its name as its description.
+        if first in genes and first != listed.name and first not in others:
+            found.append(listed)
+    return found
+
+
+@notice("descriptions look like genes")
+def _genes_as_descriptions(sets: list[_ListedSet]) -> Iterator[str]:
+    descriptions = [listed.members[0][0] for listed in sets]
+    yield (
+        f"What follows each set's name was read as its description, as GSEA does, but looks like a "
+        f"gene: {listing(descriptions, 3)}. If the file has no descriptions, each set has lost its "
+        "first gene: put 'na' after each name, or pass a mapping."
+    )
 
 
 def _gene_and_weight(cell: str) -> tuple[str, float]:

@@ -14,7 +14,7 @@ from qascreen.core.arrays import Ints
 from qascreen.errors import ScreenError, counted, listing, warn
 from qascreen.inputs.aligning.study import ReportLine, Study
 from qascreen.inputs.dataset import UserData, check_layer
-from qascreen.inputs.gene_sets.reading import GeneSets, read_sets
+from qascreen.inputs.gene_sets.reading import GeneSets, Wanted, read_sets
 from qascreen.inputs.gene_sets.scores import (
     GeneCounts,
     Genes,
@@ -120,7 +120,11 @@ def gene_sets(
 
     # 2. Find the sets' genes. The reference alone decides which genes and sets are used.
     lookup = _find_sets(
-        read_sets(sets, candidates), reference_table, candidates, min_size, relative
+        read_sets(sets, Wanted(candidates, min_size)),
+        reference_table,
+        candidates,
+        min_size,
+        relative,
     )
     _check_enough_found(lookup, candidates, min_size)
     weights = _weight_matrix(lookup)

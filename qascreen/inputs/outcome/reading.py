@@ -23,11 +23,12 @@ from qascreen.inputs.outcome.status import (
     censoring_flag_hint,
     labels_of,
     read_status,
+    unrelated_answers,
     unrelated_labels,
 )
 from qascreen.inputs.outcome.surv import Surv
 from qascreen.inputs.tables.columns import require_numbers
-from qascreen.inputs.tables.conversion import aligned_columns
+from qascreen.inputs.tables.conversion import aligned_columns, as_frame, is_table
 from qascreen.inputs.tables.labels import warn_of_look_alikes
 
 Array = TypeVar("Array", bound=np.ndarray)
@@ -37,6 +38,9 @@ ROUND_OFF = 1.5e-8
 
 # Near 0 a proportion is no guide, so times are also tied within this fraction of a typical time.
 ROUND_OFF_NEAR_ZERO = 1e-12
+
+# These parts of a design may have several columns, each combination of whose values is one group.
+CROSSED = ("strata", "cluster")
 
 _LOG_OF_ZERO = " The logarithm of a time of 0 is one cause: use log1p, or the time itself."
 
@@ -137,6 +141,7 @@ def read_response(outcome: Outcome, event_code: int = 1) -> Response:
 
     # 4. Look for mistakes that show only in the rows in use.
     check_arms(response)
+    _check_comparisons(outcome, response)
     warn_of(dates_as_times(response))
     warn_of(negative_times(response))
     if outcome.cluster:
@@ -160,7 +165,7 @@ def _read_endings(outcome: Outcome, event_code: int) -> _Endings:
     if status is not None:
         traps.refuse_time_as_status(time.values, time.name, status.values, status.name)
     if not outcome.survival:
-        traps.refuse_words(time.values, time.name)
+        traps.refuse_words(time.values, time.name, in_formula=True)
     times = _finite_numbers(time, "The response", _LOG_OF_ZERO)
 
     events: Floats = np.ones(len(times))
@@ -277,6 +282,38 @@ def _with_status_labels(response: Response, status: Part) -> Response:
     return replace(response, status_codes=codes, status_labels=quoted_labels)
 
 
+def _check_comparisons(outcome: Outcome, response: Response) -> None:
+    """Look at the labels behind each yes or no besides the status, as in ``relapse == "Yes"``."""
+    if not outcome.survival:
+        _check_answers(outcome.time, response.time, response.rows)
+    if outcome.arm is not None:
+        _check_answers(outcome.arm, response.arms, response.rows)
+    # A column that gives the status too has been looked at already.
+    has_own_column = _source_of(outcome.competing) != _source_of(outcome.event)
+    if outcome.competing is not None and response.competing is not None and has_own_column:
+        _check_answers(outcome.competing, response.competing, response.rows)
+
+
+def _source_of(part: Part | None) -> str | None:
+    """Name the one column that a part was computed from, if there is one."""
+    if part is None or part.origin is None:
+        return None
+    return part.origin.name
+
+
+def _check_answers(part: Part, values: Floats | Flags, rows: Ints) -> None:
+    """Warn of overlooked labels, if a part has just two `values` on the `rows` in use."""
+    origin = part.origin
+    if origin is None or len(np.unique(values)) != 2:
+        return
+    codes, labels = labels_of(origin.values, origin.name)
+    if len(labels) > MOST_LABELS:
+        return
+    warn_of_look_alikes({origin.name: labels})
+    yes = values == values.max()
+    warn_of(unrelated_answers(codes[rows], labels, origin.name, part.named, yes=yes))
+
+
 # The design
 
 
@@ -328,6 +365,11 @@ def _usable_rows(design: _DesignColumns, has_response: Flags) -> Flags:
         if (missing & has_response).any():
             incomplete_columns.append(name)
             usable &= ~missing
+    if not usable.any():
+        raise ScreenError(
+            f"No row has both the response and {listing(incomplete_columns)}. Fill in what is "
+            "missing. If two tables were stacked, join them side by side instead, with qa.align."
+        )
     if incomplete_columns:
         n_dropped = int(np.count_nonzero(has_response & ~usable))
         warn_of(_lacking_design(n_dropped, incomplete_columns))
@@ -394,20 +436,50 @@ def response_from_arrays(
     vectors: dict[str, object] = {"y": y}
     if isinstance(y, Surv):
         vectors = {"time": y.time, "status": y.event, "entry": y.entry, "competing": y.competing}
-    parts = _named_parts(aligned_columns(vectors | design, rows))
+    parts = parts_of_vectors(vectors | design, rows)
+    single = {role: _with_telling_name(of_role[0], role) for role, of_role in parts.items()}
     survival = isinstance(y, Surv)
+    if not survival:
+        traps.refuse_words(single["y"].values, "y", in_formula=False)
+
+    cluster = parts.get("cluster", [])
     outcome = Outcome(
-        time=parts["time"] if survival else parts["y"],
-        event=parts.get("status"),
-        entry=parts.get("entry"),
-        competing=parts.get("competing"),
+        time=single["time"] if survival else single["y"],
+        event=single.get("status"),
+        entry=single.get("entry"),
+        competing=single.get("competing"),
         survival=survival,
-        weights=parts.get("weights"),
-        strata=[parts["strata"]] if "strata" in parts else [],
-        cluster=[parts["cluster"]] if "cluster" in parts else [],
-        arm=parts.get("interaction"),
+        weights=single.get("weights"),
+        strata=parts.get("strata", []),
+        cluster=[_with_telling_name(part, "cluster") for part in cluster],
+        arm=single.get("interaction"),
     )
     return read_response(outcome, event_code)
+
+
+def parts_of_vectors(vectors: Mapping[str, object], rows: pd.Index | int) -> dict[str, list[Part]]:
+    """Line up the vectors that are not None, and name each by its role.
+
+    Strata and clusters may be a frame, which gives a part for each column, under its own name.
+    """
+    columns = {}
+    owners = {}  # each column's role and name, by the words that an error would use for it
+    for role, values in vectors.items():
+        frame = as_frame(values) if role in CROSSED and is_table(values) else None
+        if frame is None or frame.shape[1] < 2:
+            columns[role] = values
+            owners[role] = (role, role)
+            continue
+        for label, column in frame.items():
+            description = f"{role}[{quoted(label)}]"
+            columns[description] = column
+            owners[description] = (role, str(label))
+
+    parts: dict[str, list[Part]] = {}
+    for description, column in aligned_columns(columns, rows).items():
+        role, name = owners[description]
+        parts.setdefault(role, []).append(Part(column, name))
+    return parts
 
 
 def _checked_y(y: object) -> object:
@@ -432,23 +504,52 @@ def _from_structured(y: np.ndarray, fields: Sequence[str]) -> Surv:
     event_fields = [name for name in fields if y.dtype[name].kind == "b"]
     if not event_fields:
         event_fields = [name for name in fields if np.isin(y[name], [0, 1]).all()]
+    if not event_fields:
+        event_fields = [name for name in fields if _lists_causes(y[name])]
     if len(fields) != 2 or len(event_fields) != 1:
         raise ScreenError(
-            "A structured y needs a boolean or 0/1 event field and a time field. "
-            "Or pass y=Surv(time, status)."
+            "A structured y needs a time field and an event field, which is boolean, 0/1, or 0 "
+            "and the numbers of a few causes. Or pass y=Surv(time, status)."
         )
     event_field = event_fields[0]
     time_field = fields[1] if event_field == fields[0] else fields[0]
+    if np.any(y[event_field] > 1):
+        return _from_causes(y, event_field, time_field)
     return Surv(y[time_field], y[event_field])
 
 
-def _named_parts(columns: Mapping[str, pd.Series]) -> dict[str, Part]:
-    """Name each vector by its role, or by its own name where that tells something."""
-    parts = {}
-    for role, values in columns.items():
-        name = str(values.name) if _own_name_matters(role, values) else role
-        parts[role] = Part(values, name)
-    return parts
+def _from_causes(y: np.ndarray, cause_field: str, time_field: str) -> Surv:
+    """Read scikit-survival's competing risks, in which 0 is censoring and 1, 2, ... are causes."""
+    causes = np.asarray(y[cause_field])
+    if causes.min() > 0:
+        raise ScreenError(
+            f"y[{cause_field!r}] holds {listing(np.unique(causes))} and no 0, so it may list "
+            "causes, or be R's coding of a status. Say which is the event: pass "
+            "y=Surv(time, status == 1), with competing=status > 1 if the others rule it out."
+        )
+    warn_of(_first_cause(cause_field, time_field))
+    return Surv(y[time_field], causes == 1, competing=causes > 1)
+
+
+@notice("the first cause was screened")
+def _first_cause(cause_field: str, time_field: str) -> Iterator[str]:
+    causes = f"y[{cause_field!r}]"
+    yield (
+        "y has competing risks, so cause 1 was screened, with the others competing. To choose "
+        f"cause k, pass qa.Surv(y[{time_field!r}], {causes} == k, "
+        f"competing=({causes} > 0) & ({causes} != k))."
+    )
+
+
+def _lists_causes(values: np.ndarray) -> bool:
+    return bool(np.isin(values, np.arange(traps.MOST_CAUSE_CODES + 1)).all())
+
+
+def _with_telling_name(part: Part, role: str) -> Part:
+    """Give a vector its own name in place of its role's, where that tells something."""
+    if _own_name_matters(role, part.values):
+        return part._replace(name=str(part.values.name))
+    return part
 
 
 def _own_name_matters(role: str, values: pd.Series) -> bool:

@@ -6,13 +6,13 @@ only where the words leave no doubt.
 """
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from qascreen.core.arrays import Flags, Floats, Ints
-from qascreen.errors import ScreenError, listing, notice, quoted
+from qascreen.errors import ScreenError, listing, notice, quoted, written
 from qascreen.inputs.tables.columns import distinct_values, numbers_in
 
 # A column with more distinct values than this is no set of labels.
@@ -20,6 +20,9 @@ MOST_LABELS = 12
 
 # With fewer rows than this, the last may equal the sum of the others by chance.
 FEWEST_ROWS_WITH_TOTAL = 4
+
+# So many whole numbers in a row are a scale, on which -1 and 9 are values like any other.
+SHORTEST_SCALE = 5
 
 _EVENT_WORDS = {
     "dead",
@@ -52,10 +55,12 @@ _CENSORED_WORDS = {
     "withdrawn",
 }
 _YES_WORDS = _EVENT_WORDS | {"yes", "y", "true", "case", "positive", "responder"}
+_NO_WORDS = _CENSORED_WORDS | {"no", "n", "false", "control", "negative", "non responder"}
 
 _MEANS_UNKNOWN = re.compile(
     r"\[.*\]|\W+|n/?a|n\.a\.|null|unk(nown)?|missing|pending|discrepancy"
-    r"|not (available|applicable|reported|evaluated|known|recorded)"
+    r"|not (available|applicable|reported|evaluated|evaluable|assessed|done|known|recorded)"
+    r"|refused|(don.?t|do not) know|indeterminate"
 )
 _NAMES_CENSORING = re.compile(
     r"(^|[\W_])(cnsr|cens|censor|censored|censoring)($|[\W_])", re.IGNORECASE
@@ -133,9 +138,9 @@ def sorted_labels(series: pd.Series, name: str) -> list[object]:
     return sorted(labels, key=str)
 
 
-def is_yes(label: object) -> bool:
-    """Tell whether a label reads as the event, or as a yes."""
-    return _words_of(label) in _YES_WORDS
+def likely_yes(labels: Sequence[object]) -> object:
+    """Choose a label that reads as the event or as a yes, or else the last in the alphabet."""
+    return max(labels, key=lambda label: (_words_of(label) in _YES_WORDS, str(label)))
 
 
 def _without_point_zero(label: object) -> object:
@@ -160,6 +165,16 @@ def _means_unknown(label: object) -> bool:
     if isinstance(label, int):
         return label < 0 or set(str(label)) == {"9"}
     return False
+
+
+def _has_unknown(suspects: Sequence[object], labels: Sequence[object]) -> bool:
+    """Tell whether any of some `suspects`, among all of a column's `labels`, means "unknown"."""
+    whole = sorted(label for label in labels if isinstance(label, int))
+    is_scale = len(whole) >= SHORTEST_SCALE and whole[-1] - whole[0] == len(whole) - 1
+    # Of just two numbers, such as -1 and 1, neither can stand for a missing value.
+    if is_scale or len(labels) <= 2:
+        suspects = [label for label in suspects if isinstance(label, str)]
+    return any(_means_unknown(label) for label in suspects)
 
 
 # Hints, which show how to write a status that could not be read
@@ -242,19 +257,49 @@ def unrelated_labels(
     """
     kinds = [("censored", censored, _CENSORED_WORDS), ("events", events, _EVENT_WORDS)]
     for kind, rows, usual_words in kinds:
-        counts = np.bincount(codes[rows & (codes >= 0)], minlength=len(labels))
-        used = np.flatnonzero(counts).tolist()
-        unnamed = [labels[i] for i in used if labels[i] not in named]
+        counts = _rows_by_label(codes[rows], labels)
+        unnamed = [label for label in counts if label not in named]
         texts = [label for label in unnamed if isinstance(label, str)]
 
         are_all_usual = all(_words_of(label) in usual_words for label in texts)
         are_mixed = len(texts) > 1 and not are_all_usual
-        # Of just two numbers, such as -1 and 1, neither can stand for a missing value.
-        suspects = unnamed if len(labels) > 2 else texts
-        if are_mixed or any(_means_unknown(label) for label in suspects):
-            shown = ", ".join(f"{quoted(labels[i])} ({counts[i]:,})" for i in used)
+        if are_mixed or _has_unknown(unnamed, labels):
             yield (
-                f"These labels of {quoted(name)} all count as {kind}: {shown}. If one means that "
+                f"{_counted_as(kind, name, counts)} If one means that "
                 "the status is unknown, make it missing. To say what each means, write "
                 f"{name}.map({{<event>: 1, <censored>: 0, <unknown>: None}})."
             )
+
+
+@notice("unrelated labels count as one status")
+def unrelated_answers(
+    codes: Ints, labels: list[object], name: str, named: Collection[object], *, yes: Flags
+) -> Iterator[str]:
+    """Do for a yes or no, such as ``relapse == "Yes"``, what `unrelated_labels` does for a status.
+
+    To set one of several classes against the rest is usual here. So labels count as mixed only if
+    one of them is already a plain no, or a plain yes.
+    """
+    for kind, rows, plain_words in [("no", ~yes, _NO_WORDS), ("yes", yes, _YES_WORDS)]:
+        counts = _rows_by_label(codes[rows], labels)
+        unnamed = [label for label in counts if label not in named]
+        are_plain = [_words_of(label) in plain_words for label in unnamed if isinstance(label, str)]
+
+        are_mixed = any(are_plain) and not all(are_plain)
+        if are_mixed or _has_unknown(unnamed, labels):
+            yield (
+                f"{_counted_as(kind, name, counts)} If one means that "
+                "the answer is unknown, make it missing. To say what each means, write "
+                f"{written(name)}.map({{<yes>: 1, <no>: 0, <unknown>: None}})."
+            )
+
+
+def _rows_by_label(codes: Ints, labels: Sequence[object]) -> dict[object, int]:
+    """Count the rows of each label that has any."""
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels))
+    return {labels[code]: int(counts[code]) for code in np.flatnonzero(counts).tolist()}
+
+
+def _counted_as(kind: str, name: str, counts: Mapping[object, int]) -> str:
+    shown = ", ".join(f"{quoted(label)} ({count:,})" for label, count in counts.items())
+    return f"These labels of {quoted(name)} all count as {kind}: {shown}."

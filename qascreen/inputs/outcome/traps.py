@@ -13,7 +13,7 @@ import pandas as pd
 from qascreen.core.arrays import Floats, Ints
 from qascreen.core.response import Response
 from qascreen.errors import Guarded, ScreenError, counted, listing, notice, quoted
-from qascreen.inputs.outcome.status import MOST_LABELS, is_yes, labels_of, sorted_labels
+from qascreen.inputs.outcome.status import MOST_LABELS, labels_of, likely_yes, sorted_labels
 from qascreen.inputs.outcome.surv import ONLY_RIGHT_CENSORED
 from qascreen.inputs.tables.columns import numbers_in
 
@@ -46,7 +46,7 @@ _NAMES_A_SUBJECT = re.compile(
 _NAMES_A_GROUP = re.compile("fam|house|site|cent|hosp|clinic|pair|twin|litter|ward", re.IGNORECASE)
 
 
-def refuse_words(response: pd.Series, name: str) -> None:
+def refuse_words(response: pd.Series, name: str, *, in_formula: bool) -> None:
     """Refuse a response of a few answers in words, and show how to turn them into numbers."""
     if numbers_in(response) is not None:
         return
@@ -55,13 +55,18 @@ def refuse_words(response: pd.Series, name: str) -> None:
         return  # the error for text that is no number serves these better
 
     is_call = "(" in name
-    in_formula = name if name.isidentifier() or is_call else f"`{name}`"
-    # Guess a label that reads as a yes, or else the last in the alphabet.
-    yes = max(labels, key=lambda label: (is_yes(label), label))
-    fix = f'Say which is the yes, as in ({in_formula} == "{yes}") ~ ...'
+    term = name if name.isidentifier() or is_call else f"`{name}`"
+    yes = likely_yes(labels)
+    scores = ", ".join(f"{label!r}: <number>" for label in labels[:LABELS_IN_HINT])
+    if in_formula:
+        as_yes_or_no = f'({term} == "{yes}") ~ ...'
+        as_numbers = f"{term}.map({{{scores}}}) ~ ..."
+    else:
+        as_yes_or_no = f'y == "{yes}".'
+        as_numbers = f"pd.Series(y).map({{{scores}}})."
+    fix = f"Say which is the yes, as in {as_yes_or_no}"
     if len(labels) > 2:
-        scores = ", ".join(f"{label!r}: <number>" for label in labels[:LABELS_IN_HINT])
-        fix += f" If they have an order, number them: {in_formula}.map({{{scores}}}) ~ ..."
+        fix += f" If they have an order, number them: {as_numbers}"
     raise ScreenError(
         f"The response {quoted(name)} holds words: {listing(labels, MOST_LABELS)}. {fix}"
     )

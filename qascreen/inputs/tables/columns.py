@@ -21,6 +21,12 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGN
 _NUMBER_WITH_COMMA = re.compile(r"[+-]?\d[\d.]*,[\d,.]*\d(e[+-]?\d+)?", re.IGNORECASE)
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _BEYOND_ASSAY_LIMIT = re.compile(r"\s*[<>≤≥]=?\s*([\d.,]+|L+O[DQ]|ULOQ)\s*")  # "<0.01", "<LOD"
+# "12%", "$1,200", "5 mg/dL" and "1 234.5". An identifier such as "12A" has no space in it.
+_NUMBER_WITH_UNIT = re.compile(
+    r"[<>≤≥+-]?[$£€¥]?\s?-?\d+([\s,.']\d{3})*([.,]\d+)?(\s?[%$£€*]|\s[^\W\d][\w/^]*)?"
+)
+# Word processors and journals write a minus sign, or some dash, where a program writes a hyphen.
+_DASH = re.compile("[\u2010-\u2014\u2212\ufe63\uff0d]")
 _DAY = pd.Timedelta(days=1)
 
 _COMMA_ADVICE = (
@@ -28,8 +34,8 @@ _COMMA_ADVICE = (
 )
 _ASSAY_LIMIT_ADVICE = (
     "A value beyond an assay's limit is low or high, and not missing, so NaN would bias the "
-    "screen. Put it at the limit: column.replace(r'[<>≤≥=]', '', regex=True).astype(float), "
-    "having first written the limit's number for any LOD."
+    "screen. Put it at the limit: column.replace('[<>=\\u2264\\u2265]', '', regex=True)"
+    ".astype(float), having first written the limit's number for any LOD."
 )
 _DATE_ADVICE = (
     "Subtract the start date to get a duration: pd.to_datetime(end) - pd.to_datetime(start)."
@@ -146,7 +152,10 @@ def distinct_values(series: pd.Series) -> tuple[Ints, list[object]]:
     The values are in order of first appearance. A missing value has the code -1, and blank text and
     "nan" count as missing.
     """
-    codes, distinct = pd.factorize(series.astype(object))
+    try:
+        codes, distinct = pd.factorize(series.astype(object))
+    except TypeError:  # an array cannot be hashed, even if it is one number
+        codes, distinct = pd.factorize(_object_index([as_written(value) for value in series]))
 
     # Undoing SAS's forms may make two values one. In each table of new codes, the appended -1 is
     # what the old code -1 reads.
@@ -184,9 +193,22 @@ def _why_not_a_factor(
     n_present = int(np.count_nonzero(codes >= 0))
     has_too_many_levels = len(distinct) > MAX_LEVELS and not any_number_of_levels
     has_under_two_rows_a_level = len(distinct) > max(n_present / 2, 1)
-    if has_too_many_levels or has_under_two_rows_a_level:
-        return Unusable(IDENTIFIER, f"{len(distinct):,} different values")
-    return None
+    if not (has_too_many_levels or has_under_two_rows_a_level):
+        return None
+    if _are_numbers_with_units(distinct):
+        return Unusable("numbers with units or signs", "remove those to screen them")
+    return Unusable(IDENTIFIER, f"{len(distinct):,} different values")
+
+
+def _are_numbers_with_units(distinct: Sequence[object]) -> bool:
+    """Tell whether most values are text such as "12%", which is a number only to a reader."""
+    n_with_unit = 0
+    for value in distinct:
+        if not isinstance(value, str) or as_number(value) is not None:
+            continue
+        if _NUMBER_WITH_UNIT.fullmatch(_plain_text(value)):
+            n_with_unit += 1
+    return n_with_unit > len(distinct) / 2
 
 
 def _order_of_levels(series: pd.Series, distinct: Sequence[object]) -> Ints:
@@ -235,7 +257,12 @@ def _object_index(values: Sequence[object]) -> pd.Index:
 
 
 def as_written(value: object) -> object:
-    """Undo what pandas makes of a SAS file: bytes for text, and a tiny number for 0."""
+    """Undo what pandas makes of a SAS file: bytes for text, and a tiny number for 0.
+
+    An array of no dimension, as scipy often returns, gives the one value that it holds.
+    """
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = np.nan if np.ma.is_masked(value) else value[()]
     if isinstance(value, bytes):
         try:
             return value.decode()
@@ -250,7 +277,8 @@ def as_number(value: object) -> float | None:
     """Read one value as a number, or return None if it is not one. A duration is given in days."""
     value = as_written(value)
     if isinstance(value, str):
-        return float(value) if _NUMBER.fullmatch(value.strip()) else None
+        text = _plain_text(value)
+        return float(text) if _NUMBER.fullmatch(text) else None
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return pd.Timedelta(value) / _DAY
     if isinstance(value, Real | Decimal | np.bool_):
@@ -265,13 +293,19 @@ def is_date(value: object) -> bool:
     return isinstance(value, datetime.date | datetime.time | np.datetime64 | pd.Period)
 
 
+def _plain_text(text: str) -> str:
+    """Strip the spaces around text that may be a number, and write any minus as a hyphen."""
+    text = text.strip()
+    return text if text.isascii() else _DASH.sub("-", text)
+
+
 def _is_blank(value: object) -> bool:
     """Tell whether a value is text that stands for a missing value."""
     return isinstance(value, str) and value.strip().lower() in ("", "nan")
 
 
 def _is_number_with_comma(value: object) -> bool:
-    return isinstance(value, str) and _NUMBER_WITH_COMMA.fullmatch(value.strip()) is not None
+    return isinstance(value, str) and _NUMBER_WITH_COMMA.fullmatch(_plain_text(value)) is not None
 
 
 def _is_beyond_assay_limit(value: object) -> bool:

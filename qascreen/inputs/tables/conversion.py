@@ -162,16 +162,25 @@ def aligned_columns(vectors: Mapping[str, UserData], rows: pd.Index | int) -> di
             continue
         column = as_series(values, name)
         if len(column) != n_rows:
-            raise ScreenError(
-                f"{name} has {len(column):,} values, but X has {n_rows:,} rows. X needs a row "
-                "for each subject and a column for each feature: if it is transposed, pass X.T."
-            )
+            raise _other_length(name, len(column), n_rows)
         for index in indexes_seen:
             check_alignment(values, index, name)
         if _has_index(values):
             indexes_seen.append(values.index)
         columns[name] = column
     return columns
+
+
+def _other_length(name: str, n_values: int, n_rows: int) -> ScreenError:
+    """Word the error. Only the response, which is checked first, can show that X is transposed."""
+    if name in ("y", "time"):
+        return ScreenError(
+            f"{name} has {n_values:,} values, but X has {n_rows:,} rows. X needs a row "
+            "for each subject and a column for each feature: if it is transposed, pass X.T."
+        )
+    return ScreenError(
+        f"{name} has {n_values:,} values, but the data has {n_rows:,} rows. Give one for each row."
+    )
 
 
 def _has_index(values: object) -> bool:

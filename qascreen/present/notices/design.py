@@ -8,6 +8,7 @@ import numpy as np
 from qascreen.core.response import MATCHED_SET
 from qascreen.errors import counted, listing, notice, quoted, written
 from qascreen.inputs.cataloguing import TableSource
+from qascreen.inputs.outcome.arms import counted_rows, is_yes_no
 from qascreen.inputs.tables.table import Table
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
@@ -66,14 +67,18 @@ def _status_column(table: Table, screening: Screening) -> str | None:
 
 @notice("few clusters")
 def few_clusters(store: ColumnStore) -> Iterator[str]:
-    """Notice too few clusters for a sandwich variance. Only those with an event count."""
+    """Notice too few clusters for a sandwich variance. Only those with an event count.
+
+    For a yes or no, the rarer answer is the event.
+    """
     response = store.screening.response
     if response.cluster is None:
         return
-    informative = len(np.unique(response.cluster[response.event]))
+    informative = len(np.unique(response.cluster[counted_rows(response)]))
+    what = "the rarer answer" if is_yes_no(response) else "events or responses"
     if informative < FEWEST_CLUSTERS:
         yield (
-            f"Only {counted(informative, 'cluster')} have events or responses. A variance summed "
+            f"Only {counted(informative, 'cluster')} have {what}. A variance summed "
             f"over fewer than {FEWEST_CLUSTERS} is unsteady, so p-values and intervals are "
             "rough. If the clusters are sites or batches, use strata() in place of cluster()."
         )
@@ -81,17 +86,29 @@ def few_clusters(store: ColumnStore) -> Iterator[str]:
 
 @notice("a stratum has no events")
 def strata_without_events(store: ColumnStore) -> Iterator[str]:
-    """Name the strata that have no events, unless they are matched sets, where that is usual."""
+    """Name the strata that have no events, or only one answer to a yes or no.
+
+    Matched sets are left out, since that is usual among them.
+    """
     response = store.screening.response
-    if response.strata is None or not response.survival:
+    if response.strata is None:
         return
-    eventless = np.setdiff1d(response.strata, response.strata[response.event])
+    if response.survival:
+        informative = response.strata[response.event]
+        seen = "No events were"
+    elif is_yes_no(response):
+        rarer = counted_rows(response)
+        informative = np.intersect1d(response.strata[rarer], response.strata[~rarer])
+        seen = "Only one answer was"
+    else:
+        return
+    idle = np.setdiff1d(response.strata, informative)
     are_matched_sets = np.median(np.bincount(response.stratum_numbers)) < MATCHED_SET
-    if len(eventless) and not are_matched_sets:
-        noun = "stratum" if len(eventless) == 1 else "strata"
-        names = listing(response.stratum_names[code] for code in eventless)
+    if len(idle) and not are_matched_sets:
+        noun = "stratum" if len(idle) == 1 else "strata"
+        names = listing(response.stratum_names[code] for code in idle)
         yield (
-            f"No events were seen in {noun} {names}, whose rows therefore add nothing. "
+            f"{seen} seen in {noun} {names}, whose rows therefore add nothing. "
             "Merge small strata to use them."
         )
 

@@ -7,6 +7,7 @@ import numpy as np
 from qascreen.core.arrays import Flags, Floats
 from qascreen.core.response import Response
 from qascreen.errors import listing, notice, written
+from qascreen.inputs.outcome.arms import is_yes_no
 from qascreen.present.notices.rows import FEWEST_ROWS, spread_rows, top_features
 from qascreen.run.store import ColumnStore
 
@@ -52,6 +53,8 @@ def _restatements(x: Floats, response: Response) -> dict[str, Flags]:
     is_time = _follows(x, response.time)
     if response.entry is not None:
         is_time |= _follows(x, response.time - response.entry)
+    if is_yes_no(response):
+        return {"the response": is_time | _separates(x, response.time == response.time.max())}
     if not response.survival:
         return {"the response": is_time}
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints
-from qascreen.core.response import Response
+from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.response import Response, standardised
 from qascreen.errors import notice
 from qascreen.inference.adjustment import Adjustment
 from qascreen.numerics.grouped import divide_or_zero, group_means
@@ -28,6 +28,14 @@ FARTHEST_TWIN = 0.35  # 1 less the correlation of two rows' features
 FEWEST_TWINS = 8  # pairs, for each that chance would give
 RARE = 0.02  # the share of chance pairs that count as close, and of rows that must have a twin
 LEAST_DEVIATION = 1e-9  # of a feature scaled to at most 1, below which it is only round-off
+
+FEW_OUTCOMES = 12  # values, among which sharing an outcome is no sign of being one subject
+PROBES = 64  # rows whose nearest neighbours are found
+COMMONEST_SHARE = 0.75  # of the rows at one value, past which a feature makes strangers look alike
+RARE_MATCH = 0.01  # the chance that a row has a stranger who agrees with it in every feature
+NEIGHBOURHOOD = 0.05  # the share of all rows that is too many for one subject's
+NEARER_THAN_NEIGHBOURHOOD = 3  # times, that a twin is nearer than the edge of that share
+NEARER_THAN_OTHERS = 2  # times, that it is nearer than any row with another outcome
 
 
 def top_features(store: ColumnStore) -> tuple[Ints, Floats]:
@@ -145,12 +153,23 @@ def repeated_rows(store: ColumnStore) -> Iterator[str]:
     if response.cluster is not None:
         return
     _, x = top_features(store)
-    if _has_twins(x[:, :MOST_ROWS], response):
+    outcome_numbers = _outcome_numbers(response.time, response.event)
+    if outcome_numbers[-1] <= FEW_OUTCOMES:
+        look_repeated = _nearest_rows_share_outcome(x, outcome_numbers)
+    else:
+        look_repeated = _has_twins(x[:, :MOST_ROWS], response)
+    if look_repeated:
         yield (
             "Rows look repeated: those with the same outcome also have much the same features. "
             "P-values are too small if one subject has several rows. Add + cluster(id) to the "
             "formula, or pass cluster=."
         )
+
+
+def _outcome_numbers(time: Floats, event: Flags) -> Ints:
+    """Number the distinct outcomes from 1, on rows in which equal outcomes lie together."""
+    starts_anew = (np.diff(time) != 0) | (event[1:] != event[:-1])
+    return np.cumsum(np.append(True, starts_anew))
 
 
 def _has_twins(x: Floats, response: Response) -> bool:
@@ -161,8 +180,7 @@ def _has_twins(x: Floats, response: Response) -> bool:
     n = x.shape[1]
     time = response.time[:n]
     event = response.event[:n]
-    starts_anew = (np.diff(time) != 0) | (event[1:] != event[:-1])
-    outcome_numbers = np.cumsum(np.append(True, starts_anew))
+    outcome_numbers = _outcome_numbers(time, event)
     if len(x) < FEWEST_COMPARED or n - outcome_numbers[-1] < FEWEST_COMPARED:
         return False
 
@@ -208,3 +226,96 @@ def _distances_within_outcomes(x: Floats, basis: Floats, outcome_numbers: Ints) 
         apart = ((first - second) ** 2).sum(axis=1)
         distances.append(divide_or_zero(apart, (first**2 + second**2).sum(axis=1)))
     return np.concatenate(distances)
+
+
+# Repeated rows, where the outcome has few values
+
+
+def _nearest_rows_share_outcome(x: Floats, outcome_numbers: Ints) -> bool:
+    """Tell whether rows often have a twin with their own outcome, and seldom one with another.
+
+    Each outcome gives the same number of probes. So if rows are alike only by chance, a twin is no
+    more likely to be of the probe's own outcome than of another.
+    """
+    rows = _first_of_each(outcome_numbers, MOST_ROWS // outcome_numbers[-1])
+    scores = _telling_ranks(x[:, rows])
+    if len(scores) < FEWEST_COMPARED:
+        return False
+    mostly_known = np.isnan(scores).mean(axis=0) <= 0.5
+    scores = scores[:, mostly_known]
+    outcomes = outcome_numbers[rows][mostly_known]
+    probes = _probes(outcomes)
+    if not len(probes):
+        return False
+
+    with_own, with_other = _twins_of(probes, np.nan_to_num(scores), outcomes)
+    fewest = FEWEST_TWINS * (np.count_nonzero(with_other) + 1)
+    if np.count_nonzero(with_own) < fewest:
+        return False
+    # What the features owe to the outcome makes such rows alike too, so it is taken out.
+    is_known = (~np.isnan(scores)).astype(float)
+    residuals = scores - group_means(np.nan_to_num(scores), is_known, outcomes)
+    still_with_own, _ = _twins_of(probes, np.nan_to_num(residuals), outcomes)
+    return bool(np.count_nonzero(with_own & still_with_own) >= fewest)
+
+
+def _first_of_each(outcome_numbers: Ints, most: int) -> Ints:
+    """Choose the first rows of each outcome, since one subject's rows tend to lie together."""
+    starts = np.searchsorted(outcome_numbers, outcome_numbers)
+    return np.flatnonzero(np.arange(len(outcome_numbers)) - starts < most)
+
+
+def _telling_ranks(x: Floats) -> Floats:
+    """Give standardised midranks of the features, if between them they can tell rows apart."""
+    n = x.shape[1]
+    scores = []
+    chance_of_match = 1.0
+    for values in x:
+        known = ~np.isnan(values)
+        _, places, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+        if len(counts) < 2 or counts.max() > COMMONEST_SHARE * len(places):
+            continue
+        chance_of_match *= (counts @ counts) / len(places) ** 2
+        midranks = np.cumsum(counts) - counts / 2
+        score = np.full(n, np.nan)
+        score[known] = standardised(midranks[places])
+        scores.append(score)
+    if n * chance_of_match > RARE_MATCH:
+        return np.empty((0, n))
+    return np.array(scores)
+
+
+def _probes(outcomes: Ints) -> Ints:
+    """Choose equally many rows, evenly spaced, of each common outcome. It takes two of those."""
+    _, starts, sizes = np.unique(outcomes, return_index=True, return_counts=True)
+    is_common = sizes >= FEWEST_ROWS
+    if np.count_nonzero(is_common) < 2:
+        return np.empty(0, int)
+    starts = starts[is_common]
+    sizes = sizes[is_common]
+    each = min(PROBES // len(sizes), sizes.min())
+    return (starts[:, None] + np.arange(each) * sizes[:, None] // each).ravel()
+
+
+def _twins_of(probes: Ints, x: Floats, outcomes: Ints) -> tuple[Flags, Flags]:
+    """Flag the probes that have a twin with their own outcome, and those with one of another.
+
+    The distance between two rows is about 1 less the correlation of their (b,) features.
+    """
+    squares = (x**2).sum(axis=0)
+    products = x[:, probes].T @ x  # (probes, n)
+    distances = 1 - divide_or_zero(2 * products, squares[probes, None] + squares)
+    distances = np.maximum(distances, LEAST_DEVIATION)  # so that exact copies tie
+    distances[np.arange(len(probes)), probes] = np.inf
+
+    is_own = outcomes[probes, None] == outcomes
+    nearest_own = np.where(is_own, distances, np.inf).min(axis=1)
+    nearest_other = np.where(is_own, np.inf, distances).min(axis=1)
+    # A subtype of a disease is alike too, but it has many more rows than one subject has.
+    edge = int(NEIGHBOURHOOD * len(outcomes))
+    neighbourhood = np.partition(distances, edge, axis=1)[:, edge]
+
+    farthest = np.minimum(neighbourhood / NEARER_THAN_NEIGHBOURHOOD, FARTHEST_TWIN)
+    with_own = nearest_own <= np.minimum(farthest, nearest_other / NEARER_THAN_OTHERS)
+    with_other = nearest_other <= np.minimum(farthest, nearest_own / NEARER_THAN_OTHERS)
+    return with_own, with_other

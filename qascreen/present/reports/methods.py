@@ -107,6 +107,9 @@ def left_out(analysis: Analysis) -> Iterator[str]:
             f"We left out {counted(analysis.design.rows_dropped, 'row')} that lacked the outcome, "
             "a covariate or a part of the design."
         )
+    if analysis.featureless_rows:
+        rows = counted(analysis.featureless_rows, "row")
+        yield f"Of those with an outcome, {rows} had no value of any feature."
     yield from missing_values(analysis)
     if analysis.features_skipped:
         yield f"A further {counted(analysis.features_skipped, 'column')} could not be screened."

@@ -44,7 +44,7 @@ def test_groups_can_be_cut_at_stated_values_in_any_order(fit, data):
     table = fit.effects("g0", groups=[1, -0.5])
     sizes = pd.cut(data.g0, [-9, -0.5, 1, 9]).value_counts(sort=False)
     assert table.n.tolist() == sizes.tolist()
-    assert table.group.tolist() == ["low (≤ -0.5)", "-0.5 to 1", "high (> 1)"]
+    assert table.group.tolist() == ["low (<= -0.5)", "-0.5 to 1", "high (> 1)"]
 
 
 def test_the_best_cut_is_refused(fit):
