@@ -54,7 +54,7 @@ given, adjust, layer, solver, n_jobs
     scores_ : ndarray of shape (p,)
         What each feature is ranked by; NaN for one that was skipped or given.
     support_ : ndarray of shape (p,)
-    classes_ : ndarray of shape (2,)
+    classes_ : ndarray of shape (2,) or None
         If y held two classes in words, the one that counted as no, and then the yes.
     n_features_in_, feature_names_in_
         As in scikit-learn.
@@ -73,6 +73,7 @@ given, adjust, layer, solver, n_jobs
     fdr: float | None = None
     layer: str | None = None
     keep_given = False
+    classes_: np.ndarray | None = None  # which formats 1 to 5 lack
 
     # `fit` takes sample_weight through **aliases, where scikit-learn's routing would not see it.
     __metadata_request__fit: ClassVar = {"sample_weight": None}
@@ -322,7 +323,7 @@ given, adjust, layer, solver, n_jobs
 
     def _learn_classes(self, y: UserData) -> UserData:
         """Turn two classes in words into a yes or no, and record them. Leave any other y alone."""
-        vars(self).pop("classes_", None)
+        self.classes_ = None
         classes = two_classes(y)
         if classes is None:
             return y

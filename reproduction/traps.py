@@ -12,7 +12,14 @@ from qascreen.errors import Notice, held_warnings
 
 from .real_data import SURVSET_FORMULA, survset, survset_index
 
-CALLS = {'`tau="all"`': {"tau": "all"}, "Cox": {"method": "cox"}, "the default": {}}
+YES_OR_NO = "a yes or no"
+CALLS = {
+    '`tau="all"`': {"tau": "all"},
+    "Cox": {"method": "cox"},
+    "the default": {},
+    YES_OR_NO: {"tau": "all"},
+}
+YES_OR_NO_FORMULA = "(event == 1) ~ . - time - pid"
 SPELLS_FORMULA = "Surv(time, time2, event == 1) ~ . + cluster(pid)"
 SHOWN_CHARACTERS = 170  # of each notice
 NAMING_CHARACTERS = 24  # a warning that has no kind goes by its first words
@@ -33,10 +40,11 @@ def studies() -> Iterator[Study]:
         yield Study(name, formula, survset(name))
 
 
-def notices_by_kind(study: Study, options: dict[str, str]) -> dict[str, str]:
+def notices_by_kind(study: Study, call: str) -> dict[str, str]:
     """Screen a study, and give the last notice of each kind."""
+    formula = YES_OR_NO_FORMULA if call == YES_OR_NO else study.formula
     with held_warnings() as notices:
-        qa.screen(study.formula, study.data, progress=False, **options)
+        qa.screen(formula, study.data, progress=False, **CALLS[call])
     by_kind = {}
     for text in notices:
         kind = text.kind if isinstance(text, Notice) else text[:NAMING_CHARACTERS]
@@ -63,9 +71,11 @@ def run(chosen: Iterable[Study] | None = None) -> None:
     rows = []
     screened: Counter[str] = Counter()
     for study in chosen or studies():
-        for call, options in CALLS.items():
+        for call in CALLS:
+            if call == YES_OR_NO and study.formula == SPELLS_FORMULA:
+                continue  # a spell's status is no subject's outcome
             try:
-                notices = notices_by_kind(study, options)
+                notices = notices_by_kind(study, call)
             except qa.ScreenError:  # not every method takes every design
                 continue
             screened[call] += 1

@@ -115,7 +115,7 @@ def test_the_selector_takes_two_classes_in_words(form):
     plain = qa.QuantileScreener("all", size=2).fit(X, is_case)
     assert step.classes_.tolist() == ["control", "case"]
     pd.testing.assert_frame_equal(step.result_.to_frame(), plain.result_.to_frame())
-    assert not hasattr(step.fit(X, Y), "classes_")
+    assert step.fit(X, Y).classes_ is None
 
 
 def test_other_words_get_advice_that_needs_no_formula():
