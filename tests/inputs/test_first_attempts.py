@@ -235,6 +235,24 @@ def test_descriptions_are_genes_only_if_they_must_be(tmp_path):
     assert "no descriptions" in str(study)
 
 
+def test_a_long_file_as_it_is_typed(tmp_path):
+    path = tmp_path / "sets.tsv"
+    path.write_text("set\tgene\tweight\nup \t g0\t1\nup\tg1\t\N{MINUS SIGN}2\n", "utf-8")
+    plain = qa.gene_sets(X, {"up": {"g0": 1, "g1": -2}}, min_size=1)
+    np.testing.assert_array_equal(qa.gene_sets(X, path, min_size=1).X, plain.X)
+
+    path.write_text("set\tgene\tweight\nup\tg0\t1\nup\tg1\tn/a\n")
+    with pytest.raises(qa.ScreenError, match="'g1' has 'n/a'"):
+        qa.gene_sets(X, path, min_size=1)
+
+
+def test_a_title_is_not_taken_for_the_names_of_sets(tmp_path):
+    path = tmp_path / "sets.gmx"
+    path.write_text("My sets\nup\tdown\nna\tna\ng0\tg1\n")
+    with pytest.raises(qa.ScreenError, match="a title stands above"):
+        qa.gene_sets(X, path, min_size=1)
+
+
 # Printing on Windows
 
 

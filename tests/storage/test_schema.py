@@ -24,7 +24,7 @@ def attributes_of(kind):
         return {"time", "event", "entry", "competing"}
     if kind is qa.QuantileScreener:
         fitted = {"result_", "scores_", "support_", "n_features_in_", "feature_names_in_"}
-        return set(kind().get_params()) | fitted
+        return set(kind().get_params()) | fitted | {"classes_"}
     if dataclasses.is_dataclass(kind):
         return {field.name for field in dataclasses.fields(kind)}
     return set(kind._fields)
@@ -50,7 +50,11 @@ def test_a_field_that_was_added_since_has_a_default(record):
     promised = promised_fields().get(record.name, set(record.attribute_of))
     parameters = inspect.signature(record.kind).parameters
     for name in set(record.attribute_of) - promised:
-        assert parameters[record.attribute_of[name]].default is not inspect.Parameter.empty
+        attribute = record.attribute_of[name]
+        if attribute in parameters:
+            assert parameters[attribute].default is not inspect.Parameter.empty
+        else:  # what a selector learns is no argument, so the class holds its default
+            assert hasattr(record.kind, attribute)
 
 
 def test_every_public_class_that_is_stored_has_a_record():

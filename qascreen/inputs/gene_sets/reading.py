@@ -19,6 +19,7 @@ import pandas as pd
 from qascreen.core import checks
 from qascreen.errors import ScreenError, counted, listing, notice, quoted, warn_of
 from qascreen.inputs.dataset import UserData
+from qascreen.inputs.tables.columns import as_number
 from qascreen.inputs.tables.conversion import is_table
 from qascreen.inputs.tables.joined import as_covariates
 
@@ -73,6 +74,10 @@ def read_sets(sets: UserData, wanted: Wanted) -> GeneSets:
             "path of a GMT file."
         )
 
+    if any(each.name == "" for each in listed):
+        raise ScreenError(
+            "A set has no name. Name it or, if a title stands above the names, remove that."
+        )
     uses = Counter(each.name for each in listed)
     repeated = [name for name, count in uses.items() if count > 1]
     if repeated:
@@ -227,9 +232,26 @@ def _from_file(path: Path, wanted: Wanted, remarks: list[str]) -> list[_ListedSe
         )
     headings = {cell.lower() for cell in rows[0]}
     if headings.intersection(SET_HEADINGS) and headings.intersection(GENE_HEADINGS):
-        file = io.StringIO("\n".join(lines.values()))
-        return _from_table(pd.read_table(file, na_filter=False))  # a gene may be called NA
+        return _from_table(_long_table(lines.values()))
     return _from_gmt_rows(rows, wanted, remarks)
+
+
+def _long_table(lines: Iterable[str]) -> pd.DataFrame:
+    """Read lines that are split by tabs, without the spaces around their cells."""
+    file = io.StringIO("\n".join(lines))
+    table = pd.read_table(file, na_filter=False)  # a gene may be called NA
+    table = table.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
+
+    # One stray makes all the weights text, and an error should name only that one.
+    weight_column = _find_heading(table, WEIGHT_HEADINGS)
+    if weight_column is not None:
+        table[weight_column] = table[weight_column].map(_number_if_possible)
+    return table
+
+
+def _number_if_possible(cell: object) -> object:
+    number = as_number(cell)
+    return cell if number is None else number
 
 
 def _cells_of(line: str) -> list[str]:

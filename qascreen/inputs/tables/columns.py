@@ -21,9 +21,9 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGN
 _NUMBER_WITH_COMMA = re.compile(r"[+-]?\d[\d.]*,[\d,.]*\d(e[+-]?\d+)?", re.IGNORECASE)
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _BEYOND_ASSAY_LIMIT = re.compile(r"\s*[<>≤≥]=?\s*([\d.,]+|L+O[DQ]|ULOQ)\s*")  # "<0.01", "<LOD"
-# "12%", "$1,200", "5 mg/dL" and "1 234.5". An identifier such as "12A" has no space in it.
+# "12%", "$1,200", "5 mg/dL", "(3.5)" and "1 234.5". An identifier such as "12A" has no space in it.
 _NUMBER_WITH_UNIT = re.compile(
-    r"[<>≤≥+-]?[$£€¥]?\s?-?\d+([\s,.']\d{3})*([.,]\d+)?(\s?[%$£€*]|\s[^\W\d][\w/^]*)?"
+    r"[<>≤≥(+-]?[$£€¥]?\s?-?\d+([\s,.']\d{3})*([.,]\d+)?(\s?[%$£€*)-]|\s[^\W\d][\w/^]*)?"
 )
 # Word processors and journals write a minus sign, or some dash, where a program writes a hyphen.
 _DASH = re.compile("[\u2010-\u2014\u2212\ufe63\uff0d]")
