@@ -20,6 +20,7 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 | designs | `interaction`, `main_effects` | products with an exposure, and their null models |
 | many outcomes | `together` | which outcomes can share the shapes of a feature |
 | designs | `exposure` | how that exposure is centred in time |
+| one quantile | `interaction_levels`, `own_quantiles`, `quantile_residuals` | under interaction |
 | pooling | `adding` | the sum of several cohorts' scores |
 | patterns | `wording` | the word for the contrast that carried the evidence |
 

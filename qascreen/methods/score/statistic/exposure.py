@@ -4,8 +4,6 @@ The exposure has e columns, and is centred among the events at about the same ti
 time weights, s slots and n rows.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +12,9 @@ from qascreen.core.arrays import Floats
 from qascreen.core.response import Response
 from qascreen.methods.score.statistic.contrasts import BEND
 from qascreen.methods.score.statistic.main_effects import TWINS
-from qascreen.methods.score.statistic.residuals import (
-    Residuals,
-    martingales,
-    quantile_weights,
-)
+from qascreen.methods.score.statistic.residuals import Residuals, martingales
 from qascreen.numerics.grouped import divide_or_zero, group_means
-from qascreen.numerics.risk_sets import RiskSets, risk_sets
+from qascreen.numerics.risk_sets import RiskSets
 
 FEWEST_NEARBY_EVENTS = 5  # on each side of a time. The root of the number of events is added
 
@@ -42,15 +36,13 @@ class ExposureInTime(NamedTuple):
     time_weights: Floats  # (k, s) w(t). The last is the overall one
 
     @classmethod
-    def of(
-        cls, response: Response, values: Floats, sets: RiskSets, taus: Sequence[float]
-    ) -> "ExposureInTime":
+    def of(cls, response: Response, values: Floats, sets: RiskSets) -> "ExposureInTime":
         """Follow the (e, n) values through the slots of `sets`, over all strata and arms."""
         return cls(
             sets=sets,
             values=values,
             usual=_mean_among_nearby_events(response, values, sets.times),
-            time_weights=_pooled_time_weights(response, taus, sets.times),
+            time_weights=np.ones((1, len(sets.times))),
         )
 
     def left_by(self, risk: Floats, weights: Floats) -> NullResiduals:
@@ -103,12 +95,6 @@ def timing_sums(columns: Floats, timing: Floats) -> Floats:
     squares = (columns * columns) @ squared_timing
     by_bend = (columns * columns[:, BEND, None]) @ squared_timing
     return np.array([totals, squares, by_bend])
-
-
-def _pooled_time_weights(response: Response, taus: Sequence[float], times: Floats) -> Floats:
-    """Give the (k, s) time weights at some event times, from the curve of all strata and arms."""
-    pooled = risk_sets(replace(response, strata=None))
-    return quantile_weights(pooled, taus)[:, np.searchsorted(pooled.times, times)]
 
 
 def _mean_among_nearby_events(response: Response, exposure: Floats, times: Floats) -> Floats:

@@ -10,7 +10,6 @@ A product has a component for each of those and each of the feature's own, g in 
 columns, and is tested under k time weights.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ from qascreen.methods.score.statistic.distribution import (
 )
 from qascreen.methods.score.statistic.exposure import ExposureInTime, NullResiduals, timing_sums
 from qascreen.methods.score.statistic.main_effects import MainEffects
+from qascreen.methods.score.statistic.own_quantiles import Density
 from qascreen.methods.score.statistic.residuals import (
     Residuals,
     degree_of_ties,
@@ -76,8 +76,7 @@ class Products(NamedTuple):
 class Interactions:
     """Builds the products of one response, whose rows are listed by stratum and then by arm."""
 
-    def __init__(self, response: Response, given: Block | None, taus: Sequence[float]) -> None:
-        self._taus = taus
+    def __init__(self, response: Response, given: Block | None) -> None:
         self._exposure = response.exposure_columns
         if len(self._exposure) > 1:  # no arm is the reference, so that their order cannot matter
             self._exposure = indicators(response.arms)
@@ -89,18 +88,21 @@ class Interactions:
         self._neighbours = Neighbours(self._main_effects.offset, response.subject_fractions)
         likelihood = self._main_effects.likelihood
         if isinstance(likelihood, PartialLikelihood):
-            self._in_time = ExposureInTime.of(response, self._exposure, likelihood.sets, taus)
+            self._in_time = ExposureInTime.of(response, self._exposure, likelihood.sets)
 
     @property
     def n_exposure_columns(self) -> int:
         return len(self._exposure)
 
-    def products(self, batch: Block) -> tuple[Shapes, Products]:
-        """Give a batch's own shapes, and their products with the exposure."""
+    def products(self, batch: Block) -> tuple[Shapes, list[Products]]:
+        """Give a batch's own shapes, and their products at any named levels and then overall."""
+        own, design = self._main_effects.shapes_and_design(batch)
+        return own, self._products(own, design)
+
+    def _products(self, own: Shapes, design: Floats) -> list[Products]:
         main_effects = self._main_effects
 
         # 1. Fit each feature's null model.
-        own, design = main_effects.shapes_and_design(batch)
         weights = self._response.case_weights[None]  # one row serves all complete features
         if own.present is not None:
             weights = weights * own.present
@@ -109,21 +111,30 @@ class Interactions:
 
         # 2. Multiply its shapes by the exposure, and take the null model out of the products.
         shapes, timing = self._multiplied(own, left, design, weights)
+        return [Products(shapes, self._described(left.residuals, own, design), timing)]
 
-        # 3. Describe the residuals.
+    def _described(self, residuals: Residuals, own: Shapes, design: Floats) -> NullDistribution:
+        """Describe the residuals of the null models under the study's design."""
         null_design = NullDesign(
             response=self._response,
             neighbours=self._neighbours,
-            n_functions=main_effects.rows.projection.width + design.shape[1],
+            n_functions=self._main_effects.rows.projection.width + design.shape[1],
             has_covariates=True,
         )
-        null = null_distribution(left.residuals, null_design, terms=None, present=own.present)
-        return own, Products(shapes, null, timing)
+        return null_distribution(residuals, null_design, terms=None, present=own.present)
 
     def _multiplied(
-        self, own: Shapes, left: NullResiduals, design: Floats, weights: Floats
+        self,
+        own: Shapes,
+        left: NullResiduals,
+        design: Floats,
+        weights: Floats,
+        density: Density | None = None,
     ) -> tuple[Shapes, Floats]:
-        """Give the shapes of the products, and the `timing` of `Products`."""
+        """Give the shapes of the products, and the `timing` of `Products`.
+
+        A test of one quantile gives the `density` of its null models.
+        """
         n_features, n_own_components, _, n_rows = own.basis.shape
         n_components = n_own_components * len(self._exposure)
         is_factor = n_own_components > 1
@@ -148,6 +159,8 @@ class Interactions:
         # 2. Orthogonalise the products.
         multiplied = multiplied.reshape(n_features, -1, n_rows)
         multiplied = ridge_residuals(self._main_effects.models(design), information, multiplied)
+        if density is not None:
+            multiplied = ridge_residuals(density.models, density.weights, multiplied)
         if own.present is not None:
             multiplied *= own.present[:, None]
         multiplied[np.vecdot(multiplied, multiplied) <= VANISHED] = 0.0
@@ -188,11 +201,10 @@ class Interactions:
         self, likelihood: Logistic | LeastSquares, predictors: Floats, weights: Floats
     ) -> NullResiduals:
         """Give a logistic model's own residuals, or scores of the ranks of least squares'."""
-        n_time_weights = len(self._taus) + 1
         variances: Floats
         third_cumulants: Floats
         _, means, variances = likelihood.fitted(predictors, weights)
-        values: Floats = np.repeat(likelihood.y - means, n_time_weights, axis=1)
+        values: Floats = likelihood.y - means
         if isinstance(likelihood, Logistic):
             third_cumulants = variances * (1 - 2 * means)
         else:
@@ -210,14 +222,14 @@ class Interactions:
             third_cumulants=np.broadcast_to(third_cumulants, values.shape),
             jumps=np.zeros_like(values),
         )
-        timing = np.zeros((n_features, len(self._exposure), n_time_weights, n_rows))
+        timing = np.zeros((n_features, len(self._exposure), 1, n_rows))
         return NullResiduals(residuals, self._exposure - usual_exposure, timing)
 
     def _rank_residuals(self, values: Floats, weights: Floats) -> Floats:
-        """Turn (b, k, n) residuals into scores of their ranks, so far as the outcome is untied."""
+        """Turn (b, 1, n) residuals into scores of their ranks, so far as the outcome is untied."""
         unexplained = np.where(weights > 0, -values[:, 0].round(TIE_DIGITS), np.nan)
         ranks = np.nan_to_num(midranks(unexplained), nan=0.5)
-        scores = rank_scores(ranks, self._taus)[:, : values.shape[1]]
+        scores = rank_scores(ranks)[:, :1]
         tied = degree_of_ties(self._response.time)
         return self._centred(tied * values + (1 - tied) * scores, weights)
 

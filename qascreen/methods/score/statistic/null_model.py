@@ -226,7 +226,7 @@ class NullModel:
         unexplained = np.round(ndtri(own_ranks) - self.predictor, TIE_DIGITS)
         adjusted_ranks = midranks(unexplained, response.case_weights)
         tied = degree_of_ties(response.time)
-        return tied * rank_scores(own_ranks, ()) + (1 - tied) * rank_scores(adjusted_ranks, ())
+        return tied * rank_scores(own_ranks) + (1 - tied) * rank_scores(adjusted_ranks)
 
     def orthogonalised(self, values: Floats) -> Floats:
         """Take the strata, the covariates and the model's misfit out of (k, n) residuals."""

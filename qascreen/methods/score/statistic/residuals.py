@@ -5,19 +5,17 @@ This is step 2 of docs/method.md. A survival time has weighted martingale residu
 which treat both tails alike. A *slot* is an event time within a stratum, as in `RiskSets`.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from qascreen.core.arrays import Flags, Floats
+from qascreen.core.arrays import Floats
 from qascreen.numerics.grouped import divide_or_zero
 from qascreen.numerics.risk_sets import MOST_BINOMIAL_GAIN, RiskSets
 
 HEAVY_TIES = 0.02  # the chance that two rows tie, from which a response keeps its own ranks
 LARGEST_PREDICTOR = 100  # the cube of its relative risk is still a finite float
-LEVEL_ROUNDING = 1e-9  # a curve that is this near to a quantile level has reached it
 COUNT_DIGITS = 9  # to which a number at risk is rounded, so that one subject is exactly 1
 WEIGHT_DIGITS = 10  # to which a difference of sums of weights is rounded, so that none is 0
 
@@ -48,20 +46,6 @@ def weights_in_time(share_of_events: Floats) -> Floats:
     crossing = share_of_events**0.5 - 2 / 3  # its mean over the events is 0
     last = (share_of_events > 0.75).astype(float)
     return np.array([overall, early, late, crossing, last])
-
-
-def quantile_weights(sets: RiskSets, taus: Sequence[float]) -> Floats:
-    """Give the weights in time of each quantile's rank score, and then of the log-rank score.
-
-    w(t) = 1{1 - S(t-) < tau} / S(t-),    where S is the Kaplan-Meier curve
-    """
-    surviving = sets.surviving()
-    weights = []
-    for tau in taus:
-        is_before_quantile = 1 - surviving < tau - LEVEL_ROUNDING
-        weights.append(np.where(is_before_quantile, 1 / surviving, 0.0))
-    weights.append(np.ones_like(surviving))
-    return np.array(weights)
 
 
 def martingales(
@@ -168,15 +152,12 @@ def follow_up_correction(
     return observed.at_own_event(outstanding) - observed.exposure(mean_payment)
 
 
-def rank_scores(midranks: Floats, taus: Sequence[float]) -> Floats:
+def rank_scores(midranks: Floats) -> Floats:
     """Give the (..., k, n) residuals of an uncensored outcome, from its midranks in (0, 1).
 
-    They are in the order of `TAIL_WEIGHTS`, or else one for each of `taus` and then the overall.
+    They are in the order of `TAIL_WEIGHTS`.
     """
     overall = -ndtri(midranks)
-    if taus:
-        below: list[Flags] = [midranks < tau for tau in taus]
-        return np.stack([*below, overall], axis=-2)
     lower = (1 - midranks) ** 5
     upper = -(midranks**5)
     spread = np.abs(overall) ** 1.5

@@ -17,7 +17,8 @@ from qascreen.core.response import Response
 from qascreen.errors import ScreenError
 from qascreen.methods.score.statistic.contrasts import TREND, Contrasts
 from qascreen.methods.score.statistic.distribution import NullDistribution, OwnTotals
-from qascreen.methods.score.statistic.interaction import Interactions
+from qascreen.methods.score.statistic.interaction import Interactions, Products
+from qascreen.methods.score.statistic.interaction_levels import InteractionsAtLevels
 from qascreen.methods.score.statistic.named_levels import distribution_at_levels
 from qascreen.methods.score.statistic.null_model import NullFit, NullModel
 from qascreen.methods.score.statistic.redundancy import SketchPlan, as_bytes, sketched
@@ -35,6 +36,9 @@ SHAPE_KNOTS = 12  # over all covariates. The rest are taken out of the residuals
 # Shapes that serve one outcome are read only once or twice, so it pays to keep them nearer at hand.
 ONE_OUTCOME_CELLS = BATCH_CELLS // 2
 FEWEST_UNDER_INTERACTION = 4  # features in a batch. Each holds many times the usual arrays
+
+# What each set of products is tested for under interaction.
+SIX_SHAPES = Contrasts.of(survival=True, overall_only=True)
 
 # Where a feature's rows have this many times the events expected of them, or this many times fewer,
 # and by so many errors, its missing values follow the outcome. It then gets its own null model.
@@ -144,7 +148,10 @@ class ScoreTest:
             self.null_fit = model.fit
         else:
             ordered_given = None if given is None else given.take_rows(order)
-            self._null = Interactions(response.subset(order), ordered_given, taus)
+            if taus:
+                self._null = InteractionsAtLevels(response.subset(order), ordered_given, taus)
+            else:
+                self._null = Interactions(response.subset(order), ordered_given)
 
     def __call__(self, block: Block) -> ScoreStatistics:
         """Test a block of features."""
@@ -206,29 +213,15 @@ class ScoreTest:
 
     def test_batch(self, batch: Block, shared_shapes: Shapes | None) -> Tested:
         """Test one of the `batches`, given its `shared_shapes`."""
-        # 1. Find what is tested, and what it is set against.
-        products = None
         if isinstance(self._null, Interactions):
-            feature_shapes, products = self._null.products(batch)
-            shapes = products.shapes
-            null = products.null
+            feature_shapes, by_level = self._null.products(batch)
+            shapes = by_level[-1].shapes
+            statistics = self._statistics_of_products(by_level)
         else:
             assert shared_shapes is not None
             feature_shapes = shared_shapes
             shapes = shared_shapes
-            null = self._null
-
-        # 2. Sum over the rows, and turn the sums into statistics.
-        own_totals = null.own_totals(shapes.missing_rows)
-        sums = summed(shapes, null, self.contrasts, own_totals)
-        if products is not None:
-            sums = products.with_timing(sums, self.contrasts)
-        statistics = statistics_of(sums, shapes.traits, null, self.contrasts, own_totals)
-
-        # 3. Test again the features whose missing values follow the outcome.
-        if shapes.present is not None and self.given is not None and self.response.survival:
-            selected = self._selected_by_outcome(own_totals, null)
-            self._retest_on_own_models(batch, selected, statistics)
+            statistics = self._statistics_of_shapes(batch, shapes, self._null)
 
         return Tested(
             statistics=statistics,
@@ -236,6 +229,42 @@ class ScoreTest:
             adds=shapes.df[:, :, TREND].max(axis=1) > 0,
             sketch=sketched(_columns_to_sketch(feature_shapes, batch), self._sketch_plan),
         )
+
+    def _statistics_of_shapes(
+        self, batch: Block, shapes: Shapes, null: NullDistribution
+    ) -> ScoreStatistics:
+        # 1. Sum over the rows, and turn the sums into statistics.
+        own_totals = null.own_totals(shapes.missing_rows)
+        sums = summed(shapes, null, self.contrasts, own_totals)
+        statistics = statistics_of(sums, shapes.traits, null, self.contrasts, own_totals)
+
+        # 2. Test again the features whose missing values follow the outcome.
+        if shapes.present is not None and self.given is not None and self.response.survival:
+            selected = self._selected_by_outcome(own_totals, null)
+            self._retest_on_own_models(batch, selected, statistics)
+        return statistics
+
+    def _statistics_of_products(self, by_level: list[Products]) -> ScoreStatistics:
+        """Test the products of each level, and lay their contrasts side by side."""
+        parts = []
+        for products in by_level:
+            own_totals = products.null.own_totals(None)
+            sums = summed(products.shapes, products.null, SIX_SHAPES, own_totals)
+            sums = products.with_timing(sums, SIX_SHAPES)
+            traits = products.shapes.traits
+            parts.append(statistics_of(sums, traits, products.null, SIX_SHAPES, own_totals))
+        return parts[-1]._replace(
+            score=self._side_by_side([part.score for part in parts]),
+            variance=self._side_by_side([part.variance for part in parts]),
+            skewness=self._side_by_side([part.skewness for part in parts]),
+            df=self._side_by_side([part.df for part in parts]),
+            z=self._side_by_side([part.z for part in parts]),
+        )
+
+    def _side_by_side(self, by_level: list[np.ndarray]) -> np.ndarray:
+        """Join contrasts along the last axis. After named levels, only the overall trend stays."""
+        joined = np.concatenate(by_level, axis=-1)
+        return np.ascontiguousarray(joined[..., : len(self.contrasts.shapes)])
 
     def correlations_with_overall(self) -> Floats:
         """Give the null correlation of each named level's score with the overall trend's."""
@@ -260,25 +289,29 @@ class ScoreTest:
         best: Floats = np.zeros(n_draws)
         for _, batch in self._own_batches(block):
             if isinstance(self._null, Interactions):
-                _, products = self._null.products(batch)
-                shapes = products.shapes
-                null = products.null
+                shapes, by_level = self._null.products(batch)
+                z = self._side_by_side(
+                    [
+                        self._multiplied_z(each.shapes, each.null, SIX_SHAPES, multipliers)
+                        for each in by_level
+                    ]
+                )
             else:
                 shapes = self._shaper.shapes(batch)
-                null = self._null
-            z = self._multiplied_z(shapes, null, multipliers)
+                z = self._multiplied_z(shapes, self._null, self.contrasts, multipliers)
             z_by_draw = z.reshape(len(batch.x) * n_draws, -1)
             raw_share = np.repeat(shapes.raw_share, n_draws)
             evidence = evidence_of_z(z_by_draw, raw_share, self.contrasts)
             best = np.fmax(best, evidence.reshape(-1, n_draws).max(axis=0))
         return best
 
-    def _multiplied_z(self, shapes: Shapes, null: NullDistribution, multipliers: Floats) -> Floats:
+    def _multiplied_z(
+        self, shapes: Shapes, null: NullDistribution, contrasts: Contrasts, multipliers: Floats
+    ) -> Floats:
         """Give the (b, draws, c) z of some shapes, when the clusters' terms T are multiplied by G.
 
         z = sum G T / sqrt(sum T^2),    T = sum of b_i m_i over a cluster's rows
         """
-        contrasts = self.contrasts
         n_clusters, n_draws = multipliers.shape
         n_features, n_components = shapes.basis.shape[:2]
         clusters = self.response.cluster_numbers[self._shaper.order]

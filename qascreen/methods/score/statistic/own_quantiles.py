@@ -1,0 +1,164 @@
+"""Fit each feature's own null model of one quantile, for a test of interaction.
+
+In that model the quantile of the outcome, or of a time's logarithm, is a sum: of the feature's
+spline, of the exposure's effect, and of the covariates'. There are b features and n rows, which are
+listed by cell, as in `main_effects.py`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qascreen.core.arrays import Flags, Floats
+from qascreen.core.features import Block
+from qascreen.core.response import Response
+from qascreen.methods.score.statistic.main_effects import RIDGE
+from qascreen.methods.score.statistic.quantile_residuals import QuantileResiduals
+from qascreen.methods.score.statistic.residuals import Residuals
+from qascreen.numerics.bases.cells import CellModels, ridge_residuals
+from qascreen.numerics.bases.covariates import Covariates
+from qascreen.numerics.grouped import divide_or_zero
+from qascreen.numerics.quantile.covariate_model import (
+    MOST_INTERCEPTS,
+    ROWS_PER_SPLINE_TERM,
+    covariate_columns,
+    groups_with_own_quantile,
+    intercepts,
+    rows_in_tail,
+)
+from qascreen.numerics.quantile.linear import bandwidth, fit_linear
+from qascreen.numerics.quantile.problems import Designs
+
+# The density is judged in a window this many times as wide as Hall and Sheather's, and is then
+# moved by this share towards the same for all rows. Noise in it only costs power.
+WINDOW_WIDENING = 1.5
+DENSITY_SHRINKAGE = 0.1
+
+NEWTON_STEPS = 3  # from the fit by censoring weights. Each moves a row by a window at most
+
+# A column is redundant if the others leave less than this mean square of it. Such columns would
+# send the simplex to its slow fallback. The jitter lets their Gram matrix be factored.
+LEAST_LEFT = 1e-6
+JITTER = 1e-10
+
+
+class Density(NamedTuple):
+    """What a least squares fit needs to act as b quantile fits do."""
+
+    models: CellModels  # their columns
+    weights: Floats  # (b, n) in proportion to the density at the quantile, times the case weight
+
+
+class OwnQuantiles(NamedTuple):
+    """What b null models leave at one level."""
+
+    residuals: Residuals  # each (b, n), and 0 in a row that is not used
+    used: Flags  # (b, n) the row has the feature, and its quantile can be seen to move
+    density: Density
+
+
+class QuantileModel:
+    """The null models at one level. The `response` has the cells as its strata."""
+
+    def __init__(
+        self, response: Response, given: Block | None, outcome: QuantileResiduals, tau: float
+    ) -> None:
+        self._response = response
+        self._outcome = outcome
+        self._tau = tau
+        self._shared = _shared_columns(response, Covariates.of(given, response), tau)
+
+    def fit(self, design: Floats, present: Flags) -> OwnQuantiles:
+        """Fit the (b, d, n) functions of each feature, on its (b, n) `present` rows."""
+        outcome = self._outcome
+        observed = outcome.observed
+        shared = np.broadcast_to(self._shared, (len(design), *self._shared.shape))
+        columns = np.concatenate([shared, design], axis=1)
+        columns *= _are_independent(columns * present[:, None])[:, :, None]
+        designs = Designs(self._shared, own=columns[:, len(self._shared) :])
+        fits = fit_linear(designs, observed, present, self._tau)
+        quantiles = observed.y - fits.residuals
+        used = fits.used & outcome.can_move(quantiles)
+
+        models = CellModels(columns, np.array([0, len(observed.y)]), RIDGE)
+        window = self._window(fits.residuals, used)
+
+        # Censoring weights bias the fit if follow-up depends on the feature, and ties hold it to
+        # the values that were seen. The residuals have neither fault, so their equation is solved.
+        for _ in range(0 if outcome.is_plain else NEWTON_STEPS):
+            quantiles = quantiles - self._newton_step(models, quantiles, window, used)
+
+        residuals = self._residuals(quantiles, used)
+        rises = self._rises(quantiles, window, residuals, used)
+        mean_rise = divide_or_zero(rises.sum(axis=1), used.sum(axis=1))
+        weights = divide_or_zero(rises, mean_rise[:, None]) * self._response.case_weights
+        return OwnQuantiles(residuals, used, Density(models, weights))
+
+    def _residuals(self, quantiles: Floats, used: Flags) -> Residuals:
+        residuals = self._outcome.residuals(quantiles, self._tau)
+        return Residuals._make(each * used for each in residuals)
+
+    def _window(self, distances: Floats, used: Flags) -> Floats:
+        """Find the (b, 1) distance from each fit within which the density is judged."""
+        observed = self._outcome.observed
+        share = 2 * WINDOW_WIDENING * bandwidth(self._tau, self._response.n_subjects)
+        wanted = share * (used @ observed.subject_weights)
+
+        weights = used * observed.event_weights
+        sizes = np.where(weights > 0, np.abs(distances) + self._outcome.half_widths, 0.0)
+        order = np.argsort(sizes, axis=1)
+        reached = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
+        # The rows that a fit passes through say nothing of the density.
+        wanted += np.vecdot(weights, np.abs(distances) <= self._outcome.rounding)
+        last = np.count_nonzero(reached[:, :-1] < wanted[:, None], axis=1, keepdims=True)
+        return np.take_along_axis(sizes, np.take_along_axis(order, last, axis=1), axis=1)
+
+    def _rises(
+        self, quantiles: Floats, window: Floats, residuals: Residuals, used: Flags
+    ) -> Floats:
+        """Give how much each (b, n) residual rises as its quantile crosses the window."""
+        above = self._outcome.residuals(quantiles + window, self._tau).values
+        below = self._outcome.residuals(quantiles - window, self._tau).values
+        rises = np.maximum(above - below, 0) * used
+        variances = residuals.variances
+        usual = variances * divide_or_zero(rises.sum(axis=1), variances.sum(axis=1))[:, None]
+        return (1 - DENSITY_SHRINKAGE) * rises + DENSITY_SHRINKAGE * usual
+
+    def _newton_step(
+        self, models: CellModels, quantiles: Floats, window: Floats, used: Flags
+    ) -> Floats:
+        """Give the (b, n) step that solves sum_i z_i m_i = 0, were each m_i linear in q_i."""
+        residuals = self._residuals(quantiles, used)
+        rises = self._rises(quantiles, window, residuals, used)
+        in_windows = 2 * divide_or_zero(residuals.values, rises)
+        weights = rises * self._response.case_weights
+        fitted = in_windows - ridge_residuals(models, weights, in_windows[:, None])[:, 0]
+        return window * fitted.clip(-1, 1)
+
+
+def _shared_columns(response: Response, covariates: Covariates, tau: float) -> Floats:
+    """Give the columns of the cells, the exposure and the covariates, which every feature has."""
+    groups = groups_with_own_quantile(response)
+    if groups.max() >= MOST_INTERCEPTS:  # they are then compared as matched sets are
+        groups = np.zeros_like(groups)
+    exposure = response.exposure_columns
+    columns = [intercepts(groups), exposure]
+    if len(covariates.x):
+        columns.append(covariate_columns(covariates, response, tau))
+        # A covariate may change the exposure's effect, and a feature may follow that covariate.
+        products = (exposure[:, None] * covariates.basis()).reshape(-1, len(response))
+        if rows_in_tail(response, tau) >= ROWS_PER_SPLINE_TERM * len(products):
+            columns.append(products)
+    shared = np.vstack(columns)
+    return shared[_are_independent(shared[None])[0]]
+
+
+def _are_independent(columns: Floats) -> Flags:
+    """Flag those of some (b, k, n) columns that the earlier ones do not span.
+
+    The square of Cholesky's diagonal is the sum of squares that those leave of each column.
+    """
+    gram = columns @ columns.mT
+    n_rows = columns.shape[2]
+    factor = np.linalg.cholesky(gram + JITTER * n_rows * np.eye(gram.shape[1]))
+    return np.diagonal(factor, axis1=1, axis2=2) ** 2 > LEAST_LEFT * n_rows
