@@ -14,6 +14,7 @@ def test_carriers_in_one_arm_alone_show_no_interaction(rng, options):
     is_carrier = rng.random((400, 600)) < 0.01
     is_carrier[arm == 0] = False
     x = is_carrier[:, is_carrier.any(axis=0)].astype(float)
+    x = np.column_stack([x, np.arange(400) // 2 % 2])  # so that something can be tested
     fit = qa.screen_matrix(x, survival(rng, 400), interaction=arm, **options)
     assert fit.to_frame().p_value.min() > 1e-3
 

@@ -27,7 +27,6 @@ from qascreen.methods.score.statistic.distribution import (
 )
 from qascreen.methods.score.statistic.exposure import ExposureInTime, NullResiduals, timing_sums
 from qascreen.methods.score.statistic.main_effects import MainEffects
-from qascreen.methods.score.statistic.own_quantiles import Density
 from qascreen.methods.score.statistic.residuals import (
     Residuals,
     degree_of_ties,
@@ -37,7 +36,7 @@ from qascreen.methods.score.statistic.residuals import (
 from qascreen.methods.score.statistic.shapes import Shapes, decorrelated
 from qascreen.methods.score.statistic.sums import Sums
 from qascreen.numerics.bases.basis import indicators
-from qascreen.numerics.bases.cells import centred_in_cells, ridge_residuals
+from qascreen.numerics.bases.cells import CellModels, centred_in_cells, ridge_residuals
 from qascreen.numerics.grouped import group_means
 from qascreen.numerics.ranks import midranks, own_scale
 from qascreen.numerics.regression.complete import LeastSquares, Logistic
@@ -71,6 +70,14 @@ class Products(NamedTuple):
         sandwich = sums.sandwich._replace(modelled=sums.sandwich.modelled + added_variance)
         variance = sums.variance + added_variance
         return sums._replace(score=score, variance=variance, sandwich=sandwich)
+
+
+class LevelWeights(NamedTuple):
+    """How the products lose b null models of one quantile."""
+
+    cell_weights: Floats  # (b, n) under which the residuals were centred in their cells
+    models: CellModels
+    density: Floats  # (b, n) as in `OwnQuantiles`
 
 
 class Interactions:
@@ -129,16 +136,14 @@ class Interactions:
         left: NullResiduals,
         design: Floats,
         weights: Floats,
-        density: Density | None = None,
+        level: LevelWeights | None = None,
     ) -> tuple[Shapes, Floats]:
-        """Give the shapes of the products, and the `timing` of `Products`.
-
-        A test of one quantile gives the `density` of its null models.
-        """
+        """Give the shapes of the products, and the `timing` of `Products`."""
         n_features, n_own_components, _, n_rows = own.basis.shape
         n_components = n_own_components * len(self._exposure)
         is_factor = n_own_components > 1
         information = weights * left.residuals.variances[:, -1]
+        centring = information if level is None else level.cell_weights
 
         columns = own.basis
         bend_multiples = own.bend_multiples
@@ -150,7 +155,7 @@ class Interactions:
 
         # 1. Multiply the centred columns by the centred exposure.
         columns = columns.reshape(n_features, -1, n_rows)
-        centred = self._centred(columns, information)
+        centred = self._centred(columns, centring)
         multiplied: Floats = left.exposure[:, :, None] * centred[:, None]
         if self._smallness.any():  # a pair of arms shows the effect only at the pair's mean
             cell_means = (columns - centred) * self._smallness
@@ -158,9 +163,9 @@ class Interactions:
 
         # 2. Orthogonalise the products.
         multiplied = multiplied.reshape(n_features, -1, n_rows)
-        multiplied = ridge_residuals(self._main_effects.models(design), information, multiplied)
-        if density is not None:
-            multiplied = ridge_residuals(density.models, density.weights, multiplied)
+        multiplied = ridge_residuals(self._main_effects.models(design), centring, multiplied)
+        if level is not None:
+            multiplied = ridge_residuals(level.models, level.density, multiplied)
         if own.present is not None:
             multiplied *= own.present[:, None]
         multiplied[np.vecdot(multiplied, multiplied) <= VANISHED] = 0.0

@@ -15,8 +15,8 @@ from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.inputs.outcome.arms import is_yes_no
 from qascreen.methods.score.statistic.exposure import NullResiduals
-from qascreen.methods.score.statistic.interaction import Interactions, Products
-from qascreen.methods.score.statistic.own_quantiles import OwnQuantiles, QuantileModel
+from qascreen.methods.score.statistic.interaction import Interactions, LevelWeights, Products
+from qascreen.methods.score.statistic.own_quantiles import OwnQuantiles, NullModelsAtLevel
 from qascreen.methods.score.statistic.quantile_residuals import QuantileResiduals
 from qascreen.methods.score.statistic.residuals import Residuals
 from qascreen.methods.score.statistic.shapes import Shapes
@@ -32,7 +32,7 @@ class InteractionsAtLevels(Interactions):
         self._models = []
         if not is_yes_no(response):
             outcome = QuantileResiduals(self._response, self._main_effects.offset)
-            self._models = [QuantileModel(self._response, given, outcome, tau) for tau in taus]
+            self._models = [NullModelsAtLevel(self._response, given, outcome, tau) for tau in taus]
 
     def _products(self, own: Shapes, design: Floats) -> list[Products]:
         overall = super()._products(own, design)
@@ -45,20 +45,23 @@ class InteractionsAtLevels(Interactions):
         return [self._at_level(own, design, fit) for fit in fits] + overall
 
     def _at_level(self, own: Shapes, design: Floats, fit: OwnQuantiles) -> Products:
-        weights = self._response.case_weights * fit.used
+        fractions = self._response.subject_fractions
+        shares = fit.used * (1.0 if fractions is None else fractions)  # of a subject, in each row
+        cell_weights = self._response.case_weights * shares
         residuals = Residuals._make(each[:, None] for each in fit.residuals)
 
         # Cells that are too small for a quantile of their own are compared within themselves.
-        in_variances = divide_or_zero(residuals.values, residuals.variances)
-        centred = self._centred(in_variances, weights * fit.residuals.variances)
-        residuals = residuals._replace(values=centred * residuals.variances)
+        centred = self._centred(divide_or_zero(residuals.values, shares[:, None]), cell_weights)
+        residuals = residuals._replace(values=centred * shares[:, None])
 
-        n_features, n_rows = weights.shape
+        n_features, n_rows = fit.used.shape
         one_group = np.zeros(n_rows, int)
-        usual_exposure = group_means(self._exposure, fit.density.weights[:, None], one_group)
+        usual_exposure = group_means(self._exposure, fit.density[:, None], one_group)
         timing = np.zeros((n_features, len(self._exposure), 1, n_rows))
         left = NullResiduals(residuals, self._exposure - usual_exposure, timing)
 
         own = own._replace(present=fit.used)
-        shapes, timing = self._multiplied(own, left, design, weights, fit.density)
+        weights = self._response.case_weights * fit.used
+        level = LevelWeights(cell_weights, fit.models, fit.density)
+        shapes, timing = self._multiplied(own, left, design, weights, level)
         return Products(shapes, self._described(residuals, own, design), timing)

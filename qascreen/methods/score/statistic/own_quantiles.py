@@ -42,22 +42,16 @@ LEAST_LEFT = 1e-6
 JITTER = 1e-10
 
 
-class Density(NamedTuple):
-    """What a least squares fit needs to act as b quantile fits do."""
-
-    models: CellModels  # their columns
-    weights: Floats  # (b, n) in proportion to the density at the quantile, times the case weight
-
-
 class OwnQuantiles(NamedTuple):
     """What b null models leave at one level."""
 
     residuals: Residuals  # each (b, n), and 0 in a row that is not used
     used: Flags  # (b, n) the row has the feature, and its quantile can be seen to move
-    density: Density
+    models: CellModels  # their columns
+    density: Floats  # (b, n) in proportion to the density at the quantile, times the case weight
 
 
-class QuantileModel:
+class NullModelsAtLevel:
     """The null models at one level. The `response` has the cells as its strata."""
 
     def __init__(
@@ -91,8 +85,8 @@ class QuantileModel:
         residuals = self._residuals(quantiles, used)
         rises = self._rises(quantiles, window, residuals, used)
         mean_rise = divide_or_zero(rises.sum(axis=1), used.sum(axis=1))
-        weights = divide_or_zero(rises, mean_rise[:, None]) * self._response.case_weights
-        return OwnQuantiles(residuals, used, Density(models, weights))
+        density = divide_or_zero(rises, mean_rise[:, None]) * self._response.case_weights
+        return OwnQuantiles(residuals, used, models, density)
 
     def _residuals(self, quantiles: Floats, used: Flags) -> Residuals:
         residuals = self._outcome.residuals(quantiles, self._tau)
