@@ -1,10 +1,11 @@
-"""The twin of `quantile.inversion.ramp_sums`. It keeps one slope's rows in the cache."""
+"""The twins of `quantile.inversion`. They keep one slope's rows in the cache."""
 
 import numpy as np
 
 from qascreen.core.arrays import Floats
 from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled.decorators import kernel, vector_routine
+from qascreen.numerics.quantile.inversion import Bisection
 
 
 def ramp_sums(rises: Floats, starts: Floats, steepness: Floats, places: Floats) -> Floats:
@@ -28,6 +29,39 @@ def _fill(rises: Floats, starts: Floats, steepness: Floats, places: Floats, sums
             sums[slope, column] = _ramp_sum(rises[slope], starts[slope], steepness[slope], place)
 
 
+def bracket(
+    rises: Floats, starts: Floats, steepness: Floats, wanted: Floats, search: Bisection
+) -> Floats:
+    """Give the (m, 2) places between which each of the `ramp_sums` reaches its `wanted` value."""
+    ends = np.empty((len(wanted), 2))
+    ramps = (plain(rises, float), plain(starts, float), plain(steepness, float))
+    search = search._replace(scales=plain(search.scales, float))
+    _bisect(ramps, plain(wanted, float), search, ends)
+    return search.places(ends)
+
+
+@kernel
+def _bisect(
+    ramps: tuple[Floats, Floats, Floats], wanted: Floats, search: Bisection, ends: Floats
+) -> None:
+    rises, starts, steepness = ramps
+    for slope in range(len(wanted)):
+        low = -1.0
+        high = 1.0
+        for _ in range(search.steps):
+            middle = (low + high) / 2
+            u = middle / (1 - abs(middle)) if search.is_unbounded else middle
+            total = _ramp_sum(
+                rises[slope], starts[slope], steepness[slope], search.scales[slope] * u
+            )
+            if total < wanted[slope]:
+                low = middle
+            else:
+                high = middle
+        ends[slope, 0] = low
+        ends[slope, 1] = high
+
+
 @vector_routine
 def _ramp_sum(rises: Floats, starts: Floats, steepness: Floats, place: float) -> float:
     total = 0.0
@@ -40,6 +74,7 @@ def _ramp_sum(rises: Floats, starts: Floats, steepness: Floats, place: float) ->
 
 
 def warm_up() -> None:
-    """Compile the kernel."""
+    """Compile the kernels."""
     ones = np.ones((1, 1))
     ramp_sums(ones, ones, ones, ones)
+    bracket(ones, ones, ones, ones[0], Bisection(ones[0], steps=1))

@@ -16,7 +16,13 @@ from scipy.special import chdtrc
 
 from qascreen.core.arrays import Floats
 from qascreen.numerics.grouped import divide_or_zero
-from qascreen.numerics.quantile.inversion import STEP_WIDTH, Crossings, ramp_sums
+from qascreen.numerics.quantile.inversion import (
+    STEP_WIDTH,
+    Bisection,
+    Crossings,
+    bracket,
+    ramp_sums,
+)
 
 BISECTIONS = 10  # for the constant. A straight line between the last two then finds it
 AVERAGINGS = 5  # at most, in the search for a common slope
@@ -83,13 +89,8 @@ class _Ramps(NamedTuple):
 
     def sums_where(self, values: Floats, weights: Floats, wanted: Floats, limit: Floats) -> Floats:
         """Sum them at the constants, within `limit` of 0, at which `weights` sum to `wanted`."""
-        low = -limit
-        high = limit
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            is_short = self.sums(weights, middle) < wanted
-            low = np.where(is_short, middle, low)
-            high = np.where(is_short, high, middle)
+        search = Bisection(limit, BISECTIONS)
+        low, high = bracket(weights, self.starts, self.steepness, wanted, search).T
 
         # The rows between the two, which may be tied, share what is left.
         weight_at_low = self.sums(weights, low)

@@ -89,25 +89,18 @@ class ScoreLines(NamedTuple):
 
     def limits(self, margins: Floats) -> Floats:
         """Give the (m, 2) moves at which S is minus and plus (m,) `margins`; inf if it never is."""
-        wanted = margins[:, None] * np.array([-1.0, 1.0])
-        low = np.full(wanted.shape, -1.0)
-        high = np.full(wanted.shape, 1.0)
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            is_short = self.scores(self._moves_at(middle)) < wanted
-            low = np.where(is_short, middle, low)
-            high = np.where(is_short, high, middle)
+        search = Bisection(np.full(len(margins), SEARCH_SCALE), BISECTIONS, is_unbounded=True)
+        by_side = []
+        for wanted in (-margins, margins):
+            ends = bracket(self.rises, self.starts, self.steepness, wanted - self.least, search)
+            by_side.append(self.unit * ends.mean(axis=1))
 
-        moves = self._moves_at((low + high) / 2)
+        moves = np.column_stack(by_side)
         moves[np.abs(moves) < AT_ESTIMATE * self.unit[:, None]] = 0.0
         moves[self.least >= -margins, 0] = -np.inf
         moves[self.least + self.rises.sum(axis=1) <= margins, 1] = np.inf
         # The exact fit of a rounded outcome lies on its lattice, which the limits may not reach.
         return np.column_stack([np.minimum(moves[:, 0], 0), np.maximum(moves[:, 1], 0)])
-
-    def _moves_at(self, places: Floats) -> Floats:
-        """Stretch places in (-1, 1) over the whole line."""
-        return SEARCH_SCALE * self.unit[:, None] * places / (1 - np.abs(places))
 
 
 def _cells(rises: Floats, starts: Floats, steepness: Floats, places: Floats) -> int:
@@ -123,3 +116,38 @@ def ramp_sums(rises: Floats, starts: Floats, steepness: Floats, places: Floats) 
         shares *= steepness
         sums[:, column] = np.vecdot(rises, np.clip(shares, 0, 1, out=shares))
     return sums
+
+
+class Bisection(NamedTuple):
+    """A search for one place on each of m sums of ramps. It halves a range of u within (-1, 1)."""
+
+    scales: Floats  # (m,) the place is scale u
+    steps: int
+    is_unbounded: bool = False  # the place is scale u / (1 - |u|) instead
+
+    def places(self, u: Floats) -> Floats:
+        """Give the (m, c) places of some u."""
+        if self.is_unbounded:
+            u = u / np.maximum(1 - np.abs(u), 0.5**self.steps)
+        return self.scales[:, None] * u
+
+
+def _cells_searched(
+    rises: Floats, starts: Floats, steepness: Floats, wanted: Floats, search: Bisection
+) -> int:
+    return rises.size * search.steps
+
+
+@TWINS.has_twin(saves=3, cells=_cells_searched)
+def bracket(
+    rises: Floats, starts: Floats, steepness: Floats, wanted: Floats, search: Bisection
+) -> Floats:
+    """Give the (m, 2) places between which each of the `ramp_sums` reaches its `wanted` value."""
+    low = np.full((len(wanted), 1), -1.0)
+    high = np.full((len(wanted), 1), 1.0)
+    for _ in range(search.steps):
+        middle = (low + high) / 2
+        is_short = ramp_sums(rises, starts, steepness, search.places(middle)) < wanted[:, None]
+        low = np.where(is_short, middle, low)
+        high = np.where(is_short, high, middle)
+    return search.places(np.hstack([low, high]))

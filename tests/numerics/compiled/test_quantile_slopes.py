@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qascreen.numerics.quantile.batch import solve_batch
-from qascreen.numerics.quantile.inversion import ramp_sums
+from qascreen.numerics.quantile.inversion import Bisection, bracket, ramp_sums
 from qascreen.numerics.quantile.problems import Designs, Problems, local_spread
 
 
@@ -40,3 +40,13 @@ def test_ramp_sums(seed, n):
     places = rng.normal(size=(4, 3)).round(1)
     expected = ramp_sums.definition(rises, starts, steepness, places)
     np.testing.assert_allclose(ramp_sums.twin(rises, starts, steepness, places), expected)
+
+
+@given(st.integers(0, 9999), st.integers(1, 70), st.booleans())
+def test_brackets(seed, n, is_unbounded):
+    rng = np.random.default_rng(seed)
+    ramps = (rng.random((4, n)), rng.normal(size=(4, n)).round(1), rng.choice([0.5, 1e9], (4, n)))
+    wanted = rng.uniform(-0.1, 0.6, 4) * n
+    search = Bisection(rng.uniform(1, 3, 4), 12, is_unbounded)
+    expected = bracket.definition(*ramps, wanted, search)
+    np.testing.assert_allclose(bracket.twin(*ramps, wanted, search), expected)
