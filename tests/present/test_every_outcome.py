@@ -97,7 +97,9 @@ def test_repeated_samples(n_values, subjects, samples, rng):
     assert notices_of("rows look repeated", "y ~ .", data.sample(frac=1, random_state=0))
 
 
-@pytest.mark.parametrize("design", ["strong", "subtypes", "mutations", "few", "block missing"])
+@pytest.mark.parametrize(
+    "design", ["strong", "subtypes", "mutations", "few", "one process", "block missing"]
+)
 def test_rows_that_are_alike_for_sound_reasons(design, rng):
     y = np.arange(400) % 2
     x = rng.normal(size=(400, 5 if design == "few" else 40))
@@ -107,6 +109,9 @@ def test_rows_that_are_alike_for_sound_reasons(design, rng):
         x += 3 * y[:, None] * rng.normal(size=(3, 40))[np.arange(400) % 3]
     elif design == "mutations":
         x = 1.0 * (x + 0.8 * y[:, None] > 2.5)
+    elif design == "one process":
+        x = 0.2 * x + rng.normal(size=(400, 2)) @ rng.normal(size=(2, 40))
+        y = 1 * (x[:, 0] > 0)
     elif design == "few":
         y = 1 * (np.abs(x[:, 0]) > 0.7)
     else:

@@ -107,9 +107,11 @@ def _rises_with(x: Floats, time: Floats) -> bool:
     largest_by_time = np.maximum.reduceat(x, tie_starts)
     largest_just_before = np.repeat(np.append(-np.inf, largest_by_time[:-1]), tie_sizes)
     strays = np.count_nonzero(x < largest_just_before)
+    if strays > TIME_STRAYS * informative:
+        return False
     # Carriers who all died never fall either, but the others died too: neither tells the other.
     mixed = min(_count_mixed(x, time), _count_mixed(time, x))
-    return bool(strays <= TIME_STRAYS * informative and mixed <= MIXED * informative)
+    return bool(mixed <= MIXED * informative)
 
 
 def _count_mixed(values: Floats, groups: Floats) -> int:

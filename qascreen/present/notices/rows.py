@@ -248,14 +248,14 @@ def _nearest_rows_share_outcome(x: Floats, outcome_numbers: Ints) -> bool:
     if not len(probes):
         return False
 
-    with_own, with_other = _twins_of(probes, np.nan_to_num(scores), outcomes)
+    with_own, with_other = _twins_of(probes, _flattened(scores), outcomes)
     fewest = FEWEST_TWINS * (np.count_nonzero(with_other) + 1)
     if np.count_nonzero(with_own) < fewest:
         return False
     # What the features owe to the outcome makes such rows alike too, so it is taken out.
     is_known = (~np.isnan(scores)).astype(float)
     residuals = scores - group_means(np.nan_to_num(scores), is_known, outcomes)
-    still_with_own, _ = _twins_of(probes, np.nan_to_num(residuals), outcomes)
+    still_with_own, _ = _twins_of(probes, _flattened(residuals), outcomes)
     return bool(np.count_nonzero(with_own & still_with_own) >= fewest)
 
 
@@ -283,6 +283,20 @@ def _telling_ranks(x: Floats) -> Floats:
     if n * chance_of_match > RARE_MATCH:
         return np.empty((0, n))
     return np.array(scores)
+
+
+def _flattened(scores: Floats) -> Floats:
+    """Shrink the larger principal components of (b, n) scores to the size of the middle one.
+
+    Strangers can agree in the few large components, but twins agree in the others too.
+    """
+    x = np.nan_to_num(scores)
+    variances, directions = np.linalg.eigh(x @ x.T)
+    kept = variances > LEAST_DEVIATION * variances[-1]  # the others are round-off
+    if not kept.any():
+        return x
+    shrinkage = np.minimum(np.sqrt(np.median(variances[kept]) / variances[kept]), 1)
+    return shrinkage[:, None] * (directions[:, kept].T @ x)
 
 
 def _probes(outcomes: Ints) -> Ints:
