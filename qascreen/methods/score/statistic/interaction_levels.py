@@ -16,7 +16,7 @@ from qascreen.core.response import Response
 from qascreen.inputs.outcome.arms import is_yes_no
 from qascreen.methods.score.statistic.exposure import NullResiduals
 from qascreen.methods.score.statistic.interaction import Interactions, LevelWeights, Products
-from qascreen.methods.score.statistic.own_quantiles import OwnQuantiles, NullModelsAtLevel
+from qascreen.methods.score.statistic.own_quantiles import NullModelsAtLevel, OwnQuantiles
 from qascreen.methods.score.statistic.quantile_residuals import QuantileResiduals
 from qascreen.methods.score.statistic.residuals import Residuals
 from qascreen.methods.score.statistic.shapes import Shapes
