@@ -13,10 +13,13 @@ from qascreen.run.protocol import Fact
 MOST_STRATA_LISTED = 6
 
 
-def response_facts(response: Response, featureless: Ints | None = None) -> Iterator[Fact]:
+def response_facts(
+    response: Response, featureless: Ints | None = None, at_levels: bool = False
+) -> Iterator[Fact]:
     """Count the rows and the events, say how the status was read, and describe the design.
 
-    Any `featureless` rows are counted apart, and in no other line.
+    Any `featureless` rows are counted apart, and in no other line. `at_levels` says that
+    named quantiles were tested, which sets the scale of an interaction.
     """
     apart = ""
     if featureless is not None and len(featureless):
@@ -37,7 +40,7 @@ def response_facts(response: Response, featureless: Ints | None = None) -> Itera
         total = response.weights.sum()
         yield "Case weights", f"{_span(response.weights)}, with a sum of {total:.5g}"
     if response.arm is not None:
-        yield "Interaction", _interaction(response)
+        yield "Interaction", _interaction(response, at_levels)
 
 
 def better_outcome(survival: bool) -> str:
@@ -120,10 +123,10 @@ def _strata(strata: Ints, names: tuple[str, ...]) -> Guarded:
     )
 
 
-def _interaction(response: Response) -> str:
+def _interaction(response: Response, at_levels: bool) -> str:
     exposure = response.arm_name
     better = better_outcome(response.survival)
-    scale = scale_of(response)
+    scale = scale_of(response, at_levels)
     question = (
         f"does each feature change the effect of {exposure} on the {scale}? One that is "
         "only prognostic is null"

@@ -106,7 +106,7 @@ def _facts(store: ColumnStore, discoveries: int | None) -> Iterator[Fact]:
     analysis = screening.analysis
 
     yield "Call", _call(screening)
-    yield from response_facts(screening.response, screening.featureless)
+    yield from response_facts(screening.response, screening.featureless, bool(screening.taus))
     if analysis.covariates:
         yield "Covariates", _covariates(screening)
     yield "Features", f"p = {analysis.features_scored:,} scored"

@@ -224,7 +224,7 @@ def _summary_of_one_cohort(found: Replicated, top: int) -> Summary:
 def _new_cohort_facts(found: Replicated) -> list[Fact]:
     """Describe the new cohort: in full from its rows, or after a pool by its numbers alone."""
     if found.response is not None:
-        return list(response_facts(found.response))
+        return list(response_facts(found.response, at_levels=bool(found.taus)))
     subjects, events = found.sizes
     facts = [("Rows", f"n = {subjects:,}")]
     if events < subjects:

@@ -296,7 +296,7 @@ class Signals(Stored):
         [1, 1, 1, 1]
         """
         screening = self._store.screening
-        facts = list(response_facts(screening.response))
+        facts = list(response_facts(screening.response, at_levels=bool(screening.taus)))
         if len(screening.given):
             facts.append(("Covariates", listing(screening.names(screening.given), most=10)))
         if screening.taus:

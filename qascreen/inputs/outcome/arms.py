@@ -84,10 +84,10 @@ def counted_rows(response: Response) -> Flags:
     return yes if yes.mean() <= 0.5 else ~yes
 
 
-def scale_of(response: Response) -> str:
+def scale_of(response: Response, at_levels: bool) -> str:
     """Name the scale on which effects add up if there is no interaction."""
     if response.survival:
-        return "log hazard"
+        return "log time" if at_levels else "log hazard"
     if is_yes_no(response):
         return "log odds"
     return "response"

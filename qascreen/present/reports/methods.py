@@ -67,10 +67,10 @@ def design(store: ColumnStore) -> Iterator[str]:
             terms += ", whose residuals were screened"
         names = in_words(analysis.covariates)
         yield f"We adjusted for {names}; numeric covariates entered as {terms}."
-    yield from _design(analysis.design, analysis.outcome)
+    yield from _design(analysis.design, analysis.outcome, bool(store.screening.taus))
 
 
-def _design(design: DesignFacts, outcome: OutcomeFacts) -> Iterator[str]:
+def _design(design: DesignFacts, outcome: OutcomeFacts, at_levels: bool) -> Iterator[str]:
     if design.strata is not None:
         by = _named_after("by", design.terms.get("strata"))
         yield f"The analysis was stratified{by}, with {design.strata:,} strata."
@@ -87,8 +87,11 @@ def _design(design: DesignFacts, outcome: OutcomeFacts) -> Iterator[str]:
         of = _named_after("of", design.terms.get("cluster"))
         yield f"Variances allowed for correlation within the {design.clusters:,} clusters{of}."
     if design.exposure is not None:
+        scale = _INTERACTION_SCALES[outcome.kind]
+        if at_levels and outcome.kind == "survival":
+            scale = "log time"
         yield (
-            f"The interaction was tested on the {_INTERACTION_SCALES[outcome.kind]} scale, beside "
+            f"The interaction was tested on the {scale} scale, beside "
             "the main effects of the feature and the exposure."
         )
 
