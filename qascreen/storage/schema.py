@@ -102,7 +102,8 @@ RECORDS = [
            "_call _response _matrix _terms _taus _estimates _errors _n_bootstrap _set_scoring"),
     Record("study", "inputs.aligning.study.Study",
            "_features _feature_names _clinical _report _sets _set_scoring"),
-    Record("summary", "present.printing.Summary", "title facts table note answer headings"),
+    Record("summary", "present.printing.Summary",
+           "title facts table note answer headings unprinted"),
     Record("selector", "selector.QuantileScreener",
            "tau censor size threshold fdr method utility degree knots scale horizon bandwidth "
            "given adjust layer solver n_jobs keep_given "
