@@ -1,10 +1,11 @@
-"""Portnoy's quantile regression with bootstrap standard errors, for `crq` and `validate`."""
+"""Portnoy's quantile regression with bootstrap standard errors, for those who ask for them."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from qascreen.core import checks
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
 from qascreen.errors import counted, warn
@@ -39,6 +40,17 @@ class Bootstrap(NamedTuple):
     rng: np.random.Generator
     progress: bool | str = "auto"
 
+    @classmethod
+    def asked_for(
+        cls, n_bootstrap: int | None, seed: checks.Seed, progress: bool | str = "auto"
+    ) -> "Bootstrap | None":
+        """Check a user's arguments. There is no bootstrap unless they give its size."""
+        rng = checks.generator(seed)
+        if n_bootstrap is None:
+            return None
+        checks.draws("n_bootstrap", n_bootstrap, FEWEST_SAMPLES)
+        return cls(n_bootstrap, rng, progress)
+
     def counts(self, n: int) -> Ints:
         """Draw one sample of n units, and count how often each is in it."""
         return self.rng.multinomial(n, np.full(n, 1 / n))
@@ -59,8 +71,8 @@ def fit_with_errors(
     uncentre[:, 0] -= means
 
     def fit(counts: Ints) -> Floats:
-        coefficients = portnoy(centred, response.time, response.event, counts.astype(float), taus)
-        return coefficients @ uncentre
+        path = portnoy(centred, response.time, response.event, counts.astype(float), taus)
+        return path.at(taus) @ uncentre
 
     # 2. Fit the rows themselves.
     n = len(response)

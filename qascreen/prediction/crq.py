@@ -1,7 +1,8 @@
-"""Linear censored quantile regression, with bootstrap inference."""
+"""Linear censored quantile regression."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,16 @@ from qascreen.core.arrays import Floats
 from qascreen.core.call import Call
 from qascreen.core.response import DESIGN, Response
 from qascreen.core.stored import Stored
-from qascreen.errors import ScreenError, listing, quoted
+from qascreen.errors import ScreenError, listing, quoted, warn
 from qascreen.inputs.aligning.study import set_scoring_of
 from qascreen.inputs.contrasts import ModelMatrix, model_matrix
 from qascreen.inputs.dataset import DataOptions, UserData
 from qascreen.inputs.formula.scope import callers_scope
 from qascreen.inputs.from_table import read_formula
 from qascreen.inputs.gene_sets.scoring import SetScoring
-from qascreen.prediction.bootstrap import FEWEST_SAMPLES, Bootstrap, fit_with_errors, p_values
+from qascreen.numerics.quantile.coefficients import CoefficientScores, portnoy_scores
+from qascreen.numerics.quantile.rearrangement import rearranged
+from qascreen.prediction.bootstrap import Bootstrap, fit_with_errors, p_values
 from qascreen.prediction.set_scores import SetsInUse, columns_of_terms
 from qascreen.present.facts import response_facts
 from qascreen.present.printing import Summary
@@ -38,7 +41,7 @@ class CrqResult(Stored):
     --------
     >>> import qascreen as qa
     >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
-    >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+    >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4)
     >>> model.params.round(1).to_dict()
     {'Intercept': 0.5, 'x1': -0.2, 'x2': -0.2}
     """
@@ -50,8 +53,11 @@ class CrqResult(Stored):
     _taus: tuple[float, ...]
     _estimates: Floats  # (levels, terms)
     _errors: Floats  # (levels, terms); 0 where the bootstrap did not vary
-    _n_bootstrap: int
+    _n_bootstrap: int | None
     _set_scoring: SetScoring | None  # if the data were the scores of gene sets
+    # These two are None after a bootstrap, whose errors give its p-values and intervals.
+    _p_values: Floats | None = None  # (levels, terms)
+    _design: Floats | None = None  # (terms, n) in the response's order
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -66,16 +72,19 @@ class CrqResult(Stored):
 
     @property
     def bse(self) -> pd.Series | pd.DataFrame:
-        """Their bootstrap standard errors."""
+        """Their standard errors: a 95% interval's width over 3.92, or else the bootstrap's."""
         return self._by_term(self._errors, "std_error")
 
     @property
     def pvalues(self) -> pd.Series | pd.DataFrame:
-        """Their two-sided p-values, from the normal approximation."""
-        return self._by_term(p_values(self._estimates, self._errors), "p_value")
+        """Their two-sided p-values, by the score test or else from the bootstrap's errors."""
+        return self._by_term(self._tests, "p_value")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give confidence intervals, from the normal approximation.
+        """Give confidence intervals.
+
+        They invert the score test, so they can be lopsided, and a limit that the data cannot set is
+        infinite. After a bootstrap they come from the normal approximation.
 
         Parameters
         ----------
@@ -92,7 +101,7 @@ class CrqResult(Stored):
         --------
         >>> import qascreen as qa
         >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
-        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4)
         >>> model.conf_int().shape
         (3, 2)
         """
@@ -100,6 +109,9 @@ class CrqResult(Stored):
             raise ScreenError(f"alpha must be between 0 and 1, such as 0.05, not {quoted(alpha)}.")
         keys = ["tau", "term"] if len(self._taus) > 1 else ["term"]
         table = self.to_frame().set_index(keys)
+        if self._design is not None:
+            limits = np.vstack([scores.limits(alpha) for scores in self._scores])
+            return pd.DataFrame(limits, table.index, ["lower", "upper"])
         estimates = table["estimate"]
         errors = table["std_error"].where(table["std_error"] > 0)
         margins = ndtri(1 - alpha / 2) * errors
@@ -117,7 +129,7 @@ class CrqResult(Stored):
         --------
         >>> import qascreen as qa
         >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
-        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4)
         >>> list(model.to_frame())
         ['tau', 'term', 'estimate', 'std_error', 'p_value']
         """
@@ -127,12 +139,15 @@ class CrqResult(Stored):
                 "term": self._terms * len(self._taus),
                 "estimate": self._estimates.ravel(),
                 "std_error": self._errors.ravel(),
-                "p_value": p_values(self._estimates, self._errors).ravel(),
+                "p_value": self._tests.ravel(),
             }
         )
 
     def predict(self, newdata: UserData) -> pd.Series | pd.DataFrame:
         """Predict the quantile at new rows.
+
+        Lines fitted at several levels can cross, so each row's quantiles are sorted into the order
+        of their levels (Chernozhukov, Fernandez-Val and Galichon, 2010).
 
         Parameters
         ----------
@@ -148,7 +163,7 @@ class CrqResult(Stored):
         --------
         >>> import qascreen as qa
         >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
-        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4)
         >>> model.predict(data[:2]).round(1).tolist()
         [0.8, 0.8]
         """
@@ -157,7 +172,8 @@ class CrqResult(Stored):
         sets = SetsInUse(self._set_scoring, columns)
         sets.refuse_other_genes(newdata)
         sets.warn_of_other_reference(newdata)
-        return self._by_level(self._estimates @ design, rows, "quantile")
+        quantiles = rearranged(self._estimates @ design, self._taus)
+        return self._by_level(quantiles, rows, "quantile")
 
     def summary(self) -> Summary:
         """Describe the fit.
@@ -171,15 +187,18 @@ class CrqResult(Stored):
         --------
         >>> import qascreen as qa
         >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
-        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4, n_bootstrap=20)
+        >>> model = qa.crq("Surv(time, status) ~ x1 + x2", data, tau=0.4)
         >>> model.summary().title
         'Censored quantile regression (Portnoy)'
         """
         tau = self._taus[0] if len(self._taus) == 1 else list(self._taus)
+        source = "from inverting the score test"
+        if self._n_bootstrap is not None:
+            source = f"from {self._n_bootstrap} bootstrap samples of the rows"
         facts = [
             ("Call", f"crq({self._call}, tau={tau})"),
             *response_facts(self._response),
-            ("Errors", f"from {self._n_bootstrap} bootstrap samples of the rows"),
+            ("Errors", source),
         ]
 
         table = self.to_frame()
@@ -191,6 +210,19 @@ class CrqResult(Stored):
 
         table["tau"] = table["tau"].map("{:g}".format)
         return Summary("Censored quantile regression (Portnoy)", facts, table, answer=answer)
+
+    @property
+    def _tests(self) -> Floats:
+        """The (levels, terms) p-values."""
+        if self._p_values is None:
+            return p_values(self._estimates, self._errors)
+        return self._p_values
+
+    @cached_property
+    def _scores(self) -> list[CoefficientScores]:
+        """Each level's scores, from which an interval of any confidence can be read."""
+        assert self._design is not None
+        return portnoy_scores(self._design, self._response, np.array(self._taus))
 
     def _by_term(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
         """Label some (levels, terms) values."""
@@ -211,14 +243,15 @@ def crq(
     data: UserData,
     tau: float | Sequence[float] = 0.5,
     *,
-    n_bootstrap: int = 200,
+    n_bootstrap: int | None = None,
     seed: checks.Seed = 0,
     progress: bool | str = "auto",
 ) -> CrqResult:
     """Fit Portnoy's linear quantile regression to a right-censored response.
 
     Censoring may depend on the covariates. The model must hold at every level up to `tau`. With
-    nothing censored this is ordinary quantile regression.
+    nothing censored this is ordinary quantile regression. The intervals and p-values come from each
+    coefficient's score, as those of `ScreenResult.estimates` do, and draw no random numbers.
 
     Parameters
     ----------
@@ -228,12 +261,14 @@ def crq(
         with a missing value are dropped.
     data : frame
     tau : float or sequence of float, default 0.5
-    n_bootstrap : int, default 200
-        Samples of the rows for the standard errors. Each error is the interquartile range of the
-        estimates over 1.349, which a few runaway samples cannot inflate.
+    n_bootstrap : int, optional
+        Take the errors, intervals and p-values from so many samples of the rows instead. Each error
+        is the interquartile range of the estimates over 1.349, which a few runaway samples cannot
+        inflate. With a few hundred samples, a p-value can vary tenfold with the seed.
     seed : int or numpy Generator, default 0
+        For the bootstrap.
     progress : "auto" or bool, default "auto"
-        Show a progress bar; "auto" does once a run has taken two seconds.
+        Show the bootstrap's progress; "auto" does once a run has taken two seconds.
 
     Returns
     -------
@@ -253,8 +288,7 @@ def crq(
     """
     # 1. Check the arguments, and read the response.
     taus = checks.levels(tau)
-    rng = checks.generator(seed)
-    checks.draws("n_bootstrap", n_bootstrap, FEWEST_SAMPLES)
+    bootstrap = Bootstrap.asked_for(n_bootstrap, seed, progress)
     checks.progress(progress)
     reading = read_formula(formula, data, callers_scope(), (), DataOptions(), may_be_empty=True)
     reading.response.refuse(
@@ -275,14 +309,12 @@ def crq(
     _refuse_collinear(design[:, response.event], terms)
 
     # 3. Fit it.
-    bootstrap = Bootstrap(n_bootstrap, rng, progress)
-    estimates, errors = fit_with_errors(design, response, np.array(taus), bootstrap)
-    unreached = np.flatnonzero(np.isnan(estimates[:, 0]))
-    if len(unreached) > 0:
-        raise ScreenError(
-            f"tau={taus[unreached[0]]:g} is past what follow-up can estimate for some of these "
-            "rows. Lower tau, or use fewer terms."
-        )
+    if bootstrap is None:
+        estimates, errors, tests = _fit_by_scores(design, response, taus)
+    else:
+        estimates, errors = fit_with_errors(design, response, np.array(taus), bootstrap)
+        _refuse_unreached(np.compress(np.isnan(estimates[:, 0]), taus))
+        tests = None
     return CrqResult(
         _call=reading.call,
         _response=response,
@@ -293,7 +325,43 @@ def crq(
         _errors=errors,
         _n_bootstrap=n_bootstrap,
         _set_scoring=set_scoring_of(data),
+        _p_values=tests,
+        _design=design if bootstrap is None else None,
     )
+
+
+def _fit_by_scores(
+    design: Floats, response: Response, taus: tuple[float, ...]
+) -> tuple[Floats, Floats, Floats]:
+    """Return the (levels, k) estimates, standard errors and p-values."""
+    by_level = portnoy_scores(design, response, np.array(taus))
+    _refuse_unreached(np.array(taus[len(by_level) :]))
+    estimates = np.array([scores.values for scores in by_level])
+    errors = np.array([scores.errors() for scores in by_level])
+    tests = np.array([scores.p_values() for scores in by_level])
+
+    too_thin = np.compress(np.isnan(errors).any(axis=1), taus)
+    if len(too_thin):
+        warn(
+            f"Fewer rows lie beyond tau={listing(too_thin)} than there are coefficients, so these "
+            "get no p-value or interval. Choose a tau nearer to 0.5, or use fewer terms."
+        )
+    pinned = np.compress((errors == 0).any(axis=1), taus)
+    if len(pinned):
+        warn(
+            f"At tau={listing(pinned)} the quantile lies at a value that many rows share, so some "
+            'intervals have no width. Choose another tau, or test with screen(..., tau="all").'
+        )
+    return estimates, errors, tests
+
+
+def _refuse_unreached(taus: Floats) -> None:
+    """Name the first of any levels that could not be fitted."""
+    if len(taus):
+        raise ScreenError(
+            f"tau={taus[0]:g} is past what follow-up can estimate for some of these "
+            "rows. Lower tau, or use fewer terms."
+        )
 
 
 def _refuse_collinear(design: Floats, terms: Sequence[Hashable]) -> None:

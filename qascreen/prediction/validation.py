@@ -1,5 +1,6 @@
 """How well a model predicts the response of new rows."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,14 @@ from qascreen.numerics.censoring.follow_up import FollowUp
 from qascreen.numerics.censoring.horizon import choose_horizon
 from qascreen.numerics.censoring.kaplan_meier import Periods, capped_weights
 from qascreen.numerics.censoring.weighting import Weighting
+from qascreen.numerics.quantile.coefficients import (
+    CoefficientScores,
+    portnoy_scores,
+    weighted_scores,
+)
 from qascreen.numerics.quantile.problems import check_loss
 from qascreen.numerics.quantile.single import fit_design
-from qascreen.prediction.bootstrap import (
-    FEWEST_SAMPLES,
-    Bootstrap,
-    fit_with_errors,
-    p_values,
-    robust_error,
-)
+from qascreen.prediction.bootstrap import Bootstrap, fit_with_errors, p_values, robust_error
 from qascreen.prediction.concordance import Pairs
 from qascreen.run.record import Screening
 
@@ -38,6 +38,24 @@ class Predictions(NamedTuple):
     tau: float
 
 
+class Slope(NamedTuple):
+    """The slope of the response's quantile on a score. What cannot be estimated is NaN."""
+
+    value: float = np.nan
+    error: float = np.nan
+    p_value: float = np.nan
+
+    @classmethod
+    def of_scores(cls, scores: CoefficientScores) -> "Slope":
+        """Read the coefficient after the intercept."""
+        return cls(scores.values[1], scores.errors()[1], scores.p_values()[1])
+
+    @classmethod
+    def of_bootstrap(cls, value: float, error: float) -> "Slope":
+        """Test a slope by its standard error."""
+        return cls(value, error, float(p_values(np.array(value), np.array(error))))
+
+
 def training_weighting(screening: Screening, tau: float) -> Weighting:
     """Give a level's centre and horizon, allowing for censoring even if the screen did not."""
     training = screening.response.unstratified
@@ -50,12 +68,12 @@ def validate(
     screening: Screening,
     response: Response,
     predictions: Predictions,
-    n_bootstrap: int,
+    n_bootstrap: int | None,
     seed: checks.Seed,
 ) -> pd.Series:
     """Judge the predictions of a model that came from `screening`, by the new rows' `response`."""
     # 1. Put the predictions in the response's order, and keep the rows that have one.
-    checks.draws("n_bootstrap", n_bootstrap, FEWEST_SAMPLES)
+    bootstrap = Bootstrap.asked_for(n_bootstrap, seed)
     known = ~np.isnan(predictions.score[response.rows])
     if not response.event[known].any():
         raise ScreenError("No uncensored new row has all of the model's features. Impute them.")
@@ -74,12 +92,11 @@ def validate(
     training = training_weighting(screening, tau)
     centre = training.centres[0]
     horizon = _supported_horizon(response, training.horizons[0], centre)
-    bootstrap = Bootstrap(n_bootstrap, checks.generator(seed))
-    slope, error = _slope_on_score(response, score, tau, horizon, bootstrap)
+    slope = _slope_on_score(response, score, tau, horizon, bootstrap)
     figures = {
-        "slope": slope,
-        "std_error": error,
-        "p_value": float(p_values(np.array(slope), np.array(error))),
+        "slope": slope.value,
+        "std_error": slope.error,
+        "p_value": slope.p_value,
         "loss": mean_loss(response, quantile, tau, horizon),
         "constant_loss": mean_loss(response, centre, tau, horizon),
         "concordance": Pairs.of(response, -score).concordance,
@@ -112,38 +129,67 @@ def _capped(response: Response, horizon: float) -> tuple[Floats, Floats]:
 
 
 def _slope_on_score(
-    response: Response, score: Floats, tau: float, horizon: float, bootstrap: Bootstrap
-) -> tuple[float, float]:
-    """Regress the response's quantile on a score, and return the slope and its standard error."""
+    response: Response, score: Floats, tau: float, horizon: float, bootstrap: Bootstrap | None
+) -> Slope:
+    """Regress the response's quantile on a score."""
     if np.ptp(score) == 0:
         _warn_of_no_slope("it is constant")
-        return np.nan, np.nan
+        return Slope()
 
     design = np.array([np.ones(len(score)), score])
-    if response.design:
-        slope, error = _weighted_slope(response, design, tau, horizon, bootstrap)
+    if not response.design:
+        slope = _portnoy_slope(response, design, tau, bootstrap)
+    elif not FollowUp(response).reaches(tau):
+        slope = Slope()
+    elif bootstrap is None:
+        slope = _weighted_slope(response, design, tau, horizon)
     else:
-        estimates, errors = fit_with_errors(design, response, np.array([tau]), bootstrap)
-        slope = estimates[0, 1]
-        error = errors[0, 1]
-    if np.isnan(slope):
+        slope = _resampled_weighted_slope(response, design, tau, horizon, bootstrap)
+    if np.isnan(slope.value):
         _warn_of_no_slope(f"follow-up ends too early for tau={tau:g}")
-    return slope, error
+    return slope
 
 
 def _warn_of_no_slope(cause: str) -> None:
     warn(f"The slope on the score cannot be estimated on these rows: {cause}.")
 
 
-def _weighted_slope(
-    response: Response, design: Floats, tau: float, horizon: float, bootstrap: Bootstrap
-) -> tuple[float, float]:
-    """Fit the capped time under Kaplan-Meier weights, and resample whole clusters for the error.
+def _portnoy_slope(
+    response: Response, design: Floats, tau: float, bootstrap: Bootstrap | None
+) -> Slope:
+    """Fit the slope as `crq` does."""
+    if bootstrap is not None:
+        estimates, errors = fit_with_errors(design, response, np.array([tau]), bootstrap)
+        return Slope.of_bootstrap(estimates[0, 1], errors[0, 1])
+    by_level = portnoy_scores(design, response, np.array([tau]))
+    return Slope.of_scores(by_level[0]) if by_level else Slope()
+
+
+def _weighted_slope(response: Response, design: Floats, tau: float, horizon: float) -> Slope:
+    """Fit the capped time under Kaplan-Meier weights, which are then taken as case weights.
 
     This serves a study with strata, case weights and so on, for which Portnoy's fit cannot allow.
     """
-    if not FollowUp(response).reaches(tau):
-        return np.nan, np.nan
+    time, weights = _capped(response, horizon)
+    rows = np.flatnonzero(weights)
+    rows = rows[np.argsort(time[rows], kind="stable")]
+    if len(np.unique(design[1, rows])) < 2:
+        return Slope()
+    seen = replace(
+        response.subset(rows),
+        time=time[rows],
+        event=np.ones(len(rows), bool),
+        weights=weights[rows],
+        entry=None,
+        competing=None,
+    )
+    return Slope.of_scores(weighted_scores(design[:, rows], seen, tau))
+
+
+def _resampled_weighted_slope(
+    response: Response, design: Floats, tau: float, horizon: float, bootstrap: Bootstrap
+) -> Slope:
+    """Make the fit of `_weighted_slope`, and resample whole clusters for its error."""
     clusters = response.cluster_numbers
     n_clusters = response.n_clusters
 
@@ -157,7 +203,7 @@ def _weighted_slope(
     refits = np.array([fit(bootstrap.counts(n_clusters)) for _ in range(bootstrap.n_samples)])
     succeeded = refits[~np.isnan(refits)]
     error = float(robust_error(succeeded)) if len(succeeded) > 0 else np.nan
-    return fit(np.ones(n_clusters, int)), error
+    return Slope.of_bootstrap(fit(np.ones(n_clusters, int)), error)
 
 
 def _supported_horizon(response: Response, horizon: float, centre: float) -> float:

@@ -99,7 +99,8 @@ RECORDS = [
     Record("refined model", "prediction.second_stage.model.RefinedModel",
            "_screening _positions _training_values _basis _coefficients tau penalty _rule"),
     Record("quantile regression", "prediction.crq.CrqResult",
-           "_call _response _matrix _terms _taus _estimates _errors _n_bootstrap _set_scoring"),
+           "_call _response _matrix _terms _taus _estimates _errors _n_bootstrap _set_scoring "
+           "_p_values _design"),
     Record("study", "inputs.aligning.study.Study",
            "_features _feature_names _clinical _report _sets _set_scoring"),
     Record("summary", "present.printing.Summary",

@@ -1,10 +1,14 @@
 """Portnoy's censored quantile regression."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 
 import qascreen as qa
+from qascreen.numerics.quantile.portnoy import censoring_at, portnoy
 from tests import oracle
 from tests.oracle import reference
 
@@ -25,14 +29,13 @@ def test_with_nothing_censored_it_is_the_ordinary_fit(complete):
         np.testing.assert_allclose(fit.predict(complete), expected, atol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:The bootstrap does not vary:qascreen.ScreenWarning")
 def test_with_no_terms_it_is_the_kaplan_meier_quantile(censored):
     for tau in (0.25, 0.5):
         intercept = qa.crq("Surv(time, status) ~ 1", censored, tau).params.item()
         assert intercept == qa.screen("Surv(time, status) ~ x1", censored, tau).centre
 
 
-def test_errors_are_seeded(censored):
+def test_a_bootstrap_follows_its_seed(censored):
     data = censored.assign(arm=np.where(censored.x3 > 0, "new", "old"))
     first, again, other = (
         qa.crq("Surv(time, status) ~ x1 + arm", data, 0.3, n_bootstrap=50, seed=seed)
@@ -51,3 +54,80 @@ def test_errors_are_seeded(censored):
 def test_mistakes_are_explained(censored, right, tau, message):
     with pytest.raises(qa.ScreenError, match=message):
         qa.crq(f"Surv(time, status) ~ {right}", censored, tau)
+
+
+def uncensored(seed, n):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(50, 10, n), "treated": rng.integers(0, 2, n)})
+    data["y"] = 0.03 * data.x + rng.normal(size=n) * (1 + data.treated)
+    return data
+
+
+def test_the_seed_changes_nothing_without_a_bootstrap(censored):
+    first, second = (qa.crq("Surv(time, status) ~ x1", censored, 0.3, seed=seed) for seed in (1, 2))
+    pd.testing.assert_frame_equal(first.to_frame(), second.to_frame(), check_exact=True)
+
+
+def test_an_interval_ends_at_zero_when_alpha_is_the_p_value():
+    fit = qa.crq("y ~ x", uncensored(1, 200), 0.5)
+    p_value = fit.pvalues["x"]
+    stored = pickle.loads(pickle.dumps(fit))
+    assert 1e-4 < p_value < 0.5
+    assert stored.conf_int(1.3 * p_value).lower["x"] > 0 > stored.conf_int(0.7 * p_value).lower["x"]
+
+
+@pytest.mark.parametrize("tau", [0.25, 0.9])
+def test_it_agrees_with_estimates_and_marginal(tau):
+    data = uncensored(1, 301)
+    fit = qa.crq("y ~ x", data, tau)
+    screen = qa.screen("y ~ x", data, tau, degree=1, knots=0, scale="raw")
+
+    per_deviation = screen.estimates(tau=tau, scale="raw").iloc[0]
+    expected = per_deviation[["slope", "slope_lower", "slope_upper"]].astype(float) / data.x.std()
+    np.testing.assert_allclose([fit.params["x"], *fit.conf_int().loc["x"]], expected, rtol=1e-3)
+    fitted = screen.marginal("x").fittedvalues
+    np.testing.assert_allclose(np.sort(fitted), np.sort(fit.predict(data)), atol=1e-3)
+
+
+def test_the_interval_of_a_lone_intercept_is_that_of_the_order_statistics():
+    data = uncensored(2, 401)
+    lower, upper = qa.crq("y ~ 1", data).conf_int().iloc[0]
+    expected = scipy.stats.binom.ppf([0.025, 0.975], len(data), 0.5)
+    np.testing.assert_allclose([(data.y < lower).sum(), (data.y < upper).sum()], expected, atol=1.5)
+
+
+def test_with_no_terms_the_variance_is_greenwoods(rng):
+    n, tau = 4000, 0.5
+    life = rng.exponential(size=n)
+    time = np.minimum(life, rng.exponential(size=n))
+    design = np.ones((1, n))
+    path = portnoy(design, time, time == life, np.ones(n), np.array([tau]))
+    variance = censoring_at(tau, path, design, time, time == life).covariance.item()
+
+    median = path.coefficients[-1, 0]
+    at_risk = np.array([np.sum(time >= t) for t in time[(time == life) & (time <= median)]])
+    greenwood = np.sum(1 / (at_risk * (at_risk - 1)))
+    assert variance == pytest.approx(np.sum(time > median) ** 2 * greenwood, rel=0.03)
+
+
+def test_a_rare_group_has_a_binomial_far_tail(rng):
+    """Five of ten carriers pass the 0.9 quantile, which a normal tail puts at 2e-5."""
+    y = np.sort(rng.normal(size=1000))
+    carrier = np.isin(np.arange(1000), [0, 1, 2, 3, 4, 995, 996, 997, 998, 999])
+    fit = qa.crq("y ~ carrier", pd.DataFrame({"y": y, "carrier": carrier * 1}), 0.9)
+    exact = scipy.stats.binom.sf(4, 10, 0.1)
+    assert exact / 4 < fit.pvalues["carrier"] < 4 * exact
+
+
+def test_a_level_with_too_few_rows_beyond_it_gets_no_p_value():
+    with pytest.warns(qa.ScreenWarning, match="Fewer rows lie beyond tau=0.98"):
+        fit = qa.crq("y ~ x + treated", uncensored(0, 100), [0.5, 0.98])
+    assert fit.pvalues[0.98].isna().all()
+    assert fit.pvalues[0.5].notna().all()
+
+
+def test_a_quantile_in_an_atom_is_not_moved():
+    data = uncensored(0, 300)
+    with pytest.warns(qa.ScreenWarning, match="value that many rows share"):
+        fit = qa.crq("np.maximum(y - 3, 0) ~ treated", data, 0.3)
+    assert fit.pvalues["treated"] == 1

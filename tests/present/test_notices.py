@@ -232,7 +232,7 @@ def test_a_bootstrap_that_does_not_vary_gives_no_p_value():
     lung = reference("study_lung").dropna()
     in_half_years = "Surv(np.ceil(time / 182.6) / 2, status) ~ sex + age + ph.ecog"
     with pytest.warns(qa.ScreenWarning, match="bootstrap does not vary.*ties"):
-        fit = qa.crq(in_half_years, lung)
+        fit = qa.crq(in_half_years, lung, n_bootstrap=50)
     assert np.isnan(fit.pvalues["age"])
     assert fit.conf_int().loc["age"].isna().all()
 

@@ -95,7 +95,7 @@ def test_refine_shows_progress(censored, capsys):
 
 @pytest.mark.slow
 def test_crq_shows_progress(censored, capsys):
-    qa.crq("Surv(time, status) ~ x1", censored, progress=True)
+    qa.crq("Surv(time, status) ~ x1", censored, n_bootstrap=10, progress=True)
     assert "bootstrapping" in capsys.readouterr().err
 
 

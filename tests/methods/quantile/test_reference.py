@@ -1,7 +1,5 @@
 """Agreement with R's quantreg, survival and energy."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,9 +75,7 @@ def test_comparison_methods(complete, censored, method):
 def test_portnoy():
     test = qa.datasets.load_dlbcl("test")
     expected = reference("dlbcl_portnoy")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*bootstrap samples could not")
-        ours = qa.crq("Surv(time, status) ~ gene_1825", test, [0.2, 0.4]).to_frame()
+    ours = qa.crq("Surv(time, status) ~ gene_1825", test, [0.2, 0.4]).to_frame()
     assert ours["term"].tolist() == expected["term"].tolist()
     assert ((ours.estimate - expected.estimate).abs() < expected.std_error / 4).all()
 

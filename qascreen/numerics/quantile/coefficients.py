@@ -1,0 +1,246 @@
+"""Intervals and p-values for every coefficient of one linear quantile regression.
+
+They are read off the scores of `inversion.py`, as `slopes.py` lays them out, and so draw no random
+numbers. An interval holds the values at which the score is small, and a p-value is that of the
+score at a coefficient of 0. Shapes are given for k coefficients, the intercept first, and n rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit, ndtr, stdtr, stdtrit
+
+from qascreen.core.arrays import Floats, concatenate_records, take_from_record
+from qascreen.core.response import Response
+from qascreen.numerics.grouped import divide_or_zero
+from qascreen.numerics.quantile.inversion import AT_ESTIMATE, Crossings, ScoreLines
+from qascreen.numerics.quantile.observed import Observed, Ties
+from qascreen.numerics.quantile.portnoy import Censoring, censoring_at, portnoy
+from qascreen.numerics.quantile.slopes import (
+    ROWS_FOR_INTERVAL,
+    Level,
+    LevelSlopes,
+    Models,
+    fit_slopes,
+)
+
+USUAL_ALPHA = 0.05  # of the interval whose width gives a standard error
+
+# The score jumps where tied rows meet the fit, as many do at a slope of 0. It is read at this
+# share of the way there, so that those rows count for the null.
+JUST_SHORT = 1 - 1e-6
+
+NEAR_CENTRE = 1.0  # deviations, within which the normal tail serves and a saddlepoint is unstable
+FARTHEST_SADDLEPOINT = 100.0  # it is about z, and no float holds the tail at such a z
+
+
+class Standardised(NamedTuple):
+    """A design whose columns, but for the intercept, have a mean of 0 and a deviation of 1."""
+
+    design: Floats  # (k, n)
+    means: Floats  # (k - 1,) that they had
+    deviations: Floats  # (k - 1,)
+
+    @classmethod
+    def of(cls, design: Floats) -> "Standardised":
+        """Standardise a (k, n) design, so that no offset or unit costs digits."""
+        means = design[1:].mean(axis=1)
+        deviations = design[1:].std(axis=1)
+        columns = (design[1:] - means[:, None]) / deviations[:, None]
+        return cls(np.vstack([design[:1], columns]), means, deviations)
+
+    @property
+    def to_own_units(self) -> Floats:
+        """The (k, k) matrix that turns these columns' coefficients into those of the design."""
+        matrix = np.diag(np.append(1.0, 1 / self.deviations))
+        matrix[0, 1:] = -self.means / self.deviations
+        return matrix
+
+
+class CoefficientScores(NamedTuple):
+    """The scores of one fit's coefficients, at one level."""
+
+    tau: float
+    values: Floats  # (k,)
+    lines: ScoreLines
+    directions: Floats  # (k, n) the d of `inversion.py`
+    deviations: Floats  # (k,) of each score. NaN if too few rows lie beyond the quantile
+    df: float  # of Student's t, which is infinite unless there are clusters
+
+    def limits(self, alpha: float) -> Floats:
+        """Give the (k, 2) limits of intervals that miss with a chance of `alpha`."""
+        margins = self._critical_value(alpha) * self.deviations
+        limits = self.values[:, None] + self.lines.limits(np.nan_to_num(margins))
+        limits[np.isnan(margins)] = np.nan
+        return limits
+
+    def errors(self) -> Floats:
+        """Give the (k,) standard errors that the usual intervals imply; inf if one is open."""
+        lower, upper = self.limits(USUAL_ALPHA).T
+        return (upper - lower) / (2 * self._critical_value(USUAL_ALPHA))
+
+    def p_values(self) -> Floats:
+        """Test each coefficient against 0, on both sides."""
+        moves = -JUST_SHORT * self.values
+        moves[np.abs(moves) < AT_ESTIMATE * self.lines.unit] = 0.0
+        scores = self.lines.scores(moves[:, None])[:, 0]
+        z = divide_or_zero((np.sign(moves) * scores).clip(0), self.deviations)
+        p_values = 2 * stdtr(self.df, -z)
+
+        # A rare or skewed column makes the score's far tail heavier than a normal's.
+        for term in np.flatnonzero(z > NEAR_CENTRE):
+            directions = self.directions[term]
+            upper = _upper_tail(directions, self.tau, z[term])
+            lower = _upper_tail(-directions, self.tau, z[term])
+            p_values[term] = max(p_values[term], upper + lower)
+        return np.where(np.isnan(self.deviations), np.nan, p_values)
+
+    def _critical_value(self, alpha: float) -> float:
+        return float(-stdtrit(self.df, alpha / 2))
+
+
+def portnoy_scores(design: Floats, response: Response, taus: Floats) -> list[CoefficientScores]:
+    """Fit Portnoy's model of a (k, n) design, and score each level that follow-up reaches.
+
+    The list stops before the first level that it does not. With nothing censored, the slopes have
+    the intervals of `slopes.fit_slopes`.
+    """
+    time = response.time
+    columns = Standardised.of(design)
+    ones = np.ones(len(time))
+    path = portnoy(columns.design, time, response.event, ones, taus)
+
+    by_level = []
+    for tau, coefficients in zip(taus.tolist(), path.at(taus), strict=True):
+        if np.isnan(coefficients).any():
+            break
+        if response.event.all():
+            observed = Observed(time, False, ones, ones, np.full(len(time), np.inf))
+            scores = _scores(columns, observed, response, tau)
+        else:
+            censoring = censoring_at(tau, path, columns.design, time, response.event)
+            scores = _censored_scores(columns, censoring, response, tau)
+        by_level.append(scores._replace(values=columns.to_own_units @ coefficients))
+    return by_level
+
+
+def weighted_scores(design: Floats, response: Response, tau: float) -> CoefficientScores:
+    """Fit and score an uncensored response. Only the slopes' scores allow for its design."""
+    weights = response.case_weights
+    observed = Observed(response.time, False, weights, weights, np.full(len(response), np.inf))
+    return _scores(Standardised.of(design), observed, response, tau)
+
+
+def _censored_scores(
+    columns: Standardised, censoring: Censoring, response: Response, tau: float
+) -> CoefficientScores:
+    """Score the equation that Portnoy's fit solves, and give the scores Greenwood's variance."""
+    n = len(response)
+    # The path has judged how far follow-up reaches, so no row is left out here.
+    reach = np.full(n, np.finfo(float).max)
+    observed = Observed(response.time, False, censoring.weights, np.ones(n), reach)
+    scores = _scores(columns, observed, response, tau)
+
+    directions = scores.directions
+    combinations = np.linalg.lstsq(columns.design.T, directions.T)[0].T
+    variances = np.vecdot(combinations @ censoring.covariance, combinations)
+    # A skewed column's variance rests on its few outlying rows, and falls too far if they are lost.
+    variances = np.maximum(variances, censoring.pooled_variance * np.vecdot(directions, directions))
+    factors = np.sqrt(divide_or_zero(variances, _binomial_variances(directions, tau)))
+    return scores._replace(deviations=scores.deviations * factors)
+
+
+def _scores(
+    columns: Standardised, observed: Observed, response: Response, tau: float
+) -> CoefficientScores:
+    """Fit one level, and lay out the scores in the units of the design."""
+    # 1. Score the slopes. A model that has none is given a column of zeros, which it ignores.
+    k, n = columns.design.shape
+    own = columns.design[1:] if k > 1 else np.zeros((1, n))
+    models = Models(own[None], np.ones((1, n), bool), len(own), observed)
+    level = Level(tau, columns.design[:1], start=np.empty(0, int))
+    fitted = fit_slopes(models, [level], response)
+    slopes = fitted.by_level[0]
+    slope_lines = take_from_record(slopes.lines, np.arange(k - 1))
+    slope_lines = slope_lines._replace(unit=slope_lines.unit / columns.deviations)
+
+    # 2. Put the intercept's score before them.
+    half_widths = Ties.of(observed.y, response.event).half_widths
+    intercept = _intercept_rows(columns, slopes, observed, half_widths)
+    variance = _binomial_variances(intercept.directions, tau)
+    steepness = intercept.directions**2 @ slopes.densities[0]
+    unit = divide_or_zero(np.sqrt(variance), steepness)
+    intercept_line = ScoreLines.of(intercept, tau, np.where(unit > 0, unit, 1.0))
+
+    # 3. It needs the allowance for a thin tail that the slopes have.
+    rows_per_coefficient = min(tau, 1 - tau) * n / k
+    deviation = np.sqrt(variance) * np.hypot(1, 1 / rows_per_coefficient)
+    deviations = np.append(deviation, fitted.deviations[: k - 1, 0])
+    if rows_per_coefficient < ROWS_FOR_INTERVAL:
+        deviations[:] = np.nan
+
+    coefficients = slopes.fits.coefficients[0, :k].copy()
+    coefficients[0] += slopes.fits.centre
+    return CoefficientScores(
+        tau=tau,
+        values=columns.to_own_units @ coefficients,
+        lines=concatenate_records([intercept_line, slope_lines]),
+        directions=np.vstack([intercept.directions, slopes.directions[: k - 1]]),
+        deviations=deviations,
+        df=np.inf if response.cluster is None else max(response.n_clusters - 1, 1),
+    )
+
+
+def _intercept_rows(
+    columns: Standardised, slopes: LevelSlopes, observed: Observed, half_widths: Floats
+) -> Crossings:
+    """Find how the rows meet the fit as the intercept moves, and the slopes follow it.
+
+    The intercept is ``c' beta`` in the standardised columns Z. With J their products under the
+    densities, the fit moves by ``Z' J^-1 c / c' J^-1 c`` for each unit of it.
+    """
+    design = columns.design
+    densities = slopes.densities[0] if slopes.densities.any() else observed.subject_weights
+    combination = columns.to_own_units[0]
+    following = np.linalg.solve((design * densities) @ design.T, combination)
+    anchors = slopes.fits.anchors[0]
+    return Crossings(
+        residuals=slopes.fits.residuals,
+        directions=(following @ design)[None] / (following @ combination),
+        event_weights=observed.event_weights[None],
+        subject_weights=observed.subject_weights[None],
+        half_widths=half_widths,
+        is_anchor=np.isin(np.arange(len(densities)), anchors)[None],
+    )
+
+
+def _binomial_variances(directions: Floats, tau: float) -> Floats:
+    """Give the variance of each score, were the rows independent, unweighted and uncensored."""
+    return tau * (1 - tau) * np.vecdot(directions, directions)
+
+
+def _upper_tail(directions: Floats, tau: float, z: float) -> float:
+    """Find the chance that ``sum_i d_i (B_i - tau)`` passes z deviations, for Bernoulli B.
+
+    With K the sum's cumulant function and t the saddlepoint, at which K'(t) = z, it is about
+
+        1 - Phi(w + log(v / w) / w),    w = sqrt(2 (t z - K(t))),    v = t sqrt(K''(t)).
+    """
+    d = directions / np.sqrt(_binomial_variances(directions, tau))
+
+    def tilted_chances(t: float) -> Floats:
+        return expit(logit(tau) + t * d)
+
+    def excess(t: float) -> float:
+        return d @ (tilted_chances(t) - tau) - z
+
+    if excess(FARTHEST_SADDLEPOINT) <= 0:  # the sum cannot reach so far
+        return 0.0
+    t = brentq(excess, 0.0, FARTHEST_SADDLEPOINT)
+    chances = tilted_chances(t)
+    cumulant = np.sum(np.logaddexp(np.log1p(-tau), np.log(tau) + t * d) - tau * t * d)
+    w = np.sqrt(2 * (t * z - cumulant))
+    v = t * np.sqrt(d**2 @ (chances * (1 - chances)))
+    # At the end of the sum's range v falls to 0, and Chernoff's bound is the better guide.
+    return float(min(ndtr(-w - np.log(v / w) / w), np.exp(-w * w / 2)))
