@@ -7,7 +7,7 @@ fires on real studies. A notice that only one method can earn belongs in that me
 
 from collections.abc import Iterable, Iterator
 
-from qascreen.present.notices import codes, columns, design, follow_up, restatements, rows
+from qascreen.present.notices import codes, columns, design, follow_up, ranking, restatements, rows
 from qascreen.run.store import ColumnStore
 
 
@@ -34,6 +34,7 @@ CHECKS = [
     _methods_own,
     follow_up.dependent_follow_up,
     columns.meaningless_ranking,
+    ranking.nothing_to_rank_by,
 ]
 
 
