@@ -19,6 +19,7 @@ from qascreen.methods.quantile.fitter import Curve, QuantileFitter
 from qascreen.methods.quantile.method import quantile_fitter
 from qascreen.numerics.censoring.follow_up import FollowUp
 from qascreen.numerics.censoring.weighting import Weighting
+from qascreen.numerics.quantile.rearrangement import rearranged
 from qascreen.run.lookup import level_number
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
@@ -59,6 +60,13 @@ def curve_weighting(screening: Screening) -> Weighting | None:
     except ScreenError:
         return None
     return None if fitter is None else fitter.weighting
+
+
+def weights_by_row(screening: Screening, weights: Floats, taus: Floats) -> pd.Series | pd.DataFrame:
+    """Label some (levels, n) weights by each row's position in the data."""
+    rows = pd.Index(screening.response.rows, name="row")
+    table = pd.DataFrame(weights.T, rows, taus, copy=True).sort_index()
+    return table if table.shape[1] > 1 else table.iloc[:, 0].rename("weight")
 
 
 class Curves:
@@ -119,12 +127,22 @@ class Curves:
             )
         return replace(curve, floor=screening.response.floor)
 
+    def weights(self, position: int) -> Floats:
+        """Give the (levels, n) weights that one feature is fitted with."""
+        feature = self.store.block(np.array([position]))
+        return np.array([self.curve(position, feature, level).weights for level in self.levels])
+
     def each(self, positions: Ints) -> Iterator[tuple[Floats, list[Curve]]]:
         """Give each feature's values, and its curve at each level. The data is read once."""
         block = self.store.block(positions)
         for j, position in enumerate(positions.tolist()):
             feature = block.feature(j)
             yield block.x[j], [self.curve(position, feature, level) for level in self.levels]
+
+    def quantiles(self, curves: list[Curve], x: Floats, given: Floats | None = None) -> Floats:
+        """Evaluate one feature's curves, as (levels, rows). They are sorted, so none cross."""
+        fitted = np.array([curve.predict(x, given) for curve in curves])
+        return rearranged(fitted, [self.fitter.taus[level] for level in self.levels])
 
     def predict(self, newdata: UserData, positions: Ints) -> pd.DataFrame:
         """Tabulate the quantiles at new rows, with a column for each feature and level."""
@@ -134,7 +152,7 @@ class Curves:
 
         predictions: list[Floats] = []
         for x, (_, curves) in zip(features, self.each(positions), strict=True):
-            predictions.extend(curve.predict(x, covariates) for curve in curves)
+            predictions.extend(self.quantiles(curves, x, covariates))
 
         columns = screening.names(positions)
         if len(self.levels) > 1:

@@ -11,7 +11,7 @@ import pandas as pd
 from qascreen.core import checks
 from qascreen.core.arrays import Floats
 from qascreen.errors import counted, listing
-from qascreen.inference.curves import Curves, curve_weighting
+from qascreen.inference.curves import Curves, curve_weighting, weights_by_row
 from qascreen.inference.estimates.quantiles.ends import ends_as_remarks
 from qascreen.inference.estimates.quantiles.table import quantile_estimates
 from qascreen.inference.estimates.second_look import Look, second_look
@@ -134,14 +134,13 @@ class ScreenResult(Ranked):
     def weights(self) -> pd.Series | pd.DataFrame | None:
         """The Kaplan-Meier weight of each row in use (1 if uncensored), by position in the data.
 
-        Beran's weights, and those of a feature with missing values, are the feature's own.
+        These are Kaplan-Meier's under ``censor="beran"`` too, where they set only the centre and
+        the horizon. `weights_of` gives those that a feature was fitted with.
         """
         weighting = curve_weighting(self._screening)
         if weighting is None:
             return None
-        rows = pd.Index(self._screening.response.rows, name="row")
-        table = pd.DataFrame(weighting.weights.T, rows, weighting.taus, copy=True).sort_index()
-        return table if table.shape[1] > 1 else table.iloc[:, 0].rename("weight")
+        return weights_by_row(self._screening, weighting.weights, weighting.taus)
 
     @property
     def n_fallbacks(self) -> int:
@@ -243,6 +242,9 @@ class ScreenResult(Ranked):
         censoring the quantile is that of the time capped at the horizon, so it is never above that,
         nor below 0 if no time is. With `given`, it allows for those too.
 
+        At several levels, each row's quantiles are sorted, so they never cross. One level that is
+        asked for alone gives its curve as it was fitted.
+
         Parameters
         ----------
         newdata : frame or matrix
@@ -291,6 +293,34 @@ class ScreenResult(Ranked):
         (600, 4)
         """
         return self._screening.reader.select(newdata, self._screening.kept())
+
+    def weights_of(self, feature: Hashable) -> pd.Series | pd.DataFrame:
+        """Give the weights that one feature's curve was fitted with.
+
+        They differ from `weights` under ``censor="beran"``, and for a feature with missing values.
+        ``plot("censoring", features=...)`` draws them, with the curves that they come from.
+
+        Parameters
+        ----------
+        feature : name
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            In the form of `weights`. A row that lacks the feature has a weight of 0.
+
+        Examples
+        --------
+        >>> import qascreen as qa
+        >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
+        >>> fit = qa.screen("Surv(time, status) ~ .", data, tau=0.4, censor="beran")
+        >>> fit.weights_of("x1").equals(fit.weights)
+        False
+        """
+        position = int(positions_of(self._screening, [feature])[0])
+        curves = Curves(self._store)
+        taus = curves.fitter.weighting.taus
+        return weights_by_row(self._screening, curves.weights(position), taus)
 
     def marginal(self, feature: Hashable, tau: float | None = None) -> "QuantRegResults":
         """Fit one feature with statsmodels, on the basis and with the weights of the screen.
@@ -611,7 +641,7 @@ class ScreenResult(Ranked):
             its contrasts, beside the curves that carry them. "survival" gives Kaplan-Meier curves
             by group, and "curves" the fitted quantiles over the data. "volcano" and "qq" show the
             p-values. "quantiles" maps the top features at each level, and "censoring" shows the
-            survival and censoring curves with the weights.
+            survival and censoring curves with the weights or, given `features`, each one's own.
         ax : matplotlib Axes, optional
             Where to draw. For "curves", "survival" and "process", one or an array: a feature goes
             in each or, for "process", each level of a named factor beside its first.

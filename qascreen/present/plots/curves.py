@@ -1,7 +1,8 @@
-"""The top features' fitted quantiles over their data."""
+"""The top features' fitted quantiles over their data, sorted so that none cross."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from matplotlib import colormaps
@@ -50,7 +51,7 @@ MARGIN = 0.05  # of the y axis
 
 
 def plot_curves(store: ColumnStore, ax: Panels | None, request: Request) -> Panels:
-    """Draw the top features' fitted quantiles over their data."""
+    """Draw the top features' fitted quantiles over their data, sorted so that none cross."""
     screening = store.screening
     fits = Curves(store, request.tau)
     features = request.features
@@ -91,10 +92,13 @@ def _draw_feature(
     middle_curve = curves[len(curves) // 2]
     _draw_rows(ax, across, y, screening.response, middle_curve.weights)
 
+    def quantile(level: int, values: Floats) -> Floats:
+        return fits.quantiles(curves, values)[level]
+
     taus = fitter.weighting.taus[fits.levels]
     lines = []
-    for curve, tau, colour in zip(curves, taus, _level_colours(taus), strict=True):
-        line = draw_curve(ax, x, discrete, curve.predict, colour)
+    for level, (tau, colour) in enumerate(zip(taus, _level_colours(taus), strict=True)):
+        line = draw_curve(ax, x, discrete, partial(quantile, level), colour)
         line.set_label(f"tau = {tau:g}")
         lines.append(line)
     if len(fits.levels) == 1:
