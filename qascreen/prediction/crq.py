@@ -72,7 +72,7 @@ class CrqResult(Stored):
 
     @property
     def bse(self) -> pd.Series | pd.DataFrame:
-        """Their standard errors: a 95% interval's width over 3.92, or else the bootstrap's."""
+        """Their standard errors: as the 95% intervals imply them, or else the bootstrap's."""
         return self._by_term(self._errors, "std_error")
 
     @property

@@ -131,3 +131,25 @@ def test_a_quantile_in_an_atom_is_not_moved():
     with pytest.warns(qa.ScreenWarning, match="value that many rows share"):
         fit = qa.crq("np.maximum(y - 3, 0) ~ treated", data, 0.3)
     assert fit.pvalues["treated"] == 1
+
+
+@pytest.mark.parametrize("design", ["", " + cluster(family)"])
+def test_validate_tests_its_slope_without_random_numbers(design):
+    train, new = (qa.simulate.example("hazards", n=400, p=8, seed=seed).data for seed in (0, 1))
+    train["family"] = new["family"] = np.arange(400) // 2
+    formula = f"Surv(time, status) ~ x1 + x2 + x3{design}"
+    model = qa.screen(formula, train, "all").signature(size=2, folds=3)
+
+    first, second = (model.validate(new, tau=0.3, seed=seed) for seed in (1, 2))
+    resampled = model.validate(new, tau=0.3, n_bootstrap=20)
+    pd.testing.assert_series_equal(first, second, check_exact=True)
+    assert first["slope"] == pytest.approx(resampled["slope"])
+    assert 0.5 < first["std_error"] / resampled["std_error"] < 2
+    assert first["p_value"] < 0.01
+
+
+def test_an_interval_that_is_open_on_one_side_still_gives_an_error():
+    fit = qa.crq("Surv(time, status) ~ gene_1825", qa.datasets.load_dlbcl()[:151], 0.4)
+    lower, upper = fit.conf_int().loc["gene_1825"]
+    assert lower == -np.inf
+    assert fit.bse["gene_1825"] == pytest.approx((upper - fit.params["gene_1825"]) / 1.96, rel=1e-4)

@@ -15,7 +15,7 @@ from qascreen.core.arrays import Floats, concatenate_records, take_from_record
 from qascreen.core.response import Response
 from qascreen.numerics.grouped import divide_or_zero
 from qascreen.numerics.quantile.inversion import AT_ESTIMATE, Crossings, ScoreLines
-from qascreen.numerics.quantile.observed import Observed, Ties
+from qascreen.numerics.quantile.observed import Observed
 from qascreen.numerics.quantile.portnoy import Censoring, censoring_at, portnoy
 from qascreen.numerics.quantile.slopes import (
     ROWS_FOR_INTERVAL,
@@ -76,9 +76,14 @@ class CoefficientScores(NamedTuple):
         return limits
 
     def errors(self) -> Floats:
-        """Give the (k,) standard errors that the usual intervals imply; inf if one is open."""
-        lower, upper = self.limits(USUAL_ALPHA).T
-        return (upper - lower) / (2 * self._critical_value(USUAL_ALPHA))
+        """Give the (k,) standard errors that the usual intervals imply.
+
+        An interval that is open on one side is judged by its other side.
+        """
+        arms = np.abs(self.limits(USUAL_ALPHA) - self.values[:, None])
+        is_open = np.isinf(arms).any(axis=1)
+        margins = np.where(is_open, arms.min(axis=1), arms.mean(axis=1))
+        return margins / self._critical_value(USUAL_ALPHA)
 
     def p_values(self) -> Floats:
         """Test each coefficient against 0, on both sides."""
@@ -166,8 +171,7 @@ def _scores(
     slope_lines = slope_lines._replace(unit=slope_lines.unit / columns.deviations)
 
     # 2. Put the intercept's score before them.
-    half_widths = Ties.of(observed.y, response.event).half_widths
-    intercept = _intercept_rows(columns, slopes, observed, half_widths)
+    intercept = _intercept_rows(columns, slopes)
     variance = _binomial_variances(intercept.directions, tau)
     steepness = intercept.directions**2 @ slopes.densities[0]
     unit = divide_or_zero(np.sqrt(variance), steepness)
@@ -192,26 +196,24 @@ def _scores(
     )
 
 
-def _intercept_rows(
-    columns: Standardised, slopes: LevelSlopes, observed: Observed, half_widths: Floats
-) -> Crossings:
+def _intercept_rows(columns: Standardised, slopes: LevelSlopes) -> Crossings:
     """Find how the rows meet the fit as the intercept moves, and the slopes follow it.
 
     The intercept is ``c' beta`` in the standardised columns Z. With J their products under the
     densities, the fit moves by ``Z' J^-1 c / c' J^-1 c`` for each unit of it.
     """
     design = columns.design
-    densities = slopes.densities[0] if slopes.densities.any() else observed.subject_weights
+    rows = slopes.rows  # which differ between the slopes only in their directions
+    densities = slopes.densities[0] if slopes.densities.any() else rows.subject_weights[0]
     combination = columns.to_own_units[0]
     following = np.linalg.solve((design * densities) @ design.T, combination)
-    anchors = slopes.fits.anchors[0]
     return Crossings(
-        residuals=slopes.fits.residuals,
+        residuals=rows.residuals[:1],
         directions=(following @ design)[None] / (following @ combination),
-        event_weights=observed.event_weights[None],
-        subject_weights=observed.subject_weights[None],
-        half_widths=half_widths,
-        is_anchor=np.isin(np.arange(len(densities)), anchors)[None],
+        event_weights=rows.event_weights[:1],
+        subject_weights=rows.subject_weights[:1],
+        half_widths=rows.half_widths,
+        is_anchor=rows.is_anchor[:1],
     )
 
 

@@ -122,7 +122,7 @@ def indicator_residuals(
     is_within = (observed.y > quantile.lower) & (observed.y <= quantile.upper)
     return LevelResiduals(
         values=np.where(on_fit, fractions, is_below),
-        sensitivity=is_within / quantile.mass,
+        sensitivity=divide_or_zero(is_within.astype(float), np.array(quantile.mass)),
     )
 
 
