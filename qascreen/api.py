@@ -260,6 +260,16 @@ def screen_iterative(
     return _screen(read, checked)
 
 
+def screen_for_ranking(formula: str, data: UserData, **options: UserData) -> ScreenResult:
+    """Do what `screen` does, but leave out any test that the ranking and the kept set can spare."""
+    data_options = DataOptions.taken_from(options)
+    checked = checked_options(**options)
+    read = partial(
+        dataset_from_formula, formula, data, callers_scope(), checked.given, data_options
+    )
+    return _screen(read, checked, ranking_only=True)
+
+
 def _ladder(knots: int | Sequence[int] | None) -> tuple[int, ...] | None:
     """Check the numbers of knots that an iterative screen is to try, and put them in order."""
     if knots is None:
@@ -277,14 +287,17 @@ def _lists_names(given: object, y: ArrayLike) -> bool:
 
 
 @one_blas_thread()
-def _screen(read: Callable[[], Dataset], options: Options) -> ScreenResult:
+def _screen(
+    read: Callable[[], Dataset], options: Options, ranking_only: bool = False
+) -> ScreenResult:
     """Run a screen from end to end. Each notice is given once, and kept for the summary."""
     found: list[str] = []
     try:
         with held_warnings() as found:
             dataset = read()
             dataset = prepared(dataset, options)
-            screening = run_screen(dataset, options).with_featureless_rows(dataset.source)
+            screening = run_screen(dataset, options, ranking_only)
+            screening = screening.with_featureless_rows(dataset.source)
             store = ColumnStore.of_top_features(screening, dataset.source)
             found += notices(store)
     finally:  # what was amiss in the data may explain an error

@@ -246,8 +246,12 @@ class _Pair(NamedTuple):
         features = self._described(found.p_values, found.notes.tolist())
         features = features._replace(taus=np.array(screening.taus)[found.levels])
         risks = np.array([_per_deviation(values) for values in found.risks]).round(SHAPE_DECIMALS)
+        table = replication_table(features, comparisons)
+        if screening.by_score_test:  # the columns of the overall effects keep their places
+            usual = replication_table(features._replace(taus=None), comparisons[:-1]).columns
+            table = table[[*usual, *table.columns.drop(usual)]]
         return Replicated(
-            table=replication_table(features, comparisons),
+            table=table,
             p_value=_list_p_value(risks, found.levels, new.adjustment, screening.taus),
             absent=self.absent,
             response=self.new.adjustment.response,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qascreen.api import screen
+from qascreen.api import screen_for_ranking
 from qascreen.core import checks
 from qascreen.errors import ScreenError, held_warnings, warn
 from qascreen.methods.registry import checked_options
@@ -137,7 +137,7 @@ def _screened(drawn: Example, method: Method) -> ScreenResult:
     if not callable(method):
         # The runs already share the threads and the bar.
         options: dict = {"n_jobs": 1, "progress": False, **method}
-        return screen(drawn.formula, drawn.data, **options)
+        return screen_for_ranking(drawn.formula, drawn.data, **options)
     fit = method(drawn)
     if not isinstance(fit, ScreenResult):
         raise ScreenError("A method's function must return the result of a screen.")

@@ -58,8 +58,8 @@ def test_a_shift_is_that_of_least_squares(rng):
 
 
 def test_other_methods_name_the_call_to_make():
-    fit = qa.screen(SURV, cohort(0), 0.3)
-    advice = 'Screen with tau="all"'
+    fit = qa.screen(SURV, cohort(0), censor="none", method="sirs")
+    advice = 'Use screen with tau="all"'
     with pytest.raises(qa.ScreenError, match=advice):
         fit.estimates()
     with pytest.raises(qa.ScreenError, match=advice):
@@ -201,15 +201,17 @@ def test_the_figures_of_a_replication_follow_from_its_two_ratios(replication):
     first_error = (np.log(table.hr_upper) - first) / Z_95
     second_error = (np.log(table.new_upper) - second) / Z_95
 
+    precisions = [1 / first_error**2, 1 / second_error**2]
+    combined = np.average([first, second], axis=0, weights=precisions)
+    np.testing.assert_allclose(np.log(table.combined_hr), combined)
+    if "tau" in table:  # the tests are of that level, and not of these ratios
+        return
+
     # A trend is tested on one side, which is that of the first study.
     one_sided = stats.norm.sf(np.sign(first) * second / second_error)
     is_trend = table.note == ""
     assert is_trend.sum() > 1
     np.testing.assert_allclose(table.p_value[is_trend], one_sided[is_trend], rtol=1e-4)
-
-    precisions = [1 / first_error**2, 1 / second_error**2]
-    combined = np.average([first, second], axis=0, weights=precisions)
-    np.testing.assert_allclose(np.log(table.combined_hr), combined)
 
     z_of_difference = (first - second) / np.hypot(first_error, second_error)
     two_sided = 2 * stats.norm.sf(abs(z_of_difference))

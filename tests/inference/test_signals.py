@@ -232,8 +232,7 @@ def test_the_search_reads_the_features_no_more_than_it_promises(fit, monkeypatch
 @pytest.mark.parametrize(
     ("options", "arguments", "message"),
     [
-        ({"tau": 0.3}, {}, 'tau="all" or method="cox"'),
-        ({"tau": 0.3, "utility": "score"}, {}, 'tau="all" or method="cox"'),
+        ({"method": "sirs", "censor": "none"}, {}, 'a numeric tau or method="cox"'),
         ({"tau": "all"}, {"coverage": 95}, "between 0 and 1"),
         ({"tau": "all"}, {"limit": 0}, "limit"),
     ],

@@ -181,8 +181,9 @@ class PooledLevelEstimates:
     def to_draw(self, by: Grouping) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Give the two tables of a forest plot, with each feature at its best level alone."""
         overall = self._at_best_levels(self.overall())
-        units = [f"tau {tau:g}, {unit}" for tau, unit in overall[["tau", "unit"]].to_numpy()]
-        return overall.assign(unit=units), self._at_best_levels(self.by(by))
+        pairs = zip(overall["feature"], overall["tau"], strict=True)
+        headings = [f"{feature} at tau = {tau:g}" for feature, tau in pairs]
+        return overall.assign(feature=headings), self._at_best_levels(self.by(by))
 
     def _interleaved(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         """Join the levels' tables, and bring each feature's rows together."""

@@ -136,7 +136,7 @@ def test_what_cannot_be_pooled_says_what_to_run():
     fit = screened(0)
     data = cohort(1)
     for other, message in (
-        (qa.screen(SURV, data, 0.3), 'Screen with tau="all"'),
+        (qa.screen(SURV, data, 0.3), "the same formula, tau and censor"),
         (qa.screen(SURV, data, method="cox"), 'Screen with tau="all"'),
         (qa.screen("time ~ . - status", data, "all"), "differ in kind"),
         (

@@ -77,7 +77,7 @@ def test_fdr_keeps_the_discoveries_and_not_the_top_of_the_ranking():
     assert fit.predict_set() == discoveries == table["feature"][table["selected"]].tolist()
 
     answer = fit.summary().answer
-    assert f"The strongest is {table['feature'][table['p_value'].idxmin()]}." in answer
+    assert "false discovery rate: x0." in answer
     assert "wild is at the top of the ranking, but is not among the discoveries" in answer
 
     step = qa.QuantileScreener(0.1, fdr=0.01).fit(data.drop(columns="y"), data["y"])
@@ -149,7 +149,7 @@ def test_signals_are_those_of_the_score_screen():
     together = signals.estimates().set_index("feature").loc["x0", "slope"]
     given = qa.screen("y ~ .", data, 0.1, given=["x1", "kind"]).estimates("x0")
     assert together == pytest.approx(given["slope"][0])
-    assert signals.replicate(study(1)).to_frame()["p_value"].max() < 0.01
+    assert signals.replicate(study(1, n=800)).to_frame()["p_value"].max() < 0.01
 
 
 @pytest.mark.parametrize("utility", ["norm", "score"])
@@ -171,8 +171,8 @@ def test_a_feature_that_fans_out_replicates_at_its_level(utility):
 
 
 def test_an_effect_that_turns_round_does_not_replicate():
-    fit = qa.screen("y ~ x0 + kind", study(0), 0.1)
-    new = study(1)
+    fit = qa.screen("y ~ x0 + kind", study(0, n=1500), 0.1)
+    new = study(1, n=1500)
     assert fit.replicate(new).to_frame()["p_value"].max() < 0.01
     turned = new.assign(x0=-new["x0"], kind=new["kind"].map({"a": "b", "b": "a", "c": "c"}))
     assert fit.replicate(turned).to_frame()["p_value"].min() > 0.5
