@@ -33,6 +33,11 @@ LAST_STEP = 2.0  # in errors of the common slope: how far the scores are trusted
 # fit. Of k anchors, sqrt(2 / k) of each does. That power was chosen on simulations.
 FREE_ANCHORS = 2
 
+# A score moves in steps, one for each row that crosses the fit. Where few rows carry it, as for a
+# rare feature, a step is no small part of its deviation. So each score's variance gains this share
+# of a step's square, which was chosen on simulations.
+STEP_VARIANCE = 0.4
+
 
 class SlopeScores(NamedTuple):
     """The scores of m slopes in one fit."""
@@ -42,6 +47,12 @@ class SlopeScores(NamedTuple):
     deviations: Floats  # (m,) of the scores
     tau: float
     rows: Crossings
+
+    @property
+    def graininess(self) -> Floats:
+        """The (m,) squares of the scores' typical steps, over their variances."""
+        squares = np.square(self.rows.directions * self.rows.subject_weights)
+        return divide_or_zero(np.vecdot(squares, squares), squares.sum(axis=1) * self.deviations**2)
 
     def z(self, slopes: Floats) -> Floats:
         """Give the standardised scores at (m,) other slopes, with the constant fitted again.
@@ -109,6 +120,8 @@ def equal_slopes_p_values(fits: Sequence[SlopeScores], products: Floats) -> Floa
     both_known = is_known[:, :, None] & is_known[:, None]
     scales = divide_or_zero(is_known.astype(float), np.sqrt(np.einsum("mtt->mt", products)))
     correlation = np.where(both_known, products, 0) * scales[:, :, None] * scales[:, None]
+    graininess = np.column_stack([fit.graininess for fit in fits]) * is_known
+    correlation += STEP_VARIANCE * graininess[:, :, None] * np.eye(len(fits))
     errors = np.column_stack([fit.errors for fit in fits])
     search = _Search(
         fits=fits,
