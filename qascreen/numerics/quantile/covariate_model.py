@@ -12,6 +12,7 @@ from qascreen.numerics.quantile.problems import Designs
 
 ROWS_PER_SPLINE_TERM = 4  # in the thinner tail, without which the covariates enter as lines
 MOST_INTERCEPTS = 50  # that are fitted beside the covariates. More are fitted after them
+LEAST_KEPT = 0.75  # of the rows that lines keep within follow-up, which splines must keep too
 
 
 def rows_in_tail(response: Response, tau: float) -> float:
@@ -67,6 +68,12 @@ def null_quantiles(
     overall = group_quantiles(observed.y, observed, np.zeros_like(groups), tau)
     reach = np.maximum(observed.reach, np.where(np.isfinite(overall), overall, -np.inf))
     fit = fit_alone(columns, observed._replace(reach=reach), tau)
+    if fit.used.mean() < LEAST_KEPT:
+        # With few events a spline runs off at its end, and each fit that follows loses more rows.
+        lines = np.vstack([constants, covariates.basis()])
+        of_lines = fit_alone(lines, observed._replace(reach=reach), tau)
+        if fit.used.sum() < LEAST_KEPT * of_lines.used.sum():
+            fit = of_lines
 
     residuals = fit.residuals[0]
     quantiles = observed.y - residuals

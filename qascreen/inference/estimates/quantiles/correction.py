@@ -25,7 +25,11 @@ from qascreen.run.execution.blocks import Task
 from qascreen.run.store import ColumnStore
 
 LARGEST_CORRELATION = 0.98  # leaves the rest a variance to divide by
-CLEAR_Z = 2.0  # from about this size of z, a slope over its z is a better unit than its error
+
+# From about this size of z, a slope over its z is a better unit than its error. Under censoring an
+# interval is wide, and so overstates the unit. This was chosen with held-out patients in view.
+CLEAR_Z = 0.5
+OPEN_Z = 2.0  # a slope whose interval is open is taken to be this many errors in size
 
 
 class Correction(NamedTuple):
@@ -67,7 +71,7 @@ class Correction(NamedTuple):
         # A strong effect keeps its own size, though its score levels off. A weak one has only its
         # error to turn a z into a slope, and one with an open interval has not even that.
         at_level = z[:, :-1]
-        errors = np.where(np.isfinite(effects.errors), effects.errors, np.abs(slopes) / CLEAR_Z)
+        errors = np.where(np.isfinite(effects.errors), effects.errors, np.abs(slopes) / OPEN_Z)
         per_z = (np.abs(slopes * at_level) + CLEAR_Z**2 * errors) / (at_level**2 + CLEAR_Z**2)
         return self.trust * per_z * expected_z + (1 - self.trust) * slopes
 

@@ -26,6 +26,9 @@ from qascreen.numerics.quantile.observed import Observed, Ties
 
 NO_ATOM = Atom(rows=np.empty(0, int), weights=np.empty(0), fractions=np.empty(0))
 
+# A level's variance is at least this share of its martingale's. It was chosen on simulations.
+LEAST_DISPERSION = 0.9
+
 
 class _Levels(NamedTuple):
     """The residuals of t levels and the overall one, with what the allowances need."""
@@ -48,6 +51,8 @@ def distribution_at_levels(
     else:
         levels = _of_uncensored_outcome(model, observed, quantiles)
     distribution = model.described(levels.residuals, levels.terms, n_functions)
+    if response.survival:
+        distribution = _with_least_dispersion(distribution)
     return distribution._replace(levels=_allowances(model, levels, distribution))
 
 
@@ -83,6 +88,18 @@ def _of_survival_time(
     residuals, terms = model.martingale_residuals(time_weights, [own for own, _ in by_level])
     sensitivities = np.array([sensitivity for _, sensitivity in by_level])
     return _Levels(residuals, terms, sensitivities, atoms=[NO_ATOM] * len(quantiles))
+
+
+def _with_least_dispersion(distribution: NullDistribution) -> NullDistribution:
+    """Keep the residuals' scatter from scaling a level's variance far below the model's.
+
+    A few rows with large weights may hold most of the model's variance. If their residuals happen
+    to be small, or the covariates fit them, that says nothing of the other rows.
+    """
+    totals = distribution.own_totals(None)
+    least = LEAST_DISPERSION * divide_or_zero(totals.variances, totals.squares)
+    least[:, -1] = 0.0  # the overall trend has no such weights
+    return distribution._replace(inflation=np.maximum(distribution.inflation, least))
 
 
 def _allowances(model: NullModel, levels: _Levels, distribution: NullDistribution) -> LevelTerms:
