@@ -87,7 +87,8 @@ class NullQuantile(NamedTuple):
 def _rounding(observed: Observed) -> Floats:
     """Give the distance from a fit within which each row lies on it."""
     sizes = np.abs(observed.y)
-    return ON_FIT * (sizes + np.median(sizes))
+    usual_size = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+    return ON_FIT * (sizes + usual_size)
 
 
 class LevelResiduals(NamedTuple):

@@ -99,6 +99,7 @@ def _with_least_dispersion(distribution: NullDistribution) -> NullDistribution:
     totals = distribution.own_totals(None)
     least = LEAST_DISPERSION * divide_or_zero(totals.variances, totals.squares)
     least[:, -1] = 0.0  # the overall trend has no such weights
+    least *= 1 - distribution.outcome_dependence  # the model's variance is then itself too large
     return distribution._replace(inflation=np.maximum(distribution.inflation, least))
 
 
