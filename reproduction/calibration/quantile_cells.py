@@ -103,6 +103,7 @@ def _awkward_data() -> list[QuantileCell]:
     tied = _each("response", "many zeros", "counts", "grades", "tied")
     rare = {"features": "carriers"}
     small = _crossed([NUMBER, TIME], [{"rows": 100}], [{}, ADJUSTED, rare])
+    small += _crossed([TIME | ADJUSTED], [{"rows": 100}], [{"strata": "few"}, gaps[1]])
     extreme = _crossed([NUMBER], [{}, ADJUSTED, {"features": "heavy-tailed"}, {"rows": 2000}])
     early = _crossed([TIME], [{}, ADJUSTED])
     return [
@@ -182,6 +183,12 @@ def _real_slopes() -> list[QuantileCell]:
     ]
 
 
+def _interactions() -> list[QuantileCell]:
+    exposures = _each("interaction", "two arms", "dose")
+    return _of_null_features("interaction", _crossed([NUMBER, TIME], exposures, [{}, ADJUSTED]))
+
+
 def quantile_cells() -> list[QuantileCell]:
     """List them all."""
-    return [*_awkward_data(), *_designs(), *_other_quantiles_move(), *_real_slopes()]
+    of_main_effects = [*_awkward_data(), *_designs(), *_other_quantiles_move(), *_real_slopes()]
+    return [*of_main_effects, *_interactions()]

@@ -26,8 +26,10 @@ from qascreen.numerics.quantile.observed import Observed, Ties
 
 NO_ATOM = Atom(rows=np.empty(0, int), weights=np.empty(0), fractions=np.empty(0))
 
-# A level's variance is at least this share of its martingale's. It was chosen on simulations.
-LEAST_DISPERSION = 0.9
+# With covariates, the few rows whose quantile is late have large weights, and hold much of the
+# variance. So two adjustments of it are bounded, by shares that were chosen on simulations.
+LEAST_DISPERSION = 0.9  # small residuals in those rows say nothing of the other rows
+MOST_BETWEEN = 0.5  # centring takes every row of a risk set to have the set's mean weight
 
 
 class _Levels(NamedTuple):
@@ -51,9 +53,10 @@ def distribution_at_levels(
     else:
         levels = _of_uncensored_outcome(model, observed, quantiles)
     distribution = model.described(levels.residuals, levels.terms, n_functions)
-    if response.survival:
-        distribution = _with_least_dispersion(distribution)
-    return distribution._replace(levels=_allowances(model, levels, distribution))
+    terms = _allowances(model, levels, distribution)
+    if response.survival and model.has_covariates:
+        terms = _with_bounds(terms, distribution)
+    return distribution._replace(levels=terms)
 
 
 def _of_uncensored_outcome(
@@ -86,21 +89,23 @@ def _of_survival_time(
     # The risk sets know one weight for all their rows. Each row's own then takes its place.
     time_weights = np.vstack([*usual_weights, np.ones(len(model.sets.times))])
     residuals, terms = model.martingale_residuals(time_weights, [own for own, _ in by_level])
+    if model.has_covariates:
+        # Fitting them gives a part of the others' residuals to a row with no variance of its own.
+        from_fit = residuals.values[:-1] - np.array([own.values for own, _ in by_level])
+        residuals.variances[:-1] = np.maximum(residuals.variances[:-1], from_fit**2)
     sensitivities = np.array([sensitivity for _, sensitivity in by_level])
     return _Levels(residuals, terms, sensitivities, atoms=[NO_ATOM] * len(quantiles))
 
 
-def _with_least_dispersion(distribution: NullDistribution) -> NullDistribution:
-    """Keep the residuals' scatter from scaling a level's variance far below the model's.
-
-    A few rows with large weights may hold most of the model's variance. If their residuals happen
-    to be small, or the covariates fit them, that says nothing of the other rows.
-    """
-    totals = distribution.own_totals(None)
-    least = LEAST_DISPERSION * divide_or_zero(totals.variances, totals.squares)
-    least[:, -1] = 0.0  # the overall trend has no such weights
-    least *= 1 - distribution.outcome_dependence  # the model's variance is then itself too large
-    return distribution._replace(inflation=np.maximum(distribution.inflation, least))
+def _with_bounds(terms: LevelTerms, distribution: NullDistribution) -> LevelTerms:
+    """Bound the variances of a survival time with covariates. The overall trend needs no bound."""
+    is_named = np.append(np.ones(len(terms.atoms), bool), False)
+    # If the case weights follow the outcome, the model's variance is itself too large.
+    least = LEAST_DISPERSION * (1 - distribution.outcome_dependence[0])
+    return terms._replace(
+        least_dispersion=np.where(is_named, least, 0.0),
+        most_between=np.where(is_named, MOST_BETWEEN, 1.0),
+    )
 
 
 def _allowances(model: NullModel, levels: _Levels, distribution: NullDistribution) -> LevelTerms:
@@ -119,4 +124,11 @@ def _allowances(model: NullModel, levels: _Levels, distribution: NullDistributio
 
     squares = np.square(loadings).sum(axis=(1, 2))
     variances = distribution.residuals.variances[0, :-1].sum(axis=1)
-    return LevelTerms(np.array(loadings), divide_or_zero(squares, variances), tuple(levels.atoms))
+    n_time_weights = len(levels.atoms) + 1
+    return LevelTerms(
+        loadings=np.array(loadings),
+        by_chance=divide_or_zero(squares, variances),
+        atoms=tuple(levels.atoms),
+        least_dispersion=np.zeros(n_time_weights),
+        most_between=np.ones(n_time_weights),
+    )

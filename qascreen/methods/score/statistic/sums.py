@@ -73,7 +73,9 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
 
     sums = Sums.of(over_rows, over_sets)
     if null.levels is not None:
+        most_between = null.levels.most_between[contrasts.time_weights] * sums.variance
         sums = sums._replace(
+            between=np.minimum(sums.between, most_between),
             score=null.levels.least_score(shapes, contrasts, sums.score),
             added_variance=null.levels.added_variance(shapes, contrasts, sums.variance),
         )

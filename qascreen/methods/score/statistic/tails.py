@@ -43,7 +43,10 @@ def statistics_of(
     # 1. Scale the variance within the risk sets by phi_0.
     within = _variance_within_risk_sets(sums, null)
     dispersion = _dispersion(own, null.mean_square_weight)
-    variance = within * (dispersion * null.inflation)[:, None, k]
+    scale = dispersion * null.inflation
+    if null.levels is not None:
+        scale = np.maximum(scale, null.levels.least_dispersion)
+    variance = within * scale[:, None, k]
 
     # 2. Take the score for a Poisson count. Its jumps are as large as the cumulants say or, for a
     #    sparse shape, as those that were seen. Their size times the score is what the count's
