@@ -301,9 +301,7 @@ given, adjust, layer, solver, n_jobs
             return True
         covariates = as_covariates(self.given)
         n_rows = getattr(X, "shape", (len(covariates),))[0]
-        # A Series may also list the names of columns.
-        lists_names = isinstance(self.given, pd.Series) and self.given.dtype.kind == "O"
-        return len(covariates) > n_rows and not (lists_names and self.given.is_unique)
+        return len(covariates) > n_rows and not _may_list_names(self.given)
 
     def _covariates_for(self, X: UserData) -> pd.DataFrame:
         """Find the rows of X, by its index, in the frame of covariates."""
@@ -392,6 +390,11 @@ def _weights_by_either_name(weights: UserData, aliases: dict[str, UserData]) -> 
     if weights is not None and sample_weight is not None:
         raise ScreenError("weights and sample_weight are the same thing. Give only one.")
     return sample_weight if weights is None else weights
+
+
+def _may_list_names(given: UserData) -> bool:
+    """Tell a Series of the names of columns from one of a covariate's values."""
+    return isinstance(given, pd.Series) and given.dtype.kind == "O" and given.is_unique
 
 
 def _must_not_be_converted(X: object) -> bool:

@@ -275,7 +275,7 @@ def _telling_ranks(x: Floats) -> Floats:
         _, places, counts = np.unique(values[known], return_inverse=True, return_counts=True)
         if len(counts) < 2 or counts.max() > COMMONEST_SHARE * len(places):
             continue
-        chance_of_match *= (counts @ counts) / len(places) ** 2
+        chance_of_match *= float(counts @ counts) / len(places) ** 2
         midranks = np.cumsum(counts) - counts / 2
         score = np.full(n, np.nan)
         score[known] = standardised(midranks[places])
