@@ -57,8 +57,8 @@ class InteractionsAtLevels(Interactions):
         n_features, n_rows = fit.used.shape
         one_group = np.zeros(n_rows, int)
         usual_exposure = group_means(self._exposure, fit.density[:, None], one_group)
-        timing = np.zeros((n_features, len(self._exposure), 1, n_rows))
-        left = NullResiduals(residuals, self._exposure - usual_exposure, timing)
+        no_timing = np.zeros((n_features, len(self._exposure), 1, n_rows))
+        left = NullResiduals(residuals, self._exposure - usual_exposure, no_timing)
 
         own = own._replace(present=fit.used)
         weights = self._response.case_weights * fit.used

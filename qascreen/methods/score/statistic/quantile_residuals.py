@@ -16,7 +16,7 @@ import numpy as np
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
 from qascreen.methods.score.statistic.residuals import Residuals, relative_risks
-from qascreen.numerics.grouped import divide_or_zero
+from qascreen.numerics.grouped import divide_or_zero, sum_by_group
 from qascreen.numerics.quantile.observed import (
     LEAST_FOLLOWED,
     Observed,
@@ -195,5 +195,6 @@ def _periods(slots: Ints, event_weights: Floats) -> tuple[Ints, Floats]:
     first_events = len(slots) * np.arange(PERIODS) // PERIODS
     bounds = np.append(slots[first_events], slots[-1] + 1)
     periods = np.searchsorted(bounds[1:-1], slots, side="right")
-    totals = np.bincount(periods, event_weights, PERIODS)
-    return bounds, divide_or_zero(totals, np.bincount(periods, minlength=PERIODS))
+    totals = sum_by_group(event_weights, periods, PERIODS)
+    counts = sum_by_group(np.ones(len(slots)), periods, PERIODS)
+    return bounds, divide_or_zero(totals, counts)
