@@ -3,5 +3,6 @@
 `problems.py` states the problem, and `simplex.py` solves many of them at once. `marginal.py` and
 `joint.py` fit each feature of a block, and `measures.py` scores those fits. `single.py` makes one
 fit, with `highs.py` as its safety net and `quantreg.py` as an alternative. `lasso.py` and
-`portnoy.py` make paths of fits, along penalties and along quantile levels.
+`portnoy.py` make paths of fits, along penalties and along quantile levels. `coefficients.py`
+gives one model its intervals and p-values, and `rearrangement.py` sorts quantiles that cross.
 """
