@@ -235,7 +235,7 @@ def _upper_tail(directions: Floats, tau: float, z: float) -> float:
         return expit(logit(tau) + t * d)
 
     def excess(t: float) -> float:
-        return d @ (tilted_chances(t) - tau) - z
+        return float(d @ (tilted_chances(t) - tau)) - z
 
     if excess(FARTHEST_SADDLEPOINT) <= 0:  # the sum cannot reach so far
         return 0.0

@@ -123,7 +123,7 @@ def _draw_weights(ax: Axes, times: Floats, weights: Floats, name: str) -> Line2D
 
 
 def _plot_features(
-    store: ColumnStore, ax: Panels | None, features: Ints, tau: float | None
+    store: ColumnStore, ax: Panels | None, features: Ints, tau: object
 ) -> np.ndarray:
     """Draw a panel for each feature."""
     screening = store.screening
