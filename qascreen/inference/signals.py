@@ -161,10 +161,10 @@ class Search:
 
         if passed_over:
             names = listing(self.store.screening.catalogue.names[passed_over])
-            reasons.append(
-                f"{names} passed beside the leads, but had to be left out: too few subjects or "
-                "events have those and the leads together"
-            )
+            why = "too few subjects or events have those and the leads together"
+            if self.store.screening.taus:
+                why = f"either the leads then failed, or {why}"
+            reasons.append(f"{names} passed beside the leads, but had to be left out: {why}")
         scans = {lead: self._given_others(leads, lead) for lead in leads}
         leads.sort(key=lambda lead: -scans[lead].evidence[lead])
         return Found(
@@ -185,12 +185,19 @@ class Search:
 
         Leads with missing values are tested on different rows, so this could go round in a circle.
         It gives up if it comes back to leads that it, or the search before it, has already had.
+
+        At named levels, features of like strength often beat one another in turn, since each set of
+        leads has its own fitted quantile. There a circle only ends the swapping.
         """
         self._require_shared_events(leads)
         tried: set[frozenset[int]] = set()
-        while frozenset(leads) not in self._full_scans and frozenset(leads) not in tried:
+        has_circled = False
+        while frozenset(leads) not in self._full_scans:
+            has_circled |= frozenset(leads) in tried
+            if has_circled and not self.store.screening.taus:
+                break
             tried.add(frozenset(leads))
-            may_swap = len(tried) <= SWAPS_PER_LEAD * len(leads)
+            may_swap = not has_circled and len(tried) <= SWAPS_PER_LEAD * len(leads)
             revised = self._revised(leads, may_swap)
             if revised == leads:
                 return leads

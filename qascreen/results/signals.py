@@ -12,6 +12,7 @@ from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.stored import Stored
 from qascreen.errors import ScreenError, counted, listing, numbers, quoted, warn
 from qascreen.inference.correlations import correlations
+from qascreen.inference.estimates.quantiles.one_level import has_quantile_slopes
 from qascreen.inference.estimates.quantiles.table import quantile_estimates
 from qascreen.inference.estimates.second_look import Look, second_look
 from qascreen.inference.estimates.table import patterns_of
@@ -206,7 +207,7 @@ class Signals(Stored):
         pandas.DataFrame
             The ``signal``, and the columns that `ScreenResult.estimates` has under those arguments.
             The leads were picked on these rows, so their effects are overstated. After a screen at
-            named levels, they are the effects on those quantiles.
+            named levels, they are the effects on those quantiles, if the design allows any.
 
         Examples
         --------
@@ -219,7 +220,8 @@ class Signals(Stored):
         """
         warn_of_biased_ratios(self._store, self._leads)
         look = Look(by=by, given=given, start=start, scale=scale)
-        if self._store.screening.taus:
+        screening = self._store.screening
+        if screening.taus and has_quantile_slopes(screening.response):
             return self._quantile_estimates(look)
         table = second_look(self._store, self._leads, look, self._patterns)
         n_subgroups = len(table) // max(len(self), 1)

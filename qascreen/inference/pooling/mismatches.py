@@ -134,8 +134,9 @@ class _PairedNoise(NamedTuple):
         )
 
     def is_identical(self) -> bool:
-        """Tell whether the two agree to round-off."""
-        return len(self.first) > 0 and np.allclose(self.first, self.second, rtol=SAME_Z)
+        """Tell whether the two agree to round-off. At a level within a tie, every z may be 0."""
+        has_noise = bool((np.abs(self.first) > SAME_Z).any())
+        return has_noise and np.allclose(self.first, self.second, rtol=SAME_Z)
 
     def correlation_and_bound(self) -> tuple[float, float]:
         """Give the correlation over the features with no strong trend, and what it must pass."""

@@ -152,6 +152,15 @@ def test_signals_are_those_of_the_score_screen():
     assert signals.replicate(study(1, n=800)).to_frame()["p_value"].max() < 0.01
 
 
+def test_features_of_like_strength_all_become_signals():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(500, 20))
+        y = 0.5 * x[:, :6].sum(axis=1) + rng.normal(size=500)
+        signals = qa.screen_matrix(x, y, 0.3).signals()
+        assert {f"x{number}" for number in range(1, 7)} <= set(signals.leads)
+
+
 @pytest.mark.parametrize("utility", ["norm", "score"])
 def test_a_feature_that_fans_out_replicates_at_its_level(utility):
     fit = qa.screen("y ~ .", study(0), [0.1, 0.5], utility=utility, size=5)
