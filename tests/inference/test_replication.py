@@ -37,7 +37,7 @@ def test_the_seen_ratio_is_coxphs():
     np.testing.assert_allclose(np.log(table.hazard_ratio[:2]), in_r.value, rtol=1e-5)
     lower_limits = in_r.value - Z_95 * in_r.error
     np.testing.assert_allclose(np.log(table.hr_lower[:2]), lower_limits, rtol=1e-4)
-    assert table.note[2] == "not a trend: one ratio does not describe it"
+    assert table.note[2] == "a factor has one ratio for each level: see effects()"
 
 
 def test_a_shift_is_that_of_least_squares(rng):
