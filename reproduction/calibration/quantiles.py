@@ -21,7 +21,7 @@ from .studies import Study
 STUDIES = 24
 TESTED = 400  # features in each study
 ESTIMATED = 120  # of those, since a fit is far slower than a test
-FACTORS_SHARE = 0.05  # as many factors are drawn, since each is fitted on its own
+SLOW_SHARE = 0.075  # as many factors or interactions are drawn, since each has a model of its own
 COPIES_SHARE = 0.25  # as many copies are drawn, in more studies, since they move together
 
 LEVEL_TEST = "the level's test"
@@ -65,7 +65,8 @@ def measure(cell: QuantileCell, seed: int, effort: float = 1.0) -> Findings:
     """Draw, screen and estimate some studies of a cell. `effort` scales their number."""
     rng = np.random.default_rng(seed)
     studies = effort * STUDIES
-    share = FACTORS_SHARE if cell.options["features"] == "rare level" else 1.0
+    is_slow = cell.options["features"] == "rare level" or cell.options["interaction"]
+    share = SLOW_SHARE if is_slow else 1.0
     if cell.effect is not None:
         share = COPIES_SHARE
         studies /= np.sqrt(COPIES_SHARE)
