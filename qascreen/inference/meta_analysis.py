@@ -3,14 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
-from qascreen.core.arrays import Floats
+from qascreen.core.arrays import Floats, Ints
 from qascreen.inference.estimates.slopes import Slopes
 from qascreen.numerics.grouped import divide_or_zero
 
-MOST_REML_STEPS = 500  # the iteration converges linearly, and at times slowly
-REML_TOLERANCE = 1e-14  # the relative change in tau^2 that is round-off
+GRID_POINTS = 100  # of tau^2. Two maxima lie some factors of 2 apart, which is many points
+AMPLE_CLUSTERS = 50  # in each group, from which Wald's test of several is near its level
+# Of a group's degrees of freedom, its baseline takes one. Its slope takes from one, if the feature
+# varies within clusters, to three, if it varies only between them.
+SPENT_CLUSTERS = 3
+BISECTIONS = 52  # one for each binary digit of a float
 
 
 class Meta(NamedTuple):
@@ -53,12 +57,13 @@ def meta_analysis(
         q = np.where(np.isnan(deviance), q, deviance)
     typical = df / (total - (weights**2).sum(axis=0) / total)
 
-    # 3. Estimate tau^2 as DerSimonian and Laird do, and for random effects go on to REML.
-    between = np.nan_to_num(np.maximum(q / df - 1, 0) * typical)
+    # 3. Estimate tau^2 by REML for random effects, and otherwise as DerSimonian and Laird do.
     if random:
-        between = _reml_variance(values, variances, start=between)
+        between = _reml_variance(values, variances)
         weights = 1 / (variances + between)
         total = weights.sum(axis=0)
+    else:
+        between = np.nan_to_num(np.maximum(q / df - 1, 0) * typical)
 
     error = np.where(total > 0, total**-0.5, np.nan)
     return Meta(
@@ -73,29 +78,70 @@ def _weighted_mean(values: Floats, weights: Floats) -> Floats:
     return (weights * values).sum(axis=0) / weights.sum(axis=0)
 
 
-def _reml_variance(values: Floats, variances: Floats, start: Floats) -> Floats:
-    """Find the (b,) tau^2 of restricted maximum likelihood, as a fixed point of
+def _reml_variance(values: Floats, variances: Floats) -> Floats:
+    """Find the (b,) tau^2 at which the restricted likelihood is highest.
 
-        tau^2 = max(sum w^2 ((y - m)^2 - v) / sum w^2 + 1 / sum w, 0).
+    It may have several maxima, so an iteration from one start may end at a lower one. Each maximum
+    is therefore bracketed on a grid, and found by bisection, which cannot fail to converge.
+    The arrays are (k, b), and a missing estimate has an infinite variance.
+    """
+    between = np.zeros(values.shape[1])
+    several = np.flatnonzero(np.isfinite(variances).sum(axis=0) > 1)
+    values = values[:, several]
+    variances = variances[:, several]
 
-    The symbols are those of `meta_analysis`. A missing estimate has an infinite variance.
+    # 1. Bracket the places where the likelihood stops rising.
+    grid = _reml_grid(values, variances)
+    is_rising = np.array([_reml_score(values, variances, point) > 0 for point in grid])
+    points, features = np.nonzero(is_rising[:-1] & ~is_rising[1:])
+    low = grid[points, features]
+    high = grid[points + 1, features]
+
+    # 2. Narrow each bracket.
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        rises = _reml_score(values[:, features], variances[:, features], middle) > 0
+        low = np.where(rises, middle, low)
+        high = np.where(rises, high, middle)
+
+    # 3. Take each feature's highest. The last point starts no bracket, so its row stands for 0.
+    maxima = np.zeros(grid.shape)
+    maxima[points, features] = high
+    heights = np.full(grid.shape, -np.inf)
+    heights[points, features] = _reml_likelihood(values[:, features], variances[:, features], high)
+    heights[-1] = _reml_likelihood(values, variances, maxima[-1])
+    between[several] = maxima[heights.argmax(axis=0), np.arange(len(several))]
+    return between
+
+
+def _reml_grid(values: Floats, variances: Floats) -> Floats:
+    """Lay (g, b) values of tau^2 from 0 to beyond any maximum, evenly in log(least v + tau^2).
+
+    Once tau^2 passes every v and 4 times the squared range of y, the likelihood only falls.
     """
     is_known = np.isfinite(variances)
-    finite_variances = np.where(is_known, variances, 0.0)
-    has_several = is_known.sum(axis=0) > 1
+    lowest = values.min(axis=0, where=is_known, initial=np.inf)
+    highest = values.max(axis=0, where=is_known, initial=-np.inf)
+    least_variance = variances.min(axis=0, initial=np.inf)
+    greatest_variance = variances.max(axis=0, where=is_known, initial=0.0)
+    end = greatest_variance + 4 * (highest - lowest) ** 2
+    logarithms = np.linspace(0, 1, GRID_POINTS)[:, None] * np.log1p(end / least_variance)
+    return least_variance * np.expm1(logarithms)
 
-    between = start
-    for _ in range(MOST_REML_STEPS):
-        weights = 1 / (variances + between)
-        squares = (values - _weighted_mean(values, weights)) ** 2
-        excess = _weighted_mean(squares - finite_variances, weights**2)
-        updated = np.maximum(excess + 1 / weights.sum(axis=0), 0)
-        updated = np.where(has_several, updated, 0.0)
-        has_converged = np.abs(updated - between) <= REML_TOLERANCE * updated
-        between = updated
-        if has_converged.all():
-            break
-    return between
+
+def _reml_likelihood(values: Floats, variances: Floats, between: Floats) -> Floats:
+    """Give twice the restricted log likelihood: sum log w - log sum w - sum w (y - m)^2."""
+    weights = 1 / (variances + between)
+    squares = (values - _weighted_mean(values, weights)) ** 2
+    log_weights = np.log(weights).sum(axis=0, where=weights > 0)
+    return log_weights - np.log(weights.sum(axis=0)) - (weights * squares).sum(axis=0)
+
+
+def _reml_score(values: Floats, variances: Floats, between: Floats) -> Floats:
+    """Give its derivative in tau^2: sum w^2 (y - m)^2 - sum w + sum w^2 / sum w."""
+    weights = 1 / (variances + between)
+    pulls = weights * (values - _weighted_mean(values, weights))
+    return (pulls**2).sum(axis=0) - weights.sum(axis=0) + _weighted_mean(weights, weights)
 
 
 def heterogeneity_p_values(values: Floats, errors: Floats, influences: Floats) -> Floats:
@@ -106,7 +152,8 @@ def heterogeneity_p_values(values: Floats, errors: Floats, influences: Floats) -
 
     `values` and `errors` are (k, b). `influences` is (k, b, m): the part of each of m clusters in
     each slope, from which the correlations in V follow. If no two groups share a cluster, m may be
-    0, and this is Cochran's test.
+    0, and this is Cochran's test. If a group has few clusters, its variance is biased low and is
+    unsteady, and the test allows for both.
     """
     is_known = np.isfinite(values + errors)
     p_values = np.full(values.shape[1], np.nan)
@@ -116,10 +163,35 @@ def heterogeneity_p_values(values: Floats, errors: Floats, influences: Floats) -
         directions = divide_or_zero(parts, np.linalg.norm(parts, axis=1, keepdims=True))
         correlations = directions @ directions.T
         np.fill_diagonal(correlations, 1.0)
-        covariance = correlations * np.outer(errors[groups, f], errors[groups, f])
+        n_clusters = np.count_nonzero(parts, axis=1)
+        has_few_clusters = parts.any(axis=1).all() and n_clusters.min() < AMPLE_CLUSTERS
+        own_errors = errors[groups, f]
+        if has_few_clusters:
+            df = np.maximum(n_clusters - SPENT_CLUSTERS, 1)
+            own_errors = own_errors * np.sqrt(n_clusters / df)
+        covariance = correlations * np.outer(own_errors, own_errors)
 
         differencing = np.diff(np.eye(len(groups)), axis=0)
         differences = differencing @ values[groups, f]
         precision = np.linalg.pinv(differencing @ covariance @ differencing.T, hermitian=True)
-        p_values[f] = chdtrc(len(groups) - 1, differences @ precision @ differences)
+        statistic = differences @ precision @ differences
+        if has_few_clusters:
+            p_values[f] = _welch_p_value(statistic, own_errors, df)
+        else:
+            p_values[f] = chdtrc(len(groups) - 1, statistic)
     return p_values
+
+
+def _welch_p_value(statistic: float, errors: Floats, df: Ints) -> float:
+    """Refer Wald's statistic to Welch's (1951) F, where k errors have these degrees of freedom.
+
+    With w each group's share of the precision, and h = sum (1 - w)^2 / df / (k^2 - 1),
+
+        F = statistic / (k - 1) / (1 + 2 (k - 2) h), on k - 1 and 1 / (3 h) degrees of freedom.
+    """
+    k = len(errors)
+    precisions = (errors.min() / errors) ** 2
+    shares = precisions / precisions.sum()
+    h = np.sum((1 - shares) ** 2 / df) / (k**2 - 1)
+    f_ratio = statistic / (k - 1) / (1 + 2 * (k - 2) * h)
+    return float(fdtrc(k - 1, 1 / (3 * h), f_ratio))

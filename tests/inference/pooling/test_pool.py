@@ -27,6 +27,18 @@ def test_the_meta_analysis_is_metafors(method):
     assert meta.slopes.error.item() == pytest.approx(expected.error.iloc[0])
 
 
+def test_random_effects_are_metafors_where_the_likelihood_has_two_maxima():
+    answers = reference("random_effects_answers")
+    answers["cohort"] = answers.groupby("study").cumcount()
+    wide = answers.pivot(index="cohort", columns="study")
+    meta = meta_analysis(wide.y.to_numpy(), wide.s.to_numpy(), random=True)
+    expected = answers.groupby("study").first()
+    np.testing.assert_allclose(meta.slopes.value, expected.value, rtol=1e-6)
+    np.testing.assert_allclose(meta.slopes.error, expected.error, rtol=1e-6)
+    np.testing.assert_allclose(meta.slopes.p_value, expected.p_value, rtol=1e-6)
+    np.testing.assert_allclose(meta.i_squared, expected.i_squared, atol=1e-5)
+
+
 def test_z_and_ratios_add_up_and_an_absent_feature_is_pooled_over_the_rest():
     fits = [screened(0), screened(1, n=500), qa.screen(f"{SURV} - g1", cohort(2), "all")]
     pooled = qa.pool(fits)
