@@ -38,6 +38,22 @@ def with_limits(values: Floats | float, errors: Floats | float) -> Floats:
     return np.array([values, values - margin, values + margin])
 
 
+def magnitude(values: Floats) -> Floats:
+    """Give the greatest power of two that each (..., n) row's largest value reaches, as (..., 1).
+
+    Dividing by it changes no digit, and leaves values whose squares neither overflow nor vanish.
+    """
+    largest = np.fmax.reduce(np.abs(values), axis=-1, keepdims=True, initial=0.0)
+    _, exponents = np.frexp(largest)
+    return np.ldexp(0.5, exponents)
+
+
+def standard_deviation(values: Floats) -> float:
+    """Give what ``np.nanstd`` gives for a vector, however large or small its unit."""
+    size = magnitude(values).item()
+    return size * float(np.nanstd(values / size))
+
+
 def product_type(rows: int) -> type[np.floating]:
     """Choose the precision of matrix products over so many rows."""
     return np.float32 if rows >= SINGLE_FROM else np.float64

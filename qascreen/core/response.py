@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from qascreen.core import subjects
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints, standard_deviation
 from qascreen.core.checks import is_number
 from qascreen.errors import ScreenError, quoted
 
@@ -346,7 +346,7 @@ class Response:
 def standardised(values: Floats) -> Floats:
     """Give a vector mean 0 and, unless it is constant, standard deviation 1."""
     centred = values - values.mean()
-    deviation = values.std()
+    deviation = standard_deviation(values)
     if deviation == 0:
         return centred
     return centred / deviation

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Floats, Ints, standard_deviation
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, counted, listing, warn
@@ -405,7 +405,7 @@ def _per_deviation(values: Floats) -> Floats:
     known = values[~np.isnan(values)]
     if len(known) == 0 or np.ptp(known) == 0:
         return np.full(values.shape, np.nan)
-    return values / known.std()
+    return values / standard_deviation(known)
 
 
 def _list_p_value(

@@ -58,7 +58,8 @@ class OutcomeFacts:
 def _digest(response: Response) -> str:
     if len(np.unique(response.time)) <= FEW_OUTCOME_VALUES:
         return ""
-    outcomes = np.concatenate([response.time, response.event]).astype(np.float32)
+    with np.errstate(over="ignore"):  # a time too large for single precision becomes infinite
+        outcomes = np.concatenate([response.time, response.event]).astype(np.float32)
     return hashlib.sha256(outcomes.tobytes()).hexdigest()[:DIGEST_LENGTH]
 
 

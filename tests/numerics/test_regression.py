@@ -17,6 +17,7 @@ from qascreen.numerics.regression.complete import LeastSquares, Logistic, Matche
 from qascreen.numerics.regression.likelihood import no_columns
 from qascreen.numerics.regression.partial_likelihood import PartialLikelihood
 from qascreen.numerics.risk_sets import risk_sets
+from tests.oracle import SURV, cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::qascreen.ScreenWarning")
 SEEDS = st.integers(0, 9999)
@@ -215,3 +216,9 @@ def test_products_within_cells_are_weighted_covariances(rng, n_cells):
         scaled = columns[f].T * roots
         left = scaled - constants @ np.linalg.lstsq(constants, scaled)[0]
         np.testing.assert_allclose(found[f], left.T @ left, atol=1e-10)
+
+
+def test_a_fit_that_runs_out_of_steps_says_so(monkeypatch):
+    monkeypatch.setattr("qascreen.numerics.regression.iteration.MOST_STEPS", 1)
+    with pytest.warns(qa.ScreenWarning, match="had not converged"):
+        qa.screen(SURV, cohort(0, width=3), method="cox")

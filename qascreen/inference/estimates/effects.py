@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qascreen.core import checks
-from qascreen.core.arrays import Floats, Ints, with_limits
+from qascreen.core.arrays import Floats, Ints, standard_deviation, with_limits
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, listing, quoted, warn
 from qascreen.inference.adjustment import Adjustment
@@ -120,7 +120,7 @@ class Splitter:
             return np.full((groups, len(RATIO_COLUMNS)), np.nan)
         logarithms = with_limits(fit.coefficients[0], fit.errors[0])
         if self.by_dose:
-            logarithms = logarithms / self.response.arms.std()
+            logarithms = logarithms / standard_deviation(self.response.arms)
         with np.errstate(over="ignore"):
             ratios = np.exp(logarithms).T
         reference = [1.0, np.nan, np.nan]

@@ -12,6 +12,7 @@ import pandas as pd
 from qascreen.core import checks
 from qascreen.core.arrays import Flags, Floats, Ints, concatenate_records
 from qascreen.core.features import Block
+from qascreen.core.response import Response
 from qascreen.errors import ScreenError, counted, listing, quoted, warn
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.joint import JointModel
@@ -29,6 +30,7 @@ from qascreen.inference.groups import NO_GROUP, THIRDS, number_rows
 from qascreen.inference.meta_analysis import heterogeneity_p_values
 from qascreen.inputs.dataset import UserData
 from qascreen.inputs.outcome.arms import counted_rows
+from qascreen.numerics.regression.few_events import FEWEST_CLUSTERS
 from qascreen.run.protocol import Columns
 from qascreen.run.store import ColumnStore
 
@@ -211,6 +213,19 @@ def subgroups(store: ColumnStore, by: UserData, rows: Ints) -> tuple[Ints, list[
     return numbers[rows], [label.text for label in labels]
 
 
+def few_clusters_remark(part: Response, whole: Response) -> str:
+    """Say that a part of a study has too few clusters for its intervals; empty if it has enough.
+
+    Of the whole study, the screen's notice has said so.
+    """
+    if part.cluster is None or len(part) == len(whole):
+        return ""
+    informative = len(np.unique(part.cluster[counted_rows(part)]))
+    if informative >= FEWEST_CLUSTERS:
+        return ""
+    return f"rests on {counted(informative, 'cluster')}, so the interval may be too short"
+
+
 class _Subgroup:
     """Some `features` on the `members` of one subgroup, which are rows of the `whole` analysis."""
 
@@ -239,6 +254,9 @@ class _Subgroup:
         slopes = fits.slopes
         columns["p_value"] = np.where(np.isnan(slopes.value), np.nan, slopes.p_value)
         usual_notes = notes(self.features.patterns, slopes, scale, fits.ph_p_values)
+        caveat = few_clusters_remark(self.adjustment.response, self.whole_response)
+        if caveat:
+            usual_notes = [with_remark(note, caveat) for note in usual_notes]
         columns["note"] = [
             reason or with_remark(note, UNCORRECTED)
             for reason, note in zip(reasons, usual_notes, strict=True)

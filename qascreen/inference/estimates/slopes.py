@@ -11,7 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
-from qascreen.core.arrays import Flags, Floats, Ints, take_from_record, with_limits
+from qascreen.core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    standard_deviation,
+    take_from_record,
+    with_limits,
+)
 from qascreen.core.response import LARGE_STRATUM, Response
 from qascreen.inference.adjustment import Adjustment
 from qascreen.inference.estimates.proportionality import ProportionalityTest
@@ -184,7 +191,7 @@ class SlopeModel:
         weights = response.case_weights
         strata = response.stratum_numbers
         if self.scale != ODDS:
-            return LeastSquares(self.adjustment.outcome, weights, strata)
+            return LeastSquares(self.adjustment.outcome / self._outcome_unit, weights, strata)
 
         is_case = (response.time == response.time.max()).astype(float)
         sizes = np.bincount(strata)
@@ -192,6 +199,13 @@ class SlopeModel:
         if len(sizes) > 1 and np.median(sizes) < LARGE_STRATUM and sizes.max() <= LARGEST_SET:
             return Matched(is_case, weights, strata)
         return Logistic(is_case, weights, strata)
+
+    @cached_property
+    def _outcome_unit(self) -> float:
+        """The shift that counts as 1 in the fits, whose steps and tolerances suit such a spread."""
+        if not self.adjustment.raw:
+            return 1.0
+        return standard_deviation(self.adjustment.outcome) or 1.0
 
     @cached_property
     def _risk_sets(self) -> RiskSets:
@@ -255,7 +269,8 @@ class SlopeModel:
         value = fit.coefficients[:, 0].copy()
         error = fit.errors[:, 0].copy()
         if self.scale == SHIFT:
-            return Slopes.normal(value, error * self._error_factors(fit, ~np.isnan(x)))
+            error *= self._error_factors(fit, ~np.isnan(x))
+            return Slopes.normal(value * self._outcome_unit, error * self._outcome_unit)
 
         separated = np.where(np.isfinite(error), 0.0, np.nan)
         slopes = Slopes(value, error, fit.p_value, separated)
@@ -341,18 +356,24 @@ class SlopeModel:
         return np.count_nonzero(rows_by_stratum, axis=1)
 
     def _fit_under_prior(self, x: Floats) -> tuple[float, float]:
-        """Give the slope and error of one feature that separates the cases, by a normal prior."""
+        """Give the slope and error of one feature that separates the cases, by a normal prior.
+
+        The log likelihood is divided by its design effect D. That is the same as multiplying the
+        prior's precision by D, and then the variance.
+        """
         shared = self.baseline.shared
+        columns = self._columns_of(x)[None]
+        design_effect = self.baseline.design_effects(columns, ~np.isnan(x)[None])[0, -1]
         weights = self.response.case_weights * ~np.isnan(x)
         fits = maximise(
             self.baseline.likelihood,
-            columns=self._columns_of(x)[None],
+            columns=columns,
             weights=weights[None],
             start=shared.fitted[None],
             shared=shared,
-            ridge=PRIOR_SPREAD**-2,
+            ridge=design_effect * PRIOR_SPREAD**-2,
         )
-        return fits.coefficients[0, -1], np.sqrt(fits.covariance[0, -1, -1])
+        return fits.coefficients[0, -1], np.sqrt(design_effect * fits.covariance[0, -1, -1])
 
 
 def _t_margin(rows: Floats | int, n_columns: int) -> Floats:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Floats, Ints, magnitude
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.inference.groups import MOST_VALUES
@@ -15,7 +15,15 @@ from qascreen.run.record import Screening
 
 NORMAL_SCORE = "per SD of normal score"
 NEARLY_WHOLE = 0.05  # the mean distance from a whole number, within which dosages count alleles
-FIRST_ROWS = 100  # which mostly show that a feature has over two values, and so spare a long sort
+FIRST_ROWS = 100  # which mostly show that a feature has many values, and so spare a long sort
+LARGEST_COUNT = 2**53  # beyond which every float is a whole number
+
+# A small measurement also lies near a whole number, which is 0. These tell dosages from it.
+CLEAN_BLUR = 0.02  # the share of the variance that rounding removes, below which nothing is asked
+MOST_BLUR = 0.4  # the same share, for a poorly imputed allele
+CLEAR_CALL = 0.25  # the distance from a whole number, within which a dosage names a genotype
+FEWEST_CARRIERS = 3  # with clear calls. Fewer may be the tail of a skewed measurement
+UNCLEAR_PER_CARRIER = 2  # a tail thins out, so over twice as many lie about 0.5 as about 1
 
 # "none" is the kind of a factor that has over two levels, or only one, and so has no slope.
 UnitKind = Literal["none", "two values", "count", "raw SD", "normal score"]
@@ -38,7 +46,8 @@ class Unit(NamedTuple):
     ) -> "Unit":
         """Choose it from a feature's values. A level or an allele means the same in any cohort.
 
-        With `raw`, a continuous feature keeps its own scale, and is not ranked.
+        With `raw`, a continuous feature keeps its own scale, and is not ranked. A feature with few
+        values always does, so that it has one p-value whether or not they are whole numbers.
         """
         known = x[~np.isnan(x)]
         if levels is not None:
@@ -48,13 +57,13 @@ class Unit(NamedTuple):
             return cls._between(codes, [f"{level}" for level in levels[codes.astype(int)]])
 
         values = np.unique(known[:FIRST_ROWS])
-        if len(values) <= 2:
+        if len(values) <= MOST_VALUES:
             values = np.unique(known)
         if len(values) == 2:
             return cls._between(values, distinct_labels(values))
         if _is_small_count(known):
             return cls("per 1", origin=0.0, step=1.0, kind="count")
-        if raw and len(values) > 2:
+        if len(values) > 2 and (raw or len(values) <= MOST_VALUES):
             mean, deviation = _mean_and_deviation(x, response)
             return cls("per SD", origin=mean, step=deviation, kind="raw SD")
         if response.strata is not None:
@@ -70,12 +79,25 @@ class Unit(NamedTuple):
 
 def _is_small_count(known: Floats) -> bool:
     """Tell whether values lie at or near a few whole numbers, as genotypes and dosages do."""
-    if not len(known):
+    if not len(known) or np.abs(known).max() > LARGEST_COUNT:
         return False
     rounded = known.round()
-    if np.abs(known - rounded).mean() >= NEARLY_WHOLE:
+    distances = np.abs(known - rounded)
+    if distances.mean() >= NEARLY_WHOLE:
         return False
-    return 1 < len(np.unique(rounded)) <= MOST_VALUES
+    whole_numbers, sizes = np.unique(rounded, return_counts=True)
+    if not 1 < len(whole_numbers) <= MOST_VALUES:
+        return False
+
+    # The whole numbers must hold most of the variance, and the values must gather about them.
+    blur = np.mean(distances**2) / known.var()
+    if blur < CLEAN_BLUR:
+        return True
+    is_clear = distances < CLEAR_CALL
+    n_carriers = np.count_nonzero(is_clear & (rounded != whole_numbers[sizes.argmax()]))
+    n_unclear = np.count_nonzero(~is_clear)
+    has_carriers = n_carriers >= FEWEST_CARRIERS and n_unclear <= UNCLEAR_PER_CARRIER * n_carriers
+    return bool(blur < MOST_BLUR and has_carriers)
 
 
 def _mean_and_deviation(x: Floats, response: Response) -> tuple[float, float]:
@@ -83,11 +105,13 @@ def _mean_and_deviation(x: Floats, response: Response) -> tuple[float, float]:
     present = ~np.isnan(x)
     fractions = response.subject_fractions
     weights = None if fractions is None else fractions[present]
-    mean = np.average(x[present], weights=weights)
-    mean_square = np.average((x[present] - mean) ** 2, weights=weights)
+    size = magnitude(x).item()
+    values = x[present] / size
+    mean = np.average(values, weights=weights)
+    mean_square = np.average((values - mean) ** 2, weights=weights)
     n_subjects = max(response.count_subjects(present[None])[0], 2)
     variance = mean_square / (1 - 1 / n_subjects)
-    return float(mean), float(np.sqrt(variance))
+    return size * float(mean), size * float(np.sqrt(variance))
 
 
 def units_of(screening: Screening, positions: Ints, block: Block, raw: bool = False) -> list[Unit]:

@@ -40,8 +40,10 @@ class Coding(NamedTuple):
         rows = screening.inventory.present[positions]
         numeric = ~screening.catalogue.categorical(positions)
 
-        two_valued = numeric & (extents.next_least == extents.most)
-        three_valued = numeric & (extents.next_least == extents.next_most)
+        # The extents are in single precision, where distinct values may be rounded to one.
+        two_valued = numeric & (extents.at_least + extents.at_most >= rows)
+        has_middle = (extents.least < extents.next_least) & (extents.next_least < extents.most)
+        three_valued = numeric & has_middle & (extents.next_least == extents.next_most)
         discrete = two_valued | three_valued | (numeric & _near_few_whole_numbers(extents))
         tied_at_ends = extents.at_least + extents.at_most > MOST_AT_ENDS * rows
         may_be_alleles = numeric & like_alleles(extents.least, extents.most)
@@ -80,8 +82,11 @@ class Coding(NamedTuple):
 
 def _near_few_whole_numbers(extents: Extents) -> Flags:
     """Flag the small counts, and the dosages that stand for such counts."""
-    span = extents.most.round() - extents.least.round()
-    return (extents.off_whole < NEARLY_WHOLE) & (span > 0) & (span < MOST_VALUES)
+    with np.errstate(over="ignore", invalid="ignore"):  # enormous values are held as infinite
+        span = extents.most.round() - extents.least.round()
+        # A small measurement is near 0, but its variance is far smaller still.
+        is_near = extents.off_whole < np.minimum(NEARLY_WHOLE, extents.deviation**2)
+    return is_near & (span > 0) & (span < MOST_VALUES)
 
 
 def like_alleles(least: Floats | float, most: Floats | float) -> Flags:

@@ -99,6 +99,11 @@ def cohort_ratios(
 
 def _units_to_fit_and_tell(unit: Unit, x: Floats, response: Response) -> tuple[Unit, Unit]:
     """Give the unit in which to fit a numeric feature, and one that hides any rare value of it."""
+    if unit.kind == "raw SD":
+        # The mean and the deviation of a few values would give a rare one away.
+        values = np.unique(x[~np.isnan(x)])
+        if response.count_subjects(x == values[:, None]).min() < FEWEST_NAMED_SUBJECTS:
+            return unit, Unit(unit.label, kind="normal score")
     if not compares_two_values(unit):
         return unit, unit
     low = float(np.nanmin(x))

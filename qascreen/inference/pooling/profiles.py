@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Flags, Floats
+from qascreen.core.arrays import Flags, Floats, standard_deviation
 from qascreen.inference.estimates.slopes import SlopeModel, Slopes, exposure_of
 from qascreen.numerics.grouped import divide_or_zero
 from qascreen.numerics.regression.newton import maximise
@@ -117,7 +117,7 @@ def profiles_of(model: SlopeModel, x: Floats, slopes: Slopes, support: Floats) -
     # A dose multiplies the tested column, and its unit must not change how the grid is laid.
     dose_deviation = 1.0
     if response.arm is not None and not response.arm_levels:
-        dose_deviation = response.arm.std()
+        dose_deviation = standard_deviation(response.arm)
     deviations = np.sqrt((tested**2).sum(axis=1) / present.sum(axis=1))
     reach = WIDEST_DEVIATION / np.maximum(deviations, WIDEST_DEVIATION * dose_deviation)
     tested = tested * reach[:, None]
@@ -169,14 +169,17 @@ def _scores_along_grid(model: SlopeModel, x: Floats, tested: Floats) -> Floats:
 
 
 def _expected_design_effects(model: SlopeModel, tested: Floats, present: Flags) -> Floats:
-    """Give the factors by which overfitting and case weights make a likelihood overstate."""
+    """Give the factors by which overfitting, weights and clusters make a likelihood overstate."""
     baseline = model.baseline
     main_effects = 0 if model.response.arm is None else 1
     overfitting = baseline.overfitting(present, main_effects)
     if not baseline.robust:
         return overfitting
     if baseline.expected is not None:
-        support = baseline.expected.support(np.where(present, tested, np.nan))
-        return overfitting * support.weighting
-    weights = baseline.likelihood.weights
-    return overfitting * divide_or_zero(tested**2 @ weights**2, tested**2 @ weights)
+        effects = baseline.expected.support(np.where(present, tested, np.nan)).weighting
+    else:
+        weights = baseline.likelihood.weights
+        effects = divide_or_zero(tested**2 @ weights**2, tested**2 @ weights)
+    if baseline.clusters is not None:
+        effects = np.maximum(effects, baseline.design_effects(tested[:, None], present)[:, 0])
+    return overfitting * effects

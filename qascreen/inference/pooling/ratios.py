@@ -241,11 +241,15 @@ def _in_one_unit(ratios: dict[int, Ratio]) -> tuple[str, dict[int, Ratio]]:
         label = labels.pop() if len(labels) == 1 else HIGHER.label
         return label, ratios
 
-    per_one = {}
+    # A few values that no cohort takes for counts are per the first cohort's standard deviation.
+    common = PER_ONE
+    if not any(unit.kind == "count" for unit in units):
+        common = next((unit for unit in units if unit.kind == "raw SD"), PER_ONE)
+    converted = {}
     for k, ratio in ratios.items():
         if ratio.unit != HIGHER:  # whose step was withheld
-            per_one[k] = ratio.rescaled(1 / ratio.unit.step)
-    return PER_ONE.label, per_one
+            converted[k] = ratio.rescaled(common.step / ratio.unit.step)
+    return common.label, converted
 
 
 def _may_count_alleles(unit: Unit) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qascreen.core.arrays import Floats, Ints
+from qascreen.core.arrays import Floats, Ints, magnitude
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.methods.comparison.sums import (
@@ -52,7 +52,7 @@ class SirsFitter(UtilityOnlyFitter):
         y = self.response.time
         x, single, many_levels = self.by_kind(block, features)
         utility = np.zeros(len(x))
-        utility[single] = sirs_utilities(x[single], y)
+        utility[single] = sirs_utilities(_near_one(x[single]), y)
         for feature in many_levels:
             utility[feature] = sirs_utilities(indicators(x[feature]), y).mean()
         return utility
@@ -75,6 +75,12 @@ class DistanceCorrelationFitter(UtilityOnlyFitter):
         return utility
 
     def _squared_correlations(self, x: Floats, by_level: bool) -> Floats:
-        covariance, x_variance, y_variance = distance_covariances(x, self.response.time, by_level).T
+        y = _near_one(self.response.time)
+        covariance, x_variance, y_variance = distance_covariances(_near_one(x), y, by_level).T
         # Rounding can take a covariance of 0 just below it.
         return divide_or_zero(np.maximum(covariance, 0.0), np.sqrt(x_variance * y_variance))
+
+
+def _near_one(values: Floats) -> Floats:
+    """Change the unit of (..., n) values to one in which their squares can be held."""
+    return values / magnitude(values)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints, standard_deviation
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError
@@ -128,4 +128,4 @@ class CoxFitter(SingleUtilityFitter):
         response = self.response
         if response.arm is None or response.arm_levels:
             return 1.0
-        return float(response.arm.std())
+        return standard_deviation(response.arm)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints, standard_deviation
 from qascreen.numerics.bases.splines import SMALLEST_LEVEL, Layout, b_splines, lay_out
 from qascreen.numerics.ranks import midranks
 
@@ -119,7 +119,7 @@ class LinearBasis:
     @classmethod
     def trained(cls, x: Floats) -> "LinearBasis":
         """Standardise as for `x`, which must vary."""
-        return cls(float(np.nanmean(x)), float(np.nanstd(x)))
+        return cls(float(np.nanmean(x)), standard_deviation(x))
 
     def contrasts(self, x: Floats) -> Floats:
         """Evaluate for a model that has its own intercept. A missing value gives 0."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.core.arrays import Flags, Floats, Ints, magnitude
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError
@@ -250,6 +250,7 @@ def _standardised(functions: list[Floats], weights: Floats) -> Floats:
     proportions = weights / weights.sum()
     varying = [function for function in functions if np.ptp(function) > 0]
     stacked = np.reshape(varying, (-1, len(weights)))
+    stacked /= magnitude(stacked)
     stacked -= (stacked @ proportions)[:, None]
     variances = np.einsum("ji,ji,i->j", stacked, stacked, proportions)
     stacked /= np.sqrt(variances)[:, None]

@@ -8,9 +8,9 @@ from scipy.special import chdtrc, chdtri, erfc
 
 from qascreen.core.arrays import Flags, Floats, Ints
 from qascreen.core.response import Response
-from qascreen.numerics.grouped import group_means, sum_by_group
+from qascreen.numerics.grouped import divide_or_zero, group_means, sum_by_group
 from qascreen.numerics.regression.complete import Logistic, Matched
-from qascreen.numerics.regression.few_events import Expected
+from qascreen.numerics.regression.few_events import TRUSTED_WALD, Expected, Support
 from qascreen.numerics.regression.likelihood import Fits, Likelihood, Point, no_columns
 from qascreen.numerics.regression.newton import Shared, maximise
 from qascreen.numerics.regression.partial_likelihood import PartialLikelihood
@@ -222,6 +222,41 @@ class Baseline:
         ample_spare = 1 - 1 / AMPLE_EVENTS
         return np.maximum(ample_spare / spare, 1.0) ** OVERFITTING_POWER
 
+    def design_effects(self, columns: Floats, present: Flags) -> Floats:
+        """Give the (b, c) factors by which clusters and weights raise the variances of scores.
+
+        With u_i a row's term in the score of a (b, c, n) column, and w_i its case weight,
+
+            D = sum over clusters of (sum_i u_i)^2 / sum_i (u_i^2 / w_i),    and at least 1.
+
+        The terms are those of the model without the feature. So D stands where a sandwich
+        collapses, as it does if the fit passes through every carrier. They are centred, so that
+        an effect which all the clusters share is not taken for a likeness within each.
+        """
+        if not self.uneven:
+            return np.ones(columns.shape[:2])
+        weights = self.likelihood.weights
+        standard, _ = standardise(columns, present, self.strata)
+        index = np.tile(self.shared.fitted, (len(columns), 1))
+        own_weights = weights * present
+        terms = self.likelihood.influences(index, own_weights, standard)
+        shares = divide_or_zero(own_weights, own_weights.sum(axis=1, keepdims=True))
+        terms = terms - terms.sum(axis=2, keepdims=True) * shares[:, None]
+        as_independent = divide_or_zero(terms**2, weights).sum(axis=2)
+        if self.clusters is not None:
+            terms = sum_by_group(terms, self.clusters, self.clusters.max() + 1)
+        return np.maximum(divide_or_zero((terms**2).sum(axis=2), as_independent), 1.0)
+
+    def _support(self, columns: Floats) -> Support:
+        """Find what (b, c, n) columns rest on. If it is a few clusters, measure their effect."""
+        assert self.expected is not None
+        support = self.expected.support(columns)
+        on_few = np.flatnonzero((support.independent_events < TRUSTED_WALD).any(axis=1))
+        if support.partners > 0 and len(on_few):
+            present = ~np.isnan(columns[on_few, -1])
+            support.clustering[on_few] = self.design_effects(columns[on_few], present)
+        return support
+
     def _fit_null(self, untested: Floats, weights: Floats, present: Flags) -> tuple[Floats, Floats]:
         """Fit the models without the tested columns.
 
@@ -260,13 +295,13 @@ class Baseline:
         if self.expected is None or len(doubted) == 0:
             return variances, p_value
         supporting = supporting[doubted]
-        support = self.expected.support(supporting)
+        support = self._support(supporting)
         modelled_variances = _diagonals(evidence.modelled)[doubted]
         variances[doubted] = support.variance(variances[doubted], modelled_variances)
         if several:
             # The sum of a factor's indicators stands for its first level, which may be the rarest.
             first_level = supporting.sum(axis=1, keepdims=True)
-            support = self.expected.support(np.append(supporting, first_level, axis=1))
+            support = self._support(np.append(supporting, first_level, axis=1))
             wald = p_value[doubted]
         else:
             wald = chdtrc(1, evidence.coefficients[doubted, 0] ** 2 / variances[doubted, 0])

@@ -15,6 +15,7 @@ from qascreen.numerics.risk_sets import RiskSets
 TRUSTED_SANDWICH = 4.0  # events, with which a sandwich may fall to half of the model's variance
 TRUSTED_WALD = 15.0  # events, from which Wald's p-value always stands
 TRUSTED_ROBUST_WALD = 50.0  # the same, for a test that uses a sandwich
+FEWEST_CLUSTERS = 30  # with events, for a sandwich variance to be steady
 LEAST_DF = 10.0  # the degrees of freedom of a clustered sandwich that rests on no events
 LEEWAY = 1.5  # the factor by which the likelihood ratio's p-value may exceed Wald's, and be ignored
 BEYOND_DOUBT = 1e-8  # the likelihood ratio's p-value, below which no discovery is at stake
@@ -26,26 +27,40 @@ class Support(NamedTuple):
 
     events: Floats  # the effective number of events: for a rare indicator, those of its carriers
     weighting: Floats  # the factor by which case weights raise the model's variance
+    clustering: Floats  # the same for clusters and weights together; 0 where it was not measured
     partners: float = 0.0  # the mean number of other events in an event's cluster
 
     @property
     def weakest(self) -> "Support":
         """The support of several columns, along the last axis, that are tested together."""
-        return Support(self.events.min(axis=-1), self.weighting.max(axis=-1), self.partners)
+        return self._replace(
+            events=self.events.min(axis=-1),
+            weighting=self.weighting.max(axis=-1),
+            clustering=self.clustering.max(axis=-1),
+        )
+
+    @property
+    def independent_events(self) -> Floats:
+        """The events, where those of one cluster count as one."""
+        return self.events / (1 + self.partners)
 
     def variance(self, sandwich: Floats, modelled: Floats) -> Floats:
         """Hold a sandwich above a floor, which is the model's variance if there are no events."""
-        trust = 1 + (self.events / TRUSTED_SANDWICH) ** 2
-        floor = modelled * self.weighting / trust
-        return np.fmax(sandwich, floor)
+        least_excess = np.maximum(self.weighting / _trust(self.events), self._clustered_floor)
+        return np.fmax(sandwich, modelled * least_excess)
+
+    @property
+    def _clustered_floor(self) -> Floats:
+        """The least that a sandwich over a few clusters may be, as a multiple of the model's."""
+        return self.clustering / _trust(self.independent_events)
 
     def p_value(self, wald: Floats, gain: Floats, excess: Floats, df: Ints, robust: bool) -> Floats:
         """Replace Wald's p-value by the likelihood ratio's, where few events make it too small.
 
         `gain` is in log likelihood, and `excess` is the sandwich over the model's variance.
         """
-        independent_events = self.events / (1 + self.partners)
-        statistic = 2 * gain / np.fmax(excess, self.weighting)
+        independent_events = self.independent_events
+        statistic = 2 * gain / np.fmax(excess, np.maximum(self.weighting, self._clustered_floor))
         if self.partners > 0:
             # Only the sandwich allows for the clusters, and it has few degrees of freedom.
             likelihood_ratio = fdtrc(df, independent_events + LEAST_DF, statistic / df)
@@ -54,6 +69,11 @@ class Support(NamedTuple):
         are_few = independent_events < (TRUSTED_ROBUST_WALD if robust else TRUSTED_WALD)
         disagrees = likelihood_ratio > np.maximum(LEEWAY * wald, BEYOND_DOUBT)
         return np.where(are_few & disagrees, likelihood_ratio, wald)
+
+
+def _trust(events: Floats) -> Floats:
+    """Give the factor by which a sandwich on so many events may fall below what is expected."""
+    return 1 + (events / TRUSTED_SANDWICH) ** 2
 
 
 class Expected:
@@ -101,5 +121,6 @@ class Expected:
         return Support(
             events=np.nan_to_num(events),
             weighting=np.nan_to_num(weighting, nan=1.0) + self.sampling,
+            clustering=np.zeros(events.shape),
             partners=self.partners,
         )

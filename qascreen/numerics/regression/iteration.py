@@ -9,12 +9,14 @@ point, and a new step is taken from it. If it fell, the last step is halved. A f
 promised gain is negligible, and then drops out of the arrays.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from qascreen.core.arrays import Flags, Floats, Ints
+from qascreen.errors import notice, warn_of
 from qascreen.numerics.regression.likelihood import (
     DIVERGING,
     Fits,
@@ -25,6 +27,7 @@ from qascreen.numerics.regression.likelihood import (
 )
 
 MOST_STEPS = 100
+NOTABLE_GAIN = 1e-4  # in log likelihood: a fit that stops so short is 0.014 errors from its top
 UPDATES_PER_STEP = 4  # steps by an updated information, which cost about as much as an exact one
 FIRST_STRIDE = 5.0  # the most that a first step may move an index; later ones may double the total
 SHORTEST_MOVE = 1e-9  # stands for a move of 0 in a division
@@ -115,6 +118,7 @@ def iterate(
             updates_left = 0
             ended[:] = False
         if round_number + 1 == most_rounds:
+            warn_of(_out_of_steps(running.promised[~(ended | stalled)]))
             ended[:] = True
 
         # 4. Take the step, and set aside the fits that are over.
@@ -127,6 +131,16 @@ def iterate(
         if not going.all():
             running.keep(going)
     return np.concatenate(stalled_positions)
+
+
+@notice("Newton's method ran out of steps")
+def _out_of_steps(promised: Floats) -> Iterator[str]:
+    """Say that some fits were stopped, though their next steps promised these gains."""
+    if (promised > NOTABLE_GAIN).any():
+        yield (
+            "A model had not converged when Newton's method ran out of steps, so its figures "
+            "are approximate. Look for extreme values in the features, covariates and weights."
+        )
 
 
 @dataclass

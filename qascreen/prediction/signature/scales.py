@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qascreen.core.arrays import Flags, Floats
+from qascreen.core.arrays import Flags, Floats, standard_deviation
 from qascreen.core.response import Response
 from qascreen.errors import ScreenError, counted, listing, warn
 from qascreen.inference.groups import MOST_VALUES
@@ -48,7 +48,7 @@ class Training(NamedTuple):
             known = _known(x[feature, first_spells])
             if term.shape != "levels" and len(np.unique(known)) > MOST_VALUES:
                 means[feature] = known.mean()
-                deviations[feature] = known.std()
+                deviations[feature] = standard_deviation(known)
         return cls(means, deviations, sample=x[:COMPARED_FEATURES].copy(), cuts=thirds(index(x)))
 
 
@@ -78,11 +78,11 @@ def rescale(
         has_new_scale = len(known) >= FEWEST_FOR_CENTRE and np.ptp(known) > 0
         if np.isnan(means[feature]) or not has_new_scale:
             continue
-        stretch = known.std() / deviations[feature]
+        stretch = standard_deviation(known) / deviations[feature]
         shift = known.mean() - stretch * means[feature]
         terms[feature] = _moved(terms[feature], shift, stretch)
         means[feature] = known.mean()
-        deviations[feature] = known.std()
+        deviations[feature] = standard_deviation(known)
     return replace(index, terms=terms), training._replace(means=means, deviations=deviations)
 
 

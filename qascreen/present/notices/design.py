@@ -5,15 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qascreen.core.response import MATCHED_SET
+from qascreen.core.response import MATCHED_SET, Response
 from qascreen.errors import counted, listing, notice, quoted, written
 from qascreen.inputs.cataloguing import TableSource
 from qascreen.inputs.outcome.arms import counted_rows, is_yes_no
 from qascreen.inputs.tables.table import Table
+from qascreen.numerics.regression.few_events import FEWEST_CLUSTERS
 from qascreen.run.record import Screening
 from qascreen.run.store import ColumnStore
-
-FEWEST_CLUSTERS = 30  # for a sandwich variance to be steady
 
 # Words in the names of columns.
 _TIME = re.compile(r"time|days|months|years|surv|follow|duration|\b(os|pfs|dfs|rfs|tte)\b", re.I)
@@ -75,13 +74,29 @@ def few_clusters(store: ColumnStore) -> Iterator[str]:
     if response.cluster is None:
         return
     informative = len(np.unique(response.cluster[counted_rows(response)]))
+    if informative >= FEWEST_CLUSTERS:
+        return
     what = "the rarer answer" if is_yes_no(response) else "events or responses"
-    if informative < FEWEST_CLUSTERS:
-        yield (
-            f"Only {counted(informative, 'cluster')} have {what}. A variance summed "
-            f"over fewer than {FEWEST_CLUSTERS} is unsteady, so p-values and intervals are "
-            "rough. If the clusters are sites or batches, use strata() in place of cluster()."
+    advice = "If the clusters are sites or batches, use strata() in place of cluster()."
+    if _labels_recur_in_strata(response):
+        terms = store.screening.analysis.design.terms
+        crossed = ", ".join([*terms.get("strata", ["stratum"]), *terms.get("cluster", ["unit"])])
+        advice = (
+            "The same labels recur in several strata, and each was taken for one cluster. If "
+            f"units are numbered afresh in each stratum, write cluster({crossed}). {advice}"
         )
+    yield (
+        f"Only {counted(informative, 'cluster')} have {what}. A variance summed "
+        f"over fewer than {FEWEST_CLUSTERS} is unsteady, so p-values and intervals are "
+        f"rough. {advice}"
+    )
+
+
+def _labels_recur_in_strata(response: Response) -> bool:
+    """Tell whether most clusters have rows in more than one stratum."""
+    pairs = np.unique([response.cluster_numbers, response.stratum_numbers], axis=1)
+    strata_of_cluster = np.bincount(pairs[0])
+    return bool(np.median(strata_of_cluster) > 1)
 
 
 @notice("a stratum has no events")

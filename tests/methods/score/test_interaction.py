@@ -1,6 +1,7 @@
 """Features that are hard to test for an interaction with an exposure."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qascreen as qa
@@ -40,3 +41,12 @@ def test_a_feature_of_large_strata_shows_no_interaction_and_is_skipped(rng):
     with pytest.warns(qa.ScreenWarning, match="fixed by the covariates or strata"):
         fit = qa.screen_matrix(x, survival(rng, 400), "all", interaction=arm, strata=site)
     assert list(fit.skipped.index) == ["x2"]
+
+
+def test_all_events_may_fall_at_one_time():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 3))).add_prefix("x").assign(arm=np.arange(400) % 2)
+    died = data.x0 * (2 * data.arm - 1) > rng.normal(size=400)
+    data = data.assign(time=np.where(died, 28, 90), status=1 * died)
+    table = qa.screen("Surv(time, status) ~ .", data, "all", interaction="arm").to_frame()
+    assert table.feature[table.p_value < 0.01].tolist() == ["x0"]

@@ -158,3 +158,14 @@ def test_an_adjusted_screen_is_the_same_from_any_container(rng, tmp_path, option
     for matrix in (x, on_disk, da.from_array(x, chunks=(-1, 7))):
         fit = qa.screen_matrix(matrix, y, given=covariates, n_jobs=2, **options)
         np.testing.assert_allclose(fit.utility, expected.utility, rtol=1e-8, atol=1e-10)
+
+
+def test_a_copy_of_a_given_factor_is_skipped_in_single_precision_too():
+    rng = np.random.default_rng(0)
+    site = pd.Series(rng.choice(["a", "b", "c"], 60_000))
+    data = pd.DataFrame({"y": rng.normal(size=60_000), "age": rng.normal(size=60_000)})
+    data = data.assign(site=site, copy=site, patchy=site.where(rng.random(60_000) > 0.1))
+    data["nearly"] = site.where(site.index >= 12, "a")
+    with pytest.warns(qa.ScreenWarning, match="Skipped"):
+        fit = qa.screen("y ~ .", data, "all", given=["site", "age"])
+    assert sorted(fit.skipped.index) == ["copy", "patchy"]

@@ -12,7 +12,13 @@ from qascreen.inference.estimates.quantiles.correction import Correction
 from qascreen.inference.estimates.quantiles.model import Effects, QuantileModel
 from qascreen.inference.estimates.quantiles.remarks import remarks_on
 from qascreen.inference.estimates.quantiles.terms import Terms, terms_of
-from qascreen.inference.estimates.second_look import UNCORRECTED, Look, adjusted, subgroups
+from qascreen.inference.estimates.second_look import (
+    UNCORRECTED,
+    Look,
+    adjusted,
+    few_clusters_remark,
+    subgroups,
+)
 from qascreen.inference.estimates.table import with_remark
 from qascreen.methods.score.statistic import two_sided
 from qascreen.numerics.grouped import divide_or_zero
@@ -186,6 +192,11 @@ class _Study:
         rows.varies_p_values[:, group] = effects.varies_p_values
         rows.p_values[:, group] = np.where(model.is_reached, two_sided(z[:, :-1]), np.nan)
         rows.notes[:, group] = remarks_on(model, effects, model.follow_up_evidence(terms))
+        caveat = few_clusters_remark(model.response, self.adjustment.response)
+        if caveat:
+            notes = rows.notes[:, group]
+            has_slope = ~np.isnan(effects.slopes)
+            notes[has_slope] = [with_remark(note, caveat) for note in notes[has_slope]]
         if self.correction is not None:
             rows.expected[:, group] = self.correction.expected(effects, z)
         return effects

@@ -112,7 +112,7 @@ def _mean_among_nearby_events(response: Response, exposure: Floats, times: Float
     # 2. Let tied events share their mean, so that their order cannot matter.
     _, tie_groups = np.unique(event_times, return_inverse=True)
     terms = np.vstack([weights * exposure[:, events], weights])
-    terms = group_means(terms, np.ones(len(events)), tie_groups)
+    terms[:] = group_means(terms, np.ones(len(events)), tie_groups)
 
     # 3. Sum over each window. The last row holds the weights.
     running_totals = np.cumsum(np.pad(terms, ((0, 0), (1, 0))), axis=1)

@@ -271,6 +271,9 @@ def _shapes_of_levels(
     dtype = row_weights.dtype
     levels = np.nan_to_num(indicators(codes))[None].astype(dtype)
     projection.take_out(levels, present)
+    if dtype == np.float32:
+        # One pass leaves enough round-off for a level that the covariates fix to seem free.
+        projection.take_out(levels, present)
     components, df = decorrelated(levels[:, :, None].astype(float), row_weights)
 
     n_levels = levels.shape[1]
