@@ -4,6 +4,7 @@ The null hypothesis is that this quantile is a sum of the feature's effect and t
 whatever their product does to other quantiles. The products are those of `interaction.py`. They
 meet the residuals of `own_quantiles.py`, and lose that model's columns by least squares weighted
 with the density at the quantile. So an error in the fitted quantile does not reach the score.
+That covers the error of its censoring weights too, where follow-up depends on the feature.
 """
 
 from collections.abc import Sequence

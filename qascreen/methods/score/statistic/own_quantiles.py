@@ -15,7 +15,7 @@ from qascreen.core.response import Response
 from qascreen.methods.score.statistic.main_effects import RIDGE
 from qascreen.methods.score.statistic.quantile_residuals import QuantileResiduals
 from qascreen.methods.score.statistic.residuals import Residuals
-from qascreen.numerics.bases.cells import CellModels, ridge_residuals
+from qascreen.numerics.bases.cells import CellModels
 from qascreen.numerics.bases.covariates import Covariates
 from qascreen.numerics.grouped import divide_or_zero
 from qascreen.numerics.quantile.covariate_model import (
@@ -33,8 +33,6 @@ from qascreen.numerics.quantile.problems import Designs
 # moved by this share towards the same for all rows. Noise in it only costs power.
 WINDOW_WIDENING = 1.5
 DENSITY_SHRINKAGE = 0.1
-
-NEWTON_STEPS = 3  # from the fit by censoring weights. Each moves a row by a window at most
 
 # A column is redundant if the others leave less than this mean square of it. Such columns would
 # send the simplex to its slow fallback. The jitter lets their Gram matrix be factored.
@@ -74,23 +72,11 @@ class NullModelsAtLevel:
         quantiles = observed.y - fits.residuals
         used = fits.used & outcome.can_move(quantiles)
 
-        models = CellModels(columns, np.array([0, len(observed.y)]), RIDGE)
+        residuals = Residuals._make(each * used for each in outcome.residuals(quantiles, self._tau))
         window = self._window(fits.residuals, used)
-
-        # Censoring weights bias the fit if follow-up depends on the feature, and ties hold it to
-        # the values that were seen. The residuals have neither fault, so their equation is solved.
-        for _ in range(0 if outcome.is_plain else NEWTON_STEPS):
-            quantiles = quantiles - self._newton_step(models, quantiles, window, used)
-
-        residuals = self._residuals(quantiles, used)
-        rises = self._rises(quantiles, window, residuals, used)
-        mean_rise = divide_or_zero(rises.sum(axis=1), used.sum(axis=1))
-        density = divide_or_zero(rises, mean_rise[:, None]) * self._response.case_weights
-        return OwnQuantiles(residuals, used, models, density)
-
-    def _residuals(self, quantiles: Floats, used: Flags) -> Residuals:
-        residuals = self._outcome.residuals(quantiles, self._tau)
-        return Residuals._make(each * used for each in residuals)
+        density = self._density(quantiles, window, residuals.variances, used)
+        models = CellModels(columns, np.array([0, len(observed.y)]), RIDGE)
+        return OwnQuantiles(residuals, used, models, density * self._response.case_weights)
 
     def _window(self, distances: Floats, used: Flags) -> Floats:
         """Find the (b, 1) distance from each fit within which the density is judged."""
@@ -107,27 +93,17 @@ class NullModelsAtLevel:
         last = np.count_nonzero(reached[:, :-1] < wanted[:, None], axis=1, keepdims=True)
         return np.take_along_axis(sizes, np.take_along_axis(order, last, axis=1), axis=1)
 
-    def _rises(
-        self, quantiles: Floats, window: Floats, residuals: Residuals, used: Flags
-    ) -> Floats:
-        """Give how much each (b, n) residual rises as its quantile crosses the window."""
+    def _density(self, quantiles: Floats, window: Floats, variances: Floats, used: Flags) -> Floats:
+        """Give how much each residual rises as its quantile crosses the window, over the mean."""
         above = self._outcome.residuals(quantiles + window, self._tau).values
         below = self._outcome.residuals(quantiles - window, self._tau).values
-        rises = np.maximum(above - below, 0) * used
-        variances = residuals.variances
-        usual = variances * divide_or_zero(rises.sum(axis=1), variances.sum(axis=1))[:, None]
-        return (1 - DENSITY_SHRINKAGE) * rises + DENSITY_SHRINKAGE * usual
+        seen = _over_mean(np.maximum(above - below, 0) * used, used)
+        return (1 - DENSITY_SHRINKAGE) * seen + DENSITY_SHRINKAGE * _over_mean(variances, used)
 
-    def _newton_step(
-        self, models: CellModels, quantiles: Floats, window: Floats, used: Flags
-    ) -> Floats:
-        """Give the (b, n) step that solves sum_i z_i m_i = 0, were each m_i linear in q_i."""
-        residuals = self._residuals(quantiles, used)
-        rises = self._rises(quantiles, window, residuals, used)
-        in_windows = 2 * divide_or_zero(residuals.values, rises)
-        weights = rises * self._response.case_weights
-        fitted = in_windows - ridge_residuals(models, weights, in_windows[:, None])[:, 0]
-        return window * fitted.clip(-1, 1)
+
+def _over_mean(values: Floats, used: Flags) -> Floats:
+    """Divide (b, n) values, which are 0 where they are not `used`, by their mean where they are."""
+    return divide_or_zero(values, values.sum(axis=1, keepdims=True)) * used.sum(axis=1)[:, None]
 
 
 def _shared_columns(response: Response, covariates: Covariates, tau: float) -> Floats:

@@ -9,6 +9,7 @@ makes S_i(q_i) = 1 - tau. The mean of m_i is then 0 if q_i is its quantile, and 
 is right or the chance G of being followed is.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,11 +45,11 @@ class QuantileResiduals:
         A tied value is spread evenly over this distance on either side.
     rounding : float
         The distance from a fit within which a row lies on it.
-    is_plain : bool
-        Whether the outcome has neither censoring nor values that are spread.
     """
 
     def __init__(self, response: Response, offset: Floats) -> None:
+        if response.entry is not None and response.entry.max() < response.time.min():
+            response = replace(response, entry=None)  # all were at risk from the start
         by_time = np.lexsort([~response.ended, ~response.event, response.time])
         places = np.argsort(by_time)
         in_time_order = response.subset(by_time)
@@ -65,7 +66,6 @@ class QuantileResiduals:
         ties = Ties.of(y, response.event)
         self.half_widths = ties.half_widths
         self.rounding = ON_FIT * (float(np.ptp(y)) or 1.0)
-        self.is_plain = observed.is_complete and not ties.half_widths.any()
         self._atoms = np.unique(y[ties.in_atom])
         self._event = response.event
 
