@@ -204,7 +204,8 @@ class _Pair(NamedTuple):
         response = self.new.adjustment.response
         given = self.new.adjustment.given
 
-        p_values = _one_sided_slopes(main)
+        assert isinstance(main.new, Slopes)
+        p_values = _one_sided_slopes(main.first.value, main.new)
         x = measured(self.new.features, self.units, response)
         risks = x * _sign_of_risk(main.scale) * np.sign(main.first.value)[:, None]
         time_weights = np.full(len(self.kept), OVERALL)
@@ -328,11 +329,10 @@ def _sign_of_risk(scale: Scale) -> int:
     return 1 if scale == HAZARD else -1
 
 
-def _one_sided_slopes(comparison: CohortComparison) -> Floats:
+def _one_sided_slopes(first_values: Floats, new: Slopes) -> Floats:
     """Turn the new slopes' p-values into one-sided ones, in the direction first found."""
-    assert isinstance(comparison.new, Slopes)
-    agreement = np.sign(comparison.first.value) * comparison.new.value
-    half = comparison.new.p_value / 2
+    agreement = np.sign(first_values) * new.value
+    half = new.p_value / 2
     p_values = np.where(agreement > 0, half, 1 - half)
     p_values[np.isnan(agreement)] = np.nan
     return p_values

@@ -120,7 +120,7 @@ def test_a_bad_outcome_is_listed_and_a_bad_formula_is_an_error(data):
             "'typo'.*'tme'",
         ),
         (lambda: qa.screen_outcomes(bad, data), "No outcome can be screened"),
-        (lambda: qa.screen_outcomes(OUTCOMES, data, 0.5), "needs p-values"),
+        (lambda: qa.screen_outcomes(OUTCOMES, data, 0.5, method="sirs"), "needs p-values"),
         (lambda: qa.screen_outcomes(OUTCOMES, data, given={"deth": "age"}), "given names 'deth'"),
         (lambda: qa.screen_outcomes("case ~ .", data), "maps a name to each formula"),
     ):

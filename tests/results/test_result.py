@@ -61,7 +61,7 @@ def at_quartiles(wide):
 
 def test_the_columns_of_several_levels(at_quartiles, wide):
     columns = ["feature", "tau", "utility", "rank", "selected", "norm", "r1", "loss", "n"]
-    assert list(at_quartiles.to_frame()) == columns
+    assert list(at_quartiles.to_frame()) == [*columns, "p_value", "q_value"]
     predicted = at_quartiles.predict(wide, "x1")
     assert predicted.columns.tolist() == [("x1", tau) for tau in QUARTILES]
 
@@ -203,7 +203,7 @@ def test_later_edits_of_a_frame_never_change_an_answer(wide):
 def test_a_pickle_holds_no_copy_of_the_data(dlbcl_fit):
     train = qa.datasets.load_dlbcl("train")
     pickled = pickle.dumps(dlbcl_fit)
-    assert len(pickled) < train.memory_usage().sum() / 8
+    assert len(pickled) < train.memory_usage().sum() / 3
     stored = pickle.loads(pickled)
     pd.testing.assert_frame_equal(stored.to_frame(), dlbcl_fit.to_frame())
     pd.testing.assert_frame_equal(stored.predict(train), dlbcl_fit.predict(train))

@@ -50,6 +50,7 @@ def replicated_in(members: Members, names: pd.Index, cohort: Hashable) -> Replic
     ratios, units = gathered(members, kept.index.to_numpy(), levels)
     is_new = np.array([name == cohort for name in members])
     first = ratios.of_cohorts(~is_new).pooled(scale, random=False).slopes
+    new_slopes = ratios.of_cohorts(is_new).pooled(scale, random=False).slopes
     expected = np.full(len(kept), np.nan)
     for level, table in enumerate(tests_by_level(others) if taus else [tests.table]):
         prior = Prior.fitted(table["z"].to_numpy())
@@ -59,7 +60,7 @@ def replicated_in(members: Members, names: pd.Index, cohort: Hashable) -> Replic
         scale=scale,
         first=first,
         expected=expected,
-        new=ratios.of_cohorts(is_new).pooled(scale, random=False).slopes,
+        new=new_slopes,
         combined=ratios.pooled(scale, random=False).slopes,
     )
 
@@ -75,7 +76,7 @@ def replicated_in(members: Members, names: pd.Index, cohort: Hashable) -> Replic
         names=kept["feature"].to_numpy(),
         ranks=kept["rank"].to_numpy(),
         p_values=p_values,
-        notes=pooled_notes(kept["pattern"].tolist(), comparison.new, scale),
+        notes=pooled_notes(kept["pattern"].tolist(), new_slopes, scale),
         units=units,
         taus=kept["tau"].to_numpy() if taus else None,
     )
