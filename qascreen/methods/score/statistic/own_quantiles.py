@@ -74,7 +74,7 @@ class NullModelsAtLevel:
 
         residuals = Residuals._make(each * used for each in outcome.residuals(quantiles, self._tau))
         window = self._window(fits.residuals, used)
-        density = self._density(quantiles, window, residuals.variances, used)
+        density = self._density(quantiles, window, used)
         models = CellModels(columns, np.array([0, len(observed.y)]), RIDGE)
         return OwnQuantiles(residuals, used, models, density * self._response.case_weights)
 
@@ -93,17 +93,14 @@ class NullModelsAtLevel:
         last = np.count_nonzero(reached[:, :-1] < wanted[:, None], axis=1, keepdims=True)
         return np.take_along_axis(sizes, np.take_along_axis(order, last, axis=1), axis=1)
 
-    def _density(self, quantiles: Floats, window: Floats, variances: Floats, used: Flags) -> Floats:
+    def _density(self, quantiles: Floats, window: Floats, used: Flags) -> Floats:
         """Give how much each residual rises as its quantile crosses the window, over the mean."""
         above = self._outcome.residuals(quantiles + window, self._tau).values
         below = self._outcome.residuals(quantiles - window, self._tau).values
-        seen = _over_mean(np.maximum(above - below, 0) * used, used)
-        return (1 - DENSITY_SHRINKAGE) * seen + DENSITY_SHRINKAGE * _over_mean(variances, used)
-
-
-def _over_mean(values: Floats, used: Flags) -> Floats:
-    """Divide (b, n) values, which are 0 where they are not `used`, by their mean where they are."""
-    return divide_or_zero(values, values.sum(axis=1, keepdims=True)) * used.sum(axis=1)[:, None]
+        rises = np.maximum(above - below, 0) * used
+        mean_rise = divide_or_zero(rises.sum(axis=1), used.sum(axis=1))
+        seen = divide_or_zero(rises, mean_rise[:, None])
+        return (1 - DENSITY_SHRINKAGE) * seen + DENSITY_SHRINKAGE * used
 
 
 def _shared_columns(response: Response, covariates: Covariates, tau: float) -> Floats:
