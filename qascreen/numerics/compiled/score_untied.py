@@ -1,8 +1,8 @@
 """The twin of the sums of untied features, in `methods/score/statistic/untied_sums.py`.
 
-It has no arithmetic of its own. It runs the kernels of the separate steps on one small tile of
-features after another, and every tile's columns are written over those of the last. There are
-b features, c contrasts and n rows.
+It runs the kernels of the separate steps on one small tile of features after another, and every
+tile's columns are written over those of the last. There are b features, c contrasts, m loadings
+and n rows.
 """
 
 from typing import NamedTuple, Protocol
@@ -12,14 +12,17 @@ import numpy as np
 from qascreen.core.arrays import Floats, Ints, aligned_empty
 from qascreen.numerics.compiled._arguments import plain
 from qascreen.numerics.compiled._score_shared import (
+    BEND,
     N_COLUMNS,
     RAW,
+    TREND,
+    WAVE,
     ContrastPlan,
     ContrastsRecord,
     ResidualsRecord,
     RiskSetTermsRecord,
 )
-from qascreen.numerics.compiled.decorators import Function, kernel, routine
+from qascreen.numerics.compiled.decorators import Function, kernel, routine, vector_routine
 from qascreen.numerics.compiled.score_centring import CentringWork, SetsAndEvents, sum_complete
 from qascreen.numerics.compiled.score_columns import fill_from_table, fold_trends
 from qascreen.numerics.compiled.score_sums import Moments, add_row_sums, moments_of
@@ -77,11 +80,16 @@ class _UntiedSums(NamedTuple):
     over_rows: Floats  # (3 or 6, b, 1, c)
     over_sets: Floats  # (4, b, 1, c)
     folded: Floats  # (b, width)
+    products: Floats  # (b, 1, 4, m)
 
 
 def sums_from_order(
-    features: UntiedRecord, contrasts: ContrastsRecord, null: NullRecord, sketch: SketchRecord
-) -> tuple[Floats, Floats, Floats, Floats]:
+    features: UntiedRecord,
+    contrasts: ContrastsRecord,
+    null: NullRecord,
+    sketch: SketchRecord,
+    loadings: Floats,
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     n_features, n_rows = features.x.shape
     untied = _Untied(
         x=plain(features.x, np.float64),
@@ -103,9 +111,11 @@ def sums_from_order(
         over_rows=np.zeros((3 if null.is_log_rank else 6, *by_contrast)),
         over_sets=np.zeros((4, *by_contrast)),
         folded=np.zeros((n_features, sketch.width)),
+        products=np.zeros((n_features, 1, N_COLUMNS, len(loadings))),
     )
     folding = (plain(sketch.entries, np.uint32), plain(sketch.factors, np.float64))
-    _sum_tiles(untied, moments_of(null.residuals, np.float64), sets, folding, tile, sums)
+    moments = moments_of(null.residuals, np.float64)
+    _sum_tiles(untied, moments, sets, folding, plain(loadings, np.float64), tile, sums)
     return sums
 
 
@@ -138,6 +148,7 @@ def _sum_tiles(
     moments: Moments,
     sets: SetsAndEvents,
     folding: tuple[Ints, Floats],
+    loadings: Floats,
     tile: _Tile,
     sums: _UntiedSums,
 ) -> None:
@@ -156,6 +167,24 @@ def _sum_tiles(
         _add_row_sums(basis, tile.plan, moments, sums.over_rows[:, some])
         _sum_complete(basis, tile.plan, sets, tile.centring, sums.over_sets[:, some])
         _fold_trends(columns, entries, factors, sums.folded[some])
+        _multiply_columns(columns, loadings, sums.products[some])
+
+
+@vector_routine
+def _multiply_columns(columns: Floats, loadings: Floats, products: Floats) -> None:
+    """Write the (t, 1, 4, m) sums of (t, 4, n) columns times each loading."""
+    for f in range(len(columns)):
+        for j in range(len(loadings)):
+            trend = bend = raw = wave = 0.0
+            for i in range(columns.shape[2]):
+                trend += columns[f, TREND, i] * loadings[j, i]
+                bend += columns[f, BEND, i] * loadings[j, i]
+                raw += columns[f, RAW, i] * loadings[j, i]
+                wave += columns[f, WAVE, i] * loadings[j, i]
+            products[f, 0, TREND, j] = trend
+            products[f, 0, BEND, j] = bend
+            products[f, 0, RAW, j] = raw
+            products[f, 0, WAVE, j] = wave
 
 
 @routine
@@ -176,6 +205,6 @@ def warm_up() -> None:
     sets = SetsAndEvents.tiny()
     nothing = np.zeros((1, 1, 1, 1))
     tile = _Tile(nothing, ContrastPlan.tiny(np.float64), CentringWork.of(sets))
-    sums = _UntiedSums(nothing, nothing, nothing, no_rows)
+    sums = _UntiedSums(nothing, nothing, nothing, no_rows, nothing)
     folding = (np.zeros(0, np.uint32), np.zeros(0))
-    _sum_tiles(untied, (moment, moment, moment), sets, folding, tile, sums)
+    _sum_tiles(untied, (moment, moment, moment), sets, folding, no_rows, tile, sums)

@@ -121,7 +121,7 @@ def drawn_outcome(rng, n, has):
     return qa.Surv(time, event, entry, competing)
 
 
-def screen_with_checks(seed, n, has, tolerance=1e-9):
+def screen_with_checks(seed, n, has, tolerance=1e-9, tau="all"):
     """Run a screen in which every twin is checked, and name the routines that it called."""
     rng = np.random.default_rng(seed)
     options = {}
@@ -143,7 +143,8 @@ def screen_with_checks(seed, n, has, tolerance=1e-9):
             checked = checking(getattr(module, name), tolerance, called)
             stack.enter_context(patch.object(module, name, checked))
         features = drawn_features(rng, n, has)
-        qa.screen_matrix(features, drawn_outcome(rng, n, has), "all", n_jobs=1, **options)
+        outcome = drawn_outcome(rng, n, has)
+        qa.screen_matrix(features, outcome, tau, utility="score", n_jobs=1, **options)
     return called
 
 
@@ -163,6 +164,16 @@ def test_twins_agree_under_any_design(seed, n, has):
 def test_twins_agree_on_untied_features_among_tied_ones(seed, n, has):
     """The longer features are summed in several tiles, of which the last may be short."""
     assert "sums_from_order" in screen_with_checks(seed, n, has)
+
+
+@settings(max_examples=15)
+@given(
+    st.integers(0, 999),
+    st.integers(90, 1500),
+    st.sampled_from([{"uncensored"}, {"uncensored", "weights"}, set(), {"ties"}, {"weights"}]),
+)
+def test_twins_agree_on_untied_features_at_named_levels(seed, n, has):
+    assert "sums_from_order" in screen_with_checks(seed, n, has, tau=[0.2, 0.4])
 
 
 @pytest.mark.parametrize(("n", "tolerance"), [(2500, 1e-9), (10_000, 1e-3)])

@@ -19,7 +19,6 @@ from typing import NamedTuple
 import numpy as np
 
 from qascreen.core.arrays import Floats, Ints
-from qascreen.methods.score.statistic.centring import times_matrix
 from qascreen.methods.score.statistic.contrasts import Contrasts
 from qascreen.methods.score.statistic.shapes import Shapes
 
@@ -49,22 +48,30 @@ class LevelTerms(NamedTuple):
         atoms = tuple(atom._replace(rows=places[atom.rows]) for atom in self.atoms)
         return self._replace(loadings=loadings, atoms=atoms)
 
-    def added_variance(self, shapes: Shapes, contrasts: Contrasts, variance: Floats) -> Floats:
-        """Give what the error in the quantile adds to the (b, g, c) `variance` of the scores."""
-        n_levels, n_columns, n_rows = self.loadings.shape
-        n_features, n_components, n_basis_columns, _ = shapes.basis.shape
-        loadings = self.loadings.reshape(-1, n_rows).astype(shapes.basis.dtype)
-        products = times_matrix(shapes.basis.reshape(n_features, -1, n_rows), loadings.T)
-        products = products.reshape(n_features, n_components, n_basis_columns, -1)
+    @property
+    def flat_loadings(self) -> Floats:
+        """The loadings as (t d, n), level by level."""
+        return self.loadings.reshape(-1, self.loadings.shape[2])
 
+    @property
+    def has_atoms(self) -> bool:
+        return any(len(atom.rows) for atom in self.atoms)
+
+    def added_variance(self, products: Floats, contrasts: Contrasts, variance: Floats) -> Floats:
+        """Give what the error in the quantile adds to the (b, g, c) `variance` of the scores.
+
+        `products` is (b, g, 6, t d): each shape times the `flat_loadings`, summed over the rows.
+        """
+        n_levels, n_columns, _ = self.loadings.shape
+        by_level = products.reshape(*products.shape[:3], n_levels, n_columns)
+        squares = np.einsum("...d,...d->...", by_level, by_level)
+
+        named = np.flatnonzero(contrasts.time_weights < n_levels)  # all but the overall trend
+        levels = contrasts.time_weights[named]
+        seen = squares[:, :, contrasts.shapes[named], levels]
+        by_chance = self.by_chance[levels] * variance[:, :, named]
         added = np.zeros(variance.shape)
-        for shape, positions, levels in contrasts.by_shape():
-            is_named = levels < n_levels  # the overall trend follows them
-            own = shapes.combined(products, shape)
-            own = own.reshape(n_features, n_components, n_levels, n_columns)
-            seen = np.vecdot(own, own)[:, :, levels[is_named]]
-            by_chance = self.by_chance[levels[is_named]] * variance[:, :, positions[is_named]]
-            added[:, :, positions[is_named]] = np.maximum(seen - by_chance, 0)
+        added[:, :, named] = np.maximum(seen - by_chance, 0)
         return added
 
     def least_score(self, shapes: Shapes, contrasts: Contrasts, score: Floats) -> Floats:

@@ -121,6 +121,10 @@ class Shapes(NamedTuple):
             return values
         return np.where(has_shape, values, 0.0)
 
+    def all_combined(self, columns: Floats) -> Floats:
+        """Combine (b, g, l, m) figures of the basis columns into the six shapes' (b, g, 6, m)."""
+        return np.stack([self.combined(columns, shape) for shape in range(len(SHAPES))], axis=2)
+
 
 def has_many_levels(block: Block) -> Flags:
     """Flag the factors with over two levels, which have no trend."""

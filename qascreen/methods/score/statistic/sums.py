@@ -13,6 +13,7 @@ from qascreen.methods.score.statistic.centring import cells_of_shapes, risk_set_
 from qascreen.methods.score.statistic.clusters import Clusters
 from qascreen.methods.score.statistic.contrasts import Contrasts
 from qascreen.methods.score.statistic.distribution import NullDistribution, OwnTotals
+from qascreen.methods.score.statistic.level_terms import LevelTerms
 from qascreen.methods.score.statistic.residuals import Residuals
 from qascreen.methods.score.statistic.shapes import Shapes
 from qascreen.numerics.compiled.choice import Twins
@@ -60,6 +61,14 @@ class Sums(NamedTuple):
             sandwich=Sandwich(variance, *for_sandwich) if for_sandwich else None,
         )
 
+    def at_levels(self, levels: LevelTerms, contrasts: Contrasts, products: Floats) -> "Sums":
+        """Adjust the variances at named levels. `products` is as in `added_variance`."""
+        most_between = levels.most_between[contrasts.time_weights] * self.variance
+        return self._replace(
+            between=np.minimum(self.between, most_between),
+            added_variance=levels.added_variance(products, contrasts, self.variance),
+        )
+
 
 def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: OwnTotals) -> Sums:
     """Make all the passes over the rows that a null distribution calls for."""
@@ -73,12 +82,9 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
 
     sums = Sums.of(over_rows, over_sets)
     if null.levels is not None:
-        most_between = null.levels.most_between[contrasts.time_weights] * sums.variance
-        sums = sums._replace(
-            between=np.minimum(sums.between, most_between),
-            score=null.levels.least_score(shapes, contrasts, sums.score),
-            added_variance=null.levels.added_variance(shapes, contrasts, sums.variance),
-        )
+        products = shapes.all_combined(column_products(shapes.basis, null.levels.flat_loadings))
+        sums = sums.at_levels(null.levels, contrasts, products)
+        sums = sums._replace(score=null.levels.least_score(shapes, contrasts, sums.score))
     if null.clusters is None:
         return sums
     over_clusters = cluster_sums(shapes, contrasts, null.residuals, null.clusters)
@@ -157,6 +163,13 @@ def cluster_sums(
             sums[2, :, :, position] = np.vecdot(modelled, modelled)
             sums[3, :, :, position] = np.vecdot(differences, differences)
     return sums
+
+
+def column_products(basis: Floats, loadings: Floats) -> Floats:
+    """Sum (b, g, l, n) basis columns times (m, n) loadings over the rows: (b, g, l, m)."""
+    n_features, _, _, n_rows = basis.shape
+    products = times_matrix(basis.reshape(n_features, -1, n_rows), loadings.T.astype(basis.dtype))
+    return products.reshape(*basis.shape[:3], len(loadings))
 
 
 def _zeros(n_sums: int, shapes: Shapes, contrasts: Contrasts) -> Floats:

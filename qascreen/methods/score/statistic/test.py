@@ -164,8 +164,8 @@ class ScoreTest:
         others: Ints = np.arange(len(block.x))
 
         null = self._null
-        if isinstance(null, NullDistribution) and null.clusters is None and not self.taus:
-            found = find_untied(block) if self._shaper.shares_ranks else None
+        if isinstance(null, NullDistribution) and self._can_skip_shapes(null):
+            found = find_untied(block)
             if found is not None:
                 untied, features = found
                 positions.append(untied)
@@ -177,13 +177,22 @@ class ScoreTest:
             by_batch.append(self.test_batch(batch, self.shared_shapes(batch)))
         return in_block_order(by_batch, positions)
 
+    def _can_skip_shapes(self, null: NullDistribution) -> bool:
+        """Tell whether `_test_untied` applies. Clusters and atoms need the shapes row by row."""
+        has_atoms = null.levels is not None and null.levels.has_atoms
+        return self._shaper.shares_ranks and null.clusters is None and not has_atoms
+
     def _test_untied(self, features: UntiedFeatures, null: NullDistribution) -> Tested:
         """Do what `test_batch` does, with no shapes to hold."""
         n_features, n_rows = features.x.shape
-        power_sums, over_rows, over_sets, folded = sums_from_order(
-            features, self.contrasts, null, self._sketch_plan
+        loadings = np.empty((0, n_rows)) if null.levels is None else null.levels.flat_loadings
+        power_sums, over_rows, over_sets, folded, products = sums_from_order(
+            features, self.contrasts, null, self._sketch_plan, loadings
         )
         sums = Sums.of(over_rows, over_sets)
+        if null.levels is not None:
+            products = features.table.all_combined(products)
+            sums = sums.at_levels(null.levels, self.contrasts, products)
         traits = ShapeTraits.of(power_sums, sizes=np.array([n_rows]))
         return Tested(
             statistics=statistics_of(sums, traits, null, self.contrasts, null.own_totals(None)),

@@ -33,6 +33,11 @@ class _RankTable(NamedTuple):
     bend_multiples: Floats  # (6,)
     power_sums: Floats  # (3, 6)
 
+    def all_combined(self, columns: Floats) -> Floats:
+        """Combine (b, 1, 4, m) figures of the basis columns into the six shapes' (b, 1, 6, m)."""
+        from_bend = self.bend_multiples[:, None] * columns[:, :, BEND, None]
+        return columns.take(self.column_of_shape, axis=2) + from_bend
+
 
 class UntiedFeatures(NamedTuple):
     """b features on n rows, which are treated as if none had ties."""

@@ -16,7 +16,7 @@ from qascreen.methods.score.statistic.contrasts import Contrasts
 from qascreen.methods.score.statistic.distribution import NullDistribution
 from qascreen.methods.score.statistic.redundancy import SketchPlan, folded_trends
 from qascreen.methods.score.statistic.shapes import BATCH_CELLS, Shapes
-from qascreen.methods.score.statistic.sums import row_sums
+from qascreen.methods.score.statistic.sums import column_products, row_sums
 from qascreen.methods.score.statistic.untied import UntiedFeatures, untied_basis
 from qascreen.numerics.compiled.choice import Twins
 from qascreen.numerics.ranks import sorted_rows
@@ -48,24 +48,39 @@ def _values_summed(features: UntiedFeatures, *_: object) -> float:
 
 @TWINS.has_twin(saves=90, cells=_values_summed)
 def sums_from_order(
-    features: UntiedFeatures, contrasts: Contrasts, null: NullDistribution, sketch: SketchPlan
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Give the shapes' `power_sums`, and their `row_sums`, `risk_set_sums` and `folded_trends`."""
+    features: UntiedFeatures,
+    contrasts: Contrasts,
+    null: NullDistribution,
+    sketch: SketchPlan,
+    loadings: Floats,
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Give the answers of five steps.
+
+    They are `power_sums`, `row_sums`, `risk_set_sums`, `folded_trends`, and `column_products` with
+    the (m, n) `loadings` of named levels. A test over all levels has m = 0.
+    """
     n_batches = math.ceil(features.x.size / BATCH_CELLS)  # which keeps the shapes' memory small
-    batches = np.array_split(np.arange(len(features.x)), n_batches)
-    by_batch = [_sums_of_batch(features.take(some), contrasts, null, sketch) for some in batches]
-    power_sums, over_rows, over_sets, folded = zip(*by_batch, strict=True)
+    by_batch = [
+        _sums_of_batch(features.take(some), contrasts, null, sketch, loadings)
+        for some in np.array_split(np.arange(len(features.x)), n_batches)
+    ]
+    power_sums, over_rows, over_sets, folded, products = zip(*by_batch, strict=True)
     return (
         np.concatenate(power_sums),
         np.concatenate(over_rows, axis=1),
         np.concatenate(over_sets, axis=1),
         np.concatenate(folded),
+        np.concatenate(products),
     )
 
 
 def _sums_of_batch(
-    features: UntiedFeatures, contrasts: Contrasts, null: NullDistribution, sketch: SketchPlan
-) -> tuple[Floats, Floats, Floats, Floats]:
+    features: UntiedFeatures,
+    contrasts: Contrasts,
+    null: NullDistribution,
+    sketch: SketchPlan,
+    loadings: Floats,
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     assert null.terms is not None
     basis = untied_basis(features, np.float64)
     shapes = Shapes.of(basis, row_weights=np.ones_like(features.x[:1]), present=None)
@@ -74,4 +89,5 @@ def _sums_of_batch(
         row_sums(shapes, contrasts, null.residuals, not null.is_log_rank),
         risk_set_sums(shapes, contrasts, null.terms, null.own_totals(None).residuals),
         folded_trends(basis.columns[:, 0], sketch.entries, sketch.factors, sketch.width),
+        column_products(basis.columns, loadings),
     )
