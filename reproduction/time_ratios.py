@@ -10,7 +10,7 @@ from .common import print_by_cohort, screen_columns
 from .prediction import one_level
 from .real_data import GENE_COHORTS, Cohort, gene_cohort, splits
 
-SPLITS = 10
+SPLITS = 5
 SCREENS = ['`tau="all"`', '`utility="score"`', "the paper's screen"]
 FIGURES = ["estimated", "corrected", "held out"]
 

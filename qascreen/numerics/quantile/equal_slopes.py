@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from qascreen.core.arrays import Floats
+from qascreen.core.arrays import Floats, Ints
 from qascreen.numerics.grouped import divide_or_zero
 from qascreen.numerics.quantile.inversion import (
     STEP_WIDTH,
@@ -28,6 +28,11 @@ BISECTIONS = 10  # for the constant. A straight line between the last two then f
 AVERAGINGS = 5  # at most, in the search for a common slope
 JUMP = 2.0  # z has jumped if it is this large, and so many times what was expected
 LAST_STEP = 2.0  # in errors of the common slope: how far the scores are trusted to be straight
+
+# Under this p-value, more common slopes are tried. The least of a jagged curve is low by chance, so
+# they must do better by a margin, which was chosen on simulations.
+SECOND_LOOK = 0.05
+MARGIN = 3.0
 
 # With a constant and one feature, fitting the constant again is exact, and both anchors cross the
 # fit. Of k anchors, sqrt(2 / k) of each does. That power was chosen on simulations.
@@ -47,6 +52,14 @@ class SlopeScores(NamedTuple):
     deviations: Floats  # (m,) of the scores
     tau: float
     rows: Crossings
+
+    def take(self, places: Ints) -> "SlopeScores":
+        """Keep some of the slopes."""
+        shape = self.rows.directions.shape
+        rows = Crossings._make(np.broadcast_to(values, shape)[places] for values in self.rows)
+        return SlopeScores(
+            self.slopes[places], self.errors[places], self.deviations[places], self.tau, rows
+        )
 
     @property
     def graininess(self) -> Floats:
@@ -136,6 +149,19 @@ def equal_slopes_p_values(fits: Sequence[SlopeScores], products: Floats) -> Floa
         at_zero = np.zeros(len(slopes))
         chi_squared = np.minimum(chi_squared, search.least_near(search.z(at_zero)))
     df = is_known.sum(axis=1) - 1
+
+    # Under censoring, a score leaps where a rare feature's quantile leaves the events behind. The
+    # average may lie past that leap, and the least or the greatest of the slopes before it.
+    doubted = np.flatnonzero(_p_values(chi_squared, df) < SECOND_LOOK)
+    if len(doubted):
+        own = search.take(doubted)
+        for end in (np.nanmin(slopes[doubted], axis=1), np.nanmax(slopes[doubted], axis=1)):
+            at_end = own.chi_squared(own.z(end)) + MARGIN
+            chi_squared[doubted] = np.minimum(chi_squared[doubted], at_end)
+    return _p_values(chi_squared, df)
+
+
+def _p_values(chi_squared: Floats, df: Ints) -> Floats:
     return np.where(df > 0, chdtrc(df.clip(1), chi_squared.clip(0)), np.nan)
 
 
@@ -146,6 +172,15 @@ class _Search(NamedTuple):
     slopes: Floats  # (m, t)
     precision: Floats  # (m, t, t) the inverse of R
     steepness: Floats  # (m, t) by which each z rises with the slope
+
+    def take(self, places: Ints) -> "_Search":
+        """Keep some of the slopes."""
+        fits = [fit.take(places) for fit in self.fits]
+        return _Search(fits, self.slopes[places], self.precision[places], self.steepness[places])
+
+    def chi_squared(self, z: Floats) -> Floats:
+        """Give the (m,) statistics of (m, t) scores."""
+        return np.einsum("ms,mst,mt->m", z, self.precision, z)
 
     def z(self, common: Floats) -> Floats:
         """Give the (m, t) scores at (m,) common slopes."""
@@ -173,7 +208,7 @@ class _Search(NamedTuple):
         information = np.vecdot(pulls, self.steepness).clip(0)
         distance = divide_or_zero(np.abs(np.vecdot(pulls, z)), np.sqrt(information))
         explained = distance**2 - (distance - LAST_STEP).clip(0) ** 2
-        return np.einsum("ms,mst,mt->m", z, self.precision, z) - explained
+        return self.chi_squared(z) - explained
 
     def _pulls(self) -> Floats:
         return np.einsum("mst,mt->ms", self.precision, self.steepness)
