@@ -75,11 +75,17 @@ def summarise(found: list[Measured]) -> dict[str, object]:
 
 
 def print_methods(grid: list[Cell], found: list[Measured]) -> None:
-    """Print a row for each method."""
+    """Print a row for each method, and one for a named level's test without an interaction."""
     records = []
     for method, label in METHODS.items():
         own = [found[number] for number, cell in enumerate(grid) if cell["method"] == method]
         records.append({"method": f"`{label}`"} | summarise(own))
+
+    main_effects = []
+    for cell, measured in zip(grid, found, strict=True):
+        if cell["method"] == "score" and not cell["interaction"]:
+            main_effects.append(measured)
+    records.append({"method": f"`{METHODS['score']}`, no interaction"} | summarise(main_effects))
     print_records(records)
 
 

@@ -2,7 +2,7 @@
 
 Each of b models has the same shared columns, and some of its own. The slopes that are wanted are
 those of its last few own columns, so there are m = b * wanted slopes in all, on n rows.
-`linear.py` makes the fits, and `inversion.py` the intervals.
+`linear.py` makes the fits, `inversion.py` the intervals, and `equal_slopes.py` compares the slopes.
 """
 
 from collections.abc import Sequence
