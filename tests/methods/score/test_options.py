@@ -104,9 +104,9 @@ def test_an_option_that_it_would_ignore_is_an_error(censored, option):
 
 def test_fdr_needs_p_values(censored):
     with pytest.raises(qa.ScreenError, match=r'would ignore fdr.*tau="all"'):
-        qa.screen("time ~ x1 + x2", censored, method="sirs", fdr=0.1)
+        qa.screen("x3 ~ x1 + x2", censored, method="sirs", fdr=0.1)
     with pytest.raises(qa.ScreenError, match="needs p-values"):
-        qa.screen("time ~ x1 + x2", censored, method="sirs").predict_set(fdr=0.1)
+        qa.screen("x3 ~ x1 + x2", censored, method="sirs").predict_set(fdr=0.1)
 
 
 def test_fdr_excludes_other_cut_offs(censored):

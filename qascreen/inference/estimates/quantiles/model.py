@@ -118,7 +118,7 @@ class QuantileModel:
         fitted = fit_slopes(models, self._levels, self.response)
 
         low_and_high = terms.low_and_high() - means
-        for level, column in enumerate(np.flatnonzero(self.is_reached)):
+        for level, column in enumerate(np.flatnonzero(self.is_reached).tolist()):
             at_level = fitted.by_level[level]
             used = np.count_nonzero(at_level.fits.used, axis=1)
             beyond = np.repeat(divide_or_zero(sizes[:, 0] - used, sizes[:, 0]), terms.n_slopes)
