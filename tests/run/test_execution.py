@@ -44,12 +44,19 @@ def y(rng, x):
     ],
     ids=str,
 )
-def test_threads_and_block_size_change_no_bit(x, y, options, monkeypatch):
-    expected = qa.screen_matrix(x, y, n_jobs=1, **options).to_frame()
-    for cells, n_jobs in ((1, 1), (7 * 80, 3)):
-        monkeypatch.setattr(blocks, "BLOCK_CELLS", cells)
-        found = qa.screen_matrix(x, y, n_jobs=n_jobs, **options).to_frame()
-        pd.testing.assert_frame_equal(found, expected, check_exact=True)
+def test_threads_change_no_bit_and_block_size_only_round_off(x, y, options, monkeypatch):
+    """BLAS rounds a product differently for another shape, and z is stored in single precision."""
+
+    def screened(n_blocks, n_jobs):
+        monkeypatch.setattr(blocks, "_cut", lambda features, *_: np.array_split(features, n_blocks))
+        return qa.screen_matrix(x, y, n_jobs=n_jobs, **options).to_frame()
+
+    in_one_block = screened(n_blocks=1, n_jobs=1)
+    for n_blocks in (13, x.shape[1]):
+        in_blocks = screened(n_blocks, n_jobs=1)
+        pd.testing.assert_frame_equal(screened(n_blocks, n_jobs=3), in_blocks, check_exact=True)
+        pd.testing.assert_frame_equal(in_blocks, in_one_block, rtol=1e-6, atol=1e-12)
+        np.testing.assert_allclose(in_blocks.utility, in_one_block.utility, rtol=1e-10, atol=1e-13)
 
 
 def memory_mapped(x, folder):
