@@ -104,10 +104,12 @@ def findings(statistics: ScoreStatistics, contrasts: Contrasts, levels: int) -> 
     if levels:  # each is judged as a screen of its own
         own_contrasts = contrasts_of_one_level()
         parts = [statistics._replace(z=each) for each in z_by_level(z, levels)]
-        utility = np.column_stack([evidence(part, own_contrasts) for part in parts])
     else:
         own_contrasts = contrasts
         parts = [statistics]
+    if len(parts) > 1:
+        utility = np.column_stack([evidence(part, own_contrasts) for part in parts])
+    else:
         utility = overall[:, None]
 
     # A factor with over two levels has no direction. A trend that could not be tested counts as 0.

@@ -49,6 +49,7 @@ class NullRecord(Protocol):
     residuals: ResidualsRecord
     terms: RiskSetTermsRecord
     is_log_rank: bool
+    is_centred: bool
 
 
 class SketchRecord(Protocol):
@@ -58,13 +59,14 @@ class SketchRecord(Protocol):
 
 
 class _Untied(NamedTuple):
-    """The arguments of `look_up_columns`, and the shape of each contrast."""
+    """The arguments of `look_up_columns`, and what is to be summed of their columns."""
 
     x: Floats  # (b, n)
     order: Ints  # (b, n) unsigned
     table: Floats  # (4, n)
     scalings: Floats  # (b, 2)
-    shapes: Ints  # (c,)
+    shapes: Ints  # (c,) of each contrast
+    is_centred: bool  # the sums over risk sets are all 0
 
 
 class _Tile(NamedTuple):
@@ -97,6 +99,7 @@ def sums_from_order(
         table=plain(features.table.columns, np.float64),
         scalings=plain(features.scalings, np.float64),
         shapes=plain(contrasts.shapes, np.int64),
+        is_centred=null.is_centred,
     )
     sets = SetsAndEvents.of(null.terms)
     tile_size = max(CELLS_IN_TILE // n_rows, 1)
@@ -152,7 +155,7 @@ def _sum_tiles(
     tile: _Tile,
     sums: _UntiedSums,
 ) -> None:
-    x, order, table, scalings, shapes = untied
+    x, order, table, scalings, shapes, is_centred = untied
     entries, factors = folding
     n_features, n_rows = x.shape
     for first in range(0, n_features, len(tile.basis)):
@@ -163,9 +166,10 @@ def _sum_tiles(
 
         some = slice(first, stop)
         _fill_from_table(columns, x[some], order[some], table, scalings[some], powers[:, :, RAW])
-        _flag_sparse_shapes(powers, shapes, n_rows, tile.plan)
         _add_row_sums(basis, tile.plan, moments, sums.over_rows[:, some])
-        _sum_complete(basis, tile.plan, sets, tile.centring, sums.over_sets[:, some])
+        if not is_centred:
+            _flag_sparse_shapes(powers, shapes, n_rows, tile.plan)
+            _sum_complete(basis, tile.plan, sets, tile.centring, sums.over_sets[:, some])
         _fold_trends(columns, entries, factors, sums.folded[some])
         _multiply_columns(columns, loadings, sums.products[some])
 
@@ -200,7 +204,8 @@ def _flag_sparse_shapes(powers: Floats, shapes: Ints, n_rows: int, plan: Contras
 def warm_up() -> None:
     """Compile the kernel, on no features."""
     no_rows = np.zeros((0, 1))
-    untied = _Untied(no_rows, no_rows.astype(np.uint32), no_rows, no_rows, np.zeros(0, np.int64))
+    no_shapes = np.zeros(0, np.int64)
+    untied = _Untied(no_rows, no_rows.astype(np.uint32), no_rows, no_rows, no_shapes, False)
     moment = np.zeros((1, 1, 1))
     sets = SetsAndEvents.tiny()
     nothing = np.zeros((1, 1, 1, 1))

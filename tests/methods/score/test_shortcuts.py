@@ -105,6 +105,22 @@ def test_untied_features_score_alike_among_tied_ones_and_alone(rng, n):
         pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize("censored", [False, True])
+def test_untied_features_score_alike_at_named_levels(rng, censored):
+    untied = rng.normal(size=(300, 4))
+    tied = rng.normal(size=(300, 5)).round()
+    spread = np.exp(untied[:, 0])  # which the error in the quantile adds variance for
+    time = np.exp(spread * rng.normal(size=300) / 3)
+    y = qa.Surv(time, rng.random(300) < 0.8) if censored else time
+
+    def contrasts(x):
+        fit = qa.screen_matrix(x, y, [0.2, 0.5], utility="score", n_jobs=1)
+        return fit.contrasts(fit.utility.index[:4]).drop(columns="feature")
+
+    general = contrasts(np.column_stack([untied, tied]))
+    pd.testing.assert_frame_equal(contrasts(untied), general, rtol=1e-6, atol=1e-7)
+
+
 def one_piece_for_each_slot(first, stop, origin):
     """Lay out risk sets with no running totals: each set lists all of its rows."""
     slots = np.arange(len(origin))

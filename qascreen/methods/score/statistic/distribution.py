@@ -105,6 +105,7 @@ class NullDistribution(NamedTuple):
     mean_square_weight: float
     is_log_rank: bool  # the log-rank test's variance holds, and needs no sandwich
     levels: LevelTerms | None = None  # of a test at named quantile levels
+    is_centred: bool = False  # every shape has a mean of 0 in the one risk set, which has no events
 
     def own_totals(self, missing_rows: Floats | csr_array | None) -> OwnTotals:
         """Sum over the rows that each feature has. `missing_rows` is as in `Shapes`."""

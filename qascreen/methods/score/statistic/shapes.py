@@ -24,7 +24,7 @@ from qascreen.methods.score.statistic.basis_columns import (
     finished,
     ranked_columns,
 )
-from qascreen.methods.score.statistic.contrasts import RAW, SHAPES, TREND
+from qascreen.methods.score.statistic.contrasts import BEND, RAW, SHAPES, TREND
 from qascreen.methods.score.statistic.genotypes import columns_from_indicators, few_values
 from qascreen.methods.score.statistic.untied import UntiedFeatures, untied_basis
 from qascreen.numerics.bases.basis import indicators
@@ -123,7 +123,9 @@ class Shapes(NamedTuple):
 
     def all_combined(self, columns: Floats) -> Floats:
         """Combine (b, g, l, m) figures of the basis columns into the six shapes' (b, g, 6, m)."""
-        return np.stack([self.combined(columns, shape) for shape in range(len(SHAPES))], axis=2)
+        from_bend = self.bend_multiples[..., None] * columns[:, :, BEND, None]
+        values = columns.take(self.column_of_shape, axis=2) + from_bend
+        return np.where(self.df[..., None] > 0, values, 0.0)
 
 
 def has_many_levels(block: Block) -> Flags:

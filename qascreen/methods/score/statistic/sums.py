@@ -74,7 +74,9 @@ def summed(shapes: Shapes, null: NullDistribution, contrasts: Contrasts, own: Ow
     """Make all the passes over the rows that a null distribution calls for."""
     has_sandwich_by_row = not null.is_log_rank and null.clusters is None
     over_rows = row_sums(shapes, contrasts, null.residuals, has_sandwich_by_row)
-    if null.terms is None:  # the shapes come centred, so only their jumps are left to sum
+    if null.is_centred:
+        over_sets = _zeros(4, shapes, contrasts)
+    elif null.terms is None:  # the shapes come centred, so only their jumps are left to sum
         over_sets = _zeros(4, shapes, contrasts)
         over_sets[2:] = jump_sums(shapes, contrasts, null.residuals.jumps)
     else:

@@ -144,6 +144,7 @@ class ScoreTest:
                 distribution = distribution_at_levels(model, taus, self.functions)
             else:
                 distribution = model.distribution(self.functions)
+            distribution = distribution._replace(is_centred=self._shapes_come_centred())
             self._null = distribution.placed(self._places, len(order), self._shaper.dtype)
             self.null_fit = model.fit
         else:
@@ -152,6 +153,13 @@ class ScoreTest:
                 self._null = InteractionsAtLevels(response.subset(order), ordered_given, taus)
             else:
                 self._null = Interactions(response.subset(order), ordered_given)
+
+    def _shapes_come_centred(self) -> bool:
+        """Tell whether the only risk set is the rows on which shapes are centred, weighed alike."""
+        response = self.response
+        if response.survival or response.subject_fractions is not None or self.lacking.any():
+            return False
+        return bool(np.ptp(response.case_weights) == 0)
 
     def __call__(self, block: Block) -> ScoreStatistics:
         """Test a block of features."""

@@ -84,10 +84,14 @@ def _sums_of_batch(
     assert null.terms is not None
     basis = untied_basis(features, np.float64)
     shapes = Shapes.of(basis, row_weights=np.ones_like(features.x[:1]), present=None)
+    if null.is_centred:
+        over_sets = np.zeros((4, len(features.x), 1, len(contrasts.shapes)))
+    else:
+        over_sets = risk_set_sums(shapes, contrasts, null.terms, null.own_totals(None).residuals)
     return (
         basis.power_sums,
         row_sums(shapes, contrasts, null.residuals, not null.is_log_rank),
-        risk_set_sums(shapes, contrasts, null.terms, null.own_totals(None).residuals),
+        over_sets,
         folded_trends(basis.columns[:, 0], sketch.entries, sketch.factors, sketch.width),
         column_products(basis.columns, loadings),
     )
