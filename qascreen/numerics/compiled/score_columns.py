@@ -1,7 +1,8 @@
 """Twins of the routines that build the score test's basis columns.
 
-Their definitions are in `basis_columns.py`, `untied.py`, `genotypes.py` and `redundancy.py`, in
-`methods/score/statistic`. Each twin finishes one feature while its columns are in the cache.
+Their definitions are in `basis_columns.py`, `untied.py`, `few_valued.py`, `genotypes.py` and
+`redundancy.py`, in `methods/score/statistic`. Each twin finishes one feature while its columns are
+in the cache.
 
 Columns come in single or double precision. A sum over them starts from a zero of their own
 precision, so that the loop uses the widest vectors that it can.
@@ -314,6 +315,58 @@ def _scaled(value: float, origin: float, scale: float) -> float:
     return (value / 2 - origin) * scale
 
 
+def list_values(x: Floats, most: int) -> tuple[Floats, Floats, Ints]:
+    values = np.full((len(x), most), np.nan)
+    counts = np.zeros((len(x), most))
+    places = np.zeros(x.shape, np.uint8)
+    _list_values(plain(x, np.float64), values, counts, places)
+    return values, counts, places
+
+
+@kernel
+def _list_values(x: Floats, values: Floats, counts: Floats, places: Ints) -> None:
+    n_rows = x.shape[1]
+    for f in range(len(x)):
+        first = 0  # of the rows whose value is not listed yet
+        n_listed = 0
+        for place in range(values.shape[1]):
+            # The rows of the first value keep the place 0, as the unlisted ones do.
+            while place > 0 and (places[f, first] > 0 or x[f, first] == x[f, 0]):
+                first += 1
+            count = _mark_equal(x[f], x[f, first], np.uint8(place), places[f])
+            values[f, place] = x[f, first]
+            counts[f, place] = count
+            n_listed += count
+            if n_listed == n_rows:
+                break
+
+
+@routine
+def _mark_equal(x: Floats, value: float, place: np.uint8, places: Ints) -> int:
+    """Give a place to the rows that have a value, and count them. A sum is quicker than a store."""
+    count = 0
+    for i in range(len(x)):
+        matches = 1 if x[i] == value else 0
+        places[i] += matches * place
+        count += matches
+    return count
+
+
+def look_up_heights(columns: Floats, heights: Floats, places: Ints) -> None:
+    _look_up_heights(columns, plain(heights, columns.dtype.type), plain(places, np.uint8))
+
+
+@kernel
+def _look_up_heights(columns: Floats, heights: Floats, places: Ints) -> None:
+    for f in range(len(places)):
+        for i in range(places.shape[1]):
+            place = places[f, i]
+            columns[f, TREND, i] = heights[f, TREND, place]
+            columns[f, BEND, i] = heights[f, BEND, place]
+            columns[f, RAW, i] = heights[f, RAW, place]
+            columns[f, WAVE, i] = heights[f, WAVE, place]
+
+
 def tally(x: Floats, least: Floats, most: Floats) -> tuple[Floats, Floats, Flags]:
     middle = np.full(len(x), np.nan)
     counts = np.empty((len(x), 3))
@@ -382,6 +435,7 @@ def warm_up() -> None:
     weights = np.ones((1, 2))
     bounds = np.array([0, 2])
     tally(x, x[:, 0], x[:, 1])
+    list_values(x, 2)
     for precision in PRECISIONS:
         columns = np.zeros((1, 4, 2), precision)
         write_curves(columns, x, np.ones((1, 4)))
@@ -389,4 +443,5 @@ def warm_up() -> None:
         orthogonalise(columns, weights, bounds, 0.0, 0.0)
         power_sums(columns[:, None], np.zeros(1, int), np.zeros((1, 1, 1)), weights)
         look_up_columns(columns, x, np.array([[0, 1]]), np.zeros((4, 2)), np.ones((1, 2)))
+        look_up_heights(columns, np.zeros((1, 4, 2)), np.array([[0, 1]]))
         folded_trends(columns, np.zeros(2, int), np.ones(2), 1)

@@ -105,6 +105,21 @@ def test_untied_features_score_alike_among_tied_ones_and_alone(rng, n):
         pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize("n", [30, 1500])
+def test_few_valued_features_score_as_ranked_ones_do(rng, n):
+    """Their shapes are built once for each value, unless a neighbour has many values."""
+    counts = rng.binomial([1, 2, 5, 15, 15], [0.3, 0.2, 0.1, 0.5, 0.1], (n, 5))
+    counts = counts * [1, -1e300, 1e-305, 1, 1] + [0, 0, 0, 1e6, 0]
+    y = survival(rng, n)
+
+    def contrasts(x):
+        fit = qa.screen_matrix(x, y, "all", n_jobs=1)
+        return fit.contrasts(fit.utility.index[:5]).drop(columns="feature")
+
+    general = contrasts(np.column_stack([counts, rng.normal(size=n)]))
+    pd.testing.assert_frame_equal(contrasts(counts), general, rtol=1e-6, atol=1e-7)
+
+
 @pytest.mark.parametrize("censored", [False, True])
 def test_untied_features_score_alike_at_named_levels(rng, censored):
     untied = rng.normal(size=(300, 4))

@@ -16,6 +16,7 @@ from qascreen.core.arrays import SINGLE_FROM
 from qascreen.methods.score.statistic import (
     basis_columns,
     exposure,
+    few_valued,
     genotypes,
     interaction,
     main_effects,
@@ -32,6 +33,8 @@ ROUTINES = [
     (basis_columns, "orthogonalise"),
     (basis_columns, "power_sums"),
     (untied, "look_up_columns"),
+    (few_valued, "list_values"),
+    (few_valued, "look_up_heights"),
     (genotypes, "tally"),
     (redundancy, "folded_trends"),
     (main_effects, "write_spline"),
@@ -57,6 +60,7 @@ DESIGNS = [
     "arms",
     "factor",
     "genotypes",
+    "counts",
 ]
 
 
@@ -91,6 +95,8 @@ def checking(routine, tolerance, called):
 def drawn_features(rng, n, has):
     if "genotypes" in has:
         x = rng.binomial(2, [0.0, 0.002, 0.05, 0.4], (n, 4)).astype(float)
+    elif "counts" in has:
+        x = rng.binomial(12, [0.0, 0.01, 0.1, 0.5], (n, 4)) - 2.5
     else:
         x = rng.normal(size=(n, 7))
         x[:, 1] = np.exp(2 * x[:, 1])
@@ -167,6 +173,18 @@ def test_twins_agree_on_untied_features_among_tied_ones(seed, n, has):
 
 
 @settings(max_examples=15)
+@given(st.integers(0, 999), st.integers(20, 900), st.sampled_from(["counts", "genotypes"]))
+def test_twins_agree_on_features_with_few_values(seed, n, kind):
+    assert "look_up_heights" in screen_with_checks(seed, n, {kind})
+
+
+@given(st.integers(0, 999), st.integers(1, 70), st.integers(1, 9))
+def test_values_are_listed_alike_even_if_some_are_left_out(seed, n, most):
+    x = np.random.default_rng(seed).choice([-1.5, -0.0, 0.0, 1.0, 2.0, 1e300], (5, n))
+    checking(few_valued.list_values, tolerance=0, called=set())(x, most)
+
+
+@settings(max_examples=15)
 @given(
     st.integers(0, 999),
     st.integers(90, 1500),
@@ -190,6 +208,7 @@ def test_every_twin_agrees_on_long_features_and_compiles_nothing_more(n, toleran
     for has in (
         set(),
         {"genotypes", "missing"},
+        {"counts"},
         {"given", "missing"},
         {"strata", "cluster", "entry", "factor"},
         {"arms"},

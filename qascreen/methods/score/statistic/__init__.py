@@ -9,7 +9,7 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 | | `contrasts` | the pairs of a shape and a time weight that are tested |
 | 1, 2 | `null_model`, `residuals` | the fit without the feature, and each row's residuals |
 | 3 | `shapes`, `basis_columns` | the functions of a feature that are tested |
-| 3 | `untied`, `genotypes` | two short cuts to the same functions |
+| 3 | `untied`, `few_valued`, `genotypes` | three short cuts to the same functions |
 | 4 | `distribution`, `clusters` | the residuals' variances and skewness under the null |
 | 4 | `sums`, `centring` | the passes over the rows, and over the risk sets |
 | 3, 4 | `untied_sums` | both steps under one name, for a twin that stores no shapes |

@@ -1,7 +1,7 @@
 """Build the four basis columns of a numeric feature: its trend, bend, raw values and wave.
 
 This is step 3 of docs/method.md. Each of the six shapes is one of these columns, plus a multiple
-of the bend. `untied.py` and `genotypes.py` are short cuts to the same columns.
+of the bend. `untied.py`, `few_valued.py` and `genotypes.py` are short cuts to the same columns.
 
 There are b features and n rows, which are listed by stratum. `row_weights` is (b, n), or (1, n)
 if no feature has missing values. It holds each row's share of its subject, and 0 where the

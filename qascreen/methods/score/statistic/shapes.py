@@ -25,6 +25,7 @@ from qascreen.methods.score.statistic.basis_columns import (
     ranked_columns,
 )
 from qascreen.methods.score.statistic.contrasts import BEND, RAW, SHAPES, TREND
+from qascreen.methods.score.statistic.few_valued import few_valued_basis
 from qascreen.methods.score.statistic.genotypes import columns_from_indicators, few_values
 from qascreen.methods.score.statistic.untied import UntiedFeatures, untied_basis
 from qascreen.numerics.bases.basis import indicators
@@ -202,14 +203,14 @@ class Shaper:
 def shapes_of(batch: Block, rows: Stratification) -> Shapes:
     """Build the shapes of some numeric features, or of one factor."""
     present = presence(batch)
-    row_weights = rows.projection.weights_of(present)
+    projection = rows.projection
     if has_many_levels(batch).any():
-        return _shapes_of_levels(batch.x[0], rows.projection, row_weights, present)
+        return _shapes_of_levels(batch.x[0], projection, projection.weights_of(present), present)
 
     if not rows.has_strata and rows.subject_fractions is None:
-        basis = _basis_by_short_cut(batch, rows, row_weights, present)
+        basis = _basis_by_short_cut(batch, rows, present)
         if basis is not None:
-            return Shapes.of(basis, row_weights, present)
+            return Shapes.of(basis, projection.weights_of(present), present)
     return shapes_from_ranks(batch, ranked_columns(batch, rows, present), rows, present)
 
 
@@ -232,7 +233,7 @@ def shapes_from_ranks(
 
 
 def _basis_by_short_cut(
-    batch: Block, rows: Stratification, row_weights: Floats, present: Flags | None
+    batch: Block, rows: Stratification, present: Flags | None
 ) -> ShapeBasis | None:
     """Build the basis of unstratified features by a quicker way, if one applies."""
     n_rows = batch.x.shape[1]
@@ -240,11 +241,14 @@ def _basis_by_short_cut(
     few = few_values(batch.x) if n_rows >= FEWEST_ROWS_TO_TALLY else None
     if few is not None:
         columns, distinct = columns_from_indicators(batch.x, few, projection, present)
-        return finished(columns, distinct, row_weights, projection.bounds)
+        return finished(columns, distinct, projection.weights_of(present), projection.bounds)
     # With fewer rows than columns, the table of ranks would have no wave.
-    if n_rows >= N_COLUMNS and present is None and not projection.width:
-        return _basis_of_complete_features(batch, rows, row_weights)
-    return None
+    if n_rows < N_COLUMNS or present is not None or projection.width:
+        return None
+    basis = few_valued_basis(batch.x, projection.basis.dtype)
+    if basis is not None:
+        return basis
+    return _basis_of_complete_features(batch, rows, projection.weights_of(None))
 
 
 def _basis_of_complete_features(

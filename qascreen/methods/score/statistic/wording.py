@@ -95,7 +95,7 @@ def _may_name_pattern(contrasts: Contrasts, z: Floats) -> Flags:
     is_like_shift = np.abs(z) < MOST_RATIO_OF_SHIFT * np.abs(trend) + RATIO_MARGIN
     is_clear &= ~(is_at_an_end & is_like_shift)
 
-    is_monotone = ~np.isin(contrasts.shapes, [BEND, WAVE])
+    is_monotone = (contrasts.shapes != BEND) & (contrasts.shapes != WAVE)
     is_trend = is_monotone & (contrasts.time_weights == OVERALL)
     return is_trend | is_clear
 
@@ -113,6 +113,7 @@ def _correlations_with_trend(contrasts: Contrasts) -> Floats:
 
 def patterns(contrasts: Contrasts, z: Floats) -> Ints:
     """Give the code of each feature's pattern, from its (b, c) z."""
+    z = np.asfortranarray(z)  # numpy is slow along so short an axis as that of the contrasts
     best = strongest(contrasts, z)
     shape = contrasts.shapes[best]
     time_weight = contrasts.time_weights[best]
