@@ -51,7 +51,7 @@ def few_valued_basis(x: Floats, dtype: DTypeLike) -> ShapeBasis | None:
     return by_value._replace(columns=columns[:, None])
 
 
-@TWINS.has_twin(saves=4)
+@TWINS.has_twin(saves=11)
 def list_values(x: Floats, most: int) -> tuple[Floats, Floats, Ints]:
     """List the first `most` distinct values of (b, n) features, in the order in which they occur.
 
@@ -75,7 +75,7 @@ def list_values(x: Floats, most: int) -> tuple[Floats, Floats, Ints]:
     return values, counts, places
 
 
-@TWINS.has_twin(saves=3)
+@TWINS.has_twin(saves=0.5)
 def look_up_heights(columns: Floats, heights: Floats, places: Ints) -> None:
     """Fill (b, 4, n) columns from their (b, 4, d) heights, at each row's (b, n) place."""
     n_features, _, n_values = heights.shape

@@ -84,6 +84,7 @@ def _sums_of_batch(
     assert null.terms is not None
     basis = untied_basis(features, np.float64)
     shapes = Shapes.of(basis, row_weights=np.ones_like(features.x[:1]), present=None)
+    over_sets: Floats
     if null.is_centred:
         over_sets = np.zeros((4, len(features.x), 1, len(contrasts.shapes)))
     else:
