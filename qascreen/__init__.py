@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from qascreen.results.signals import Signals
     from qascreen.selector import QuantileScreener
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "Atlas",

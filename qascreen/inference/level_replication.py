@@ -36,17 +36,17 @@ NOT_A_TREND = "not a trend: one slope does not describe it"
 NO_FINITE_SLOPE = "no slope could be fitted in the new cohort"
 
 
-class Sample(NamedTuple):
+class CohortSample(NamedTuple):
     """One cohort's rows: how they are adjusted, and their values of the features to be tested."""
 
     adjustment: Adjustment
     features: Block
 
-    def beside_the_others(self, f: int) -> tuple["Sample", Ints]:
+    def beside_the_others(self, f: int) -> tuple["CohortSample", Ints]:
         """Hold all the features but one fixed, and list the rows that have those."""
         others = np.delete(np.arange(len(self.features.x)), f)
         adjustment, rows = self.adjustment.also_given(self.features.take(others))
-        return Sample(adjustment, self.features.feature(f).take_rows(rows)), rows
+        return CohortSample(adjustment, self.features.feature(f).take_rows(rows)), rows
 
 
 class LevelFindings(NamedTuple):
@@ -61,7 +61,7 @@ class LevelFindings(NamedTuple):
 
 
 def joint_level_findings(
-    store: ColumnStore, first: Sample, new: Sample, units: list[Unit]
+    store: ColumnStore, first: CohortSample, new: CohortSample, units: list[Unit]
 ) -> LevelFindings:
     """Test and fit each feature with the others held fixed."""
     by_feature = []
@@ -76,7 +76,7 @@ def joint_level_findings(
 
 
 def level_findings(
-    store: ColumnStore, first: Sample, new: Sample, units: list[Unit]
+    store: ColumnStore, first: CohortSample, new: CohortSample, units: list[Unit]
 ) -> LevelFindings:
     """Test and fit the features one at a time. The `units` are the first cohort's."""
     taus = store.screening.taus
@@ -145,7 +145,7 @@ def _risks_of_levels(test: ScoreTest, codes: Floats, new_codes: Floats, level: i
 
 
 def _slopes(
-    store: ColumnStore, sample: Sample, units: list[Unit], levels: Ints, corrected: bool
+    store: ColumnStore, sample: CohortSample, units: list[Unit], levels: Ints, corrected: bool
 ) -> FittedSlopes:
     """Fit each feature at its own level."""
     screening = store.screening

@@ -27,7 +27,7 @@ from qascreen.inference.estimates.quantiles.one_level import (
 from qascreen.inference.estimates.slopes import HAZARD, Scale, SlopeModel, Slopes
 from qascreen.inference.estimates.table import TRENDS, estimate, notes, patterns_of, trends_of
 from qascreen.inference.estimates.units import Unit, measured, units_of
-from qascreen.inference.level_replication import Sample, joint_level_findings, level_findings
+from qascreen.inference.level_replication import CohortSample, joint_level_findings, level_findings
 from qascreen.inference.meta_analysis import meta_analysis
 from qascreen.inference.new_rows import (
     Cohort,
@@ -143,7 +143,7 @@ def joined_p_value(p_values: Floats, weights: Floats) -> float:
 # A screen's features in new rows
 
 
-def _model(sample: Sample, scale: Scale, jointly: bool) -> SlopeModel:
+def _model(sample: CohortSample, scale: Scale, jointly: bool) -> SlopeModel:
     """Make the model that fits the features together, or one at a time."""
     if jointly:
         return JointModel(sample.adjustment, scale, sample.features)
@@ -174,8 +174,8 @@ def replicate(
 
     # 1. Read the new rows.
     cohort, kept, absent = _read_new_cohort(screening, newdata, y, design, wanted)
-    first = Sample(Adjustment.of(screening), store.block(kept))
-    new = Sample(first.adjustment.on(cohort.response, cohort.given), cohort.features)
+    first = CohortSample(Adjustment.of(screening), store.block(kept))
+    new = CohortSample(first.adjustment.on(cohort.response, cohort.given), cohort.features)
     warn_of_old_rows(screening.response, first.features.x, cohort.response, new.features.x)
     new_names = getattr(newdata, "var_names", getattr(newdata, "columns", ()))
     warn_of_repeated_names(screening.names(kept), screening.catalogue.names, new_names)
@@ -191,8 +191,8 @@ class _Pair(NamedTuple):
 
     store: ColumnStore
     kept: Ints  # (b,) the features' positions
-    first: Sample
-    new: Sample
+    first: CohortSample
+    new: CohortSample
     units: list[Unit]
     leads: Mapping[int, str] | None
     absent: list[Hashable]  # the other kept features
@@ -357,7 +357,7 @@ def one_sided_p_value(
     return float(ndtr(float(z)))  # z is positive for a longer life
 
 
-def _risks_of_factors(first: Sample, new: Sample) -> dict[int, _Risk]:
+def _risks_of_factors(first: CohortSample, new: CohortSample) -> dict[int, _Risk]:
     """Score each factor of over two levels by the effects that they had in the first cohort."""
     scale = Scale.of(first.adjustment.response)
     risks = {}
@@ -376,7 +376,9 @@ def _risks_of_factors(first: Sample, new: Sample) -> dict[int, _Risk]:
     return risks
 
 
-def _risks_of_curves(first: Sample, new: Sample, patterns: ArrayLike) -> dict[int, _Risk]:
+def _risks_of_curves(
+    first: CohortSample, new: CohortSample, patterns: ArrayLike
+) -> dict[int, _Risk]:
     """Score each numeric feature that is no plain trend by the contrast that found it."""
     risks: dict[int, _Risk] = {}
     if not first.adjustment.curved:  # the screen looked for straight lines alone
