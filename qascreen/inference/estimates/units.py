@@ -5,11 +5,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qascreen.core.arrays import Floats, Ints, magnitude
+from qascreen.core.arrays import Flags, Floats, Ints, magnitude
 from qascreen.core.features import Block
 from qascreen.core.response import Response
 from qascreen.inference.groups import MOST_VALUES
 from qascreen.inference.labels import distinct_labels
+from qascreen.numerics.grouped import divide_or_zero
 from qascreen.numerics.ranks import normal_scores
 from qascreen.run.record import Screening
 
@@ -128,28 +129,32 @@ def measured(block: Block, units: list[Unit], response: Response) -> Floats:
     fractions = response.subject_fractions
     weights = np.ones(len(response)) if fractions is None else fractions
     scores = normal_scores(block, response.stratum_numbers, fractions)
+    present = ~np.isnan(block.x)
+    in_units = _standardised(np.where(present, scores, 0.0), weights * present)
 
-    in_units = np.full(block.x.shape, np.nan)
-    for j, (x, unit) in enumerate(zip(block.x, units, strict=True)):
-        present = ~np.isnan(x)
-        if not unit.label or not present.any():
-            continue
-        # The scores are constant if the feature varies only between strata.
-        if np.ptp(x[present]) == 0 or np.ptp(scores[j, present]) == 0:
-            continue
-
+    for j, unit in enumerate(units):
         if np.isnan(unit.step):
-            in_units[j, present] = _standardised(scores[j, present], weights[present])
             continue
-        steps = (x - unit.origin) / unit.step
+        steps = (block.x[j] - unit.origin) / unit.step
         if block.categorical[j]:  # another cohort may have levels besides the two compared
             steps[(steps != 0) & (steps != 1)] = np.nan
         in_units[j] = steps
-    return in_units
+
+    # The scores are constant if the feature varies only between strata.
+    has_unit = np.array([bool(unit.label) for unit in units], bool)
+    is_usable = has_unit & _varies(block.x, present) & _varies(scores, present)
+    return np.where(present & is_usable[:, None], in_units, np.nan)
+
+
+def _varies(values: Floats, present: Flags) -> Flags:
+    """Flag each of (b, n) features whose `present` values are not all the same."""
+    least = values.min(axis=1, where=present, initial=np.inf)
+    return least < values.max(axis=1, where=present, initial=-np.inf)
 
 
 def _standardised(scores: Floats, weights: Floats) -> Floats:
-    """Give scores a weighted mean of 0, and a sample variance of 1."""
-    centred = scores - np.average(scores, weights=weights)
-    variance = weights @ centred**2 / max(weights.sum() - 1, 1)
-    return centred / np.sqrt(variance)
+    """Give (b, n) scores a weighted mean of 0, and a sample variance of 1."""
+    sizes = weights.sum(axis=1)
+    centred = scores - divide_or_zero(np.vecdot(scores, weights), sizes)[:, None]
+    variances = np.vecdot(centred**2, weights) / np.maximum(sizes - 1, 1)
+    return divide_or_zero(centred, np.sqrt(variances)[:, None])
