@@ -44,7 +44,10 @@ def set_state(blank: object, state: object) -> None:
 
 
 def stored_whole(value: object) -> Reduction:
-    """Serve as the `__reduce__` of a class that cannot be made blank and then filled in."""
+    """Serve as the `__reduce__` of a class that cannot be made blank and then filled in.
+
+    Unlike a `Stored` object, such a value is rebuilt in one step when its pickle is opened.
+    """
     from qascreen.stored import reduction_of_value
 
     return reduction_of_value(value)

@@ -20,7 +20,7 @@ from qascreen.run.scores import Scores, Tests
 class ScoreDetails(NamedTuple):
     """What the score test alone finds of b features, at t named levels."""
 
-    evidence: Floats  # (b,) -log10 p over all levels, which goes on where p rounds to 0
+    evidence: Floats  # (b,) -log10 p of the whole test, which goes on where p rounds to 0
     pattern: Ints  # (b,) the code of what carried the evidence, at the best level
     level_z: Floats  # (b, t) of the trend
     level_pattern: Ints  # (b, t)
@@ -98,7 +98,7 @@ def contrasts_to_retest(
 
 
 def findings(statistics: ScoreStatistics, contrasts: Contrasts, levels: int) -> Findings:
-    """Judge some features over all of follow-up, and at each of so many named `levels`."""
+    """Judge some features by all their contrasts, and at each of so many named `levels`."""
     z = statistics.z.astype(float)
     overall = evidence(statistics, contrasts)
     if levels:  # each is judged as a screen of its own

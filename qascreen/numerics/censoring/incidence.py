@@ -188,7 +188,11 @@ def _variance_over_clusters(
 def _sum_of_squares(
     runs: RiskSets, p_and_q: Floats, estimate: Floats, drift: Floats | float
 ) -> Floats:
-    """Sum ``(weight * (P - F Q - drift))^2`` over the rows in each slot's run, term by term."""
+    """Sum ``(weight * (P - F Q - drift))^2`` at each of s times, over the rows that `runs` holds.
+
+    P and Q are the (2, n) parts of `Paths`. F is the (s,) `estimate`, and `drift` is (s,) or 0.
+    The square is expanded, so that each term is one sum over risk sets.
+    """
     p, q = p_and_q
 
     def total(values: Floats | float) -> Floats:

@@ -4,7 +4,8 @@ A fit takes a few microseconds, and is made of dozens of calls that pass records
 counts a reference to each array at each call, which would nearly double that time. It drops the
 counts where the compiler has copied the called function into its caller. These decorators change
 only the speed, and the time that compiling takes. A `break` or an early `return` in a function that
-takes a record keeps the counts, so the hot ones have neither.
+takes a record keeps the counts, so the hot ones have neither. A call to a `@routine` also keeps the
+reference counts.
 """
 
 from typing import cast

@@ -135,6 +135,7 @@ class Bisection(NamedTuple):
 def _cells_searched(
     rises: Floats, starts: Floats, steepness: Floats, wanted: Floats, search: Bisection
 ) -> int:
+    """Count the cells of work in a call of `bracket`, by which its twin is chosen."""
     return rises.size * search.steps
 
 

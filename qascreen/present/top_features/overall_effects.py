@@ -92,6 +92,7 @@ class OverallEffects:
         return np.where(self.is_replaced, np.nan, self.scale.shown(slopes))
 
     def _add_seen(self, part: TablePart, measure: str) -> None:
+        """Add the effects as they were fitted, with no correction for selection."""
         seen, lower, upper = self._shown(self.found.seen.interval)
         part.columns["seen"] = seen
         part.columns["95% CI"] = [_interval(*limits) for limits in zip(lower, upper, strict=True)]

@@ -9,5 +9,6 @@
 | `correction` | the correction for selection |
 | `process` | the same figures, slope by slope, for summaries and plots |
 | `levels` | the levels to show, when the user names none |
+| `one_level` | the slopes at one level, as cohorts compare and pool them |
 | `ends` | a low and a high quantile's effect, where one figure will not do |
 """

@@ -73,15 +73,15 @@ def quantile_estimates(
     ]
 
     def fit_batch(places: Ints) -> Figures:
-        rows = study.rows_of(positions[places])
-        return rows._replace(places=places[rows.places])
+        figures = study.figures_of(positions[places])
+        return figures._replace(places=places[figures.places])
 
     adjustment = study.adjustment
     with Progress(len(positions), adjustment.progress, "estimating") as bar:
         threads = thread_count(adjustment.n_jobs)
         fitted = map_threads(fit_batch, batches, threads, lambda places: bar.advance(len(places)))
-    rows = concatenate_records(fitted) if fitted else study.no_rows()
-    return _tabulated(study, positions, rows)
+    figures = concatenate_records(fitted) if fitted else study.blank_figures()
+    return _tabulated(study, positions, figures)
 
 
 def refuse_unsound_designs(response: Response) -> None:
@@ -140,13 +140,13 @@ class _Study:
         adjustment = self.adjustment.among(members)
         return QuantileModel(adjustment, self.taus, self.store.screening.options)
 
-    def rows_of(self, positions: Ints) -> Figures:
+    def figures_of(self, positions: Ints) -> Figures:
         """Fit a batch of features."""
         block = self.store.block(positions)
         all_terms = terms_of(self.store.screening, positions, block, self.look.raw)
-        return concatenate_records([self._rows_of_terms(terms) for terms in all_terms])
+        return concatenate_records([self._figures_of_terms(terms) for terms in all_terms])
 
-    def no_rows(self, n_slopes: int = 0) -> Figures:
+    def blank_figures(self, n_slopes: int = 0) -> Figures:
         """Make the record of so many slopes, with nothing known."""
         shape = (n_slopes, len(self.labels), len(self.taus))
         return Figures(
@@ -164,41 +164,42 @@ class _Study:
             heterogeneity_p_values=np.full((n_slopes, len(self.taus)), np.nan),
         )
 
-    def _rows_of_terms(self, terms: Terms) -> Figures:
-        rows = self.no_rows(len(terms.units))
-        rows.places[:] = np.repeat(terms.places, terms.n_slopes)
-        rows.units[:] = terms.units
+    def _figures_of_terms(self, terms: Terms) -> Figures:
+        figures = self.blank_figures(len(terms.units))
+        figures.places[:] = np.repeat(terms.places, terms.n_slopes)
+        figures.units[:] = terms.units
 
         by_subgroup = {}
         for group, (model, members) in enumerate(zip(self.models, self.members, strict=True)):
             own = terms.take_rows(self.rows[members])
             is_event = self.adjustment.response.event[members]
-            rows.subjects[:, group] = np.repeat(own.present.sum(axis=1), terms.n_slopes)
-            rows.events[:, group] = np.repeat((own.present & is_event).sum(axis=1), terms.n_slopes)
+            n_events = (own.present & is_event).sum(axis=1)
+            figures.subjects[:, group] = np.repeat(own.present.sum(axis=1), terms.n_slopes)
+            figures.events[:, group] = np.repeat(n_events, terms.n_slopes)
             if model is not None:
-                by_subgroup[group] = self._fill_subgroup(rows, group, model, own)
+                by_subgroup[group] = self._fill_subgroup(figures, group, model, own)
         if len(by_subgroup) > 1:
-            rows.heterogeneity_p_values[:] = self._heterogeneity(by_subgroup)
-        return rows
+            figures.heterogeneity_p_values[:] = self._heterogeneity(by_subgroup)
+        return figures
 
     def _fill_subgroup(
-        self, rows: Figures, group: int, model: QuantileModel, terms: Terms
+        self, figures: Figures, group: int, model: QuantileModel, terms: Terms
     ) -> Effects:
         effects = model.fit(terms)
         z = model.z(terms)
-        rows.slopes[:, group] = effects.slopes
-        rows.limits[:, group] = effects.limits
-        rows.quantiles[:, group] = effects.quantiles
-        rows.varies_p_values[:, group] = effects.varies_p_values
-        rows.p_values[:, group] = np.where(model.is_reached, two_sided(z[:, :-1]), np.nan)
-        rows.notes[:, group] = remarks_on(model, effects, model.follow_up_evidence(terms))
+        figures.slopes[:, group] = effects.slopes
+        figures.limits[:, group] = effects.limits
+        figures.quantiles[:, group] = effects.quantiles
+        figures.varies_p_values[:, group] = effects.varies_p_values
+        figures.p_values[:, group] = np.where(model.is_reached, two_sided(z[:, :-1]), np.nan)
+        figures.notes[:, group] = remarks_on(model, effects, model.follow_up_evidence(terms))
         caveat = few_clusters_remark(model.response, self.adjustment.response)
         if caveat:
-            notes = rows.notes[:, group]
+            notes = figures.notes[:, group]
             has_slope = ~np.isnan(effects.slopes)
             notes[has_slope] = [with_remark(note, caveat) for note in notes[has_slope]]
         if self.correction is not None:
-            rows.expected[:, group] = self.correction.expected(effects, z)
+            figures.expected[:, group] = self.correction.expected(effects, z)
         return effects
 
     def _heterogeneity(self, by_subgroup: dict[int, Effects]) -> Floats:
@@ -224,43 +225,43 @@ class _Study:
         return p_values
 
 
-def _tabulated(study: _Study, positions: Ints, rows: Figures) -> pd.DataFrame:
+def _tabulated(study: _Study, positions: Ints, figures: Figures) -> pd.DataFrame:
     screening = study.store.screening
     shown = study.observed.in_own_units
     name = "time_ratio" if study.observed.is_logarithm else "slope"
-    order = np.argsort(rows.places, kind="stable")  # factors were fitted last
-    slope, group, level = np.indices(rows.slopes.shape).reshape(3, -1)
+    order = np.argsort(figures.places, kind="stable")  # factors were fitted last
+    slope, group, level = np.indices(figures.slopes.shape).reshape(3, -1)
     slope = order[slope]
     cells = (slope, group, level)
 
-    columns: Columns = {"feature": screening.names(positions[rows.places[slope]])}
+    columns: Columns = {"feature": screening.names(positions[figures.places[slope]])}
     if study.look.by is not None:
         columns["subgroup"] = np.array(study.labels, object)[group]
     columns["tau"] = np.array(study.taus)[level]
-    columns[name] = shown(rows.slopes[cells])
-    columns[f"{name}_lower"] = shown(rows.limits[cells][:, 0])
-    columns[f"{name}_upper"] = shown(rows.limits[cells][:, 1])
+    columns[name] = shown(figures.slopes[cells])
+    columns[f"{name}_lower"] = shown(figures.limits[cells][:, 0])
+    columns[f"{name}_upper"] = shown(figures.limits[cells][:, 1])
     if study.shows_expected:
-        columns[f"expected_{name}"] = shown(rows.expected[cells])
+        columns[f"expected_{name}"] = shown(figures.expected[cells])
     if screening.response.arm is None:
-        columns["quantile_low"] = shown(rows.quantiles[cells][:, 0])
-        columns["quantile_high"] = shown(rows.quantiles[cells][:, 1])
-    columns["p_value"] = rows.p_values[cells]
+        columns["quantile_low"] = shown(figures.quantiles[cells][:, 0])
+        columns["quantile_high"] = shown(figures.quantiles[cells][:, 1])
+    columns["p_value"] = figures.p_values[cells]
     if study.look.by is not None:
-        columns["heterogeneity_p_value"] = rows.heterogeneity_p_values[slope, level]
-    columns["varies_p_value"] = rows.varies_p_values[slope, group]
-    columns["varies_q_value"] = _varies_q_values(screening, positions, rows)[slope, group]
+        columns["heterogeneity_p_value"] = figures.heterogeneity_p_values[slope, level]
+    columns["varies_p_value"] = figures.varies_p_values[slope, group]
+    columns["varies_q_value"] = _varies_q_values(screening, positions, figures)[slope, group]
     if study.look.asked:
-        columns["n"] = rows.subjects[slope, group]
-        columns["events"] = rows.events[slope, group]
-    columns["unit"] = rows.units[slope]
-    columns["note"] = _with_general_remarks(study, rows.notes[cells], rows.slopes[cells])
+        columns["n"] = figures.subjects[slope, group]
+        columns["events"] = figures.events[slope, group]
+    columns["unit"] = figures.units[slope]
+    columns["note"] = _with_general_remarks(study, figures.notes[cells], figures.slopes[cells])
     return pd.DataFrame(columns)
 
 
-def _varies_q_values(screening: Screening, positions: Ints, rows: Figures) -> Floats:
+def _varies_q_values(screening: Screening, positions: Ints, figures: Figures) -> Floats:
     """Adjust the (m, g) p-values among all the screened features, with 1 for any not fitted."""
-    p_values = rows.varies_p_values
+    p_values = figures.varies_p_values
     n_unfitted = len(np.setdiff1d(screening.scored, positions)) * p_values.shape[1]
     every = np.append(np.nan_to_num(p_values, nan=1.0), np.ones(n_unfitted))
     q_values = benjamini_hochberg(every)[: p_values.size].reshape(p_values.shape)

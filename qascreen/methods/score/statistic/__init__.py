@@ -4,6 +4,9 @@
 variance and a z for each of the `Contrasts`. From those alone, `evidence` gives the p-values,
 `Discoveries` the q-values, and `patterns` the words. Start reading at `test.py`.
 
+A *shape* is a function of the feature, such as its trend or its bend. A *contrast* is a shape under
+one weight in time. A feature's *evidence* is -log10 of its p-value.
+
 | step of docs/method.md | modules | their part |
 | --- | --- | --- |
 | | `contrasts` | the pairs of a shape and a time weight that are tested |
@@ -18,9 +21,9 @@ variance and a z for each of the `Contrasts`. From those alone, `evidence` gives
 | 7 | `redundancy`, `discoveries` | how many features say the same, and the learnt weights |
 | one quantile | `named_levels`, `levels`, `level_terms` | its residuals, and two allowances |
 | designs | `interaction`, `main_effects` | products with an exposure, and their null models |
-| many outcomes | `together` | which outcomes can share the shapes of a feature |
 | designs | `exposure` | how that exposure is centred in time |
 | one quantile | `interaction_levels`, `own_quantiles`, `quantile_residuals` | under interaction |
+| many outcomes | `together` | which outcomes can share the shapes of a feature |
 | pooling | `adding` | the sum of several cohorts' scores |
 | patterns | `wording` | the word for the contrast that carried the evidence |
 

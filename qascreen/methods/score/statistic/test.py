@@ -395,9 +395,8 @@ def in_block_order(by_batch: Sequence[Tested], positions: Sequence[Ints]) -> Tes
     order = np.concatenate(positions)
     if (np.diff(order) > 0).all():
         return tested
-    return take_from_record(
-        tested, np.argsort(order)
-    )  # untied features came first, and factors last
+    # Untied features came first, and factors last.
+    return take_from_record(tested, np.argsort(order))
 
 
 def _columns_to_sketch(shapes: Shapes, batch: Block) -> Floats:
