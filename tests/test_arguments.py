@@ -1,10 +1,18 @@
-"""A wrong argument gets an error that names the fix."""
+"""A wrong argument gets an error that names the fix, and released arguments stay."""
+
+import inspect
+from operator import attrgetter
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qascreen as qa
 from tests.oracle import SURV
+
+# The parameters and defaults of release 0.5. It leaves out the methods that scikit-learn supplies,
+# and the fields of `CohortSummary`, which only `without_patients` builds.
+RELEASED_SIGNATURES = Path(__file__).with_name("released_signatures.txt").read_text().splitlines()
 
 
 @pytest.mark.parametrize(
@@ -71,3 +79,18 @@ def test_a_response_too_tied_to_rank_by(small):
 def test_errors_and_warnings_are_of_the_usual_kinds():
     assert issubclass(qa.ScreenError, ValueError)
     assert issubclass(qa.ScreenWarning, UserWarning)
+
+
+def with_default(parameter):
+    if parameter.default is parameter.empty:
+        return parameter.name
+    return f"{parameter.name}={parameter.default!r}"
+
+
+@pytest.mark.parametrize("line", RELEASED_SIGNATURES, ids=lambda line: line.partition(":")[0])
+def test_released_parameters_keep_their_order_and_defaults(line):
+    name, _, recorded = line.partition(": ")
+    released = recorded.split("; ")
+    parameters = inspect.signature(attrgetter(name)(qa)).parameters.values()
+    present = [with_default(parameter) for parameter in parameters]
+    assert [parameter for parameter in present if parameter in released] == released

@@ -1,9 +1,9 @@
-"""Portnoy's quantile regression with bootstrap standard errors, for those who ask for them."""
+"""Portnoy's quantile regression with bootstrap standard errors."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from qascreen.core import checks
 from qascreen.core.arrays import Flags, Floats, Ints
@@ -44,7 +44,7 @@ class Bootstrap(NamedTuple):
     def asked_for(
         cls, n_bootstrap: int | None, seed: checks.Seed, progress: bool | str = "auto"
     ) -> "Bootstrap | None":
-        """Check a user's arguments. There is no bootstrap unless they give its size."""
+        """Check a user's arguments. A size of None asks for no bootstrap."""
         rng = checks.generator(seed)
         if n_bootstrap is None:
             return None
@@ -106,12 +106,6 @@ def robust_error(refits: Floats) -> Floats:
     return (upper - lower) / NORMAL_IQR
 
 
-def p_values(estimates: Floats, errors: Floats) -> Floats:
-    """Test each coefficient against 0. Ties can make an error 0, which supports no test."""
-    usable_errors = np.where(errors > 0, errors, np.nan)
-    return 2 * ndtr(-np.abs(estimates) / usable_errors)
-
-
 def _is_round_off(errors: Floats, design: Floats, time: Floats) -> Flags:
     """Flag the (levels, k) errors that are too small to move any row's fitted quantile."""
     largest_values = np.abs(design).max(axis=1)
@@ -140,9 +134,9 @@ def _warn_of_unvarying(unvarying: Flags, response: Response) -> None:
     coefficients = counted(int(unvarying.sum()), "coefficient")
     values = counted(len(np.unique(response.time)), "distinct value")
     warn(
-        f"The bootstrap does not vary for {coefficients}, which therefore get no p-value or "
-        f"interval: ties leave the response only {values}. Use finer times, or test with "
-        'screen(..., tau="all").'
+        f"The bootstrap does not vary for {coefficients}, so a standard error of 0 is shown, which "
+        f"does not mean certainty: ties leave the response only {values}. Use finer times, or test "
+        'with screen(..., tau="all").'
     )
 
 

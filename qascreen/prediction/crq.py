@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from qascreen.core import checks
 from qascreen.core.arrays import Floats
@@ -22,7 +22,7 @@ from qascreen.inputs.from_table import read_formula
 from qascreen.inputs.gene_sets.scoring import SetScoring
 from qascreen.numerics.quantile.coefficients import CoefficientScores, portnoy_scores
 from qascreen.numerics.quantile.rearrangement import rearranged
-from qascreen.prediction.bootstrap import Bootstrap, fit_with_errors, p_values
+from qascreen.prediction.bootstrap import Bootstrap, fit_with_errors
 from qascreen.prediction.set_scores import SetsInUse, columns_of_terms
 from qascreen.present.facts import response_facts
 from qascreen.present.printing import Summary
@@ -55,7 +55,7 @@ class CrqResult(Stored):
     _errors: Floats  # (levels, terms); 0 where the bootstrap did not vary
     _n_bootstrap: int | None
     _set_scoring: SetScoring | None  # if the data were the scores of gene sets
-    # These two are None after a bootstrap, whose errors give its p-values and intervals.
+    # A fit stored by release 0.5 or earlier lacks these two. Its errors give its tests instead.
     _p_values: Floats | None = None  # (levels, terms)
     _design: Floats | None = None  # (terms, n) in the response's order
 
@@ -72,19 +72,19 @@ class CrqResult(Stored):
 
     @property
     def bse(self) -> pd.Series | pd.DataFrame:
-        """Their standard errors: as the 95% intervals imply them, or else the bootstrap's."""
+        """Their standard errors: the bootstrap's, or without one, as the 95% intervals imply."""
         return self._by_term(self._errors, "std_error")
 
     @property
     def pvalues(self) -> pd.Series | pd.DataFrame:
-        """Their two-sided p-values, by the score test or else from the bootstrap's errors."""
+        """Their two-sided p-values, by the score test."""
         return self._by_term(self._tests, "p_value")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give confidence intervals.
 
         They invert the score test, so they can be lopsided, and a limit that the data cannot set is
-        infinite. After a bootstrap they come from the normal approximation.
+        infinite. A fit stored by release 0.5 or earlier keeps its normal intervals.
 
         Parameters
         ----------
@@ -95,7 +95,7 @@ class CrqResult(Stored):
         -------
         pandas.DataFrame
             ``lower`` and ``upper``, with a row for each term; for several levels, for each
-            (tau, term). They are NaN where the bootstrap did not vary.
+            (tau, term). They are NaN if too few rows lie beyond the quantile.
 
         Examples
         --------
@@ -192,13 +192,10 @@ class CrqResult(Stored):
         'Censored quantile regression (Portnoy)'
         """
         tau = self._taus[0] if len(self._taus) == 1 else list(self._taus)
-        source = "from inverting the score test"
-        if self._n_bootstrap is not None:
-            source = f"from {self._n_bootstrap} bootstrap samples of the rows"
         facts = [
             ("Call", f"crq({self._call}, tau={tau})"),
             *response_facts(self._response),
-            ("Errors", source),
+            ("Errors", self._sources),
         ]
 
         table = self.to_frame()
@@ -212,10 +209,22 @@ class CrqResult(Stored):
         return Summary("Censored quantile regression (Portnoy)", facts, table, answer=answer)
 
     @property
+    def _sources(self) -> str:
+        """Where the standard errors, p-values and intervals come from."""
+        if self._n_bootstrap is None:
+            return "implied by the intervals; p-values and intervals from the score test"
+        resampled = f"from {self._n_bootstrap} bootstrap samples of the rows"
+        if self._p_values is None:
+            return resampled
+        return f"{resampled}; p-values and intervals from the score test"
+
+    @property
     def _tests(self) -> Floats:
         """The (levels, terms) p-values."""
         if self._p_values is None:
-            return p_values(self._estimates, self._errors)
+            # Ties can make an error 0, which supports no test.
+            usable_errors = np.where(self._errors > 0, self._errors, np.nan)
+            return 2 * ndtr(-np.abs(self._estimates) / usable_errors)
         return self._p_values
 
     @cached_property
@@ -243,7 +252,7 @@ def crq(
     data: UserData,
     tau: float | Sequence[float] = 0.5,
     *,
-    n_bootstrap: int | None = None,
+    n_bootstrap: int | None = 200,
     seed: checks.Seed = 0,
     progress: bool | str = "auto",
 ) -> CrqResult:
@@ -252,6 +261,7 @@ def crq(
     Censoring may depend on the covariates. The model must hold at every level up to `tau`. With
     nothing censored this is ordinary quantile regression. The intervals and p-values come from each
     coefficient's score, as those of `ScreenResult.estimates` do, and draw no random numbers.
+    The standard errors come from a bootstrap.
 
     Parameters
     ----------
@@ -261,12 +271,12 @@ def crq(
         with a missing value are dropped.
     data : frame
     tau : float or sequence of float, default 0.5
-    n_bootstrap : int, optional
-        Take the errors, intervals and p-values from so many samples of the rows instead. Each error
-        is the interquartile range of the estimates over 1.349, which a few runaway samples cannot
-        inflate. With a few hundred samples, a p-value can vary tenfold with the seed.
+    n_bootstrap : int or None, default 200
+        How many samples of the rows give the standard errors. Each error is the interquartile range
+        of the estimates over 1.349, which a few runaway samples cannot inflate. None skips the
+        bootstrap, which is much quicker, and gives the errors that the 95% intervals imply.
     seed : int or numpy Generator, default 0
-        For the bootstrap.
+        For the bootstrap, so it moves only the standard errors.
     progress : "auto" or bool, default "auto"
         Show the bootstrap's progress; "auto" does once a run has taken two seconds.
 
@@ -308,13 +318,11 @@ def crq(
     response = replace(reading.response.subset(complete), dropped_for_given=n_incomplete)
     _refuse_collinear(design[:, response.event], terms)
 
-    # 3. Fit it.
-    if bootstrap is None:
-        estimates, errors, tests = _fit_by_scores(design, response, taus)
-    else:
+    # 3. Fit and test it. A bootstrap replaces the errors that the intervals imply.
+    estimates, errors, tests = _fit_by_scores(design, response, taus)
+    if bootstrap is not None:
         estimates, errors = fit_with_errors(design, response, np.array(taus), bootstrap)
         _refuse_unreached(np.compress(np.isnan(estimates[:, 0]), taus))
-        tests = None
     return CrqResult(
         _call=reading.call,
         _response=response,
@@ -326,7 +334,7 @@ def crq(
         _n_bootstrap=n_bootstrap,
         _set_scoring=set_scoring_of(data),
         _p_values=tests,
-        _design=design if bootstrap is None else None,
+        _design=design,
     )
 
 

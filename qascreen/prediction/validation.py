@@ -21,7 +21,7 @@ from qascreen.numerics.quantile.coefficients import (
 )
 from qascreen.numerics.quantile.problems import check_loss
 from qascreen.numerics.quantile.single import fit_design
-from qascreen.prediction.bootstrap import Bootstrap, fit_with_errors, p_values, robust_error
+from qascreen.prediction.bootstrap import Bootstrap, fit_with_errors, robust_error
 from qascreen.prediction.concordance import Pairs
 from qascreen.run.record import Screening
 
@@ -49,11 +49,6 @@ class Slope(NamedTuple):
     def of_scores(cls, scores: CoefficientScores) -> "Slope":
         """Read the coefficient after the intercept."""
         return cls(scores.values[1], scores.errors()[1], scores.p_values()[1])
-
-    @classmethod
-    def of_bootstrap(cls, value: float, error: float) -> "Slope":
-        """Test a slope by its standard error."""
-        return cls(value, error, float(p_values(np.array(value), np.array(error))))
 
 
 def training_weighting(screening: Screening, tau: float) -> Weighting:
@@ -141,10 +136,11 @@ def _slope_on_score(
         slope = _portnoy_slope(response, design, tau, bootstrap)
     elif not FollowUp(response).reaches(tau):
         slope = Slope()
-    elif bootstrap is None:
-        slope = _weighted_slope(response, design, tau, horizon)
     else:
-        slope = _resampled_weighted_slope(response, design, tau, horizon, bootstrap)
+        slope = _weighted_slope(response, design, tau, horizon)
+        if bootstrap is not None:
+            value, error = _resampled_weighted_slope(response, design, tau, horizon, bootstrap)
+            slope = Slope(value, error, slope.p_value)
     if np.isnan(slope.value):
         _warn_of_no_slope(f"follow-up ends too early for tau={tau:g}")
     return slope
@@ -158,11 +154,13 @@ def _portnoy_slope(
     response: Response, design: Floats, tau: float, bootstrap: Bootstrap | None
 ) -> Slope:
     """Fit the slope as `crq` does."""
-    if bootstrap is not None:
-        estimates, errors = fit_with_errors(design, response, np.array([tau]), bootstrap)
-        return Slope.of_bootstrap(estimates[0, 1], errors[0, 1])
-    by_level = portnoy_scores(design, response, np.array([tau]))
-    return Slope.of_scores(by_level[0]) if by_level else Slope()
+    taus = np.array([tau])
+    by_level = portnoy_scores(design, response, taus)
+    slope = Slope.of_scores(by_level[0]) if by_level else Slope()
+    if bootstrap is None:
+        return slope
+    estimates, errors = fit_with_errors(design, response, taus, bootstrap)
+    return Slope(estimates[0, 1], errors[0, 1], slope.p_value)
 
 
 def _weighted_slope(response: Response, design: Floats, tau: float, horizon: float) -> Slope:
@@ -188,8 +186,8 @@ def _weighted_slope(response: Response, design: Floats, tau: float, horizon: flo
 
 def _resampled_weighted_slope(
     response: Response, design: Floats, tau: float, horizon: float, bootstrap: Bootstrap
-) -> Slope:
-    """Make the fit of `_weighted_slope`, and resample whole clusters for its error."""
+) -> tuple[float, float]:
+    """Return the slope of `_weighted_slope`, and its error from resampling whole clusters."""
     clusters = response.cluster_numbers
     n_clusters = response.n_clusters
 
@@ -203,7 +201,7 @@ def _resampled_weighted_slope(
     refits = np.array([fit(bootstrap.counts(n_clusters)) for _ in range(bootstrap.n_samples)])
     succeeded = refits[~np.isnan(refits)]
     error = float(robust_error(succeeded)) if len(succeeded) > 0 else np.nan
-    return Slope.of_bootstrap(fit(np.ones(n_clusters, int)), error)
+    return fit(np.ones(n_clusters, int)), error
 
 
 def _supported_horizon(response: Response, horizon: float, centre: float) -> float:

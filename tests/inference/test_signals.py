@@ -282,7 +282,7 @@ def test_the_leads_replicate(signals):
 
 @pytest.mark.slow
 def test_the_leads_predict(signals):
-    assert signals.signature(folds=3).validate(modules(1))["concordance"] > 0.7
+    assert signals.signature(folds=3).validate(modules(1), n_bootstrap=None)["concordance"] > 0.7
 
 
 def test_the_plot_shows_the_echoes_fall(fit, signals):

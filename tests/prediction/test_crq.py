@@ -16,7 +16,9 @@ from tests.oracle import reference
 def test_against_r_on_1000_rows():
     expected = reference("portnoy_fit")
     taus = expected["tau"].unique()
-    ours = qa.crq("Surv(time, status) ~ a + b", reference("portnoy_sample"), taus).to_frame()
+    ours = qa.crq(
+        "Surv(time, status) ~ a + b", reference("portnoy_sample"), taus, n_bootstrap=None
+    ).to_frame()
     assert ((ours.estimate - expected.estimate).abs() < expected.std_error / 4).all()
     assert (ours.std_error / expected.std_error).between(0.6, 1.6).all()
 
@@ -25,13 +27,13 @@ def test_with_nothing_censored_it_is_the_ordinary_fit(complete):
     design = np.column_stack([np.ones(len(complete)), complete.x1, complete.x2])
     expected = oracle.highs_fit(design, complete.y, np.ones(len(complete)), 0.3)
     for left in ("y", "Surv(y)"):
-        fit = qa.crq(f"{left} ~ x1 + x2", complete, 0.3)
+        fit = qa.crq(f"{left} ~ x1 + x2", complete, 0.3, n_bootstrap=None)
         np.testing.assert_allclose(fit.predict(complete), expected, atol=1e-8)
 
 
 def test_with_no_terms_it_is_the_kaplan_meier_quantile(censored):
     for tau in (0.25, 0.5):
-        intercept = qa.crq("Surv(time, status) ~ 1", censored, tau).params.item()
+        intercept = qa.crq("Surv(time, status) ~ 1", censored, tau, n_bootstrap=None).params.item()
         assert intercept == qa.screen("Surv(time, status) ~ x1", censored, tau).centre
 
 
@@ -63,13 +65,20 @@ def uncensored(seed, n):
     return data
 
 
-def test_the_seed_changes_nothing_without_a_bootstrap(censored):
-    first, second = (qa.crq("Surv(time, status) ~ x1", censored, 0.3, seed=seed) for seed in (1, 2))
-    pd.testing.assert_frame_equal(first.to_frame(), second.to_frame(), check_exact=True)
+def test_the_bootstrap_and_its_seed_move_only_the_errors(censored):
+    formula = "Surv(time, status) ~ x1"
+    plain = qa.crq(formula, censored, 0.3, n_bootstrap=None)
+    assert "implied by the intervals" in str(plain)
+    for seed in (1, 2):
+        fit = qa.crq(formula, censored, 0.3, n_bootstrap=10, seed=seed)
+        pd.testing.assert_series_equal(fit.pvalues, plain.pvalues, check_exact=True)
+        pd.testing.assert_frame_equal(fit.conf_int(), plain.conf_int(), check_exact=True)
+        assert (fit.bse != plain.bse).all()
+        assert "10 bootstrap samples of the rows; p-values" in str(fit)
 
 
 def test_an_interval_ends_at_zero_when_alpha_is_the_p_value():
-    fit = qa.crq("y ~ x", uncensored(1, 200), 0.5)
+    fit = qa.crq("y ~ x", uncensored(1, 200), 0.5, n_bootstrap=None)
     p_value = fit.pvalues["x"]
     stored = pickle.loads(pickle.dumps(fit))
     assert 1e-4 < p_value < 0.5
@@ -79,7 +88,7 @@ def test_an_interval_ends_at_zero_when_alpha_is_the_p_value():
 @pytest.mark.parametrize("tau", [0.25, 0.9])
 def test_it_agrees_with_estimates_and_marginal(tau):
     data = uncensored(1, 301)
-    fit = qa.crq("y ~ x", data, tau)
+    fit = qa.crq("y ~ x", data, tau, n_bootstrap=None)
     screen = qa.screen("y ~ x", data, tau, degree=1, knots=0, scale="raw")
 
     per_deviation = screen.estimates(tau=tau, scale="raw").iloc[0]
@@ -91,7 +100,7 @@ def test_it_agrees_with_estimates_and_marginal(tau):
 
 def test_the_interval_of_a_lone_intercept_is_that_of_the_order_statistics():
     data = uncensored(2, 401)
-    lower, upper = qa.crq("y ~ 1", data).conf_int().iloc[0]
+    lower, upper = qa.crq("y ~ 1", data, n_bootstrap=None).conf_int().iloc[0]
     expected = scipy.stats.binom.ppf([0.025, 0.975], len(data), 0.5)
     np.testing.assert_allclose([(data.y < lower).sum(), (data.y < upper).sum()], expected, atol=1.5)
 
@@ -114,14 +123,16 @@ def test_a_rare_group_has_a_binomial_far_tail(rng):
     """Five of ten carriers pass the 0.9 quantile, which a normal tail puts at 2e-5."""
     y = np.sort(rng.normal(size=1000))
     carrier = np.isin(np.arange(1000), [0, 1, 2, 3, 4, 995, 996, 997, 998, 999])
-    fit = qa.crq("y ~ carrier", pd.DataFrame({"y": y, "carrier": carrier * 1}), 0.9)
+    fit = qa.crq(
+        "y ~ carrier", pd.DataFrame({"y": y, "carrier": carrier * 1}), 0.9, n_bootstrap=None
+    )
     exact = scipy.stats.binom.sf(4, 10, 0.1)
     assert exact / 4 < fit.pvalues["carrier"] < 4 * exact
 
 
 def test_a_level_with_too_few_rows_beyond_it_gets_no_p_value():
     with pytest.warns(qa.ScreenWarning, match="Fewer rows lie beyond tau=0.98"):
-        fit = qa.crq("y ~ x + treated", uncensored(0, 100), [0.5, 0.98])
+        fit = qa.crq("y ~ x + treated", uncensored(0, 100), [0.5, 0.98], n_bootstrap=None)
     assert fit.pvalues[0.98].isna().all()
     assert fit.pvalues[0.5].notna().all()
 
@@ -129,7 +140,7 @@ def test_a_level_with_too_few_rows_beyond_it_gets_no_p_value():
 def test_a_quantile_in_an_atom_is_not_moved():
     data = uncensored(0, 300)
     with pytest.warns(qa.ScreenWarning, match="value that many rows share"):
-        fit = qa.crq("np.maximum(y - 3, 0) ~ treated", data, 0.3)
+        fit = qa.crq("np.maximum(y - 3, 0) ~ treated", data, 0.3, n_bootstrap=None)
     assert fit.pvalues["treated"] == 1
 
 
@@ -140,16 +151,19 @@ def test_validate_tests_its_slope_without_random_numbers(design):
     formula = f"Surv(time, status) ~ x1 + x2 + x3{design}"
     model = qa.screen(formula, train, "all").signature(size=2, folds=3)
 
-    first, second = (model.validate(new, tau=0.3, seed=seed) for seed in (1, 2))
-    resampled = model.validate(new, tau=0.3, n_bootstrap=20)
-    pd.testing.assert_series_equal(first, second, check_exact=True)
+    first = model.validate(new, tau=0.3, n_bootstrap=None, seed=1)
+    resampled = model.validate(new, tau=0.3, n_bootstrap=20, seed=2)
+    assert first["p_value"] == resampled["p_value"]
+    assert first["std_error"] != resampled["std_error"]
     assert first["slope"] == pytest.approx(resampled["slope"])
     assert 0.5 < first["std_error"] / resampled["std_error"] < 2
     assert first["p_value"] < 0.01
 
 
 def test_an_interval_that_is_open_on_one_side_still_gives_an_error():
-    fit = qa.crq("Surv(time, status) ~ gene_1825", qa.datasets.load_dlbcl()[:151], 0.4)
+    fit = qa.crq(
+        "Surv(time, status) ~ gene_1825", qa.datasets.load_dlbcl()[:151], 0.4, n_bootstrap=None
+    )
     lower, upper = fit.conf_int().loc["gene_1825"]
     assert lower == -np.inf
     assert fit.bse["gene_1825"] == pytest.approx((upper - fit.params["gene_1825"]) / 1.96, rel=1e-4)

@@ -26,7 +26,7 @@ def crosses(table):
 @pytest.mark.parametrize(
     "predict",
     [
-        lambda tau: qa.crq("y ~ a + b + c", TRAIN, tau).predict(NEW),
+        lambda tau: qa.crq("y ~ a + b + c", TRAIN, tau, n_bootstrap=None).predict(NEW),
         lambda tau: qa.screen("y ~ a", TRAIN, tau).predict(NEW)["a"],
         lambda tau: qa.screen("y ~ a", TRAIN, tau, given="b").predict(NEW)["a"],
     ],

@@ -92,10 +92,10 @@ def test_validate():
     fit = qa.screen(SURV, draw(0)[0], size=10)
     new = draw(1)[0]
     model = pickle.loads(pickle.dumps(fit.refine(size=3)))
-    figures = model.validate(new)
+    figures = model.validate(new, n_bootstrap=None)
     values, _ = model._read(new)
     score = pd.Series(model._fitted(values))  # before it is capped
-    slope = qa.crq("Surv(time, status) ~ score", new.assign(score=score))
+    slope = qa.crq("Surv(time, status) ~ score", new.assign(score=score), n_bootstrap=None)
     assert figures["slope"] == pytest.approx(slope.params["score"])
     assert figures["slope"] == pytest.approx(1, abs=0.2)
     assert figures["p_value"] < 1e-6
@@ -114,7 +114,7 @@ def test_noise_leaves_an_empty_model(rng):
     assert "nothing" in str(model.summary())
     np.testing.assert_allclose(model.predict(x), oracle.lower_quantile(y, 0.5))
     with pytest.warns(qa.ScreenWarning, match="it is constant"):
-        assert np.isnan(model.validate(x, y + 1)["slope"])
+        assert np.isnan(model.validate(x, y + 1, n_bootstrap=None)["slope"])
 
 
 def test_levels_missing_values_and_covariates(small):

@@ -105,7 +105,10 @@ def test_it_uses_curves_and_takes_a_complete_response():
     model = fit.signature()
     assert model.summary().table.set_index("feature")["shape"]["x2"] == "curved"
     refined = qa.screen("y ~ .", train).refine()
-    assert model.validate(new)["loss"] < 1.15 * refined.validate(new)["loss"]
+    assert (
+        model.validate(new, n_bootstrap=None)["loss"]
+        < 1.15 * refined.validate(new, n_bootstrap=None)["loss"]
+    )
 
 
 @pytest.mark.slow

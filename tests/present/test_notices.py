@@ -228,19 +228,20 @@ def test_cox_lists_a_factor_of_three_levels_of_which_one_has_no_events(censored)
 
 
 @pytest.mark.slow
-def test_a_bootstrap_that_does_not_vary_gives_no_p_value():
+def test_a_bootstrap_that_does_not_vary_gives_an_error_of_zero():
     lung = reference("study_lung").dropna()
     in_half_years = "Surv(np.ceil(time / 182.6) / 2, status) ~ sex + age + ph.ecog"
     with pytest.warns(qa.ScreenWarning, match="bootstrap does not vary.*ties"):
         fit = qa.crq(in_half_years, lung, n_bootstrap=50)
-    assert np.isnan(fit.pvalues["age"])
-    assert fit.conf_int().loc["age"].isna().all()
+    assert fit.bse["age"] == 0
+    assert fit.pvalues["age"] > 0.05
 
 
 @pytest.mark.slow
-def test_crq_gives_no_p_value_at_all_where_ties_hold_its_bootstrap_still():
+def test_crq_claims_no_effect_where_ties_hold_its_bootstrap_still():
     lung = reference("study_lung").dropna()
     lung["time"] = np.ceil(lung.time / 200)
     with pytest.warns(qa.ScreenWarning, match="bootstrap does not vary"):
         fit = qa.crq("Surv(time, status) ~ sex + age", lung, 0.3, n_bootstrap=50)
-    assert fit.pvalues.isna().all()
+    assert (fit.bse == 0).all()
+    assert fit.pvalues["age"] > 0.05

@@ -134,7 +134,7 @@ class RefinedModel(Stored):
         y: UserData = None,
         *,
         tau: float | None = None,
-        n_bootstrap: int | None = None,
+        n_bootstrap: int | None = 200,
         seed: checks.Seed = 0,
     ) -> pd.Series:
         """Judge the model on rows that had no part in the screen.
@@ -150,7 +150,7 @@ class RefinedModel(Stored):
         tau : float, optional
             For a Cox model, the level at which to judge it; by default 0.5.
         n_bootstrap, seed
-            As in `crq`.
+            As in `crq`. The bootstrap gives only ``std_error``; ``p_value`` is the score test's.
 
         Returns
         -------
@@ -167,7 +167,7 @@ class RefinedModel(Stored):
         >>> data = qa.simulate.example("hazards", n=600, p=100, seed=0).data
         >>> model = qa.screen("Surv(time, status) ~ .", data, tau=0.4, size=6).refine(size=2)
         >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
-        >>> model.validate(new)[["concordance"]].round(1).to_dict()
+        >>> model.validate(new, n_bootstrap=None)[["concordance"]].round(1).to_dict()
         {'concordance': 0.6}
         """
         if tau is None:

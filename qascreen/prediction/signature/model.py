@@ -282,7 +282,7 @@ class Signature(Stored):
         y: UserData = None,
         *,
         tau: float | None = None,
-        n_bootstrap: int | None = None,
+        n_bootstrap: int | None = 200,
         seed: checks.Seed = 0,
         **design: UserData,
     ) -> pd.Series:
@@ -312,7 +312,7 @@ class Signature(Stored):
         >>> fit = qa.screen("Surv(time, status) ~ .", data, tau="all", size=4)
         >>> model = fit.signature(size=4, folds=3)
         >>> new = qa.simulate.example("hazards", n=600, p=100, seed=1).data
-        >>> model.validate(new)[["concordance"]].round(1).to_dict()
+        >>> model.validate(new, n_bootstrap=None)[["concordance"]].round(1).to_dict()
         {'concordance': 0.7}
         """
         level = checks.one_level(self.tau if tau is None else tau)

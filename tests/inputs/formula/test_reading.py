@@ -191,9 +191,11 @@ def test_a_term_that_cannot_be_reused_says_so(d, new, term):
 
 
 def test_a_column_named_through_its_frame_comes_from_the_new_rows(d, new):
-    expected = qa.screen(S + "g", d).refine(size=1).validate(new)
+    expected = qa.screen(S + "g", d).refine(size=1).validate(new, n_bootstrap=None)
     for formula in ("Surv(d.time, d.status) ~ g", S + "I(d['g'])"):
-        pd.testing.assert_series_equal(qa.screen(formula, d).refine(size=1).validate(new), expected)
+        pd.testing.assert_series_equal(
+            qa.screen(formula, d).refine(size=1).validate(new, n_bootstrap=None), expected
+        )
 
 
 @pytest.mark.parametrize("term", ["I(vector)", "I(g * vector)", "g.where(series > 0, 0)"])

@@ -184,7 +184,7 @@ def test_what_follows_a_screen_honours_the_design_or_refuses(part):
         "effects": lambda fit: fit.effects().hazard_ratio.tolist(),
         "signature": lambda fit: fit.signature(folds=3).risk(data).tolist(),
         "refine": lambda fit: fit.refine(2, tau=0.05).predict(data).tolist(),
-        "validate": lambda fit: fit.refine(1).validate(data).tolist(),
+        "validate": lambda fit: fit.refine(1).validate(data, n_bootstrap=None).tolist(),
         "survival": lambda fit: fit.plot("survival", features="b")[0].lines[0].get_ydata().tolist(),
     }
     refused = {"validate", "refine"} if part == "strata" else {"validate"}

@@ -75,7 +75,7 @@ def test_comparison_methods(complete, censored, method):
 def test_portnoy():
     test = qa.datasets.load_dlbcl("test")
     expected = reference("dlbcl_portnoy")
-    ours = qa.crq("Surv(time, status) ~ gene_1825", test, [0.2, 0.4]).to_frame()
+    ours = qa.crq("Surv(time, status) ~ gene_1825", test, [0.2, 0.4], n_bootstrap=None).to_frame()
     assert ours["term"].tolist() == expected["term"].tolist()
     assert ((ours.estimate - expected.estimate).abs() < expected.std_error / 4).all()
 
