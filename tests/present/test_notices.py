@@ -241,7 +241,10 @@ def test_a_bootstrap_that_does_not_vary_gives_an_error_of_zero():
 def test_crq_claims_no_effect_where_ties_hold_its_bootstrap_still():
     lung = reference("study_lung").dropna()
     lung["time"] = np.ceil(lung.time / 200)
-    with pytest.warns(qa.ScreenWarning, match="bootstrap does not vary"):
+    with (
+        pytest.warns(qa.ScreenWarning, match="bootstrap does not vary"),
+        pytest.warns(qa.ScreenWarning, match="value that many rows share"),
+    ):
         fit = qa.crq("Surv(time, status) ~ sex + age", lung, 0.3, n_bootstrap=50)
     assert (fit.bse == 0).all()
     assert fit.pvalues["age"] > 0.05
