@@ -24,7 +24,9 @@ MOST_COLUMNS = 15  # in a failure's message
 
 
 def read_answers(file_name):
-    return json.loads(gzip.decompress((HERE / file_name).read_bytes()))
+    """Read a record, with the one respelling that reaches every release: <= in a group's label."""
+    text = gzip.decompress((HERE / file_name).read_bytes()).decode()
+    return json.loads(re.sub(r"(?<!q )\\u2264", "<=", text))
 
 
 def read_pickle(file_name):
@@ -187,9 +189,13 @@ class Moved(NamedTuple):
     figures: str  # and one for the rest of the path
     scale: Callable
     bound: float
+    words: str = ""  # and one that today's entry holds, or the recorded one if it has gone
 
     def covers(self, difference):
         if not re.fullmatch(f"({self.objects})/({self.figures})", difference.path):
+            return False
+        entry = difference.recorded if difference.today == ABSENT else difference.today
+        if not re.search(self.words, str(entry)):
             return False
         takes_numbers = self.scale not in (in_places, in_entries)
         return takes_numbers == math.isfinite(difference.size)

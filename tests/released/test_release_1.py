@@ -10,6 +10,7 @@ import qascreen as qa
 from qascreen import stored
 
 from . import comparing, program_1
+from .comparing import Moved, on_z
 
 pytestmark = [
     pytest.mark.slow,
@@ -19,6 +20,14 @@ pytestmark = [
 ]
 RECORDED = comparing.read_answers("answers-1.json.gz")
 STORED = [name for name in RECORDED if name not in ("example", "study", "lymphoma")]
+
+# The figures that each fix has moved, and a bound just above how far. No other figure may move.
+FIXES = {
+    "crq takes its p-values from the score": [
+        # They are in `pvalues`, and in the fifth column of the table.
+        Moved("crq( terms| cells)?", r"2/2/\d/\d|3/2/\d+/4", on_z, 11),
+    ],
+}
 
 
 @pytest.fixture(scope="module")
@@ -32,9 +41,9 @@ def format_1():
 
 
 def assert_recorded(answers, name):
-    """No fix has moved a figure of this release, so there are no exemptions."""
     today = program_1.plain(answers)
-    comparing.assert_none(comparing.differences(name, today, RECORDED[name], comparing.EXACT_FIT))
+    found = comparing.differences(name, today, RECORDED[name], comparing.EXACT_FIT)
+    comparing.assert_within_bounds(found, FIXES)
 
 
 @pytest.mark.parametrize("name", STORED)

@@ -28,13 +28,22 @@ GROUP = r"effects/2/\d"  # then the column, by its place in program_2.EFFECTS
 # The figures that each fix has moved, and a bound just above how far. No other figure may move.
 # docs/upgrading.md tells users of the fixes.
 FIXES = {
+    "the paper's screen has p-values": [
+        Moved("paper, [a-z]+", r"table/\w+/0/[pq]_value", in_entries, 20),
+    ],
+    "crq and validate take their p-values from the score": [
+        Moved("crq", r"table/2/\d/4", on_z, 0.65),
+        Moved(f"refined|{SIGNATURES}", "validate/2/2/0", on_z, 2.9),
+    ],
+    "a pattern is a trend unless there is evidence against one": [
+        Moved(SCREENS, f"{ROW}/pattern", in_entries, 6),
+    ],
     "the score test was rebuilt, with more power and with q-values that learn their weights": [
         Moved(SCREENS, f"{ROW}/(p_value|q_value)", on_z, 1.3),
         Moved(SCREENS, f"{ROW}/z", on_own_scale, 1.1),
         Moved(SCREENS, rf"{ROW}/utility|scores/\d", on_own_scale, 2.6),
         Moved(SCREENS, f"{ROW}/rank", on_own_scale, 4),
         Moved(SCREENS, r"ranking/\d", in_places, 4),
-        Moved(SCREENS, f"{ROW}/pattern", in_entries, 4),
         Moved(ADJUSTED, rf"{ROW}/selected|kept/\d", in_entries, 6),
         Moved(SCREENS, r"significance/\w+", on_z, 0.8),
     ],

@@ -23,15 +23,23 @@ ESTIMATE = rf"(estimates/\w+|{AGAIN})"
 # The figures that each fix has moved, and a bound just above how far. No other figure may move.
 # docs/upgrading.md tells users of the fixes.
 FIXES = {
+    "the paper's screen has p-values": [
+        Moved("paper", r"table/\w+/0/[pq]_value", in_entries, 20),
+    ],
+    "validate takes its p-value from the score": [
+        Moved("signature of .*", "validate/p_value", on_z, 6.5),
+    ],
+    "a pattern is a trend unless there is evidence against one": [
+        Moved(SCREENS, rf"({ROW}|estimates/\w+)/pattern", in_entries, 8),
+        Moved("cox, [a-z]+", r"estimates/\w+/pattern", in_entries, 2),
+    ],
     "the score test was rebuilt, with more power and with q-values that learn their weights": [
         Moved(SCREENS, rf"({ROW}|estimates/\w+)/(p_value|q_value)", on_z, 1.9),
         Moved(SCREENS, f"{ROW}/z", on_own_scale, 1.6),
         Moved(SCREENS, f"{ROW}/utility", on_own_scale, 4),
         Moved(SCREENS, f"{ROW}/rank", on_own_scale, 3),
         Moved(SCREENS, r"ranking/\d", in_places, 3),
-        Moved(SCREENS, rf"({ROW}|estimates/\w+)/pattern", in_entries, 4),
         Moved(SCREENS, rf"{ROW}/selected|kept/\d", in_entries, 4),
-        Moved("cox, [a-z]+", r"estimates/\w+/pattern", in_entries, 1),  # that test names it
         # Another feature is kept, so one row of the replication goes and another comes.
         Moved("(replication of )?all, (complete|dose)", rf"{AGAIN}/\w+", in_entries, 20),
     ],

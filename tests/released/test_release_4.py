@@ -19,6 +19,7 @@ SCREENS = "all, [a-z]+|levels|selector|atlas|atlas, wide"
 WIDE = "all, wide|atlas, wide|selector"
 POOLS = "pooled|pooled, wide|summaries"
 ADJUSTED = "all, (given|dose)"
+RESHAPED = "(replication of )?all, (plain|given|strata|clusters|interaction|complete)"
 TESTED = r"(table/\w+/\d|pairs/[^/]+/\w+|estimates/\w+)"
 AGAIN = r"(replicate/)?table/\w+"
 ESTIMATE = rf"(estimates/\w+|{AGAIN})"
@@ -26,28 +27,42 @@ ESTIMATE = rf"(estimates/\w+|{AGAIN})"
 # The figures that each fix has moved, and a bound just above how far. No other figure may move.
 # docs/upgrading.md tells users of the fixes.
 FIXES = {
+    "the paper's screen has p-values": [
+        Moved("paper", r"table/\w+/0/[pq]_value", in_entries, 20),
+    ],
+    "validate takes its p-value from the score": [
+        Moved("signature of .*", "validate/p_value", on_z, 6.5),
+    ],
+    "a test at a named level asks whether that quantile moves, and no other": [
+        Moved("levels", f"{TESTED}/(p_value|q_value)", on_z, 1),
+        Moved("levels", f"{TESTED}/(z|utility)", on_own_scale, 1.7),
+        Moved("levels", f"{TESTED}/rank", on_own_scale, 1),
+        Moved("levels", f"replicate/p_value|{AGAIN}/[pq]_value", on_z, 3.6),
+    ],
+    "a pattern is a trend unless there is evidence against one": [
+        Moved(f"{SCREENS}|cox, [a-z]+", f"{TESTED}/pattern", in_entries, 31),
+        Moved(POOLS, r"table/\w+/pattern", in_entries, 24),
+        # A feature whose pattern changed is tested for another shape.
+        Moved(RESHAPED, f"(replicate/)?p_value|{AGAIN}/[pq]_value", on_z, 3.7),
+    ],
     "the weights of the q-values are learnt only from strong evidence of other features": [
         Moved(WIDE, f"{TESTED}/q_value", on_z, 0.51),
         Moved(WIDE, r"kept/\d+", in_entries, 4),
     ],
     "the score's variance is the log-rank test's own": [
         Moved(SCREENS, f"{TESTED}/(p_value|q_value|q_overall)", on_z, 0.074),
-        Moved(SCREENS, f"{TESTED}/z", on_own_scale, 0.088),
+        Moved(SCREENS, f"{TESTED}/z", on_own_scale, 0.04),
         Moved(SCREENS, rf"{TESTED}/utility|scores/\d+", on_own_scale, 0.075),
         Moved("all, wide", f"{TESTED}/rank", on_own_scale, 2),
         Moved("all, wide", r"ranking/\d+", in_places, 2),
-        Moved("all, (wide|given)", f"{TESTED}/pattern", in_entries, 1),
     ],
     "a pool adds the cohorts' scores and variances": [
         Moved(POOLS, r"table/\w+/z", on_own_scale, 0.28),
         Moved(POOLS, r"table/\w+/(p_value|heterogeneity_p_value)", on_z, 0.29),
         Moved(POOLS, r"table/\w+/q_value", on_z, 0.73),
-        Moved(POOLS, r"table/\w+/pattern", in_entries, 3),
         Moved(POOLS, r"ranking/\d+", in_places, 21),
     ],
     "the score test, with its new variance, judges a replication and what a signature adds": [
-        # One feature's pattern changed here, so it is tested for another shape.
-        Moved("all, given", f"replicate/p_value|{AGAIN}/[pq]_value", on_z, 1.2),
         Moved(ANY, f"(replicate/)?p_value|{AGAIN}/[pq]_value", on_z, 0.053),
         Moved("signature of .*", r"validate/added_p_value(/\w+)?", on_z, 0.029),
     ],

@@ -1,4 +1,4 @@
-"""Nothing has moved since commit 4635478: no figure, word or plot. What it stored still opens.
+"""Since commit 4635478, only what `moves_5` lists has moved. What it stored still opens.
 
 Run one case, or the cases of one object, by name:
 
@@ -10,8 +10,8 @@ import re
 
 import pytest
 
-from . import comparing, program_5, recording_5
-from .comparing import Moved, Tolerance, on_log
+from . import aligning, comparing, moves_5, program_5, recording_5
+from .comparing import Tolerance
 
 pytestmark = [
     pytest.mark.slow,
@@ -33,13 +33,6 @@ LOOSER = {
     "(all|pool|atlas)_wide-.*|datasets-lymphoma_all": Tolerance(relative=1e-5, absolute=1e-10),
 }
 
-# No fix has moved a figure since this release, but round-off alone decides one of them.
-UNSTEADY = {
-    "a band is flat across competing events, and its last bit picks the time at which it crosses": [
-        Moved(r"\w+_(competing|every)-effects\w*", r"answer/(lower|upper)/\d+", on_log, 0.3),
-    ],
-}
-
 
 def tolerance(case):
     for cases, looser in LOOSER.items():
@@ -49,7 +42,12 @@ def tolerance(case):
 
 
 def differences(case, answer):
-    return comparing.differences(case, answer, RECORDED[case], tolerance(case))
+    today, recorded = aligning.aligned(answer, RECORDED[case])
+    return comparing.differences(case, today, recorded, tolerance(case))
+
+
+def assert_recorded(case, answer):
+    comparing.assert_within_bounds(differences(case, answer), moves_5.FIXES)
 
 
 def test_every_case_is_recorded():
@@ -57,31 +55,44 @@ def test_every_case_is_recorded():
     assert list(PICKLES) == program_5.STORED
 
 
-@pytest.mark.parametrize("case", RECORDED)
+@pytest.mark.parametrize("case", [case for case in RECORDED if case not in moves_5.ANSWERED])
 def test_a_new_run_gives_the_recorded_answer(case):
-    answer = recording_5.record(program_5.CASES[case])
-    comparing.assert_within_bounds(differences(case, answer), UNSTEADY)
+    assert_recorded(case, recording_5.record(program_5.CASES[case]))
+
+
+@pytest.mark.parametrize("case", moves_5.ANSWERED)
+def test_a_call_that_needed_p_values_has_an_answer(case):
+    assert "error" in RECORDED[case]
+    answer, _ = recording_5.with_notices(program_5.CASES[case])
+    assert answer is not None
 
 
 def assert_recorded_answers(name, opened):
     labels = list(program_5.THINGS[name].questions)
     held = [label for label in labels if label in program_5.HELD] or labels
-    found = []
 
     # What an object holds needs no data.
     for label in held:
-        found += differences(f"{name}-{label}", program_5.record_answer(name, label, opened))
+        assert_recorded(f"{name}-{label}", program_5.record_answer(name, label, opened))
 
     linked = program_5.linked(name, opened)
     for label in labels:
         if label not in held:
-            found += differences(f"{name}-{label}", program_5.record_answer(name, label, linked))
-    comparing.assert_within_bounds(found, UNSTEADY)
+            assert_recorded(f"{name}-{label}", program_5.record_answer(name, label, linked))
 
 
 @pytest.mark.parametrize("name", PICKLES)
 def test_a_stored_object_gives_the_recorded_answers(name):
     assert_recorded_answers(name, pickle.loads(PICKLES[name]))
+
+
+@pytest.mark.parametrize("name", PICKLES)
+def test_no_fix_reaches_the_figures_that_a_stored_object_holds(name):
+    opened = pickle.loads(PICKLES[name])
+    for label in ("table", "attributes", "kept"):
+        if label in program_5.THINGS[name].questions:
+            answer = program_5.record_answer(name, label, opened)
+            comparing.assert_none(differences(f"{name}-{label}", answer))
 
 
 @pytest.mark.parametrize("name", PICKLES)
