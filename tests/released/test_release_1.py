@@ -4,6 +4,7 @@ import pickle
 
 import pandas as pd
 import pytest
+from scipy.stats import norm
 from sklearn.base import clone
 
 import qascreen as qa
@@ -87,9 +88,17 @@ def test_methods_added_since_work_on_format_1(format_1, made_today, name):
     ours, theirs = (fit.with_data(train).signature(folds=3).risk(train) for fit in (old, today))
     pd.testing.assert_series_equal(ours, theirs)
     assert old.plot("survival")[0].get_title() == str(old.ranking[0])[:28]
-    assert list(old.to_frame()) == list(today.to_frame())
+    columns = list(today.to_frame())
+    if name not in ("iterative", "cox", "nis"):  # the paper's screen stored no p-values
+        assert columns[-2:] == ["p_value", "q_value"]
+        columns = columns[:-2]
+    assert list(old.to_frame()) == columns
 
 
 def test_later_additions_to_models_and_selectors_work_on_format_1(format_1, made_today):
-    pd.testing.assert_frame_equal(format_1["crq"][0].conf_int(), made_today["crq"][0].conf_int())
+    # A stored fit keeps its normal intervals, where a new one inverts the score test.
+    old, today = format_1["crq"][0], made_today["crq"][0]
+    margin = norm.isf(0.025) * today.bse
+    normal = pd.DataFrame({"lower": today.params - margin, "upper": today.params + margin})
+    pd.testing.assert_frame_equal(old.conf_int(), normal, check_names=False)
     assert clone(format_1["selector"][0]).get_params() == made_today["selector"][0].get_params()
