@@ -163,12 +163,11 @@ def _sirs(x: Floats, y: Floats) -> Floats:
 
 def distance_covariances(x: Floats, y: Floats, by_level: bool) -> Floats:
     """Return the (b, 3) squared distance covariances of x with y, x with x, and y with y."""
-    farthest = 1.0 if by_level else np.inf  # the codes of two levels differ by at least 1
-    return _distance_covariances(plain(x, np.float64), plain(y, np.float64), farthest)
+    return _distance_covariances(plain(x, np.float64), plain(y, np.float64), bool(by_level))
 
 
 @kernel
-def _distance_covariances(x: Floats, y: Floats, farthest: float) -> Floats:
+def _distance_covariances(x: Floats, y: Floats, by_level: bool) -> Floats:
     covariances = np.empty((len(x), 3))
     values = np.empty(len(y))
     response = np.empty(len(y))
@@ -176,7 +175,7 @@ def _distance_covariances(x: Floats, y: Floats, farthest: float) -> Floats:
         m = _gather_present(x[f], y, values, response)
         xy = xx = yy = a_overall = b_overall = 0.0
         for i in range(m):
-            a, b, ab, aa, bb = _sum_distances_from(i, values, response, m, farthest)
+            a, b, ab, aa, bb = _sum_distances_from(i, values, response, m, by_level)
             xy += ab - 2.0 * a * b / m
             xx += aa - 2.0 * a * a / m
             yy += bb - 2.0 * b * b / m
@@ -190,7 +189,7 @@ def _distance_covariances(x: Floats, y: Floats, farthest: float) -> Floats:
 
 @vector_routine
 def _sum_distances_from(
-    i: int, values: Floats, response: Floats, m: int, farthest: float
+    i: int, values: Floats, response: Floats, m: int, by_level: bool
 ) -> tuple[float, float, float, float, float]:
     """Sum over j the distances a_ij and b_ij, their product, and their squares."""
     own_value = values[i]
@@ -198,8 +197,8 @@ def _sum_distances_from(
     a_sum = b_sum = ab = aa = bb = 0.0
     for j in range(m):
         a = abs(values[j] - own_value)
-        if a > farthest:
-            a = farthest
+        if by_level and a > 0:
+            a = 1.0
         b = abs(response[j] - own_response)
         a_sum += a
         b_sum += b

@@ -48,3 +48,4 @@ def test_distance_covariances(seed, n):
     x, y = drawn_study(seed, n)
     assert_twin_agrees(sums.distance_covariances, x, y, False)
     assert_twin_agrees(sums.distance_covariances, x.round(), y, True)
+    assert_twin_agrees(sums.distance_covariances, x.round() / 8, y, True)  # codes under 1 apart
