@@ -63,7 +63,7 @@ def validate(analysis: Analysis, training: pd.DataFrame, test: pd.DataFrame) -> 
         model = fit.refine(size=2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", qa.ScreenWarning)
-        figures = model.validate(test, tau=analysis.tau)
+        figures = model.validate(test, tau=analysis.tau, n_bootstrap=None)
     return {
         **figures,
         "relative_loss": figures["loss"] / figures["constant_loss"],
