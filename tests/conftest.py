@@ -27,6 +27,12 @@ def close_figures():
 
 
 @pytest.fixture
+def twins(monkeypatch):
+    """Let a long simulation run on the compiled twins, wherever they would pay for a user."""
+    monkeypatch.delenv("QASCREEN_COMPILE")
+
+
+@pytest.fixture
 def sample():
     return reference("sample")
 

@@ -84,6 +84,7 @@ def test_the_r_loop_equals_the_call_beside_it(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("twins")
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(qa.__path__, "qascreen.")]
     names = [name for name in names if not name.startswith("qascreen.data.")]
@@ -162,6 +163,7 @@ def shown(notebook):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=file_name)
 @pytest.mark.slow
+@pytest.mark.usefixtures("twins")
 def test_a_vignette_gives_the_outputs_that_its_prose_explains(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     stored = shown(notebook)

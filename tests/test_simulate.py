@@ -71,6 +71,7 @@ def test_table_1_and_that_its_bounds_catch_a_wrong_basis():
 
 @pytest.mark.filterwarnings("ignore:.*runs gave a warning")
 @pytest.mark.slow
+@pytest.mark.usefixtures("twins")
 def test_table_2_and_that_its_bounds_catch_wrong_weights():
     methods = {
         "km": {"horizon": None},

@@ -31,6 +31,7 @@ def test_null_p_values_are_uniform_for_every_kind_of_feature(rng, share_censored
 
 @pytest.mark.filterwarnings("ignore:Rare levels:qascreen.ScreenWarning")
 @pytest.mark.slow
+@pytest.mark.usefixtures("twins")
 def test_the_family_wise_rate_holds(rng):
     studies_with_an_error = 0
     for seed in range(100):

@@ -16,6 +16,7 @@ from tests.oracle import SURV, assert_same_utility, scores
     "ignore:(Follow-up depends|Too little|.*wild fit|.*is negative in):qascreen.ScreenWarning"
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The quantile at tau")  # the outcome has heavy ties
 def test_weights_add_up_to_n_and_the_constant_fit_is_the_centre(seed, tau):
     rng = np.random.default_rng(seed)
     life = rng.integers(-3, 15, 150)

@@ -47,6 +47,7 @@ def test_loss_is_that_of_highs(seed, n, x_shape, y_shape, tau, degree, knots):
 )
 @pytest.mark.filterwarnings("ignore:(No time in|.*is negative in|.*calendar|.*codes for missing)")
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The quantile at tau")  # the outcome has heavy ties
 def test_screen_reaches_the_loss_of_highs(seed, n, x_shape, y_shape, tau, censored, exponent):
     rng = np.random.default_rng(seed)
     x = SHAPES[x_shape](rng, n)
@@ -67,6 +68,7 @@ def test_screen_reaches_the_loss_of_highs(seed, n, x_shape, y_shape, tau, censor
 @settings(max_examples=60)
 @given(seeds, shapes, shapes, levels, st.sampled_from([1e-12, -3.0, 1e8]))
 @pytest.mark.filterwarnings("ignore:.*wild fit:qascreen.ScreenWarning")
+@pytest.mark.filterwarnings("ignore:.*The quantile at tau")  # the outcome has heavy ties
 def test_utility_survives_reordering_and_rescaling(seed, x_shape, y_shape, tau, factor):
     rng = np.random.default_rng(seed)
     x = SHAPES[x_shape](rng, 500).reshape(100, 5)

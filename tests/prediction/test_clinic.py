@@ -121,6 +121,7 @@ def test_other_units_get_a_notice():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("twins")
 def test_there_is_no_slope_on_next_to_nothing():
     new = cohort(9, 300, 200, 0)
     seen = set()

@@ -37,6 +37,7 @@ def test_with_no_terms_it_is_the_kaplan_meier_quantile(censored):
         assert intercept == qa.screen("Surv(time, status) ~ x1", censored, tau).centre
 
 
+@pytest.mark.usefixtures("twins")
 def test_a_bootstrap_follows_its_seed(censored):
     data = censored.assign(arm=np.where(censored.x3 > 0, "new", "old"))
     first, again, other = (

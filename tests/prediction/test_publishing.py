@@ -121,6 +121,7 @@ def test_accuracy_is_scikit_survivals_under_any_weights_of_one(model):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("twins")
 def test_noise_adds_nothing_to_the_given_features():
     model = qa.screen(SURV, cohort(0, 200, 300), "all", given=["g0", "g1"]).signature(folds=4)
     news = [cohort(seed, 200, 300) for seed in range(1, 61)]

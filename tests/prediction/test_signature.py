@@ -112,6 +112,7 @@ def test_it_uses_curves_and_takes_a_complete_response():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("twins")
 def test_on_noise_it_is_honest(rng):
     estimates = []
     for _ in range(12):

@@ -51,6 +51,7 @@ def alone(name, data, **options):
     ids=str,
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The quantile at tau")  # the outcome has heavy ties
 def test_each_outcome_is_its_own_screen(data, options, monkeypatch):
     monkeypatch.setattr(sharing, "ROUND_CELLS", 1000)
     data = data if "given" in options else data.drop(columns="age")

@@ -85,10 +85,6 @@ class CohortSummary(Stored):
         """The places of the features whose effects have been fitted."""
         return self.level_ratios if self.analysis.taus else self.ratios
 
-    def ratio(self, place: int, level: int) -> Ratio:
-        """Give a fitted feature's effect, at a `level` if the screen named some."""
-        return self.level_ratios[place][level] if self.analysis.taus else self.ratios[place]
-
     @property
     def n(self) -> int:
         """The number of subjects."""
@@ -180,6 +176,11 @@ def _least_subjects_by_level(store: ColumnStore, position: int) -> Ints | Floats
         rows[0] = extents.at_least[position]
         rows[-1] = extents.at_most[position]
     return rows / most_rows_of_a_subject(screening.response)
+
+
+def ratio_in(summary: CohortSummary, place: int, level: int) -> Ratio:
+    """Give a fitted feature's effect, at a `level` if the screen named some."""
+    return summary.level_ratios[place][level] if summary.analysis.taus else summary.ratios[place]
 
 
 def with_ratios(summary: CohortSummary, store: ColumnStore, places: Ints) -> CohortSummary:

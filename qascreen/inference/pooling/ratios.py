@@ -18,6 +18,7 @@ from qascreen.inference.pooling.cohort_ratios import (
     compares_two_values,
     is_per_normal_score,
 )
+from qascreen.inference.pooling.cohort_summary import ratio_in
 from qascreen.inference.pooling.members import ABSENT, Members
 from qascreen.inference.pooling.profiles import GRID, Profiles
 
@@ -155,7 +156,7 @@ def gathered(members: Members, features: Ints, levels: Ints) -> tuple[CohortRati
         for k in having:
             place = places[k, f]
             if place in summaries[k].fitted:
-                sent[k] = summaries[k].ratio(place, levels[f])
+                sent[k] = ratio_in(summaries[k], place, levels[f])
                 labels.append(summaries[k].levels.get(place, [])[:: signs[k, f]])
 
         unit, in_unit = _in_one_unit(sent)

@@ -241,6 +241,7 @@ def test_crq_has_patsys_model_matrix(d, right, names):
     )
 
 
+@pytest.mark.usefixtures("twins")
 def test_crq_drops_an_emptied_level_and_refuses_a_false_contrast(d):
     with pytest.warns(qa.ScreenWarning, match="Dropped"):
         fit = qa.crq(S + "stage + g", d.assign(g=d.g.mask(d.stage == "I")), n_bootstrap=30)

@@ -91,6 +91,7 @@ def test_only_a_joint_screen_finds_the_hidden_feature():
 
 @pytest.mark.parametrize("name", ["1a", "1b", "4", "hidden"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("twins")
 def test_iterative_screening_finds_the_active_set(name):
     def iterative(drawn):
         return qa.screen_iterative(drawn.formula, drawn.data, n_jobs=1, progress=False)

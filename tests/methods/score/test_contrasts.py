@@ -191,6 +191,7 @@ def test_neither_the_order_of_the_data_nor_another_outcome_changes_a_q_value(rng
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("twins")
 def test_the_false_discovery_rate_holds_in_a_module():
     """Counting each feature of the module as a witness gives a share of about 0.26 here."""
     design = false_discoveries.Design(real=10, correlation=0.9, modules=1)
