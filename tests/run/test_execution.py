@@ -101,7 +101,7 @@ def test_x_is_never_copied_whole(rng, convert, monkeypatch):
     qa.screen_matrix(convert(dense[:, :9]), y)
     matrix = convert(dense)
     tracemalloc.start()
-    qa.screen_matrix(matrix, y, n_jobs=1)
+    qa.screen_matrix(matrix, y, n_jobs=1, progress=False)  # a bar would count its imports
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < dense.nbytes / 2

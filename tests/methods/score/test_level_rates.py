@@ -4,6 +4,7 @@ The studies are those of reproduction/calibration, which measures the same rates
 """
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import norm
 
