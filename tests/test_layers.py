@@ -1,6 +1,7 @@
 """Every import, at the top of a module or inside a function, keeps to the order of the folders."""
 
 import ast
+import configparser
 import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
@@ -116,3 +117,12 @@ def test_the_check_sees_every_form_of_import(source):
 @pytest.mark.parametrize("name", qascreen.__all__)
 def test_every_public_name_can_be_had(name):
     assert getattr(qascreen, name).__name__.endswith(name)
+
+
+def test_every_folder_is_installed():
+    root = Path(qascreen.__file__).parents[1]
+    settings = configparser.ConfigParser()
+    settings.read(root / "setup.cfg")
+    folders = [path.parent.relative_to(root) for path in root.glob("qascreen/**/__init__.py")]
+    listed = set(settings["options"]["packages"].split())
+    assert {".".join(folder.parts) for folder in folders} == listed - {"qascreen.data"}
