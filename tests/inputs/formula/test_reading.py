@@ -235,10 +235,11 @@ def test_crq_has_patsys_model_matrix(d, right, names):
         np.sort(fit.params), np.sort(np.linalg.lstsq(design, expected)[0]), atol=1e-6
     )
     np.testing.assert_allclose(fit.predict(d[:5]), expected[:5], atol=1e-6)
-    margin = 1.644854 * fit.bse
-    np.testing.assert_allclose(
-        fit.conf_int(0.1), np.c_[fit.params - margin, fit.params + margin], atol=1e-5
-    )
+    # The intervals come from the score, so neither a pickle nor the bootstrap changes them.
+    unstored = qa.crq(f"time ~ {right}", d, 0.37, n_bootstrap=None)
+    pd.testing.assert_frame_equal(fit.conf_int(0.1), unstored.conf_int(0.1))
+    lower, upper = fit.conf_int(0.1).to_numpy().T
+    assert ((lower < fit.params) & (fit.params < upper)).all()
 
 
 @pytest.mark.usefixtures("twins")
